@@ -1,0 +1,1 @@
+"""The entry points: they check and convert input, evaluate, stop, report and checkpoint."""

@@ -1,0 +1,102 @@
+"""Checks of scalar arguments. Each error names the argument, its value and the fix."""
+
+import math
+import numbers
+import os
+import secrets
+from typing import Any
+
+import numpy as np
+import torch
+
+from basso_torch.state.arrays import Array
+
+
+def as_array(name: str, value: Any) -> Array:
+    """Convert a tensor, array, table or nested list to float64. None becomes NaN."""
+    try:
+        array = np.asarray(_detached(value))
+        if array.dtype.kind in "cSUM":
+            raise TypeError(f"dtype {array.dtype}")
+        return array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name}={brief(value)} is not an array of real numbers ({error}); pass numbers.") from None
+
+
+def _detached(value: Any) -> Any:
+    if isinstance(value, torch.Tensor):
+        return (value.detach() if value.is_complex() else value.detach().double()).cpu().numpy()
+    return [_detached(item) for item in value] if isinstance(value, list | tuple | range) else value
+
+
+def brief(value: Any) -> str:
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 80 else text[:77] + "..."
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """Accept 10, 1e4 and NumPy integers, but not 2.5, True or "10"."""
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not real or not least <= value < math.inf or value != int(value):
+        raise ValueError(f"{name}={brief(value)} is not valid; pass a whole number of at least {least}.")
+    return int(value)
+
+
+def seed_from(name: str, seed: Any) -> int:
+    if seed is None:
+        return secrets.randbits(32)
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**32))
+    return whole_number(name, seed, least=0)
+
+
+def for_each_run(name: str, value: Any, runs: int) -> Array:
+    """Spread one number, or one for each run, to (runs,)."""
+    array = as_array(name, value)
+    if array.shape not in ((), (runs,)) or np.isnan(array).any():
+        raise ValueError(f"{name}={brief(value)} is not valid; pass a number{f', or {runs} of them' * (runs > 1)}.")
+    return np.broadcast_to(array, (runs,))
+
+
+def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
+        raise ValueError(f"{name}={brief(value)} is not known; choose one of {', '.join(map(repr, choices))}.")
+
+
+def function(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"{name}={brief(value)} is not callable; pass a function.")
+
+
+def point_dtype(dtype: Any) -> torch.dtype:
+    for known, aliases in (
+        (torch.float64, (None, float, np.float64, "float64")),
+        (torch.float32, (np.float32, "float32")),
+    ):
+        if dtype is known or (not isinstance(dtype, torch.dtype) and any(dtype == alias for alias in aliases)):
+            return known
+    raise ValueError(f"dtype={brief(dtype)} is not supported; pass torch.float64 or torch.float32.")
+
+
+def search_device(device: Any) -> torch.device:
+    try:
+        found = torch.device(device)
+    except (RuntimeError, TypeError):
+        raise ValueError(f"device={brief(device)} is not a device; pass 'cpu', 'cuda' or 'cuda:1'.") from None
+    if found.type == "cuda" and (found.index or 0) >= torch.cuda.device_count():
+        raise ValueError(
+            f"device={brief(device)} is not available: torch {torch.__version__} sees {torch.cuda.device_count()} CUDA "
+            "devices. Pass device='cpu', or use a CUDA build of torch on a machine with a GPU."
+        )
+    try:
+        torch.zeros(1, dtype=torch.float64).to(found).cpu()
+    except Exception as error:
+        raise ValueError(f"device={brief(device)} cannot be used ({brief(error)}); pass 'cpu' or 'cuda'.") from None
+    return found
+
+
+def memory_of(device: torch.device) -> float:
+    """Return the bytes that a device has in all."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf

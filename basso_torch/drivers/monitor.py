@@ -1,0 +1,109 @@
+"""Step 4: when each run stops. The callback and the progress bar watch from here too."""
+
+import inspect
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from basso_torch.drivers.arguments import brief, for_each_run, function
+from basso_torch.drivers.objective import RETURNED, values_from
+from basso_torch.drivers.result import Result
+from basso_torch.drivers.session import Session
+from basso_torch.state.arrays import Array
+
+Callback = Callable[..., Any]
+
+
+def progress_bar(progress: bool | None, total: float | None, unit: str, initial: int = 0) -> Any:
+    """Return a tqdm bar, or None. By default there is one in terminals and notebooks, and none in pipes."""
+    if progress is None:
+        progress = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not progress:
+        return None
+    from tqdm import tqdm
+
+    return tqdm(total=total, initial=initial, unit=unit, dynamic_ncols=True, smoothing=0.05)
+
+
+class Monitor:
+    def __init__(self, runs: int, target: Any, time_limit: Any, callback: Callback | None, batched: bool) -> None:
+        self._target = np.full(runs, -np.inf) if target is None else for_each_run("target", target, runs)
+        self._time_limit = np.inf if time_limit is None else for_each_run("time_limit", time_limit, 1)[0]
+        if self._time_limit <= 0:
+            raise ValueError(f"time_limit={brief(time_limit)} is not valid; pass a positive number of seconds.")
+        if callback is not None:
+            function("callback", callback)
+        self._callback, self._batched = callback, batched
+        self._wants_result = callback is not None and _parameters(callback) == ["intermediate_result"]
+        self._callback_stopped = False
+        self._bar: Any = None
+        self.after_tell: Callable[[], None] = lambda: None
+
+    def start(self, session: Session, progress: bool | None) -> None:
+        self.session, self._deadline = session, time.monotonic() + self._time_limit
+        total = session.budget.sum()
+        self._bar = progress_bar(
+            progress, int(total) if np.isfinite(total) else None, " evaluations", session.ledger.told.sum()
+        )
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def seconds_left(self) -> float:
+        return self._deadline - time.monotonic()
+
+    def halted(self) -> Array:
+        """Whether each run was stopped by anything but its budget or its box."""
+        return (self.session.ledger.best.score <= self._target) | (self._callback_stopped or self.seconds_left() <= 0)
+
+    def active(self) -> Array:
+        """Return the runs that should be given more points."""
+        return np.flatnonzero((self.session.remaining() > 0) & ~self.halted())
+
+    def tell(self, runs: Array, rows: Array, values: Array) -> None:
+        ledger = self.session.ledger
+        self.session.tell(runs, rows, values)
+        self.after_tell()
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"best={ledger.best.score.min():.6g}", refresh=False)
+            self._bar.update(values.size)
+
+    def tell_one(self, row: int, returned: Any) -> None:
+        """Record what the objective of a single run returned for one point."""
+        self.tell(np.zeros(1, np.int64), np.array([[row]]), values_from(RETURNED, returned, ()))
+
+    def end_round(self) -> None:
+        """Call the callback as SciPy would: with a result if it names `intermediate_result`, else with the best point."""
+        if self._callback is None or self._callback_stopped:
+            return
+        session, ledger = self.session, self.session.ledger
+        which = slice(None) if self._batched else 0
+        with session.exclusive():
+            x = session.points(np.arange(len(ledger.told)), ledger.best.row.clip(0))[which]
+        counts = {"fun": ledger.best.score, "nfev": ledger.told, "nit": session.engine.rounds}
+        state = {name: array.copy() if self._batched else array.item() for name, array in counts.items()}
+        try:
+            answer = (
+                self._callback(intermediate_result=Result(x=x, **state)) if self._wants_result else self._callback(x)
+            )
+            self._callback_stopped = answer is True or answer is np.True_
+        except StopIteration:
+            self._callback_stopped = True
+
+    def ending(self, run: int) -> str:
+        if self.session.ledger.best.score[run] <= self._target[run]:
+            return "target"
+        if (natural := self.session.natural_ending(run)) != "running":
+            return natural
+        return "callback" if self._callback_stopped else "time_limit"
+
+
+def _parameters(callback: Callback) -> list[str]:
+    try:
+        return list(inspect.signature(callback).parameters)
+    except ValueError:  # Some built-ins have no signature.
+        return []

@@ -1,0 +1,99 @@
+"""The paper's steps 0 to 3, once, for every variant and any number of runs. Step 4, stopping, is the drivers'.
+
+The engine is lazy: values are only stored when told, and the steps run when more points are wanted. A run's points
+therefore do not depend on how its rounds were cut into calls.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.state.arrays import Array, Stateful, to_host
+from basso_torch.state.ledger import ASKED, PLANNED, UNLOCATED, VOID
+from basso_torch.state.regions import RegionStats
+from basso_torch.state.runs import Runs
+from basso_torch.state.space import Space
+from basso_torch.strategies.rules import probabilities
+from basso_torch.strategies.variants import Variant
+
+
+class Engine(Stateful):
+    def __init__(self, space: Space, variant: Variant, seeds: Sequence[int]) -> None:
+        self.variant = variant
+        self.runs = Runs(space, seeds)
+        self.search = variant.search(self.runs)
+        self.sampling = np.zeros(space.runs, bool)  # In step 1, as opposed to waiting for step 3.
+        self.provisional = np.zeros(space.runs, bool)  # Step 3 ran while points were still out.
+        self.rounds = np.zeros(space.runs, np.int64)
+
+    def fill(self, runs: Array, count: int | None) -> None:
+        """Plan until each of `runs` has `count` points queued or, given None, any. Only a used-up box has fewer."""
+        state, ledger = self.runs, self.runs.ledger
+
+        def lacking(among: Array) -> Array:
+            return among[(ledger.queued[among] < (count or 1)) & ~state.exhausted[among]]
+
+        runs = lacking(runs)
+        self.rounds[runs] += 1
+        if len(new := runs[ledger.size[runs] == 0]):
+            self.start(new, self.search.first_points(new))
+        while len(runs := lacking(runs)):
+            sampling = runs[self.sampling[runs]]
+            if len(sampling) and len(over := sampling[self.search.advance(sampling)]):
+                self._branch(over)
+                runs = lacking(runs)
+            if len(due := runs[~self.sampling[runs] | self.provisional[runs]]):
+                self._update_probabilities(due)
+            if len(runs):
+                self.search.propose(runs, None if count is None else count - ledger.queued[runs])
+
+    def start(self, runs: Array, points: Tensor) -> None:
+        """Step 0: queue the first point of each run."""
+        self.runs.plan(runs, points, lambda again: self.runs.uniform_in(runs[again], np.zeros_like(again)))
+
+    def adopt(self, run: Array, points: Tensor) -> Array:
+        """Give rows to points that were never planned or are replicates, so that their values can be told."""
+        ledger = self.runs.ledger
+        rows = ledger.next_rows(run)
+        ledger.claim(run, rows, points)
+        ledger.append(run, points, UNLOCATED, VOID)
+        return rows
+
+    def _branch(self, runs: Array) -> None:
+        """Step 2: split the chosen subregions, and queue top-up points where a part has too few."""
+        state, partition = self.runs, self.runs.partition
+        regions = RegionStats.of(state, runs)
+        cuts = self.variant.branching(regions)
+        side = regions.longest if cuts.side is None else cuts.side
+        fraction = torch.full_like(regions.visits, 0.5) if cuts.fraction is None else cuts.fraction
+        chosen, sides, fractions = to_host(torch.stack([cuts.chosen & (regions.longest >= 0), side, fraction.double()]))
+        where = np.nonzero(chosen)
+        self.sampling[runs] = False
+        state.iteration[runs] += 1
+        if not len(where[0]):
+            return
+        run, parent = runs[where[0]], where[1]
+        child = state.split(run, parent, sides[where].astype(np.int64), fractions[where])
+
+        run, part = np.repeat(run, 2), np.stack([parent, child], 1).ravel()
+        held = state.visits(runs)[np.searchsorted(runs, run), part]
+        room = np.where(partition.longest[run, part] < 0, 1, cuts.top_up)
+        missing = (np.minimum(cuts.top_up, room) - held).clip(0)
+        run, part = np.repeat(run, missing), np.repeat(part, missing)
+        if len(run):
+            state.plan(run, state.uniform_in(run, part), lambda again: state.uniform_in(run[again], part[again]), part)
+
+    def _update_probabilities(self, runs: Array) -> None:
+        """Step 3, and the start of step 1."""
+        state, ledger = self.runs, self.runs.ledger
+        chances = to_host(probabilities(self.variant.rule, RegionStats.of(state, runs)))
+        state.partition.probability[runs, : chances.shape[1]] = chances
+        if len(fresh := runs[~self.sampling[runs]]):
+            ledger.recent.clear(fresh, ledger.size[fresh])
+            self.sampling[fresh] = True
+            self.search.begin(fresh)
+        status = ledger.status[runs, : ledger.size[runs].max()]
+        earlier = np.arange(status.shape[1]) < ledger.recent.since[runs, None]
+        self.provisional[runs] = (earlier & ((status == PLANNED) | (status == ASKED))).any(1)

@@ -1,0 +1,33 @@
+"""The lasso's penalty by 5-fold cross-validation, with the folds as one batch."""
+
+import torch
+from torch import Tensor
+
+from basso_torch.models.quadratic import QuadraticLasso
+
+FOLDS = 5
+GRID = tuple(10 ** (-step / 3) for step in range(10))  # Shares of the largest useful penalty, down to a thousandth.
+
+
+def cross_validate(x: Tensor, y: Tensor, seen: Tensor) -> Tensor:
+    """Return the λ, (batch,), with the lowest mean squared error on held-out points.
+
+    The k-th point of a problem is held out in fold k mod 5. Each λ starts from the solution for the one before.
+    """
+    batch = len(x)
+    largest = QuadraticLasso(x, y, seen).largest_penalty().clamp_min(torch.finfo(torch.float64).tiny)
+    fold = torch.arange(FOLDS, device=x.device)[:, None]
+    held_out = ((seen.cumsum(-1) - 1) % FOLDS)[:, None] == fold  # (batch, folds, n)
+    train, test = ((seen[:, None] & part).flatten(0, 1) for part in (~held_out, held_out))
+    x, y = x.repeat_interleave(FOLDS, 0), y.repeat_interleave(FOLDS, 0)
+    # Training rows go first, so that the fits are a fifth narrower.
+    n = x.shape[1]
+    rows = train.double().argsort(dim=-1, descending=True, stable=True)[:, : n - n // FOLDS]
+    lasso = QuadraticLasso(x.take_along_dim(rows[..., None], 1), y.gather(1, rows), train.gather(1, rows))
+
+    model, errors = None, []
+    for share in GRID:
+        model = lasso.fit((share * largest).repeat_interleave(FOLDS), model)
+        squared = torch.where(test, model(x) - y, 0.0).square()
+        errors.append((squared.sum(-1) / test.sum(-1)).view(batch, FOLDS).mean(-1))
+    return largest * torch.tensor(GRID, dtype=torch.float64).to(x.device)[torch.stack(errors).argmin(0)]

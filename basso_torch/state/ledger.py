@@ -1,0 +1,145 @@
+"""Every point that a run has planned, handed out or been told, with its value."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.state.arrays import Array, Stateful, rank_in_run, to_host, widened, widened_tensor
+from basso_torch.state.space import Space
+from basso_torch.state.streams import random_bits
+
+# A row is PLANNED, then ASKED, then TOLD. A VOID row is padding, or a point for which a rounded copy was told.
+VOID, PLANNED, ASKED, TOLD = range(4)
+UNLOCATED = -1
+_COLUMN_FILL = {"status": VOID, "value": np.nan, "score": np.nan, "turn": -1, "subregion": UNLOCATED}
+
+
+class Ledger(Stateful):
+    """Rows are appended and their coordinates never change, so a checkpoint writes each point once."""
+
+    def __init__(self, space: Space) -> None:
+        runs, dim = space.runs, space.dim
+        self._space = space
+        self.points = space.box.low.new_empty((runs, 0, dim))
+        self.status = np.zeros((runs, 0), np.int8)
+        self.value = np.zeros((runs, 0))  # As told.
+        self.score = np.zeros((runs, 0))  # What strategies see: inf for a failure, NaN while unknown.
+        self.turn = np.zeros((runs, 0), np.int64)  # Place in the history.
+        self.subregion = np.zeros((runs, 0), np.int64)
+        self.size, self.told, self.queued, self.pending, self.head = (np.zeros(runs, np.int64) for _ in range(5))
+        self.best = Record(runs)
+        self.recent = Record(runs)  # The best since the current iteration began.
+        self._row_of: dict[int, int] = {}
+        salts = random_bits(np.zeros(1, np.uint64), np.arange(dim + runs)).view(np.int64)
+        self._weights, self._run_salt = space.tensor(salts[:dim] | 1), salts[dim:]
+
+    def reserve(self, rows: int) -> None:
+        """Make room for `rows` points in each run. Unwritten room costs no memory on the CPU."""
+        if rows > self.points.shape[1]:
+            rows = max(rows, 2 * self.points.shape[1])
+            self.points = widened_tensor(self.points, rows, int(self.size.max()))
+            for name, fill in _COLUMN_FILL.items():
+                setattr(self, name, widened(getattr(self, name), rows, fill))
+
+    def fingerprints(self, run: Array, points: Tensor) -> list[int]:
+        """Hash `points` (points, d) to 64 bits each, on their device."""
+        bits = points.double().view(torch.int64)
+        # Whole numbers differ only in their top bits, which a product would push out.
+        folded = (bits >> 32).bitwise_xor_(bits).mul_(self._weights)
+        return (to_host(folded.sum(-1)) + self._run_salt[run]).tolist()
+
+    def find(self, run: Array, points: Tensor) -> Array:
+        """Return the row that holds each point, or -1."""
+        return np.array([self._row_of.get(key, -1) for key in self.fingerprints(run, points)], np.int64)
+
+    def claim(self, run: Array, rows: Array, points: Tensor) -> Array:
+        """Register points under `rows`, and return the row that held each of them first."""
+        return np.array(list(map(self._row_of.setdefault, self.fingerprints(run, points), rows.tolist())), np.int64)
+
+    def next_rows(self, run: Array) -> Array:
+        return self.size[run] + rank_in_run(run)
+
+    def append(self, run: Array, points: Tensor, subregion: Array | int, status: Array | int) -> None:
+        rows = self.next_rows(run)
+        self.reserve(int(rows.max()) + 1)
+        if run[0] == run[-1]:
+            self.points[run[0], rows[0] : rows[-1] + 1] = points
+        else:
+            self.points[self._space.tensor(run), self._space.tensor(rows)] = points
+        self.status[run, rows], self.subregion[run, rows] = status, subregion
+        self.size += self._tally(run)
+        self.queued += self._tally(run[self.status[run, rows] == PLANNED])
+
+    def at(self, run: Array, rows: Array) -> Tensor:
+        """Return a copy of the points at `run` and `rows`, which broadcast: (..., d)."""
+        flat = run * self.points.shape[1] + rows
+        picked = self.points.flatten(0, 1).index_select(0, self._space.tensor(flat.ravel()))
+        return picked.view(*flat.shape, self._space.dim)
+
+    def hand_out(self, runs: Array, count: int) -> Array:
+        """Mark the next `count` queued rows of each of `runs` as asked, and return them: (len(runs), count)."""
+        start = int(self.head[runs].min())
+        waiting = self.status[runs, start : self.size[runs].max()] == PLANNED
+        rows = start + np.nonzero(waiting & (waiting.cumsum(1) <= count))[1].reshape(len(runs), count)
+        if count:
+            self.status[runs[:, None], rows] = ASKED
+            self.head[runs] = rows[:, -1] + 1
+            self.queued[runs] -= count
+            self.pending[runs] += count
+        return rows
+
+    def tell(self, run: Array, rows: Array, values: Array, status: int = TOLD) -> None:
+        """Store values. With `status` VOID they reach the strategies but not the history."""
+        before = self.status[run, rows]
+        self.pending -= self._tally(run[before == ASKED])
+        self.queued -= self._tally(run[before == PLANNED])
+        scores = np.where(np.isfinite(values), values, np.inf)
+        self.status[run, rows], self.value[run, rows], self.score[run, rows] = status, values, scores
+        if status == TOLD:
+            self.turn[run, rows] = self.told[run] + rank_in_run(run)
+            self.told += self._tally(run)
+            self.best.offer(run, rows, scores)
+            self.recent.offer(run, rows, scores)
+
+    def history(self, run: int) -> Array:
+        """Return the told rows of one run, oldest first."""
+        rows = np.flatnonzero(self.status[run] == TOLD)
+        return rows[np.argsort(self.turn[run, rows], kind="stable")]
+
+    def state(self) -> dict[str, Array | Tensor]:
+        state, used = super().state(), self.size.max()
+        return state | {name: state[name][:, :used] for name in ("points", *_COLUMN_FILL)}
+
+    def restore(self, saved: Mapping[str, Array]) -> None:
+        super().restore(saved)
+        self.status[self.status == ASKED] = PLANNED  # Pending points are offered again.
+        self.queued += self.pending
+        self.pending[:] = self.head[:] = 0
+        run, rows = np.nonzero(np.arange(self.status.shape[1]) < self.size[:, None])
+        for start in range(0, len(run), 4096):
+            chunk = slice(start, start + 4096)
+            self.claim(run[chunk], rows[chunk], self.at(run[chunk], rows[chunk]))
+
+    def _tally(self, run: Array) -> Array:
+        return np.bincount(run, minlength=len(self.size))
+
+
+class Record(Stateful):
+    """The lowest score of each run among its rows from `since` on. `row` is -1 until one is finite."""
+
+    def __init__(self, runs: int) -> None:
+        self.score = np.full(runs, np.inf)
+        self.row = np.full(runs, -1, np.int64)
+        self.since = np.zeros(runs, np.int64)
+
+    def clear(self, runs: Array, since: Array) -> None:
+        self.score[runs], self.row[runs], self.since[runs] = np.inf, -1, since
+
+    def offer(self, run: Array, rows: Array, scores: Array) -> None:
+        better = np.flatnonzero((scores < self.score[run]) & (rows >= self.since[run]))
+        if len(better):
+            better = better[np.lexsort((scores[better], run[better]))]
+            lowest = better[rank_in_run(run[better]) == 0]
+            self.score[run[lowest]], self.row[run[lowest]] = scores[lowest], rows[lowest]

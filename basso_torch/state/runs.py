@@ -1,0 +1,130 @@
+"""The state that the engine shares with its strategies, and the one door through which new points enter it."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.state.arrays import Array, Stateful, to_host
+from basso_torch.state.ledger import PLANNED, UNLOCATED, VOID, Ledger
+from basso_torch.state.partition import Partition
+from basso_torch.state.space import Space
+from basso_torch.state.streams import Streams
+
+Redraw = Callable[[Array], Tensor]  # Indices of the points that repeat -> points to try instead.
+LOCAL_REDRAWS = 8
+GLOBAL_REDRAWS = 4
+
+
+class Runs(Stateful):
+    def __init__(self, space: Space, seeds: Sequence[int]) -> None:
+        self.space = space
+        self.ledger = Ledger(space)
+        self.partition = Partition(space)
+        self.streams = Streams.from_seeds(seeds)
+        self.iteration = np.zeros(space.runs, np.int64)  # The paper's k.
+        self.exhausted = np.zeros(space.runs, bool)  # No point of the box is left.
+        # The gap between a point asked and its rounded copy told, at most, in widths of the box.
+        self.rounding = space.zeros(space.dim)
+        self._lattice_cursor = [0] * space.runs
+
+    def uniform(self, run: Array, *shape: int) -> Tensor:
+        return self.space.tensor(self.streams.uniform(run, *shape))
+
+    def uniform_in(self, run: Array, subregion: Array) -> Tensor:
+        return self.partition.box(run, subregion).from_unit(self.uniform(run, self.space.dim))
+
+    def draw_subregions(self, run: Array) -> Array:
+        """Choose a subregion for each entry of `run` by the adaptive probabilities."""
+        cumulative = self.partition.probability[run, : self.partition.count[run].max()].cumsum(1)
+        return (cumulative <= self.streams.uniform(run, 1) * cumulative[:, -1:]).sum(1)
+
+    def locate_new(self, runs: Array) -> None:
+        """Find the subregion of every row that has none yet."""
+        ledger = self.ledger
+        used = ledger.size[runs]
+        local, rows = np.nonzero(
+            (ledger.subregion[runs, : used.max()] == UNLOCATED) & (np.arange(used.max()) < used[:, None])
+        )
+        if len(rows):
+            ledger.subregion[runs[local], rows] = self.partition.locate(runs[local], rows, ledger.points)
+
+    def visits(self, runs: Array) -> Array:
+        """Count the located points of each subregion: (len(runs), subregions)."""
+        used, width = self.ledger.size[runs].max(), self.partition.count[runs].max()
+        flat = self.ledger.subregion[runs, :used] + width * np.arange(len(runs))[:, None]
+        return np.bincount(flat[self.ledger.status[runs, :used] != VOID], minlength=len(runs) * width).reshape(
+            -1, width
+        )
+
+    def split(self, run: Array, parent: Array, side: Array, fraction: Array) -> Array:
+        """Cut subregions as `Partition.split` does, and hand the points above each cut to the new subregion."""
+        ledger, partition, tensor = self.ledger, self.partition, self.space.tensor
+        child = partition.split(run, parent, side, fraction)
+        runs, local = np.unique(run, return_inverse=True)
+        heir = np.zeros((len(runs), partition.count.max() + 1), np.int64)  # The extra column serves UNLOCATED.
+        heir[local, parent] = child
+        heir = np.take_along_axis(heir, ledger.subregion[runs, : ledger.size[runs].max()], 1)
+        local, rows = np.nonzero(heir)
+        cut = runs[local], heir[local, rows]
+        coordinate = to_host(ledger.points[tensor(cut[0]), tensor(rows), tensor(partition.side[cut])])
+        above = coordinate >= partition.position[cut]
+        ledger.subregion[cut[0][above], rows[above]] = cut[1][above]
+        return child
+
+    def plan(self, run: Array, points: Tensor, redraw: Redraw, subregion: Array | int = UNLOCATED) -> Array:
+        """Queue `points` (points, d), and return the row whose value answers each.
+
+        A point that the run already has is answered by its earlier row. Another takes its place in the queue, so that
+        runs in a batch stay in step: from `redraw`, then from the whole box, then any that a lattice has left.
+        """
+        ledger, rows = self.ledger, self.ledger.next_rows(run)
+        answers = ledger.claim(run, rows, points)
+        repeats = np.flatnonzero(answers != rows)
+        status = np.full(len(run), PLANNED, np.int8)
+        if len(repeats):
+            points, subregion = points.clone(), np.broadcast_to(subregion, run.shape).copy()
+            for attempt in range(LOCAL_REDRAWS + GLOBAL_REDRAWS):
+                if attempt < LOCAL_REDRAWS:
+                    fresh = redraw(repeats)
+                else:
+                    box = self.space.box[self.space.tensor(run[repeats])]
+                    fresh, subregion[repeats] = box.from_unit(self.uniform(run[repeats], self.space.dim)), UNLOCATED
+                points[self.space.tensor(repeats)] = fresh
+                repeats = repeats[ledger.claim(run[repeats], rows[repeats], fresh) != rows[repeats]]
+                if not len(repeats):
+                    break
+            for index in repeats:
+                left = self._unused_lattice_point(int(run[index]))
+                if left is None:
+                    status[index], self.exhausted[run[index]] = VOID, True
+                else:
+                    points[index] = left[0]
+                    ledger.claim(run[[index]], rows[[index]], left)
+        ledger.append(run, points, subregion, status)
+        return answers
+
+    def _unused_lattice_point(self, run: int) -> Tensor | None:
+        """Walk the box's values in order to the first point, (1, d), that the run does not have.
+
+        Random draws fail only in a box with few points, so a continuous side that gets here holds few numbers.
+        """
+        box = self.space.box[run]
+        step = (torch.nextafter(box.low, box.high) - box.low).abs().double()
+        if box.integer is not None:
+            step = torch.where(box.integer, 1.0, step)
+        counts = to_host(((box.high.double() - box.low) / step).nan_to_num(0.0).clamp_max(2**20).round().long()) + 1
+        total, chunk = math.prod(counts.tolist()), 256
+        while (start := self._lattice_cursor[run]) < total:
+            remainder = np.arange(start, min(start + chunk, total))
+            digits = np.zeros((len(remainder), len(counts)))
+            for side in np.flatnonzero(counts > 1):
+                remainder, digits[:, side] = np.divmod(remainder, counts[side])
+            points = box.snap(box.low + step * self.space.tensor(digits))
+            unused = np.flatnonzero(self.ledger.find(np.full(len(points), run), points) < 0)
+            if len(unused):
+                return points[unused[0]][None]
+            self._lattice_cursor[run] += chunk
+        return None

@@ -1,0 +1,85 @@
+"""What the engine asks of a variant's parts."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.state.arrays import Array, Stateful
+from basso_torch.state.regions import RegionStats
+from basso_torch.state.runs import Runs
+from basso_torch.state.space import Box
+from basso_torch.state.streams import Streams
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """Which subregions to split, and how. Tensors are (runs, subregions)."""
+
+    chosen: Tensor  # Boolean.
+    side: Tensor | None = None  # The coordinate to cut; by default the longest side.
+    fraction: Tensor | None = None  # Where along it, in (0, 1); by default the middle.
+    top_up: int = 2  # Both parts get uniform points until they hold this many.
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A batch of drawn subregions, and the points wanted from them.
+
+    A subregion that was drawn several times appears once, so that its model is fitted once. Its later points get
+    random parts of it as their `box`, which keeps them apart.
+    """
+
+    subregion: Box  # (subregions, d)
+    x: Tensor  # (subregions, n, d), float64, oldest first.
+    y: Tensor  # (subregions, n)
+    seen: Tensor  # (subregions, n), false for padding. Failures and penalties are left out.
+    count: Array  # (subregions,): real rows, at least 1.
+    notes: Tensor  # (subregions, n, 2): kept beside each observation for the proposal, which may overwrite them.
+    owner: Tensor  # (points,): the subregion of each wanted point.
+    box: Box  # (points, d): where it must lie.
+    streams: Streams
+
+    def uniform(self, *shape: int) -> Tensor:
+        """Return numbers in [0, 1) of shape (points, *shape), from the stream of each point's run."""
+        return torch.from_numpy(self.streams.uniform(np.arange(len(self.owner)), *shape)).to(self.y.device)
+
+    @property
+    def best(self) -> Tensor:
+        """The lowest point of each wanted point's subregion: (points, d)."""
+        row = self.y.masked_fill(~self.seen, torch.inf).argmin(-1)
+        return self.x[self.owner, row[self.owner]]
+
+
+Branching = Callable[[RegionStats], Cuts]
+Rule = Callable[[RegionStats], Tensor]  # Weights (runs, subregions), which the engine normalizes.
+Proposal = Callable[[Draws], Tensor]  # Points (points, d), which the engine snaps into their boxes.
+
+
+class Search(Stateful, ABC):
+    """The paper's step 1: plans points in drawn subregions until it is time to branch.
+
+    `runs` is always an ascending array of the runs that the call is about.
+    """
+
+    def __init__(self, state: Runs) -> None:
+        self._state = state
+
+    @abstractmethod
+    def first_points(self, runs: Array) -> Tensor:
+        """Return the points of step 0, (len(runs), d)."""
+
+    @abstractmethod
+    def begin(self, runs: Array) -> None:
+        """Start step 1, with fresh probabilities."""
+
+    @abstractmethod
+    def advance(self, runs: Array) -> Array:
+        """Take in the values told so far, and return for each run whether its step 1 is over."""
+
+    @abstractmethod
+    def propose(self, runs: Array, wanted: Array | None) -> None:
+        """Plan at least `wanted` points for each run or, given None, as many as suit the method."""

@@ -1,0 +1,65 @@
+"""Selection rules. Each returns weights of shape (runs, subregions); the engine turns them into probabilities."""
+
+import torch
+from torch import Tensor
+
+from basso_torch.models.range_gp import posterior_mean
+from basso_torch.state.regions import RegionStats
+from basso_torch.strategies.protocols import Rule
+
+RANGE_RANK = 5
+
+
+def probabilities(rule: Rule, regions: RegionStats) -> Tensor:
+    """Normalize a rule's weights. Those that are negative or not finite count as 0; with none left, volume decides."""
+    weights = rule(regions)
+    if weights.shape != regions.visits.shape:
+        raise ValueError(
+            f"The selection rule {rule!r} returned weights of shape {tuple(weights.shape)}; "
+            f"return one for each subregion, shape {tuple(regions.visits.shape)}."
+        )
+    weights = weights.double().nan_to_num(0.0, 0.0, 0.0).clamp_min(0) * regions.exists
+    largest = weights.amax(-1, keepdim=True)
+    weights = torch.where(largest > 0, weights / largest, regions.volume)
+    return weights / weights.sum(-1, keepdim=True)
+
+
+def best_value(regions: RegionStats) -> Tensor:
+    """Rule a: favour a subregion whose best value is near the incumbent."""
+    return 1 / ((regions.best - regions.level).clamp_min(0) + 1)
+
+
+def sample_variance(regions: RegionStats) -> Tensor:
+    """Rule b: weigh a subregion by the variance of its values, and by volume on the first iteration."""
+    variance = (regions.std / regions.std.amax(-1, keepdim=True)).square()
+    return torch.where(regions.iteration <= 1, regions.volume, variance)
+
+
+def range_distribution(regions: RegionStats) -> Tensor:
+    """Rule c: estimate, by a Gaussian process, the share of a subregion that lies below the fifth lowest value."""
+    values = regions.values
+    lowest = values.topk(min(RANGE_RANK, values.shape[1]), largest=False).values
+    fifth = lowest.nan_to_num(posinf=-torch.inf).amax(-1, keepdim=True)
+    level = fifth + (regions.level - regions.incumbent)
+
+    under = values <= level
+    below = -regions.lowest(torch.where(under, -values, torch.inf))
+    above = regions.lowest(torch.where(under, torch.inf, values))
+    cdf_below = regions.total(under.double()) / regions.count
+    cdf_above = regions.total((values <= regions.at_points(above)).double()) / regions.count
+    lengthscale = regions.std
+    gap_below = ((level - below) / lengthscale).nan_to_num(0.0, torch.inf)
+    mean = posterior_mean(gap_below, cdf_below, (above - level) / lengthscale, cdf_above)
+    # Past a subregion's highest value its distribution stays at 1, where the prior would pull it back to 0.
+    return torch.where(above.isinf(), cdf_below, mean).clamp(0, 1)
+
+
+def confidence_bounds(regions: RegionStats) -> Tensor:
+    """Rule d: weigh a subregion by how far its lower bound is below the incumbent's upper bound."""
+    upper = regions.level + regions.at_incumbent(regions.std)
+    return (upper - (regions.best - regions.std)).clamp_min(0)
+
+
+def unexplored(regions: RegionStats) -> Tensor:
+    """The rule of `auto`: weigh a subregion by its volume for each point that it holds."""
+    return regions.volume / (regions.visits + 1)

@@ -1,0 +1,59 @@
+"""Variants: the paper's twelve, `auto`, and any other combination of parts."""
+
+from dataclasses import dataclass
+
+from basso_torch.state.runs import Runs
+from basso_torch.strategies import rules
+from basso_torch.strategies.branching import best_and_largest, most_visited
+from basso_torch.strategies.gaussian_process import expected_improvement
+from basso_torch.strategies.lasso_quadratic import LassoQuadratic
+from basso_torch.strategies.pointwise import Pointwise
+from basso_torch.strategies.protocols import Branching, Proposal, Rule, Search
+from basso_torch.strategies.uniform import uniform
+from basso_torch.strategies.zoom.search import ZoomSearch
+from basso_torch.strategies.zoom.settings import Zoom
+
+
+@dataclass(frozen=True)
+class Variant:
+    """A way to propose points, a rule to choose subregions, and a branching strategy. The defaults make Cc."""
+
+    proposal: Proposal | Zoom = LassoQuadratic()  # noqa: RUF009
+    rule: Rule = rules.range_distribution
+    branching: Branching = best_and_largest
+
+    def __post_init__(self) -> None:
+        for name, part in vars(self).items():
+            if not callable(part) and not (name == "proposal" and isinstance(part, Zoom)):
+                raise TypeError(f"{name}={part!r} is not callable; pass a function, as docs/extending.md shows.")
+
+    def search(self, state: Runs) -> Search:
+        return ZoomSearch(state, self.proposal) if isinstance(self.proposal, Zoom) else Pointwise(state, self.proposal)
+
+
+_PROPOSALS: dict[str, Proposal] = {"A": uniform, "B": expected_improvement, "C": LassoQuadratic()}
+_RULES = {
+    "a": rules.best_value,
+    "b": rules.sample_variance,
+    "c": rules.range_distribution,
+    "d": rules.confidence_bounds,
+}
+PAPER_VARIANTS = {
+    letter + rule_letter: Variant(proposal, rule)
+    for letter, proposal in _PROPOSALS.items()
+    for rule_letter, rule in _RULES.items()
+}
+VARIANTS = {"auto": Variant(Zoom(), rules.unexplored, most_visited), **PAPER_VARIANTS}
+
+
+def resolve(variant: str | Variant) -> Variant:
+    if isinstance(variant, Variant):
+        return variant
+    if isinstance(variant, str) and variant in VARIANTS:
+        return VARIANTS[variant]
+    raise ValueError(f"variant={variant!r} is not known; choose one of {', '.join(VARIANTS)}, or pass a Variant.")
+
+
+def name_of(variant: Variant) -> str | None:
+    """Return the name of a built-in variant."""
+    return next((name for name, known in VARIANTS.items() if known == variant), None)

@@ -1,0 +1,90 @@
+"""The axis move: a parabola along each of a block of sides, each at a stride of its own."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.state.arrays import Array
+from basso_torch.state.runs import Runs
+from basso_torch.strategies.zoom.move import TINY, Aim, Cohort, Move, one_side_changed
+
+MAX_STRIDE = 0.4
+SHRINK, GROW = 5.0, 3.0  # The most that a stride changes in one visit.
+
+
+class Axes(Move):
+    """Works from the best point of the search, and learns the scale of each side as it goes."""
+
+    def __init__(self, state: Runs) -> None:
+        space = state.space
+        self._state = state
+        self.stride = space.zeros(space.dim)
+        self.curvature = space.zeros(space.dim)  # 0 until measured.
+        self.order = np.zeros((space.runs, space.dim), np.int64)  # Sides are visited in this order, cyclically.
+        self.cursor, self.sides, self.centre_row = (np.zeros(space.runs, np.int64) for _ in range(3))
+        self.offsets = space.zeros(2, space.dim)  # Of the two probes on each side.
+
+    def reset(self, cohort: Cohort, start: Tensor, score: Array, radius: Array) -> None:
+        self.stride[cohort.index], self.curvature[cohort.index] = cohort.column(radius).expand_as(start), 0.0
+        self.order[cohort.runs] = self._state.streams.uniform(cohort.runs, start.shape[1]).argsort()
+
+    def probe(self, cohort: Cohort, wanted: Array) -> tuple[Tensor, Array]:
+        runs, box = cohort.runs, cohort.box
+        sides = np.minimum(wanted // 2, self._state.space.dim)
+        self.centre_row[runs] = self._state.ledger.recent.row[runs]
+        point = cohort.point(self.centre_row[runs])
+        centre, stride = box.to_unit(point), torch.maximum(self.stride[cohort.index], cohort.grain())
+        # At a bound, the probe that has no room goes halfway to the other.
+        below = torch.where(point > box.low, centre - stride, centre + stride / 2)
+        above = torch.where(point < box.high, centre + stride, centre - stride / 2)
+        moved = box.from_unit(torch.stack([below, above]).clamp_(0, 1))
+        self.offsets[cohort.index] = (box.to_unit(moved) - centre).transpose(0, 1)
+        side = self._state.space.tensor(self._block(runs, sides.max()))
+        values = moved.gather(2, side.expand(2, -1, -1)).permute(1, 2, 0).flatten(1)
+        self.sides[runs] = sides
+        return one_side_changed(point, side.repeat_interleave(2, 1), values), 2 * sides
+
+    def aim(self, cohort: Cohort, rows: Array, scores: Array) -> Aim:
+        runs, index, dim = cohort.runs, cohort.index, self._state.space.dim
+        score = self._state.ledger.score[runs, self.centre_row[runs]]
+        pairs = min(scores.shape[1] // 2, dim)
+        rises = np.full((len(runs), dim, 2), np.nan)  # NaN on the sides that were not probed.
+        probed = (scores[:, : 2 * pairs] - score[:, None]).reshape(-1, pairs, 2)
+        rises[np.arange(len(runs))[:, None], self._block(runs, pairs)] = probed
+        self.cursor[runs] = (self.cursor[runs] + self.sides[runs]) % dim
+        rise_a, rise_b = self._state.space.tensor(rises).unbind(-1)
+        offset_a, offset_b = self.offsets[index].unbind(1)
+
+        slope_a = rise_a / offset_a
+        curvature = ((rise_b / offset_b - slope_a) / (offset_b - offset_a)).nan_to_num_(0.0, 0.0, 0.0)
+        convex = curvature > 0
+        stride = self.stride[index]
+        reach = GROW * torch.maximum(stride, cohort.box.grain)
+        vertex = (offset_a - slope_a / curvature).div_(2).clamp_(-reach, reach)
+        downhill = torch.where(rise_b < rise_a.nan_to_num(torch.inf), offset_b, offset_a) * (rise_a.fmin(rise_b) < 0)
+        step = torch.where(convex, vertex, 2 * downhill)
+
+        visited = ~(rise_a.isnan() & rise_b.isnan())
+        updated = torch.where((rise_a == 0) & (rise_b == 0), stride * GROW, torch.maximum(step.abs(), stride / SHRINK))
+        self.stride[index] = torch.where(visited, updated.clamp_(1e-13, MAX_STRIDE), stride)
+        known = self.curvature[index]
+        averaged = torch.where(known > 0, known.sqrt() * curvature.sqrt(), curvature)
+        self.curvature[index] = torch.where(convex, averaged, known)
+        return Aim(cohort.box.to_unit(cohort.point(self.centre_row[runs])), step, score, 0.5, 2.0)
+
+    def side_scales(self, cohort: Cohort) -> Tensor:
+        """Return the inverse curvature of each side, (runs, d), up to a factor.
+
+        Curvatures scatter even where all sides are alike, so their logarithms are shrunk toward their mean, and all
+        the way unless they differ by more than a factor of e.
+        """
+        curvature = self.curvature[cohort.index]
+        known = curvature > 0
+        count = known.sum(-1, keepdim=True).clamp_min_(1)
+        logs = curvature.clamp_min(TINY).log_() * known
+        logs = (logs - logs.sum(-1, keepdim=True) / count).mul_(known).clamp_(-14, 14)
+        trust = (1 - count / logs.square().sum(-1, keepdim=True)).clamp_min_(0)
+        return logs.mul_(-trust).exp_()
+
+    def _block(self, runs: Array, sides: int) -> Array:
+        return self.order[runs[:, None], (self.cursor[runs, None] + np.arange(sides)) % self.order.shape[1]]

@@ -1,0 +1,108 @@
+"""The wide move: slopes from the corners of a box, which averages over ripples, steps and noise."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.state.arrays import Array
+from basso_torch.state.runs import Runs
+from basso_torch.strategies.zoom.design import design_order, design_table
+from basso_torch.strategies.zoom.move import TINY, Aim, Cohort, Landing, Move, can_descend, root_mean_square
+
+MAX_RADIUS, MIN_RADIUS = 0.4, 1e-12
+STEP = 0.75  # The expected step over a whole design, in radii.
+SHORTEST = 0.5  # Of the expected step. Greedy short steps would shrink the box into the first ripple.
+DAMPING = 0.3
+
+
+class Corners(Move):
+    """Keeps a centre of its own, which no other move disturbs and which may go uphill."""
+
+    def __init__(self, state: Runs, ranks: bool) -> None:
+        space, runs = state.space, state.space.runs
+        self._state, self._ranks, self._order = state, ranks, design_order(space.dim)
+        self._table, self._rows, self._columns = map(space.tensor, design_table(self._order))
+        self.centre, self.score = space.zeros(space.dim), np.full(runs, np.inf)
+        self.radius, self.length = np.zeros(runs), np.ones(runs)
+        self.spread = np.zeros(runs)  # Half the interquartile range of the last corners' values.
+        # The design of the current sweep, with shuffled rows and columns and random signs.
+        self.rows, self.columns = space.zeros(self._order).long(), space.zeros(space.dim).long()
+        self.flipped = space.zeros(space.dim).bool()
+        self.rows_used, self.share = np.zeros(runs, np.int64), np.ones(runs)
+        self.flat = np.zeros(runs)  # The factor for the radius when all corners tie, else 0.
+
+    def reset(self, cohort: Cohort, start: Tensor, score: Array, radius: Array) -> None:
+        runs = cohort.runs
+        self.centre[cohort.index], self.score[runs], self.radius[runs] = start, score, radius
+        self.length[runs], self.spread[runs], self.rows_used[runs] = 1.0, 0.0, self._order
+
+    def probe(self, cohort: Cohort, wanted: Array) -> tuple[Tensor, Array]:
+        runs, index, box, space = cohort.runs, cohort.index, cohort.box, self._state.space
+        if len(spent := runs[self.rows_used[runs] >= self._order]):
+            self._shuffle(spent)
+        count = np.minimum(wanted, self._order)
+        place = space.tensor((self.rows_used[runs, None] + np.arange(count.max())) % self._order)
+        self.rows_used[runs] += count
+        self.share[runs] = count / self._order
+        entry = self.rows[index].gather(1, place)[..., None] + self.columns[index][:, None]
+
+        centre, reach = self.centre[index], cohort.column(self.radius[runs])
+        if box.integer is not None:
+            # A box narrower than 1 holds two integers only by chance, so that fewer of them vary as it shrinks.
+            centre = centre + (self._state.uniform(runs, space.dim) - 0.5) * box.grain * box.integer
+        reach = torch.where(self.flipped[index], -reach, reach)
+        plus, minus = box.from_unit(torch.stack([centre + reach, centre - reach]).clamp_(0, 1))
+        return torch.where(self._table.take(entry), plus[:, None], minus[:, None]), count
+
+    def aim(self, cohort: Cohort, rows: Array, scores: Array) -> Aim:
+        runs, tensor = cohort.runs, self._state.space.tensor
+        finite, ordered = np.isfinite(scores).sum(1), np.sort(scores)
+        lower, upper = np.take_along_axis(ordered, np.stack([finite // 4, 3 * finite // 4], 1), 1).T
+        self.spread[runs] = np.where(finite > 0, upper / 2 - lower / 2, 0.0)
+        weights = self._weights(scores)
+        # Corners that tie with the centre see a plateau; if they are all worse, the box is too wide.
+        self.flat[runs] = np.where(weights.any(1), 0.0, np.where(ordered[:, 0] > self.score[runs], 0.5, 2.0))
+
+        corners = self._state.ledger.at(runs[:, None], rows).double().mul_(0.5)
+        corners -= corners[:, :1].clone()
+        span = corners.amax(1) - corners.amin(1)
+        rise = torch.bmm(tensor(weights[:, None]), corners)[:, 0] / span
+        centre = self.centre[cohort.index]
+        slope = (rise * (cohort.box.half_width / span)).nan_to_num_(0.0, 0.0, 0.0)
+        slope *= can_descend(slope, centre)
+        step = cohort.column(-STEP * self.radius[runs] * np.sqrt(self.share[runs]))
+        return Aim(centre, slope / root_mean_square(slope) * step, self.score[runs], self.length[runs], 2.5, SHORTEST)
+
+    def land(self, cohort: Cohort, landing: Landing, origin: Tensor, direction: Tensor) -> None:
+        runs, record = cohort.runs, self._state.ledger.recent
+        centre = torch.addcmul(origin, direction, cohort.column(landing.length)).clamp_(0, 1)
+        factor = (landing.length ** (DAMPING * np.sqrt(self.share[runs]))).clip(0.3, 2.0)
+        self.length[runs] = (np.sqrt(self.length[runs] * landing.length) / factor).clip(SHORTEST, 4.0)
+        self.score[runs] = landing.score
+        if (stranded := np.isinf(landing.score) & (record.row[runs] >= 0)).any():
+            safe = cohort.box.to_unit(cohort.point(record.row[runs].clip(0)))
+            centre, factor = torch.where(cohort.column(stranded), safe, centre), np.where(stranded, 0.7, factor)
+            self.score[runs[stranded]] = record.score[runs[stranded]]
+        self.centre[cohort.index] = centre
+        factor = np.where(self.flat[runs] > 0, self.flat[runs], factor)
+        self.radius[runs] = (self.radius[runs] * factor).clip(MIN_RADIUS, MAX_RADIUS)
+
+    def _weights(self, scores: Array) -> Array:
+        """Return centred normal scores of the ranks. Failures rank last, and missing values weigh nothing."""
+        known = ~np.isnan(scores)
+        count = known.sum(1, keepdims=True).clip(1)
+        if self._ranks:
+            beats = scores[..., None] > scores[:, None]
+            weights = torch.from_numpy((beats.sum(2) - beats.sum(1)) / count).erfinv_().numpy()
+        else:
+            weights = np.nan_to_num(scores - np.nanmin(scores, 1, keepdims=True), posinf=0.0)
+            weights /= weights.max(1, keepdims=True).clip(TINY)
+        return (weights - weights.sum(1, keepdims=True) / count) * known
+
+    def _shuffle(self, runs: Array) -> None:
+        space = self._state.space
+        index, (rows, columns, signs) = space.tensor(runs), self._state.uniform(runs, 3, self._order).unbind(1)
+        self.rows[index] = self._rows[rows.argsort()]
+        self.columns[index] = self._columns[columns.argsort()[:, : space.dim]]
+        self.flipped[index] = signs[:, : space.dim] < 0.5
+        self.rows_used[runs] = 0

@@ -1,0 +1,86 @@
+"""What the three moves have in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from basso_torch.state.arrays import Array, Stateful
+from basso_torch.state.runs import Runs
+from basso_torch.state.space import Box
+
+TINY = torch.finfo(torch.float64).tiny
+
+
+class Cohort:
+    """Some of the runs: `runs` indexes host arrays, and `index` tensors on the device."""
+
+    def __init__(self, state: Runs, runs: Array) -> None:
+        self.state, self.runs = state, runs
+        self.index = state.space.tensor(runs)
+        whole = state.space.box
+        self.box: Box = whole if len(runs) == state.space.runs else whole[self.index]
+
+    def column(self, array: Array) -> Tensor:
+        """Send a number for each run to the device, as (runs, 1)."""
+        return self.state.space.tensor(array[:, None])
+
+    def point(self, rows: Array) -> Tensor:
+        return self.state.ledger.at(self.runs, rows)
+
+    def grain(self) -> Tensor:
+        """Return the smallest step that changes each coordinate, (runs, d), as the objective sees it."""
+        return torch.maximum(self.box.grain, 8 * self.state.rounding[self.index])
+
+
+@dataclass(frozen=True)
+class Aim:
+    """A line to search: `origin + length * direction`, with both (runs, d) in the unit cube."""
+
+    origin: Tensor
+    direction: Tensor
+    score: Array  # (runs,): the value at the origin, or inf if unknown.
+    length: Array | float  # The length that is expected to be best.
+    ratio: Array | float  # Between the lengths that are tried.
+    shortest: float = 0.0  # Above 0, the move takes a step even if it goes uphill.
+
+
+@dataclass(frozen=True)
+class Landing:
+    """Where a line search ended. All are (runs,)."""
+
+    row: Array  # -1 where it stayed at the origin.
+    score: Array
+    length: Array  # Where it stayed, the shortest length that failed.
+
+
+class Move(Stateful, ABC):
+    @abstractmethod
+    def reset(self, cohort: Cohort, start: Tensor, score: Array, radius: Array) -> None:
+        """Begin a search at `start` (runs, d), in the unit cube."""
+
+    @abstractmethod
+    def probe(self, cohort: Cohort, wanted: Array) -> tuple[Tensor, Array]:
+        """Return points (runs, probes, d), about `wanted` (runs,) of them, and how many are real in each run."""
+
+    @abstractmethod
+    def aim(self, cohort: Cohort, rows: Array, scores: Array) -> Aim:
+        """Fit the probes' `scores` (runs, probes): inf for failures, NaN for padding and for values never told."""
+
+    def land(self, cohort: Cohort, landing: Landing, origin: Tensor, direction: Tensor) -> None:
+        """Learn from the line search."""
+
+
+def root_mean_square(vectors: Tensor) -> Tensor:
+    return vectors.norm(dim=-1, keepdim=True).div_(vectors.shape[-1] ** 0.5).clamp_min_(TINY)
+
+
+def can_descend(slope: Tensor, at: Tensor, margin: Tensor | float = 0.0) -> Tensor:
+    """Mark the coordinates in which going downhill does not leave the unit cube."""
+    return torch.where(slope > 0, at, 1 - at) > margin
+
+
+def one_side_changed(centre: Tensor, side: Tensor, value: Tensor) -> Tensor:
+    """Return copies of `centre` (runs, d), the j-th with `value[:, j]` in coordinate `side[:, j]`."""
+    return centre[:, None].repeat(1, side.shape[1], 1).scatter_(2, side[..., None], value[..., None])

@@ -1,0 +1,86 @@
+"""Which move to play next, and when a search is over. Only differences of values and their ratios enter."""
+
+import numpy as np
+
+from basso_torch.state.arrays import Array, Stateful
+
+CORNERS, AXES, NEWTON = range(3)
+HORIZON = 5.0  # Sweeps over which gains are projected.
+LEAST_SHARE = 0.03
+NEWTON_BONUS = 2.0  # Its gains grow as it learns the curvature.
+TRAILING_SHARE = 0.3  # For corners that are behind but could catch up: they may be heading for a better basin.
+NARROW = 1e-3  # The radius at which corners see nothing that the other moves do not.
+PATIENCE, LONG_PATIENCE = 4.0, 30.0  # Sweeps without progress.
+_TINY = np.finfo(float).tiny
+
+
+class Schedule(Stateful):
+    """Arrays are (runs, moves) or (runs,)."""
+
+    def __init__(self, runs: int, enabled: Array) -> None:
+        self._enabled = enabled
+        self.reached = np.full((runs, 3), np.inf)  # The lowest value on each move's own path.
+        self.rate = np.zeros((runs, 3))  # Its recent gain in a sweep.
+        self.wait = np.zeros((runs, 3))
+        self.plays = np.zeros((runs, 3), np.int64)
+        self.last = np.zeros(runs, np.int64)
+        self.age, self.stall, self.mark = np.zeros(runs), np.zeros(runs), np.zeros(runs)
+
+    def reset(self, runs: Array, score: Array) -> None:
+        self.reached[runs], self.mark[runs] = score[:, None], score
+        self.rate[runs] = self.wait[runs] = self.plays[runs] = self.age[runs] = self.stall[runs] = 0
+
+    def choose(self, runs: Array, record: Array, cost: Array, radius: Array, spread: Array) -> Array:
+        """Share the evaluations by the square of each move's rate. `cost` (runs, moves) is in sweeps."""
+        rate, gap, promise = self._outlook(runs, record, spread)
+        top = rate.max(1).clip(_TINY)
+        share = np.square(rate / top[:, None])
+        hope = HORIZON * top
+        # The less the other moves still gain, the more the corners get.
+        trailing = TRAILING_SHARE * np.minimum(promise / (gap + hope), 1) ** 2 * ((promise / hope) ** 0.1).clip(1, 10)
+        share[:, CORNERS] = np.fmax(share[:, CORNERS], trailing * ((radius > NARROW) | (gap == 0)))
+        priority = np.fmax(share, LEAST_SHARE) * (1 + self.wait[runs] / cost)
+
+        # Each move is tried once its turn has come; Newton twice running, since its first step knows no curvature.
+        plays = self.plays[runs]
+        due = np.where(self.age[runs, None] >= [0.0, 0.5, 1.0], np.inf, -1.0)
+        priority = np.where(plays == 0, due, priority)
+        priority[plays[:, NEWTON] == 1, NEWTON] = np.inf
+        self.last[runs] = np.where(np.isfinite(record), np.where(self._enabled, priority, -1.0).argmax(1), CORNERS)
+        return self.last[runs]
+
+    def lags(self, runs: Array, move: int, record: Array) -> Array:
+        """Whether a move is so far behind the record that it should go on from there."""
+        return ~(self.reached[runs, move] - record <= 3 * self.rate[runs, move])
+
+    def account(self, runs: Array, lowest: Array, cost: Array) -> None:
+        """Credit the last move with the `lowest` value of its cycle, which took `cost` sweeps."""
+        cell = runs, self.last[runs]
+        gain = np.nan_to_num(self.reached[cell] - lowest, posinf=0.0).clip(0) / cost
+        kept = 0.5 ** (self.wait[cell] / 2 + cost) * (self.plays[cell] > 0)
+        # One huge early gain must not outweigh many poor cycles.
+        earlier = np.minimum(self.rate[cell], np.maximum(10 * gain, 0.3 * self.rate[cell]))
+        self.rate[cell] = kept * earlier + (1 - kept) * gain
+        self.reached[cell] = np.fmin(self.reached[cell], lowest)
+        self.plays[cell] += 1
+        self.wait[runs] += cost[:, None]
+        self.wait[cell] = 0
+        self.age[runs] += cost
+        self.stall[runs] += cost
+
+    def over(self, runs: Array, record: Array, incumbent: Array, radius: Array, spread: Array) -> Array:
+        """Whether each search has converged, or gains too little to catch up with the `incumbent`."""
+        rate, gap, promise = self._outlook(runs, record, spread)
+        gained, needed = self.mark[runs] - record, 0.1 * (record - incumbent)
+        progress = (gained > 1e-13 * np.abs(record)) & (np.maximum(HORIZON * rate.max(1), gained) > needed)
+        self.mark[runs[progress]], self.stall[runs[progress]] = record[progress], 0
+        corners_done = (radius < NARROW) | (promise < needed + 0.1 * gap)
+        barren = np.isinf(record) & (self.plays[runs, CORNERS] >= 2)
+        return barren | (self.stall[runs] > np.where(corners_done, PATIENCE, LONG_PATIENCE))
+
+    def _outlook(self, runs: Array, record: Array, spread: Array) -> tuple[Array, Array, Array]:
+        """Return each move's rate of gain on the record, how far the corners trail it, and what they may yet gain."""
+        rate, gap = self.rate[runs] * [1.0, 1.0, NEWTON_BONUS], self.reached[runs, CORNERS] - record
+        promise = HORIZON * np.maximum(rate[:, CORNERS], 0.3 * spread)
+        rate[:, CORNERS] = np.fmax(rate[:, CORNERS] - gap / HORIZON, 0)
+        return rate, gap, promise

@@ -1,0 +1,15 @@
+"""The switches of zoom search."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Zoom:
+    """Zoom search as a proposal. It needs no tuning: the switches exist to measure what each ingredient is worth."""
+
+    axes: bool = True
+    newton: bool = True
+    ranks: bool = True  # Corner slopes from ranks, not values.
+    growing_designs: bool = True  # Start with few corners in a cycle.
+    side_scales: bool = True  # Scale Newton steps by the curvatures that axis moves measured.
+    giving_up: bool = True  # End a search that cannot catch up with the incumbent.
