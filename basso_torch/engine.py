@@ -39,7 +39,8 @@ class Engine(Stateful):
         self.rounds[runs] += 1
         if len(new := runs[ledger.size[runs] == 0]):
             self.start(new, self.search.first_points(new))
-        while len(runs := lacking(runs)):
+            runs = lacking(runs)
+        while len(runs):
             sampling = runs[self.sampling[runs]]
             if len(sampling) and len(over := sampling[self.search.advance(sampling)]):
                 self._branch(over)
@@ -48,6 +49,7 @@ class Engine(Stateful):
                 self._update_probabilities(due)
             if len(runs):
                 self.search.propose(runs, None if count is None else count - ledger.queued[runs])
+            runs = lacking(runs)
 
     def start(self, runs: Array, points: Tensor) -> None:
         """Step 0: queue the first point of each run."""
@@ -58,7 +60,7 @@ class Engine(Stateful):
         ledger = self.runs.ledger
         rows = ledger.next_rows(run)
         ledger.claim(run, rows, points)
-        ledger.append(run, points, UNLOCATED, VOID)
+        ledger.append(run, rows, points, UNLOCATED, np.full(len(run), VOID))
         return rows
 
     def _branch(self, runs: Array) -> None:

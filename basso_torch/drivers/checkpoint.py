@@ -36,7 +36,7 @@ class Checkpoint:
             "tensors": domain.tensor_device is not None,
         }
         given = {"low": domain.low, "high": domain.high, "integer": domain.integer, "budget": session.budget}
-        with session.exclusive():
+        with session.exclusive:
             self._store.write(header, given | session.engine.state(), settled=int(session.ledger.size.min()))
 
     def load(self, device: Any, variant: str | Variant | None) -> Session:
@@ -73,7 +73,7 @@ class Checkpoint:
         session = Session(domain, variant, header["seeds"], budget)
         if missing := session.engine.state().keys() - arrays.keys():
             raise CheckpointError(f"The checkpoint {self.path} lacks {min(missing)}; pass the variant that made it.")
-        with session.exclusive():
+        with session.exclusive:
             session.engine.restore(arrays)
         return session
 
@@ -120,7 +120,7 @@ class Autosave:
             self._save()
 
     def _save(self) -> None:
-        with self._session.exclusive():
+        with self._session.exclusive:
             self._saved_at, self._saved_told = time.monotonic(), self._session.ledger.told.sum()
             self._checkpoint.save(self._session)
 

@@ -38,7 +38,7 @@ def evaluate_batch(monitor: Monitor, evaluate: Evaluate, batch_size: int | None)
         if len(runs) < len(every):
             padded = np.repeat(session.ledger.best.row.clip(0)[:, None], rows.shape[1], 1)
             padded[runs] = rows
-            with session.exclusive():
+            with session.exclusive:
                 points = session.points(every[:, None], padded)
         monitor.tell(runs, rows, values_from(RETURNED, evaluate(points), (len(every), rows.shape[1]))[runs])
 

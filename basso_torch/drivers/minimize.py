@@ -176,6 +176,7 @@ def _drive(
     runs = range(len(session.seeds))
     try:
         with ExitStack() as cleanup:
+            cleanup.enter_context(session.exclusive.watching_interrupts())
             if checkpoint is not None:
                 monitor.after_tell = cleanup.enter_context(Autosave(checkpoint, session)).tick
             monitor.start(session, progress)

@@ -62,7 +62,7 @@ class Monitor:
 
     def active(self) -> Array:
         """Return the runs that should be given more points."""
-        return np.flatnonzero((self.session.remaining() > 0) & ~self.halted())
+        return ((self.session.remaining() > 0) & ~self.halted()).nonzero()[0]
 
     def tell(self, runs: Array, rows: Array, values: Array) -> None:
         ledger = self.session.ledger
@@ -82,7 +82,7 @@ class Monitor:
             return
         session, ledger = self.session, self.session.ledger
         which = slice(None) if self._batched else 0
-        with session.exclusive():
+        with session.exclusive:
             x = session.points(np.arange(len(ledger.told)), ledger.best.row.clip(0))[which]
         counts = {"fun": ledger.best.score, "nfev": ledger.told, "nit": session.engine.rounds}
         state = {name: array.copy() if self._batched else array.item() for name, array in counts.items()}

@@ -59,7 +59,7 @@ class Optimizer:
     def ask(self, n: int | None = None) -> Points:
         """Return new points, (q, d): `n` of them, or as many as suit the method. Fewer come only at the end."""
         session, count = self._session, None if n is None else whole_number("n", n)
-        with session.exclusive():
+        with session.exclusive:
             if count is not None:
                 check_memory(session.domain, session.engine.variant, min(count, session.remaining()[0]))
             runs, _, points = session.ask(_ONLY_RUN[: 0 if self.done else 1], count)
@@ -70,7 +70,7 @@ class Optimizer:
         points = self._session.domain.rows_of("x", x)
         values = values_from("y", y, (len(points),))
         if len(points):
-            with self._session.exclusive():
+            with self._session.exclusive:
                 record(self._session, points, values)
 
     def result(self) -> Result:

@@ -1,9 +1,6 @@
 """An engine with the user's side of it: domain, seeds and budget. Every entry point drives one."""
 
-import signal
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +8,7 @@ import torch
 
 from basso_torch.drivers.arguments import memory_of
 from basso_torch.drivers.domain import Domain, Points
+from basso_torch.drivers.exclusive import Exclusive
 from basso_torch.drivers.result import ENDINGS, History, Result, Subregions
 from basso_torch.engine import Engine
 from basso_torch.state.arrays import Array
@@ -18,33 +16,17 @@ from basso_torch.strategies.lasso_quadratic import LassoQuadratic
 from basso_torch.strategies.variants import Variant
 from basso_torch.strategies.zoom.settings import Zoom
 
-_SHARE_ABOVE = 2**27  # Bytes. A finished run hands over larger buffers instead of copying them.
+_SHARE_ABOVE = 2**20  # Bytes. A finished run hands over larger buffers instead of copying them.
 
 
 class Session:
     def __init__(self, domain: Domain, variant: Variant, seeds: Sequence[int], budget: Array) -> None:
         """`budget` is (runs,), with inf for none."""
         self.domain, self.seeds, self.budget = domain, list(seeds), budget
-        self._lock = threading.RLock()
-        with self.exclusive():
+        self.exclusive = Exclusive()
+        with self.exclusive:
             self.engine = Engine(domain.space, variant, seeds)
         self.ledger = self.engine.runs.ledger
-
-    @contextmanager
-    def exclusive(self) -> Iterator[None]:
-        """Change or read the state undisturbed by other threads, by Ctrl-C and by the caller's autograd mode."""
-        caught: list[Any] = []
-        handler = signal.getsignal(signal.SIGINT) if threading.current_thread() is threading.main_thread() else None
-        if callable(handler):
-            signal.signal(signal.SIGINT, lambda *interrupt: caught.append(interrupt))
-        try:
-            with self._lock, torch.inference_mode(False), torch.no_grad():
-                yield
-        finally:
-            if callable(handler):
-                signal.signal(signal.SIGINT, handler)
-                if caught:
-                    handler(*caught[0])
 
     def start_at(self, x0: Any) -> None:
         """Queue `x0`, (variables,) or (runs, variables), as the first point of each run."""
@@ -57,14 +39,14 @@ class Session:
         inside = (points >= domain.low) & (points <= domain.high)
         points = np.where(domain.integer & inside, points.round().clip(*domain.usable), points)
         domain.check_inside("x0", points, runs)
-        with self.exclusive():
+        with self.exclusive:
             self.engine.start(runs, domain.inward(points, runs))
             self.engine.rounds += 1
 
     def remaining(self) -> Array:
         """Count the points that each run may still ask for; inf without a budget."""
         ledger = self.ledger
-        left = (self.budget - ledger.told - ledger.pending).clip(0)
+        left = np.maximum(self.budget - (ledger.told + ledger.pending), 0)
         return np.where(self.engine.runs.exhausted, np.minimum(left, ledger.queued), left)
 
     def ask(self, runs: Array, count: int | None) -> tuple[Array, Array, Points]:
@@ -73,19 +55,19 @@ class Session:
         Returns the runs served, their rows (runs, q), and the points (runs, q, variables). Planning ignores the
         budget, so that a run is the start of any run with a larger one.
         """
-        with self.exclusive():
+        with self.exclusive:
             self.engine.fill(runs, count)
             runs = runs[self.ledger.queued[runs] > 0]
             rows = np.zeros((0, 0), np.int64)
             if len(runs):
-                available = min(self.ledger.queued[runs].min(), self.remaining()[runs].min(), count or np.inf)
+                available = min(np.minimum(self.ledger.queued, self.remaining())[runs].min(), count or np.inf)
                 rows = self.ledger.hand_out(runs, int(available))
             return runs, rows, self.points(runs[:, None], rows)
 
     def tell(self, runs: Array, rows: Array, values: Array) -> None:
         """Record `values` for `rows`, both (runs, q)."""
-        with self.exclusive():
-            self.ledger.tell(np.repeat(runs, rows.shape[1]), rows.ravel(), values.ravel())
+        with self.exclusive:
+            self.ledger.tell(runs.repeat(rows.shape[1]), rows.ravel(), values.ravel())
 
     def points(self, run: Array, rows: Array) -> Points:
         return self.domain.outward(self.ledger.at(run, rows), run)
@@ -98,13 +80,13 @@ class Session:
 
     def result(self, run: int, ending: str, final: bool = False) -> Result:
         """Report on one run. With `final`, the state will not be used again."""
-        with self.exclusive():
+        with self.exclusive:
             state, ledger, domain = self.engine.runs, self.ledger, self.domain
             state.locate_new(np.array([run]))
             rows, boxes = ledger.history(run), state.partition.whole(run)
 
             def handed_over(points: torch.Tensor) -> Points:
-                shared = final and points.numel() * points.element_size() > _SHARE_ABOVE
+                shared = final and len(self.seeds) == 1 and points.numel() * points.element_size() > _SHARE_ABOVE
                 return domain.outward(points if shared else points.clone(), run)
 
             def beside_points(array: Array) -> Points:

@@ -39,12 +39,12 @@ class Stateful:
 
 def to_host(tensor: Tensor) -> Array:
     """Read a tensor. On a GPU this waits for the device."""
-    return tensor.cpu().numpy()
+    return tensor.numpy(force=True)
 
 
 def rank_in_run(run: Array) -> Array:
     """Number the entries of each run from 0, for `run` (points,) in ascending order."""
-    return np.arange(len(run)) - np.searchsorted(run, run)
+    return np.arange(len(run)) - run.searchsorted(run)
 
 
 def widened(array: Array, size: int, fill: float) -> Array:

@@ -61,8 +61,8 @@ class Ledger(Stateful):
     def next_rows(self, run: Array) -> Array:
         return self.size[run] + rank_in_run(run)
 
-    def append(self, run: Array, points: Tensor, subregion: Array | int, status: Array | int) -> None:
-        rows = self.next_rows(run)
+    def append(self, run: Array, rows: Array, points: Tensor, subregion: Array | int, status: Array) -> None:
+        """Fill the rows that `next_rows` gave."""
         self.reserve(int(rows.max()) + 1)
         if run[0] == run[-1]:
             self.points[run[0], rows[0] : rows[-1] + 1] = points
@@ -70,7 +70,7 @@ class Ledger(Stateful):
             self.points[self._space.tensor(run), self._space.tensor(rows)] = points
         self.status[run, rows], self.subregion[run, rows] = status, subregion
         self.size += self._tally(run)
-        self.queued += self._tally(run[self.status[run, rows] == PLANNED])
+        self.queued += self._tally(run[status == PLANNED])
 
     def at(self, run: Array, rows: Array) -> Tensor:
         """Return a copy of the points at `run` and `rows`, which broadcast: (..., d)."""
@@ -92,16 +92,18 @@ class Ledger(Stateful):
 
     def tell(self, run: Array, rows: Array, values: Array, status: int = TOLD) -> None:
         """Store values. With `status` VOID they reach the strategies but not the history."""
-        before = self.status[run, rows]
-        self.pending -= self._tally(run[before == ASKED])
-        self.queued -= self._tally(run[before == PLANNED])
+        tally = np.bincount(4 * run + self.status[run, rows], minlength=4 * len(self.size)).reshape(-1, 4)
+        self.pending -= tally[:, ASKED]
+        self.queued -= tally[:, PLANNED]
         scores = np.where(np.isfinite(values), values, np.inf)
         self.status[run, rows], self.value[run, rows], self.score[run, rows] = status, values, scores
         if status == TOLD:
             self.turn[run, rows] = self.told[run] + rank_in_run(run)
             self.told += self._tally(run)
-            self.best.offer(run, rows, scores)
-            self.recent.offer(run, rows, scores)
+            if len(lower := (scores < self.recent.score[run]).nonzero()[0]):
+                lower = lower[np.lexsort((scores[lower], run[lower]))]
+                for record in (self.best, self.recent):
+                    record.offer(run[lower], rows[lower], scores[lower])
 
     def history(self, run: int) -> Array:
         """Return the told rows of one run, oldest first."""
@@ -138,8 +140,7 @@ class Record(Stateful):
         self.score[runs], self.row[runs], self.since[runs] = np.inf, -1, since
 
     def offer(self, run: Array, rows: Array, scores: Array) -> None:
-        better = np.flatnonzero((scores < self.score[run]) & (rows >= self.since[run]))
-        if len(better):
-            better = better[np.lexsort((scores[better], run[better]))]
-            lowest = better[rank_in_run(run[better]) == 0]
-            self.score[run[lowest]], self.row[run[lowest]] = scores[lowest], rows[lowest]
+        """Take the lowest of `scores`, which ascend within each run."""
+        better = ((scores < self.score[run]) & (rows >= self.since[run])).nonzero()[0]
+        lowest = better[run[better].searchsorted(run[better])]
+        self.score[run[lowest]], self.row[run[lowest]] = scores[lowest], rows[lowest]

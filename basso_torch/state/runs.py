@@ -82,7 +82,7 @@ class Runs(Stateful):
         """
         ledger, rows = self.ledger, self.ledger.next_rows(run)
         answers = ledger.claim(run, rows, points)
-        repeats = np.flatnonzero(answers != rows)
+        repeats = (answers != rows).nonzero()[0]
         status = np.full(len(run), PLANNED, np.int8)
         if len(repeats):
             points, subregion = points.clone(), np.broadcast_to(subregion, run.shape).copy()
@@ -103,7 +103,7 @@ class Runs(Stateful):
                 else:
                     points[index] = left[0]
                     ledger.claim(run[[index]], rows[[index]], left)
-        ledger.append(run, points, subregion, status)
+        ledger.append(run, rows, points, subregion, status)
         return answers
 
     def _unused_lattice_point(self, run: int) -> Tensor | None:

@@ -69,16 +69,20 @@ class Space:
 
     box: Box
 
-    @property
+    @cached_property
     def runs(self) -> int:
         return self.box.low.shape[0]
 
-    @property
+    @cached_property
     def dim(self) -> int:
         return self.box.low.shape[1]
 
+    @cached_property
+    def _on_cpu(self) -> bool:
+        return self.box.low.device.type == "cpu"
+
     def tensor(self, array: Array) -> Tensor:
-        return torch.from_numpy(array).to(self.box.low.device)
+        return torch.from_numpy(array) if self._on_cpu else torch.from_numpy(array).to(self.box.low.device)
 
     def zeros(self, *shape: int) -> Tensor:
         """Return float64 zeros of shape (runs, *shape)."""

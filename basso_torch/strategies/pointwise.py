@@ -26,7 +26,7 @@ class Pointwise(Search):
         runs = state.space.runs
         self.incumbent = np.full(runs, np.inf)
         self.told_before = np.zeros(runs, np.int64)
-        self.notes = np.zeros((runs, 0, 2))
+        self.notes = np.zeros((runs, 0, 4))
 
     def first_points(self, runs: Array) -> Tensor:
         return self._state.uniform_in(runs, np.zeros_like(runs))

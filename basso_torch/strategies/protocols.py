@@ -38,7 +38,7 @@ class Draws:
     y: Tensor  # (subregions, n)
     seen: Tensor  # (subregions, n), false for padding. Failures and penalties are left out.
     count: Array  # (subregions,): real rows, at least 1.
-    notes: Tensor  # (subregions, n, 2): kept beside each observation for the proposal, which may overwrite them.
+    notes: Tensor  # (subregions, n, 4): kept beside each observation for the proposal, which may overwrite them.
     owner: Tensor  # (points,): the subregion of each wanted point.
     box: Box  # (points, d): where it must lie.
     streams: Streams

@@ -40,15 +40,17 @@ def range_distribution(regions: RegionStats) -> Tensor:
     values = regions.values
     lowest = values.topk(min(RANGE_RANK, values.shape[1]), largest=False).values
     fifth = lowest.nan_to_num(posinf=-torch.inf).amax(-1, keepdim=True)
-    level = fifth + (regions.level - regions.incumbent)
+    level, delta = fifth + (regions.level - regions.incumbent), fifth - regions.incumbent
 
+    # The data are each value with its empirical distribution, which is also observed to be 0 at delta below the
+    # lowest. Without that, the tails of thousands of poor subregions would outweigh the few good ones.
     under = values <= level
-    below = -regions.lowest(torch.where(under, -values, torch.inf))
+    below = torch.maximum(-regions.lowest(torch.where(under, -values, torch.inf)), regions.best - delta)
     above = regions.lowest(torch.where(under, torch.inf, values))
     cdf_below = regions.total(under.double()) / regions.count
     cdf_above = regions.total((values <= regions.at_points(above)).double()) / regions.count
-    lengthscale = regions.std
-    gap_below = ((level - below) / lengthscale).nan_to_num(0.0, torch.inf)
+    lengthscale = torch.maximum(regions.std, delta)
+    gap_below = ((level - below) / lengthscale).nan_to_num(0.0).clamp_min(0)
     mean = posterior_mean(gap_below, cdf_below, (above - level) / lengthscale, cdf_above)
     # Past a subregion's highest value its distribution stays at 1, where the prior would pull it back to 0.
     return torch.where(above.isinf(), cdf_below, mean).clamp(0, 1)

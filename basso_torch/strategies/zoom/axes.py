@@ -4,12 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array
+from basso_torch.state.arrays import Array, to_host
 from basso_torch.state.runs import Runs
 from basso_torch.strategies.zoom.move import TINY, Aim, Cohort, Move, one_side_changed
 
 MAX_STRIDE = 0.4
-SHRINK, GROW = 5.0, 3.0  # The most that a stride changes in one visit.
+CHANGE = 3.0  # The most that a stride changes in one visit.
+UNEVEN = 9.0  # The variance of log curvatures above which the sides have very different scales.
 
 
 class Axes(Move):
@@ -22,11 +23,13 @@ class Axes(Move):
         self.curvature = space.zeros(space.dim)  # 0 until measured.
         self.order = np.zeros((space.runs, space.dim), np.int64)  # Sides are visited in this order, cyclically.
         self.cursor, self.sides, self.centre_row = (np.zeros(space.runs, np.int64) for _ in range(3))
+        self.unfinished = np.zeros(space.runs, bool)  # The scales are uneven, and some are not measured yet.
         self.offsets = space.zeros(2, space.dim)  # Of the two probes on each side.
 
     def reset(self, cohort: Cohort, start: Tensor, score: Array, radius: Array) -> None:
         self.stride[cohort.index], self.curvature[cohort.index] = cohort.column(radius).expand_as(start), 0.0
         self.order[cohort.runs] = self._state.streams.uniform(cohort.runs, start.shape[1]).argsort()
+        self.cursor[cohort.runs], self.unfinished[cohort.runs] = 0, False
 
     def probe(self, cohort: Cohort, wanted: Array) -> tuple[Tensor, Array]:
         runs, box = cohort.runs, cohort.box
@@ -51,7 +54,7 @@ class Axes(Move):
         rises = np.full((len(runs), dim, 2), np.nan)  # NaN on the sides that were not probed.
         probed = (scores[:, : 2 * pairs] - score[:, None]).reshape(-1, pairs, 2)
         rises[np.arange(len(runs))[:, None], self._block(runs, pairs)] = probed
-        self.cursor[runs] = (self.cursor[runs] + self.sides[runs]) % dim
+        self.cursor[runs] += self.sides[runs]
         rise_a, rise_b = self._state.space.tensor(rises).unbind(-1)
         offset_a, offset_b = self.offsets[index].unbind(1)
 
@@ -59,17 +62,20 @@ class Axes(Move):
         curvature = ((rise_b / offset_b - slope_a) / (offset_b - offset_a)).nan_to_num_(0.0, 0.0, 0.0)
         convex = curvature > 0
         stride = self.stride[index]
-        reach = GROW * torch.maximum(stride, cohort.box.grain)
+        reach = CHANGE * torch.maximum(stride, cohort.box.grain)
         vertex = (offset_a - slope_a / curvature).div_(2).clamp_(-reach, reach)
         downhill = torch.where(rise_b < rise_a.nan_to_num(torch.inf), offset_b, offset_a) * (rise_a.fmin(rise_b) < 0)
         step = torch.where(convex, vertex, 2 * downhill)
 
         visited = ~(rise_a.isnan() & rise_b.isnan())
-        updated = torch.where((rise_a == 0) & (rise_b == 0), stride * GROW, torch.maximum(step.abs(), stride / SHRINK))
+        updated = torch.where(
+            (rise_a == 0) & (rise_b == 0), stride * CHANGE, torch.maximum(step.abs(), stride / CHANGE)
+        )
         self.stride[index] = torch.where(visited, updated.clamp_(1e-13, MAX_STRIDE), stride)
-        known = self.curvature[index]
-        averaged = torch.where(known > 0, known.sqrt() * curvature.sqrt(), curvature)
-        self.curvature[index] = torch.where(convex, averaged, known)
+        self.curvature[index] = torch.where(convex, curvature, self.curvature[index])
+        self.unfinished[runs] = self.cursor[runs] < dim
+        if self.unfinished[runs].any():
+            self.unfinished[runs] &= to_host(self._log_curvatures(cohort)[1][:, 0]) > UNEVEN
         return Aim(cohort.box.to_unit(cohort.point(self.centre_row[runs])), step, score, 0.5, 2.0)
 
     def side_scales(self, cohort: Cohort) -> Tensor:
@@ -78,13 +84,17 @@ class Axes(Move):
         Curvatures scatter even where all sides are alike, so their logarithms are shrunk toward their mean, and all
         the way unless they differ by more than a factor of e.
         """
+        logs, variance = self._log_curvatures(cohort)
+        return logs.mul_((1 / variance - 1).clamp_max_(0)).exp_()
+
+    def _log_curvatures(self, cohort: Cohort) -> tuple[Tensor, Tensor]:
+        """Return centred logarithms, (runs, d), with 0 where unknown, and their variance, (runs, 1)."""
         curvature = self.curvature[cohort.index]
-        known = curvature > 0
+        known = curvature.sign()
         count = known.sum(-1, keepdim=True).clamp_min_(1)
-        logs = curvature.clamp_min(TINY).log_() * known
-        logs = (logs - logs.sum(-1, keepdim=True) / count).mul_(known).clamp_(-14, 14)
-        trust = (1 - count / logs.square().sum(-1, keepdim=True)).clamp_min_(0)
-        return logs.mul_(-trust).exp_()
+        logs = curvature.clamp_min(TINY).log_().mul_(known)
+        logs = logs.addcdiv_(logs.sum(-1, keepdim=True), count, value=-1).mul_(known).clamp_(-14, 14)
+        return logs, (logs * logs).sum(-1, keepdim=True).div_(count)
 
     def _block(self, runs: Array, sides: int) -> Array:
         return self.order[runs[:, None], (self.cursor[runs, None] + np.arange(sides)) % self.order.shape[1]]

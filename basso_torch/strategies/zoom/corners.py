@@ -7,24 +7,30 @@ from torch import Tensor
 from basso_torch.state.arrays import Array
 from basso_torch.state.runs import Runs
 from basso_torch.strategies.zoom.design import design_order, design_table
-from basso_torch.strategies.zoom.move import TINY, Aim, Cohort, Landing, Move, can_descend, root_mean_square
+from basso_torch.strategies.zoom.move import TINY, Aim, Cohort, Landing, Move, between, can_descend, root_mean_square
+from basso_torch.strategies.zoom.settings import Zoom
 
 MAX_RADIUS, MIN_RADIUS = 0.4, 1e-12
 STEP = 0.75  # The expected step over a whole design, in radii.
-SHORTEST = 0.5  # Of the expected step. Greedy short steps would shrink the box into the first ripple.
+SHORTEST = 0.4  # Of the expected step. Greedy short steps would shrink the box into the first ripple.
 DAMPING = 0.3
+SMOOTH = 0.03  # Below this roughness the corners are drawn in, which makes their slopes more exact,
+MAX_NARROWING = 3.0  # by up to this factor.
+_QUARTERS = np.array([[1], [3]])
 
 
 class Corners(Move):
     """Keeps a centre of its own, which no other move disturbs and which may go uphill."""
 
-    def __init__(self, state: Runs, ranks: bool) -> None:
+    def __init__(self, state: Runs, settings: Zoom) -> None:
         space, runs = state.space, state.space.runs
-        self._state, self._ranks, self._order = state, ranks, design_order(space.dim)
+        self._state, self._settings, self._order = state, settings, design_order(space.dim)
         self._table, self._rows, self._columns = map(space.tensor, design_table(self._order))
         self.centre, self.score = space.zeros(space.dim), np.full(runs, np.inf)
         self.radius, self.length = np.zeros(runs), np.ones(runs)
         self.spread = np.zeros(runs)  # Half the interquartile range of the last corners' values.
+        self.roughness = np.ones(runs)  # How badly parabolas have fitted the last lines, from 0 to 1.
+        self.narrowing = np.ones(runs)
         # The design of the current sweep, with shuffled rows and columns and random signs.
         self.rows, self.columns = space.zeros(self._order).long(), space.zeros(space.dim).long()
         self.flipped = space.zeros(space.dim).bool()
@@ -35,6 +41,7 @@ class Corners(Move):
         runs = cohort.runs
         self.centre[cohort.index], self.score[runs], self.radius[runs] = start, score, radius
         self.length[runs], self.spread[runs], self.rows_used[runs] = 1.0, 0.0, self._order
+        self.roughness[runs], self.narrowing[runs] = 0.1 if self._settings.narrowing else 1.0, 1.0
 
     def probe(self, cohort: Cohort, wanted: Array) -> tuple[Tensor, Array]:
         runs, index, box, space = cohort.runs, cohort.index, cohort.box, self._state.space
@@ -46,7 +53,7 @@ class Corners(Move):
         self.share[runs] = count / self._order
         entry = self.rows[index].gather(1, place)[..., None] + self.columns[index][:, None]
 
-        centre, reach = self.centre[index], cohort.column(self.radius[runs])
+        centre, reach = self.centre[index], cohort.column(self.radius[runs] / self.narrowing[runs])
         if box.integer is not None:
             # A box narrower than 1 holds two integers only by chance, so that fewer of them vary as it shrinks.
             centre = centre + (self._state.uniform(runs, space.dim) - 0.5) * box.grain * box.integer
@@ -57,7 +64,7 @@ class Corners(Move):
     def aim(self, cohort: Cohort, rows: Array, scores: Array) -> Aim:
         runs, tensor = cohort.runs, self._state.space.tensor
         finite, ordered = np.isfinite(scores).sum(1), np.sort(scores)
-        lower, upper = np.take_along_axis(ordered, np.stack([finite // 4, 3 * finite // 4], 1), 1).T
+        lower, upper = ordered[np.arange(len(runs)), _QUARTERS * finite // 4]
         self.spread[runs] = np.where(finite > 0, upper / 2 - lower / 2, 0.0)
         weights = self._weights(scores)
         # Corners that tie with the centre see a plateau; if they are all worse, the box is too wide.
@@ -76,8 +83,8 @@ class Corners(Move):
     def land(self, cohort: Cohort, landing: Landing, origin: Tensor, direction: Tensor) -> None:
         runs, record = cohort.runs, self._state.ledger.recent
         centre = torch.addcmul(origin, direction, cohort.column(landing.length)).clamp_(0, 1)
-        factor = (landing.length ** (DAMPING * np.sqrt(self.share[runs]))).clip(0.3, 2.0)
-        self.length[runs] = (np.sqrt(self.length[runs] * landing.length) / factor).clip(SHORTEST, 4.0)
+        factor = between(landing.length ** (DAMPING * np.sqrt(self.share[runs])), 0.3, 2.0)
+        self.length[runs] = between(np.sqrt(self.length[runs] * landing.length) / factor, 0.5, 4.0)
         self.score[runs] = landing.score
         if (stranded := np.isinf(landing.score) & (record.row[runs] >= 0)).any():
             safe = cohort.box.to_unit(cohort.point(record.row[runs].clip(0)))
@@ -85,13 +92,17 @@ class Corners(Move):
             self.score[runs[stranded]] = record.score[runs[stranded]]
         self.centre[cohort.index] = centre
         factor = np.where(self.flat[runs] > 0, self.flat[runs], factor)
-        self.radius[runs] = (self.radius[runs] * factor).clip(MIN_RADIUS, MAX_RADIUS)
+        self.radius[runs] = between(self.radius[runs] * factor, MIN_RADIUS, MAX_RADIUS)
+        if self._settings.narrowing:
+            roughness = self.roughness[runs] = (self.roughness[runs] + _misfit(*landing.tried)) / 2
+            wanted = between(SMOOTH / roughness, 1.0, MAX_NARROWING)
+            self.narrowing[runs] *= (wanted / self.narrowing[runs]) ** self.share[runs]
 
     def _weights(self, scores: Array) -> Array:
         """Return centred normal scores of the ranks. Failures rank last, and missing values weigh nothing."""
         known = ~np.isnan(scores)
-        count = known.sum(1, keepdims=True).clip(1)
-        if self._ranks:
+        count = np.maximum(known.sum(1, keepdims=True), 1)
+        if self._settings.ranks:
             beats = scores[..., None] > scores[:, None]
             weights = torch.from_numpy((beats.sum(2) - beats.sum(1)) / count).erfinv_().numpy()
         else:
@@ -106,3 +117,15 @@ class Corners(Move):
         self.columns[index] = self._columns[columns.argsort()[:, : space.dim]]
         self.flipped[index] = signs[:, : space.dim] < 0.5
         self.rows_used[runs] = 0
+
+
+def _misfit(lengths: Array, scores: Array) -> Array:
+    """Return the share of each line's variation, (runs,), that a parabola leaves unexplained; 1 if that is unknown."""
+    known = np.isfinite(scores)
+    powers = lengths[..., None] ** np.arange(3) * known[..., None]
+    scores = np.where(known, scores - np.fmin.reduce(scores, 1, keepdims=True), 0.0)[..., None]
+    scores /= scores.max(1, keepdims=True)
+    fitted = powers @ np.linalg.solve(powers.swapaxes(1, 2) @ powers + 1e-9 * np.eye(3), powers.swapaxes(1, 2) @ scores)
+    count, squares = known.sum(1), np.square(scores).sum((1, 2))
+    misfit = np.sqrt(np.square(fitted - scores).sum((1, 2)) / (squares - scores.sum((1, 2)) ** 2 / count))
+    return np.where(count > 3, np.fmin(misfit, 1.0), 1.0)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,13 +15,16 @@ TINY = torch.finfo(torch.float64).tiny
 
 
 class Cohort:
-    """Some of the runs: `runs` indexes host arrays, and `index` tensors on the device."""
+    """Some of the runs: `runs` indexes host arrays, and `index` tensors on the device.
+
+    For all runs `index` is a slice, which is much faster, and gives views that must not be written to.
+    """
 
     def __init__(self, state: Runs, runs: Array) -> None:
         self.state, self.runs = state, runs
-        self.index = state.space.tensor(runs)
-        whole = state.space.box
-        self.box: Box = whole if len(runs) == state.space.runs else whole[self.index]
+        everyone = len(runs) == state.space.runs
+        self.index: Tensor | slice = slice(None) if everyone else state.space.tensor(runs)
+        self.box: Box = state.space.box if everyone else state.space.box[self.index]
 
     def column(self, array: Array) -> Tensor:
         """Send a number for each run to the device, as (runs, 1)."""
@@ -53,6 +57,7 @@ class Landing:
     row: Array  # -1 where it stayed at the origin.
     score: Array
     length: Array  # Where it stayed, the shortest length that failed.
+    tried: tuple[Array, Array]  # All lengths and their values, (runs, lengths), the origin included.
 
 
 class Move(Stateful, ABC):
@@ -72,8 +77,13 @@ class Move(Stateful, ABC):
         """Learn from the line search."""
 
 
+def between(values: Array, low: float, high: float) -> Array:
+    """`np.clip`, without the checks that make it several times slower on a few numbers."""
+    return np.minimum(np.maximum(values, low), high)
+
+
 def root_mean_square(vectors: Tensor) -> Tensor:
-    return vectors.norm(dim=-1, keepdim=True).div_(vectors.shape[-1] ** 0.5).clamp_min_(TINY)
+    return torch.linalg.vector_norm(vectors, dim=-1, keepdim=True).div_(vectors.shape[-1] ** 0.5).clamp_min_(TINY)
 
 
 def can_descend(slope: Tensor, at: Tensor, margin: Tensor | float = 0.0) -> Tensor:
@@ -83,4 +93,4 @@ def can_descend(slope: Tensor, at: Tensor, margin: Tensor | float = 0.0) -> Tens
 
 def one_side_changed(centre: Tensor, side: Tensor, value: Tensor) -> Tensor:
     """Return copies of `centre` (runs, d), the j-th with `value[:, j]` in coordinate `side[:, j]`."""
-    return centre[:, None].repeat(1, side.shape[1], 1).scatter_(2, side[..., None], value[..., None])
+    return centre[:, None].expand(-1, side.shape[1], -1).scatter(2, side[..., None], value[..., None])

@@ -8,7 +8,16 @@ from torch import Tensor
 
 from basso_torch.state.arrays import Array, to_host
 from basso_torch.state.runs import Runs
-from basso_torch.strategies.zoom.move import Aim, Cohort, Landing, Move, can_descend, one_side_changed, root_mean_square
+from basso_torch.strategies.zoom.move import (
+    Aim,
+    Cohort,
+    Landing,
+    Move,
+    between,
+    can_descend,
+    one_side_changed,
+    root_mean_square,
+)
 
 MEMORY = 40
 COARSEST = 1e-3  # An integer variable with a finer grain than this is as good as continuous.
@@ -26,14 +35,13 @@ class Newton(Move):
         )
         self.probes = int(smooth.sum())
         self._sides = space.tensor(np.flatnonzero(smooth))
-        self._difference = torch.finfo(box.low.dtype).eps ** 0.5
+        self._differences = np.minimum(torch.finfo(box.low.dtype).eps ** 0.5 * np.array(WIDENINGS), 1e-2)
         self.row = np.full(runs, -1, np.int64)  # The centre.
         self.remembered, self.failures = np.zeros(runs, np.int64), np.zeros(runs, np.int64)
         self.length = np.ones(runs)
         self.distance = space.zeros(1)  # Of the last step.
         self.offset, self.last_centre, self.last_slope = (space.zeros(space.dim) for _ in range(3))
-        # Steps and the changes of slope over them, oldest first; zero where empty.
-        self.steps, self.changes = space.zeros(MEMORY, space.dim), space.zeros(MEMORY, space.dim)
+        self.pairs = space.zeros(MEMORY, 2, space.dim)  # A ring of steps, each with the change of slope over it.
 
     def reset(self, cohort: Cohort, start: Tensor, score: Array, radius: Array) -> None:
         runs, index = cohort.runs, cohort.index
@@ -44,8 +52,8 @@ class Newton(Move):
         runs, box = cohort.runs, cohort.box
         point = cohort.point(self.row[runs])
         centre = box.to_unit(point)
-        least = np.minimum(self._difference * np.take(WIDENINGS, self.failures[runs], mode="wrap"), 1e-2)
-        offset = torch.maximum(cohort.grain(), torch.maximum(1e-5 * self.distance[cohort.index], cohort.column(least)))
+        least = self._differences[self.failures[runs] % len(WIDENINGS)]
+        offset = torch.maximum(cohort.grain(), cohort.column(least))
         moved = box.from_unit(torch.where(centre + offset > 1, centre - offset, centre + offset))
         self.offset[cohort.index] = box.to_unit(moved) - centre
         sides = self._sides.expand(len(runs), -1)
@@ -61,42 +69,44 @@ class Newton(Move):
 
         step, change = centre - self.last_centre[index], slope - self.last_slope[index]
         self.last_centre[index], self.last_slope[index] = centre, slope
-        convex = (step * change).sum(-1) > 1e-8 * step.norm(dim=-1) * change.norm(dim=-1)
-        self._remember(runs, to_host(convex), step, change)
+        pair = torch.stack([step, change], 1)
+        products = to_host(torch.bmm(pair, pair.mT))
+        self._remember(runs, products[:, 0, 1] > 1e-8 * np.sqrt(products[:, 0, 0] * products[:, 1, 1]), pair)
 
         free = can_descend(slope, centre, cohort.box.grain / 2)
         slope = slope * free
         scales = torch.ones_like(slope) if self._side_scales is None else self._side_scales(cohort)
-        direction = -scales * slope
-        direction *= self.distance[index] / root_mean_square(direction)
         informed = self.remembered[runs] > 0
-        if informed.any():
-            direction = torch.where(cohort.column(informed), self._step(cohort, slope, scales) * free, direction)
+        direction = self._step(cohort, slope, scales) * free if informed.any() else slope
+        if not informed.all():
+            steepest = scales * slope
+            steepest *= -self.distance[index] / root_mean_square(steepest)
+            direction = torch.where(cohort.column(informed), direction, steepest)
         length, ratio = np.where(informed, self.length[runs], 0.1), np.where(informed, 2.0, 10.0)
         return Aim(centre, direction.nan_to_num_(0.0, 0.0, 0.0), score, length, ratio)
 
     def land(self, cohort: Cohort, landing: Landing, origin: Tensor, direction: Tensor) -> None:
         runs, failed = cohort.runs, landing.row < 0
-        learned = (self.length[runs] * landing.length).clip(0.003, 9.0) ** 0.35
+        learned = between(self.length[runs] * landing.length, 0.003, 9.0) ** 0.35
         self.length[runs] = np.where(self.remembered[runs] > 0, learned, 1.0)
         self.distance[cohort.index] = (root_mean_square(direction) * cohort.column(landing.length)).clamp_(1e-12, 1.0)
         self.row[runs] = np.where(failed, self.row[runs], landing.row)
         self.failures[runs] += failed
         self.remembered[runs[failed]] = 0
 
-    def _remember(self, runs: Array, convex: Array, step: Tensor, change: Tensor) -> None:
-        if convex.any():
-            index, kept = self._state.space.tensor(runs[convex]), self._state.space.tensor(np.flatnonzero(convex))
-            for memory, newest in ((self.steps, step), (self.changes, change)):
-                memory[index] = torch.cat([memory[index, 1:], newest[kept, None]], 1)
-            self.remembered[runs] += convex
+    def _remember(self, runs: Array, convex: Array, pair: Tensor) -> None:
+        # Every run writes to its next place, but only a convex pair moves on from it.
+        tensor = self._state.space.tensor
+        self.pairs.flatten(0, 1).index_copy_(0, tensor(runs * MEMORY + self.remembered[runs] % MEMORY), pair)
+        self.remembered[runs] += convex
 
     def _step(self, cohort: Cohort, slope: Tensor, scales: Tensor) -> Tensor:
         """Return the L-BFGS step. Each of the method's two loops over the memory is one triangular solve."""
-        remembered = self.remembered[cohort.runs]
-        depth = min(MEMORY, remembered.max())
-        held = self._state.space.tensor(np.arange(depth) >= depth - remembered[:, None])[..., None]
-        steps, changes = (memory[cohort.index, -depth:] * held for memory in (self.steps, self.changes))
+        runs, tensor = cohort.runs, self._state.space.tensor
+        age = self.remembered[runs, None] + np.arange(-min(MEMORY - 1, self.remembered[runs].max()), 0)
+        held = tensor(age >= 0)[..., None]
+        pairs = self.pairs.flatten(0, 1).index_select(0, tensor((runs[:, None] * MEMORY + age % MEMORY).ravel()))
+        steps, changes = torch.where(held[..., None], pairs.unflatten(0, age.shape), 0.0).unbind(2)
         products = steps @ changes.mT
         curvatures = products.diagonal(dim1=1, dim2=2)[..., None].add_(~held)
         first = torch.linalg.solve_triangular(products, steps @ slope[..., None], upper=True)

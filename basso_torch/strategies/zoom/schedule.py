@@ -3,12 +3,16 @@
 import numpy as np
 
 from basso_torch.state.arrays import Array, Stateful
+from basso_torch.strategies.zoom.corners import Corners
+from basso_torch.strategies.zoom.move import between
 
 CORNERS, AXES, NEWTON = range(3)
 HORIZON = 5.0  # Sweeps over which gains are projected.
 LEAST_SHARE = 0.03
 NEWTON_BONUS = 2.0  # Its gains grow as it learns the curvature.
 TRAILING_SHARE = 0.3  # For corners that are behind but could catch up: they may be heading for a better basin.
+ROUGH = 0.15  # They keep all of that share only if their lines are this rough.
+FIRST_TURN = np.array([0.0, 2.0, 3.0])  # The age of a search, in sweeps, at which each move is first tried.
 NARROW = 1e-3  # The radius at which corners see nothing that the other moves do not.
 PATIENCE, LONG_PATIENCE = 4.0, 30.0  # Sweeps without progress.
 _TINY = np.finfo(float).tiny
@@ -30,22 +34,25 @@ class Schedule(Stateful):
         self.reached[runs], self.mark[runs] = score[:, None], score
         self.rate[runs] = self.wait[runs] = self.plays[runs] = self.age[runs] = self.stall[runs] = 0
 
-    def choose(self, runs: Array, record: Array, cost: Array, radius: Array, spread: Array) -> Array:
+    def choose(self, runs: Array, record: Array, cost: Array, corners: Corners, axes_unfinished: Array) -> Array:
         """Share the evaluations by the square of each move's rate. `cost` (runs, moves) is in sweeps."""
-        rate, gap, promise = self._outlook(runs, record, spread)
-        top = rate.max(1).clip(_TINY)
+        rate, gap, promise = self._outlook(runs, record, corners)
+        top = np.maximum(rate.max(1), _TINY)
         share = np.square(rate / top[:, None])
         hope = HORIZON * top
         # The less the other moves still gain, the more the corners get.
-        trailing = TRAILING_SHARE * np.minimum(promise / (gap + hope), 1) ** 2 * ((promise / hope) ** 0.1).clip(1, 10)
-        share[:, CORNERS] = np.fmax(share[:, CORNERS], trailing * ((radius > NARROW) | (gap == 0)))
+        chance = np.minimum(promise / (gap + hope), 1) * np.minimum(corners.roughness[runs] / ROUGH, 1)
+        trailing = TRAILING_SHARE * chance**2 * between((promise / hope) ** 0.1, 1, 10)
+        share[:, CORNERS] = np.fmax(share[:, CORNERS], trailing * ((corners.radius[runs] > NARROW) | (gap == 0)))
         priority = np.fmax(share, LEAST_SHARE) * (1 + self.wait[runs] / cost)
 
         # Each move is tried once its turn has come; Newton twice running, since its first step knows no curvature.
         plays = self.plays[runs]
-        due = np.where(self.age[runs, None] >= [0.0, 0.5, 1.0], np.inf, -1.0)
+        due = np.where(self.age[runs, None] >= FIRST_TURN, np.inf, -1.0)
         priority = np.where(plays == 0, due, priority)
         priority[plays[:, NEWTON] == 1, NEWTON] = np.inf
+        priority[(self.stall[runs, None] > PATIENCE) & (self.wait[runs] > self.stall[runs, None])] = np.inf
+        priority[axes_unfinished] = [-1.0, 1.0, -1.0]
         self.last[runs] = np.where(np.isfinite(record), np.where(self._enabled, priority, -1.0).argmax(1), CORNERS)
         return self.last[runs]
 
@@ -56,7 +63,7 @@ class Schedule(Stateful):
     def account(self, runs: Array, lowest: Array, cost: Array) -> None:
         """Credit the last move with the `lowest` value of its cycle, which took `cost` sweeps."""
         cell = runs, self.last[runs]
-        gain = np.nan_to_num(self.reached[cell] - lowest, posinf=0.0).clip(0) / cost
+        gain = np.where(np.isfinite(drop := self.reached[cell] - lowest) & (drop > 0), drop / cost, 0.0)
         kept = 0.5 ** (self.wait[cell] / 2 + cost) * (self.plays[cell] > 0)
         # One huge early gain must not outweigh many poor cycles.
         earlier = np.minimum(self.rate[cell], np.maximum(10 * gain, 0.3 * self.rate[cell]))
@@ -68,19 +75,21 @@ class Schedule(Stateful):
         self.age[runs] += cost
         self.stall[runs] += cost
 
-    def over(self, runs: Array, record: Array, incumbent: Array, radius: Array, spread: Array) -> Array:
+    def over(self, runs: Array, record: Array, incumbent: Array, corners: Corners) -> Array:
         """Whether each search has converged, or gains too little to catch up with the `incumbent`."""
-        rate, gap, promise = self._outlook(runs, record, spread)
+        rate, gap, promise = self._outlook(runs, record, corners)
         gained, needed = self.mark[runs] - record, 0.1 * (record - incumbent)
         progress = (gained > 1e-13 * np.abs(record)) & (np.maximum(HORIZON * rate.max(1), gained) > needed)
         self.mark[runs[progress]], self.stall[runs[progress]] = record[progress], 0
-        corners_done = (radius < NARROW) | (promise < needed + 0.1 * gap)
+        corners_done = (corners.radius[runs] < NARROW) | (promise < needed + 0.1 * gap)
         barren = np.isinf(record) & (self.plays[runs, CORNERS] >= 2)
-        return barren | (self.stall[runs] > np.where(corners_done, PATIENCE, LONG_PATIENCE))
+        # The search that holds the incumbent does not end before every move has had another try.
+        all_tried = ((self.wait[runs] <= self.stall[runs, None]) | ~self._enabled).all(1) | (record > incumbent)
+        return barren | (self.stall[runs] > np.where(corners_done & all_tried, PATIENCE, LONG_PATIENCE))
 
-    def _outlook(self, runs: Array, record: Array, spread: Array) -> tuple[Array, Array, Array]:
+    def _outlook(self, runs: Array, record: Array, corners: Corners) -> tuple[Array, Array, Array]:
         """Return each move's rate of gain on the record, how far the corners trail it, and what they may yet gain."""
         rate, gap = self.rate[runs] * [1.0, 1.0, NEWTON_BONUS], self.reached[runs, CORNERS] - record
-        promise = HORIZON * np.maximum(rate[:, CORNERS], 0.3 * spread)
-        rate[:, CORNERS] = np.fmax(rate[:, CORNERS] - gap / HORIZON, 0)
+        promise = HORIZON * np.maximum(rate[:, CORNERS], 0.3 * corners.spread[runs])
+        rate[:, CORNERS] = np.fmax(rate[:, CORNERS] - gap, 0)
         return rate, gap, promise

@@ -14,7 +14,7 @@ from basso_torch.strategies.zoom.axes import Axes
 from basso_torch.strategies.zoom.corners import Corners
 from basso_torch.strategies.zoom.design import design_order
 from basso_torch.strategies.zoom.line import FEWEST, MOST, Line
-from basso_torch.strategies.zoom.move import Cohort, Move
+from basso_torch.strategies.zoom.move import Cohort, Move, between
 from basso_torch.strategies.zoom.newton import Newton
 from basso_torch.strategies.zoom.schedule import AXES, NEWTON, Schedule
 from basso_torch.strategies.zoom.settings import Zoom
@@ -31,13 +31,13 @@ class ZoomSearch(Search):
         super().__init__(state)
         runs, dim = state.space.runs, state.space.dim
         self._settings = settings
-        self.corners, self.axes = Corners(state, settings.ranks), Axes(state)
+        self.corners, self.axes = Corners(state, settings), Axes(state)
         self.newton = Newton(state, self.axes.side_scales if settings.side_scales else None)
         self._moves: tuple[Move, ...] = self.corners, self.axes, self.newton
         self.schedule = Schedule(runs, np.array([True, settings.axes, settings.newton and self.newton.probes > 0]))
         self.line = Line(state.space)
         self._order = design_order(dim)
-        self._block = -(-self._order // max(1, round(self._order / max(20, 6 * dim**0.5))))
+        self._block = -(-self._order // max(1, round(self._order / max(40, 3 * dim**0.5))))
         self.phase, self.first_row, self.told_before, self.cycle_cost = (np.zeros(runs, np.int64) for _ in range(4))
         self.slots = np.full((runs, MOST), -1, np.int64)  # The rows that answer the round's points.
         self.count = np.zeros(runs, np.int64)
@@ -66,14 +66,10 @@ class ZoomSearch(Search):
         self.schedule.reset(runs, ledger.recent.score[runs])
         self.phase[runs] = IDLE
 
-    @torch.inference_mode()
-    @np.errstate(all="ignore")
     def advance(self, runs: Array) -> Array:
         phase, over = self.phase[runs], np.zeros(len(runs), bool)
         ending = (phase == REFINING) | ((phase == SPREADING) & (self.count[runs] > FEWEST))
-        if ending.any():
-            ending[ending] = self._answered(runs[ending])
-        if ending.any():
+        if len(ending := ending.nonzero()[0]) and len(ending := ending[self._answered(runs[ending])]):
             over[ending] = self._end_cycle(runs[ending])
         return over
 
@@ -95,8 +91,9 @@ class ZoomSearch(Search):
         # Callers who want more than the round holds, or who ask while it is out, get points near the best one.
         if wanted is None:
             # In few dimensions all moves take equally many points, so that the runs of a batch stay in step.
-            natural = np.where((phase == IDLE) & (self._block == self._order), self._order, 0)
-            wanted = np.where(ready, natural, np.minimum(self._overdue(runs).clip(1), self._block))
+            wanted = (phase == IDLE) * (self._order * (self._block == self._order))
+            if not ready.all():
+                wanted = np.where(ready, wanted, between(self._overdue(runs), 1, self._block))
         if (extra := wanted - (ledger.size[runs] - size)).max() > 0:
             run = np.repeat(runs, extra.clip(0))
             around = ledger.at(run, np.where(ledger.recent.row < 0, ledger.size - 1, ledger.recent.row)[run])
@@ -112,11 +109,13 @@ class ZoomSearch(Search):
         self.peak[runs] = 1
         block = np.full(len(runs), self._block)
         if self._settings.growing_designs:
-            block = (ledger.size[runs] // 6).clip(min(SMALLEST_BLOCK, self._block), self._block)
+            block = between(ledger.size[runs] // 6, SMALLEST_BLOCK, self._block)
         block = -(-block // width) * width
         record = ledger.recent.score[runs]
-        cost = np.stack([block, block, np.full(len(runs), dim)], 1) / dim
-        move = schedule.choose(runs, record, cost, self.corners.radius[runs], self.corners.spread[runs])
+        cost = np.where([False, False, True], 1.0, block[:, None] / dim)
+        move = schedule.choose(
+            runs, record, cost, self.corners, self.axes.unfinished[runs] & self._settings.side_scales
+        )
 
         behind = (move == NEWTON) & (schedule.lags(runs, NEWTON, record) | (self.newton.row[runs] < 0))
         self.newton.row[runs[behind]] = ledger.recent.row[runs[behind]]
@@ -134,6 +133,8 @@ class ZoomSearch(Search):
         scores = self._state.ledger.score[runs[:, None], self.slots[runs, :FEWEST]]
         yield runs, self.line.refine(Cohort(self._state, runs), scores), np.ones(len(runs), np.int64)
 
+    @torch.inference_mode()
+    @np.errstate(all="ignore")
     def _end_cycle(self, runs: Array) -> Array:
         ledger = self._state.ledger
         for player, cohort, _ in self._by_move(runs):
@@ -143,13 +144,13 @@ class ZoomSearch(Search):
         self.schedule.account(runs, self.lowest[runs], self.cycle_cost[runs] / (self._state.space.dim + FEWEST + 1))
         record = ledger.recent.score[runs]
         incumbent = ledger.best.score[runs] if self._settings.giving_up else record
-        return self.schedule.over(runs, record, incumbent, self.corners.radius[runs], self.corners.spread[runs])
+        return self.schedule.over(runs, record, incumbent, self.corners)
 
     def _by_move(self, runs: Array) -> Iterator[tuple[Move, Cohort, Array]]:
         playing = self.schedule.last[runs]
-        for index, move in enumerate(self._moves):
-            if (among := playing == index).any():
-                yield move, Cohort(self._state, runs[among]), among
+        for index in sorted(set(playing.tolist())):
+            among = playing == index
+            yield self._moves[index], Cohort(self._state, runs[among]), among
 
     def _plan(self, batches: list[Batch]) -> None:
         """Queue the batches of all moves and stages in one call, and note the rows that will answer them."""
@@ -189,6 +190,9 @@ class ZoomSearch(Search):
 
     def _answered(self, runs: Array) -> Array:
         """Whether each round is complete, or has been waited for long enough: a value may never come."""
+        ledger = self._state.ledger
+        if not (ledger.pending + ledger.queued).any():
+            return np.ones(len(runs), bool)
         return ~np.isnan(self._answers(runs)[1]).any(1) | (self._overdue(runs) <= 0)
 
     def _overdue(self, runs: Array) -> Array:

@@ -11,5 +11,6 @@ class Zoom:
     newton: bool = True
     ranks: bool = True  # Corner slopes from ranks, not values.
     growing_designs: bool = True  # Start with few corners in a cycle.
+    narrowing: bool = True  # Draw the corners in, and yield to the other moves, where the objective looks smooth.
     side_scales: bool = True  # Scale Newton steps by the curvatures that axis moves measured.
     giving_up: bool = True  # End a search that cannot catch up with the incumbent.
