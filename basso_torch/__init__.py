@@ -1,10 +1,11 @@
 """Black-box global optimization in 2 to 1000 dimensions, on PyTorch."""
 
-from basso_torch import problems
+from basso_torch import problems, theory
 from basso_torch.drivers.minimize import minimize, minimize_batch
 from basso_torch.drivers.optimizer import Optimizer
 from basso_torch.drivers.result import Result
 from basso_torch.drivers.store import CheckpointError
+from basso_torch.scipy_adapter import scipy_method
 from basso_torch.state.regions import RegionStats
 from basso_torch.strategies import branching, rules
 from basso_torch.strategies.gaussian_process import expected_improvement
@@ -13,6 +14,8 @@ from basso_torch.strategies.protocols import Cuts, Draws
 from basso_torch.strategies.uniform import uniform
 from basso_torch.strategies.variants import PAPER_VARIANTS, VARIANTS, Variant
 from basso_torch.strategies.zoom.settings import Zoom
+from basso_torch.sweeps.folder import load_sweep
+from basso_torch.sweeps.grid import sweep
 from basso_torch.version import __version__
 
 __all__ = [
@@ -30,9 +33,13 @@ __all__ = [
     "__version__",
     "branching",
     "expected_improvement",
+    "load_sweep",
     "minimize",
     "minimize_batch",
     "problems",
     "rules",
+    "scipy_method",
+    "sweep",
+    "theory",
     "uniform",
 ]

@@ -1,15 +1,21 @@
 """Checks of scalar arguments. Each error names the argument, its value and the fix."""
 
+import functools
+import inspect
 import math
 import numbers
 import os
 import secrets
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
 
 from basso_torch.state.arrays import Array
+
+_Parameters = ParamSpec("_Parameters")
+_Returned = TypeVar("_Returned")
 
 
 def as_array(name: str, value: Any) -> Array:
@@ -66,6 +72,19 @@ def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:
 def function(name: str, value: Any) -> None:
     if not callable(value):
         raise TypeError(f"{name}={brief(value)} is not callable; pass a function.")
+
+
+def listing_options(entry: Callable[_Parameters, _Returned]) -> Callable[_Parameters, _Returned]:
+    """Make a function's error for an unknown keyword name the valid ones."""
+    known = [name for name in inspect.signature(entry).parameters if name != "self"]
+
+    @functools.wraps(entry)
+    def checked(*args: _Parameters.args, **options: _Parameters.kwargs) -> _Returned:
+        for name in options.keys() - known:
+            raise TypeError(f"The option {name}={brief(options[name])} is not known; choose from {', '.join(known)}.")
+        return entry(*args, **options)
+
+    return checked
 
 
 def point_dtype(dtype: Any) -> torch.dtype:

@@ -75,6 +75,7 @@ class Checkpoint:
             raise CheckpointError(f"The checkpoint {self.path} lacks {min(missing)}; pass the variant that made it.")
         with session.exclusive:
             session.engine.restore(arrays)
+        session.resumed = True
         return session
 
     def _expect(self, what: str, saved: Any, given: Any) -> None:

@@ -1,11 +1,12 @@
 """The user's variables: bounds as they were given, and points converted to and from the engine's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.optimize import Bounds
 from torch import Tensor
 
 from basso_torch.drivers.arguments import as_array, brief, point_dtype, search_device
@@ -33,6 +34,12 @@ class Domain:
         domain = cls(low, high, _read_integrality(integrality, low.shape[1]), point_dtype(dtype), device, tensor_device)
         domain.space  # noqa: B018  Building it checks that every variable has a value.
         return domain
+
+    @classmethod
+    def between(cls, low: Array, high: Array, integrality: Any, like: Any) -> "Domain":
+        """Return the box from `low` to `high`, both (variables,), with points of the kind that `like` is."""
+        device = like.device if isinstance(like, Tensor) else None
+        return replace(cls.parse(Bounds(low, high), integrality, device, None), tensor_device=device)
 
     @property
     def variables(self) -> int:

@@ -51,7 +51,10 @@ def record(session: Session, x: Array, y: Array) -> None:
 def _rounded_copies(session: Session, points: Tensor, among: Array, taken: Array) -> tuple[Array, Array, Tensor | None]:
     """Pair `points[among]` with pending rows. Returns both sides of the pairs, and their largest gaps, (1, d)."""
     space, ledger = session.domain.space, session.ledger
-    pending = np.setdiff1d(np.flatnonzero(ledger.status[0] == ASKED), taken)
+    # After a resume, points that were out are planned again.
+    pending = np.setdiff1d(
+        np.flatnonzero(np.isin(ledger.status[0], (PLANNED, ASKED) if session.resumed else ASKED)), taken
+    )
     if not len(pending):
         return pending, pending, None
     told, asked = space.box.to_unit(points[space.tensor(among)]), space.box.to_unit(ledger.at(np.array(0), pending))

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from basso_torch.drivers import evaluation, workers as parallel
-from basso_torch.drivers.arguments import brief, memory_of, one_of, seed_from, whole_number
+from basso_torch.drivers import evaluation
+from basso_torch.drivers import workers as parallel
+from basso_torch.drivers.arguments import brief, listing_options, memory_of, one_of, seed_from, whole_number
 from basso_torch.drivers.checkpoint import Autosave, Checkpoint, PathLike
 from basso_torch.drivers.domain import Domain
 from basso_torch.drivers.monitor import Callback, Monitor
@@ -19,6 +20,7 @@ from basso_torch.state.arrays import Array
 from basso_torch.strategies.variants import Variant, resolve
 
 
+@listing_options
 def minimize(
     fun: Objective,
     bounds: Any,
@@ -94,6 +96,7 @@ def minimize(
         return _drive(session, monitor, loop, checkpoint, seed is not None, progress, lambda results: results[0])
 
 
+@listing_options
 def minimize_batch(
     fun: Objective,
     bounds: Any,

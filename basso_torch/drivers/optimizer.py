@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from basso_torch.drivers.arguments import seed_from, whole_number
+from basso_torch.drivers.arguments import listing_options, seed_from, whole_number
 from basso_torch.drivers.checkpoint import Checkpoint, PathLike
 from basso_torch.drivers.domain import Domain, Points
 from basso_torch.drivers.matching import record
@@ -19,6 +19,7 @@ _ONLY_RUN = np.zeros(1, np.int64)
 class Optimizer:
     """One run, for callers who evaluate the points themselves. The arguments are those of `minimize`."""
 
+    @listing_options
     def __init__(
         self,
         bounds: Any,

@@ -23,6 +23,7 @@ class Session:
     def __init__(self, domain: Domain, variant: Variant, seeds: Sequence[int], budget: Array) -> None:
         """`budget` is (runs,), with inf for none."""
         self.domain, self.seeds, self.budget = domain, list(seeds), budget
+        self.resumed = False
         self.exclusive = Exclusive()
         with self.exclusive:
             self.engine = Engine(domain.space, variant, seeds)

@@ -110,7 +110,7 @@ class Store:
                 if zlib.crc32(data) != written[name, start]:
                     raise ValueError(f"{name} fails its checksum")
                 block[...] = np.frombuffer(data, dtype).reshape(block.shape)
-        self._written, self._header_crc, self._settled = written, crc, 0
+        self._written, self._header_crc, self._settled = written, crc, header["settled"]
         return header, arrays
 
     def _is_as_left(self) -> bool:
@@ -140,7 +140,9 @@ class Store:
                         if written.get((name, start)) != crc:
                             database.execute("REPLACE INTO blocks VALUES (?, ?, ?, ?)", (name, start, crc, data))
                             written[name, start] = crc
-                text = json.dumps(header | {"arrays": layout, "contents": zlib.crc32(repr(written).encode())})
+                text = json.dumps(
+                    header | {"arrays": layout, "settled": settled, "contents": zlib.crc32(repr(written).encode())}
+                )
                 crc = zlib.crc32(text.encode())
                 if schema or crc != self._header_crc:
                     database.execute("DELETE FROM header")

@@ -45,10 +45,11 @@ class PaddedGP(Model):
         self.x, self.weight = x, seen.double()
         self.count = self.weight.sum(-1, keepdim=True)
         y = torch.where(seen, y, 0.0)
-        y = y / y.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(y.dtype).tiny)
-        centred = (y - y.sum(-1, keepdim=True) / self.count.clamp_min(1)) * self.weight
-        std = centred.norm(dim=-1, keepdim=True) / (self.count - 1).clamp_min(1).sqrt()
-        self.y = centred / std.clamp_min(1e-15)
+        size = y.abs().amax(-1, keepdim=True).clamp_min(torch.finfo(y.dtype).tiny)  # Squares of 1e200 would overflow.
+        mean = (y / size).sum(-1, keepdim=True) / self.count
+        centred = (y / size - mean) * self.weight
+        std = (centred.norm(dim=-1, keepdim=True) / (self.count - 1).clamp_min(1).sqrt()).clamp_min(1e-15)
+        self.y, self.y_mean, self.y_std = centred / std, mean * size, std * size
         self.best = torch.where(seen, self.y, self.y.amax(-1, keepdim=True)).amin(-1)
 
         priors = [(math.sqrt(2) + math.log(dim) / 2, 3.0)] * dim + [_NOISE_PRIOR]
@@ -100,8 +101,8 @@ class PaddedGP(Model):
         return torch.exp(squared / -2) * self.weight[:, None]
 
 
-def maximize_improvement(model: PaddedGP, candidates: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Climb log expected improvement from the best of `candidates` (batch, count, d), within [low, high] (batch, d)."""
+def maximize_improvement(model: PaddedGP, candidates: Tensor) -> Tensor:
+    """Climb log expected improvement from the best of `candidates` (batch, count, d), within the unit cube."""
     acquisition = LogExpectedImprovement(model, best_f=model.best[:, None, None], maximize=False)
 
     def improvement(points: Tensor) -> Tensor:
@@ -109,5 +110,5 @@ def maximize_improvement(model: PaddedGP, candidates: Tensor, low: Tensor, high:
 
     promising = improvement(candidates).nan_to_num(-torch.inf).topk(_RESTARTS).indices
     starts = candidates.take_along_dim(promising[..., None], 1)
-    points, values = ascend(improvement, starts, low[:, None], high[:, None], 0.05, _SEARCH_STEPS)
+    points, values = ascend(improvement, starts, 0.0, 1.0, 0.05, _SEARCH_STEPS)
     return points.take_along_dim(values.argmax(-1)[:, None, None], 1)[:, 0]

@@ -79,7 +79,9 @@ def _descend(basis: Tensor, size: Tensor, descent: Tensor, entering: int) -> Ten
     batch, slots = size.shape
     gram = basis @ basis.mT
     gram.diagonal(dim1=-2, dim2=-1).add_(_DAMPING)
-    inverse = torch.cholesky_inverse(torch.linalg.cholesky_ex(gram).L.nan_to_num_(1.0))
+    identity = torch.eye(slots, dtype=gram.dtype, device=gram.device)
+    root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, identity, upper=False)
+    inverse = root.mT @ root
     size = size[..., None]
     # One Gauss-Jordan pivot on [inverse | goal] removes a term from both, with no new factorization.
     tableau = torch.cat([inverse, torch.baddbmm(size, inverse, descent[..., None])], -1)

@@ -32,9 +32,6 @@ class SparseQuadratic:
         """Evaluate at `x` (batch, q, d), giving (batch, q)."""
         return self.intercept[:, None] + (self.coefficients[:, None] @ _products(_lift(x), self.terms))[:, 0]
 
-    def __getitem__(self, index: Tensor) -> "SparseQuadratic":
-        return SparseQuadratic(self.terms[index], self.coefficients[index], self.intercept[index])
-
 
 class QuadraticLasso:
     """Regression problems on `x` (batch, n, d) and `y` (batch, n), to be solved at any penalty."""
@@ -74,7 +71,7 @@ class QuadraticLasso:
         for _ in range(_MAX_PASSES if self.every_term is None else 0):
             residual = self.target - (coefficients[:, None] @ columns)[:, 0]
             found = self._strongest(residual, 4 * self.n + 128)
-            found_columns, found_means = self._columns(found)
+            found_columns = self._columns(found)[0]
             correlation = (found_columns @ residual[..., None])[..., 0]
             violated = correlation.abs() - bound > 2 * allowance(bound, found_columns.norm(dim=-1), self.target)
             # A term that is in the working set has been solved for, as well as rounding allows.

@@ -9,6 +9,7 @@ from basso_torch.models.quadratic import SparseQuadratic
 
 _MAX_STEPS = 25
 _FIRST_RADIUS = 0.5
+_SAME = 1e-6  # In widths of the box: the accuracy of the minimizer.
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.02)
 
 
@@ -39,7 +40,9 @@ def minimize_quadratic(model: SparseQuadratic, low: Tensor, high: Tensor, start:
     hessian = form[:, 1:, 1:] * width[:, None] * width[..., None]
     unit = ((origin - low) / width).nan_to_num_(0.0)
     moved = minimize_on_unit_box(gradient, hessian, unit)
-    return start.scatter(1, kept, torch.where(moved == unit, origin, torch.lerp(low, high, moved)).nan_to_num_(0.0))
+    # A coordinate that ends at a bound or at its start must do so exactly, or a repeated proposal would look new.
+    moved = torch.where((moved - moved.round()).abs_() < _SAME, moved.round(), moved)
+    return start.scatter(1, kept, torch.where((moved - unit).abs_() < _SAME, origin, torch.lerp(low, high, moved)))
 
 
 def minimize_on_unit_box(gradient: Tensor, hessian: Tensor, start: Tensor) -> Tensor:
@@ -81,7 +84,8 @@ def minimize_on_unit_box(gradient: Tensor, hessian: Tensor, start: Tensor) -> Te
         shift = torch.where(failed, (shift * 10).clamp_min_(0.1), (shift / 4).clamp_min_(1e-10))
 
         own_change = alone * torch.addcmul(gradient, curvature, alone, value=0.5)
-        single = alone * (own_change == own_change.amin(-1, keepdim=True))
+        strongest = own_change.argmin(-1, keepdim=True)
+        single = torch.zeros_like(alone).scatter_(-1, strongest, alone.gather(-1, strongest))
         steps = (lengths * torch.cat([cauchy, alone, newton, single], 1)[:, None]).flatten(1, 2).clamp_(down, up)
         pushed = steps @ hessian
         change, best = (

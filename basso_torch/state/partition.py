@@ -61,11 +61,14 @@ class Partition(Stateful):
                 f"The branching strategy chose side={side[flat[0]]} of subregion {parent[flat[0]]}, which holds a single "
                 "value; choose a side with low < high."
             )
-        wanted = 2 * (edge.half_low + edge.half_width * self._space.tensor(fraction))
+        # A lower part ends one number short of its cut, which must not shift the middle.
+        whole_high = self._space.box.high[self._space.tensor(run), self._space.tensor(side)]
+        reach = Box(edge.low, torch.nextafter(edge.high, whole_high), edge.integer)
+        wanted = 2 * torch.lerp(reach.half_low, reach.half_high, self._space.tensor(fraction))
         above_low = torch.nextafter(edge.low, edge.high)
         position = torch.maximum(wanted.to(edge.low.dtype), above_low)
         if edge.integer is not None:
-            position = torch.where(edge.integer, position.ceil(), position)
+            position = torch.where(edge.integer, (position - 0.25).ceil().maximum(edge.low + 1), position)
         generation = self.generation[run, self.count[run] - 1] + 1
         return self._cut(run, parent, side, to_host(torch.minimum(position, edge.high).double()), generation)
 

@@ -41,7 +41,7 @@ class RegionStats:
     log_volume: Tensor  # Log of the share of the box; -inf for padding.
     longest: Tensor  # Index of the longest side relative to the box; -1 for a single point.
     iteration: Tensor  # (runs, 1): branchings so far.
-    level: Tensor  # (runs, 1): the paper's parameter y of the probabilities. In a run it is the incumbent value.
+    incumbent: Tensor  # (runs, 1): the lowest value. The test of Assumption 1.3 also sets it higher.
     source: tuple[Runs, Array] | None = None
 
     @classmethod
@@ -58,7 +58,7 @@ class RegionStats:
             log_volume=tensor(partition.log_volume[runs, :width]),
             longest=tensor(partition.longest[runs, :width]),
             iteration=tensor(state.iteration[runs, None]),
-            level=tensor(ledger.best.score[runs, None]),
+            incumbent=tensor(ledger.best.score[runs, None]),
             source=(state, runs),
         )
 
@@ -88,11 +88,6 @@ class RegionStats:
     def best(self) -> Tensor:
         """Lowest value; inf without a usable one."""
         return self.lowest(self.values)
-
-    @cached_property
-    def incumbent(self) -> Tensor:
-        """(runs, 1): the lowest value of the run."""
-        return self.best.amin(-1, keepdim=True)
 
     @cached_property
     def std(self) -> Tensor:

@@ -13,19 +13,11 @@ def expected_improvement(draws: Draws) -> Tensor:
     """Propose the point that maximizes a Gaussian process's expected improvement on the subregion's best value."""
     from basso_torch.models.gp import PaddedGP, maximize_improvement
 
-    x, y, seen, owner = draws.subregion[:, None].to_unit(draws.x), draws.y, draws.seen, draws.owner
+    x, y, seen = draws.box[:, None].to_unit(draws.x), draws.y, draws.seen
     if y.shape[1] > MAX_POINTS:
         lowest = y.masked_fill(~seen, torch.inf).topk(MAX_POINTS, largest=False).indices
         x, y, seen = x.take_along_dim(lowest[..., None], 1), y.gather(1, lowest), seen.gather(1, lowest)
-    model = PaddedGP(x, y, seen).fit()
-    if len(owner) > len(x):
-        fitted, model = model, PaddedGP(x[owner], y[owner], seen[owner])
-        model.condition(fitted.hyperparameters[owner])
-
-    subregion = draws.subregion[owner]
-    low, high, best = (subregion.to_unit(corner) for corner in (draws.box.low, draws.box.high, draws.best))
-    anywhere = torch.lerp(low[:, None], high[:, None], draws.uniform(_CANDIDATES, x.shape[-1]))
     # In many dimensions no uniform point is near the data, so half of the candidates are drawn toward the best one.
     pull = torch.linspace(-1, 1, _CANDIDATES, dtype=x.dtype, device=x.device).clamp(0, 0.98)[:, None]
-    candidates = torch.lerp(anywhere, best.clamp(low, high)[:, None], pull)
-    return subregion.from_unit(maximize_improvement(model, candidates, low, high))
+    candidates = torch.lerp(draws.uniform(_CANDIDATES, x.shape[-1]), draws.box.to_unit(draws.best)[:, None], pull)
+    return draws.box.from_unit(maximize_improvement(PaddedGP(x, y, seen).fit(), candidates))

@@ -51,7 +51,7 @@ class LassoQuadratic:
             start = low / 2 + high / 2
         else:
             start = draws.box.from_unit(draws.uniform(x.shape[-1])).double()
-        return minimize_quadratic(model[draws.owner], low, high, start)
+        return minimize_quadratic(model, low, high, start)
 
     def _penalty(self, draws: Draws) -> Tensor:
         """Return λ, (subregions,). The last two notes hold the λ last validated, and on how many points."""

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, rank_in_run, to_host, widened
-from basso_torch.state.ledger import ASKED, PLANNED, TOLD
+from basso_torch.state.arrays import Array, to_host, widened
+from basso_torch.state.ledger import ASKED, PLANNED, TOLD, VOID
 from basso_torch.state.regions import without_penalties
 from basso_torch.state.runs import Runs
 from basso_torch.state.streams import Streams
@@ -48,84 +48,67 @@ class Pointwise(Search):
         subregion = state.draw_subregions(run)
         points = state.uniform_in(run, subregion)
         if self._proposal is not uniform:
-            state.locate_new(runs)
-            self._replace_by_models(run, subregion, points)
+            points = self._with_models(run, subregion, points)
         state.plan(run, points, lambda again: state.uniform_in(run[again], subregion[again]), subregion)
 
-    def _replace_by_models(self, run: Array, subregion: Array, points: Tensor) -> None:
-        """Overwrite the uniform `points` (points, d) with proposals, wherever a model has something to go on."""
-        state, ledger = self._state, self._state.ledger
-        used = int(ledger.size[run].max())
-        if self.notes.shape[1] < used:
-            self.notes = widened(self.notes, 2 * used, 0.0)
-        _, first, owner = np.unique(
-            run * state.partition.count.max() + subregion, return_index=True, return_inverse=True
-        )
+    def _with_models(self, run: Array, subregion: Array, points: Tensor) -> Tensor:
+        """Replace the uniform `points` (points, d) by proposals, wherever a model has something to go on."""
+        state, ledger, tensor = self._state, self._state.ledger, self._state.space.tensor
+        runs, used = np.unique(run), int(ledger.size[run].max())
+        state.locate_new(runs)
+        # A subregion is fitted once, however often it was drawn.
+        _, first, fit = np.unique(run * state.partition.count.max() + subregion, return_index=True, return_inverse=True)
         fit_run, fit_subregion = run[first], subregion[first]
-        status = np.where(ledger.subregion[fit_run, :used] == fit_subregion[:, None], ledger.status[fit_run, :used], 0)
-        present = np.unique(run)
-        scores = without_penalties(ledger.score[present, :used])[np.searchsorted(present, fit_run)]
-        usable = (status == TOLD) & np.isfinite(scores)
+        status = np.where(
+            ledger.subregion[fit_run, :used] == fit_subregion[:, None], ledger.status[fit_run, :used], VOID
+        )
+        usable = (status == TOLD) & np.isfinite(without_penalties(ledger.score[runs, :used]))[
+            runs.searchsorted(fit_run)
+        ]
         # After a failure the model is as it was, and would lead to the same place again.
         newest = used - 1 - (status == TOLD)[:, ::-1].argmax(1)
         count = usable.sum(1) * usable[np.arange(len(first)), newest]
-        awaited = ((status == PLANNED) | (status == ASKED)).any(1)
-        repeated = (np.arange(len(run)) != first[owner]) | awaited[owner]
-        keys = state.streams.fork(run)
 
-        for fits in _groups(count, np.bincount(owner), state.space.dim):
-            wanted = np.flatnonzero(np.isin(owner, fits))
-            member, rows = np.nonzero(usable[fits])
-            place = member, rank_in_run(member)
-            table = np.repeat(rows[place[1] == 0, None], count[fits].max(), 1)
-            table[place] = rows
-            cells = fit_run[fits, None], table
-            tensor, streams = state.space.tensor, Streams(keys[wanted])
-            draws = Draws(
-                subregion=state.partition.box(fit_run[fits], fit_subregion[fits]),
-                x=ledger.at(*cells).double(),
-                y=tensor(ledger.score[cells]),
-                seen=tensor(np.arange(table.shape[1]) < count[fits, None]),
-                count=count[fits],
-                notes=tensor(self.notes[cells]),
-                owner=tensor(np.searchsorted(fits, owner[wanted])),
-                box=state.partition.box(run[wanted], subregion[wanted]),
-                streams=streams,
-            )
-            _narrow(draws, repeated[wanted])
-            index = tensor(wanted)
-            points[index] = self._checked(draws, points[index])
-            self.notes[fit_run[fits][member], rows] = to_host(draws.notes)[place]
+        proposals, keys = torch.full_like(points[: len(first)], torch.nan), state.streams.fork(fit_run)
+        for group in _groups(count, state.space.dim):
+            proposals[tensor(group)] = self._fit(fit_run[group], fit_subregion[group], usable[group], keys[group])
+        proposals = proposals[tensor(fit)]
 
-    def _checked(self, draws: Draws, fallback: Tensor) -> Tensor:
-        proposed = self._proposal(draws).detach()
-        if proposed.shape != fallback.shape:
+        # A model has one answer. Further points, and those asked while it is out, scatter around it.
+        repeated = (np.arange(len(run)) != first[fit]) | ((status == PLANNED) | (status == ASKED)).any(1)[fit]
+        if repeated.any():
+            pull = np.zeros((len(run), 1))
+            pull[repeated] = 0.1 + 0.4 * state.streams.uniform(run[repeated], 1)
+            scattered = 2 * torch.lerp(proposals.double() / 2, points.double() / 2, tensor(pull))
+            proposals = state.partition.box(run, subregion).snap(scattered)
+        return torch.where(proposals.isnan().any(-1, keepdim=True), points, proposals)
+
+    def _fit(self, run: Array, subregion: Array, usable: Array, keys: Array) -> Tensor:
+        """Return the proposal's point for each subregion, given which rows (subregions, rows) it may use."""
+        state, ledger, tensor = self._state, self._state.ledger, self._state.space.tensor
+        if self.notes.shape[1] < usable.shape[1]:
+            self.notes = widened(self.notes, 2 * usable.shape[1], 0.0)
+        (member, rows), count = usable.nonzero(), usable.sum(1)
+        seen = np.arange(count.max()) < count[:, None]
+        table = usable.argmax(1)[:, None].repeat(count.max(), 1)  # Padding repeats the first row.
+        table[seen] = rows
+        cells, box = (run[:, None], table), state.partition.box(run, subregion)
+        x, y, notes = ledger.at(*cells).double(), tensor(ledger.score[cells]), tensor(self.notes[cells])
+        proposed = self._proposal(Draws(box, x, y, tensor(seen), count, notes, Streams(keys))).detach()
+        if proposed.shape != box.low.shape:
             raise ValueError(
                 f"The proposal {self._proposal!r} returned shape {tuple(proposed.shape)}; "
-                f"return one point for each draw, shape {tuple(fallback.shape)}."
+                f"return one point for each subregion, shape {tuple(box.low.shape)}."
             )
-        return torch.where(proposed.isfinite().all(-1, keepdim=True), draws.box.snap(proposed), fallback)
+        self.notes[run[member], rows] = to_host(notes)[seen]
+        return box.snap(proposed)
 
 
-def _groups(count: Array, points: Array, dim: int) -> Iterator[Array]:
+def _groups(count: Array, dim: int) -> Iterator[Array]:
     """Yield the fits that have data, in batches of like size and bounded memory."""
     size_class = np.where(count > 0, np.log2(np.maximum(count * dim, _SMALL_FIT)).astype(int), -1)
     for size in np.unique(size_class[size_class >= 0]):
         fits = np.flatnonzero(size_class == size)
         n = count[fits].max()
-        batch = np.cumsum(points[fits] * (n + 128) * (dim + 8 * n)) // _GROUP_ELEMENTS
-        yield from np.split(fits, np.flatnonzero(np.diff(batch)) + 1)
-
-
-def _narrow(draws: Draws, repeated: Array) -> None:
-    """Give each repeated draw a random part of its subregion, near the best point, in place of the whole."""
-    if not repeated.any():
-        draws.streams.position += 1
-        return
-    box = draws.box
-    shift, down, up = draws.uniform(3, box.low.shape[-1]).unbind(1)
-    anchor = torch.lerp(box.to_unit(draws.best), shift, 0.3)
-    narrow = torch.from_numpy(repeated[:, None]).to(anchor.device)
-    low, high = box.from_unit(anchor * down), box.from_unit(1 - (1 - anchor) * up)
-    box.low.copy_(torch.where(narrow, low, box.low))
-    box.high.copy_(torch.where(narrow, high, box.high))
+        most = max(1, _GROUP_ELEMENTS // ((n + 128) * (dim + 8 * n)))
+        yield from np.split(fits, range(most, len(fits), most))

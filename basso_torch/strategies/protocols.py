@@ -27,36 +27,30 @@ class Cuts:
 
 @dataclass(frozen=True)
 class Draws:
-    """A batch of drawn subregions, and the points wanted from them.
+    """A batch of drawn subregions, from any runs, each with its observations. A proposal returns a point for each."""
 
-    A subregion that was drawn several times appears once, so that its model is fitted once. Its later points get
-    random parts of it as their `box`, which keeps them apart.
-    """
-
-    subregion: Box  # (subregions, d)
+    box: Box  # (subregions, d)
     x: Tensor  # (subregions, n, d), float64, oldest first.
     y: Tensor  # (subregions, n)
     seen: Tensor  # (subregions, n), false for padding. Failures and penalties are left out.
     count: Array  # (subregions,): real rows, at least 1.
     notes: Tensor  # (subregions, n, 4): kept beside each observation for the proposal, which may overwrite them.
-    owner: Tensor  # (points,): the subregion of each wanted point.
-    box: Box  # (points, d): where it must lie.
     streams: Streams
 
     def uniform(self, *shape: int) -> Tensor:
-        """Return numbers in [0, 1) of shape (points, *shape), from the stream of each point's run."""
-        return torch.from_numpy(self.streams.uniform(np.arange(len(self.owner)), *shape)).to(self.y.device)
+        """Return numbers in [0, 1) of shape (subregions, *shape), from the stream of each subregion's run."""
+        return torch.from_numpy(self.streams.uniform(np.arange(len(self.y)), *shape)).to(self.y.device)
 
     @property
     def best(self) -> Tensor:
-        """The lowest point of each wanted point's subregion: (points, d)."""
+        """The lowest point of each subregion: (subregions, d)."""
         row = self.y.masked_fill(~self.seen, torch.inf).argmin(-1)
-        return self.x[self.owner, row[self.owner]]
+        return self.x[torch.arange(len(row), device=row.device), row]
 
 
 Branching = Callable[[RegionStats], Cuts]
 Rule = Callable[[RegionStats], Tensor]  # Weights (runs, subregions), which the engine normalizes.
-Proposal = Callable[[Draws], Tensor]  # Points (points, d), which the engine snaps into their boxes.
+Proposal = Callable[[Draws], Tensor]  # Points (subregions, d), which the engine snaps into their boxes.
 
 
 class Search(Stateful, ABC):

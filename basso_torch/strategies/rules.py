@@ -26,7 +26,7 @@ def probabilities(rule: Rule, regions: RegionStats) -> Tensor:
 
 def best_value(regions: RegionStats) -> Tensor:
     """Rule a: favour a subregion whose best value is near the incumbent."""
-    return 1 / ((regions.best - regions.level).clamp_min(0) + 1)
+    return 1 / ((regions.best - regions.incumbent).clamp_min(0) + 1)
 
 
 def sample_variance(regions: RegionStats) -> Tensor:
@@ -40,7 +40,7 @@ def range_distribution(regions: RegionStats) -> Tensor:
     values = regions.values
     lowest = values.topk(min(RANGE_RANK, values.shape[1]), largest=False).values
     fifth = lowest.nan_to_num(posinf=-torch.inf).amax(-1, keepdim=True)
-    level, delta = fifth + (regions.level - regions.incumbent), fifth - regions.incumbent
+    level, delta = fifth + (regions.incumbent - lowest[:, :1]), fifth - lowest[:, :1]
 
     # The data are each value with its empirical distribution, which is also observed to be 0 at delta below the
     # lowest. Without that, the tails of thousands of poor subregions would outweigh the few good ones.
@@ -58,7 +58,7 @@ def range_distribution(regions: RegionStats) -> Tensor:
 
 def confidence_bounds(regions: RegionStats) -> Tensor:
     """Rule d: weigh a subregion by how far its lower bound is below the incumbent's upper bound."""
-    upper = regions.level + regions.at_incumbent(regions.std)
+    upper = regions.incumbent + regions.at_incumbent(regions.std)
     return (upper - (regions.best - regions.std)).clamp_min(0)
 
 

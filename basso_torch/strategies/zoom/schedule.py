@@ -3,7 +3,7 @@
 import numpy as np
 
 from basso_torch.state.arrays import Array, Stateful
-from basso_torch.strategies.zoom.corners import Corners
+from basso_torch.strategies.zoom.corners import SMOOTH, Corners
 from basso_torch.strategies.zoom.move import between
 
 CORNERS, AXES, NEWTON = range(3)
@@ -14,7 +14,8 @@ TRAILING_SHARE = 0.3  # For corners that are behind but could catch up: they may
 ROUGH = 0.15  # They keep all of that share only if their lines are this rough.
 FIRST_TURN = np.array([0.0, 2.0, 3.0])  # The age of a search, in sweeps, at which each move is first tried.
 NARROW = 1e-3  # The radius at which corners see nothing that the other moves do not.
-PATIENCE, LONG_PATIENCE = 4.0, 30.0  # Sweeps without progress.
+CATCH_UP = 0.5  # The share of its deficit that a search must be able to make up within the horizon.
+PATIENCE, LONG_PATIENCE = 3.0, 30.0  # Sweeps without progress.
 _TINY = np.finfo(float).tiny
 
 
@@ -78,10 +79,11 @@ class Schedule(Stateful):
     def over(self, runs: Array, record: Array, incumbent: Array, corners: Corners) -> Array:
         """Whether each search has converged, or gains too little to catch up with the `incumbent`."""
         rate, gap, promise = self._outlook(runs, record, corners)
-        gained, needed = self.mark[runs] - record, 0.1 * (record - incumbent)
+        gained, needed = self.mark[runs] - record, CATCH_UP * (record - incumbent)
         progress = (gained > 1e-13 * np.abs(record)) & (np.maximum(HORIZON * rate.max(1), gained) > needed)
         self.mark[runs[progress]], self.stall[runs[progress]] = record[progress], 0
-        corners_done = (corners.radius[runs] < NARROW) | (promise < needed + 0.1 * gap)
+        corners_done = (corners.radius[runs] < NARROW) | (promise < needed + CATCH_UP * gap)
+        corners_done |= corners.roughness[runs] < SMOOTH
         barren = np.isinf(record) & (self.plays[runs, CORNERS] >= 2)
         # The search that holds the incumbent does not end before every move has had another try.
         all_tried = ((self.wait[runs] <= self.stall[runs, None]) | ~self._enabled).all(1) | (record > incumbent)

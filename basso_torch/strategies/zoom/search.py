@@ -107,9 +107,10 @@ class ZoomSearch(Search):
         ledger, schedule, dim = self._state.ledger, self.schedule, self._state.space.dim
         width = self.width[runs] = self.peak[runs]
         self.peak[runs] = 1
-        block = np.full(len(runs), self._block)
+        # A line takes a whole batch of the caller's, so wide batches call for long blocks.
+        block = between(6 * width, self._block, self._order)
         if self._settings.growing_designs:
-            block = between(ledger.size[runs] // 6, SMALLEST_BLOCK, self._block)
+            block = np.minimum(block, np.maximum(ledger.size[runs] // 6, np.maximum(SMALLEST_BLOCK, 3 * width)))
         block = -(-block // width) * width
         record = ledger.recent.score[runs]
         cost = np.where([False, False, True], 1.0, block[:, None] / dim)

@@ -1,0 +1,3 @@
+from basso_torch.cli import main
+
+raise SystemExit(main())

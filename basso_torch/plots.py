@@ -1,0 +1,151 @@
+"""Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from basso_torch.drivers.arguments import as_array, one_of
+from basso_torch.drivers.result import History, Result
+from basso_torch.extras import require
+from basso_torch.state.arrays import Array
+from basso_torch.strategies.variants import PAPER_VARIANTS
+
+pyplot = require("matplotlib.pyplot", "plot")
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FAMILY_COLOURS = {"A": "#999999", "B": "#56B4E9", "C": "#0072B2"}
+_RULE_DASHES = {"a": (0, (4, 2)), "b": (0, (1, 1.5)), "c": "solid", "d": (0, (4, 1.5, 1, 1.5))}
+_OTHER_COLOURS = ("#E69F00", "#009E73", "#CC79A7", "#000000", "#7B4FBF", "#8C564B")
+_MOST_VERTICES, _MOST_POINTS = 1000, 5000
+
+
+def convergence(
+    runs: Any,
+    ax: "Axes | None" = None,
+    *,
+    minimum: float | None = None,
+    band: str | None = "range",
+    legend: bool = True,
+) -> "Axes":
+    """Plot the best value against evaluations: the median of several runs, with a band.
+
+    Args:
+        runs: A result, a list of results, or values (runs, evaluations); or a mapping from labels to any of these.
+        ax: The axes.
+        minimum: If known, the distance to it is shown, on a log scale.
+        band: "range", "quartiles" or None.
+        legend: Whether to name the solvers beside the axes.
+    """
+    one_of("band", band, ("range", "quartiles", None))
+    ax = _axes(ax)
+    labelled = runs if isinstance(runs, Mapping) and not isinstance(runs, Result) else {"": runs}
+    for (label, group), style in zip(labelled.items(), styles(list(labelled)), strict=True):
+        best = _best_so_far(group)
+        at = np.unique(np.linspace(0, best.shape[1] - 1, _MOST_VERTICES).astype(int))
+        best = best[:, at] if minimum is None else (best[:, at] - minimum).clip(1e-16)
+        levels = (0, 0.5, 1) if band == "range" else (0.25, 0.5, 0.75)
+        with np.errstate(invalid="ignore"):
+            low, middle, high = np.quantile(best, levels, axis=0)
+        ax.plot(at + 1, middle, label=label, **style)
+        if band and len(best) > 1:
+            opacity = 0.2 if len(labelled) <= 5 else 0.07
+            ax.fill_between(at + 1, low, high, color=style["color"], alpha=opacity, linewidth=0)
+    ax.set(xlabel="evaluations", ylabel="best value" if minimum is None else "best value − minimum")
+    if minimum is not None:
+        ax.set_yscale("log")
+    return _with_legend(ax, legend and any(labelled))
+
+
+def profiles(shares: Mapping[str, Any], ax: "Axes | None" = None, *, legend: bool = True) -> "Axes":
+    """Plot what `theory.performance_profile` returns."""
+    ax = _axes(ax)
+    for (label, share), style in zip(shares.items(), styles(list(shares)), strict=True):
+        ax.step(np.arange(1, len(share) + 1), share, where="post", label=label, **style)
+    ax.set(xlabel="evaluations", ylabel="share of problems solved", ylim=(-0.03, 1.03))
+    return _with_legend(ax, legend)
+
+
+def partition(
+    result: Result, ax: "Axes | None" = None, *, variables: tuple[int, int] = (0, 1), colorbar: bool = True
+) -> "Axes":
+    """Plot the subregions as seen along two variables, with the points and the chance of being sampled.
+
+    Subregions that overlap in this view add up, so the shade is the marginal density, relative to uniform sampling.
+    """
+    from matplotlib.collections import LineCollection
+
+    low, high, points = (
+        as_array("result", part) for part in (result.partition.low, result.partition.high, result.history.x)
+    )
+    pair = list(variables)
+    if len(set(pair)) != 2 or not all(0 <= variable < low.shape[1] for variable in pair):
+        raise ValueError(
+            f"variables={variables!r} is not valid; pass two different numbers from 0 to {low.shape[1] - 1}."
+        )
+    ax = _axes(ax)
+    (xs, left, right), (ys, bottom, top) = (_cells(low[:, variable], high[:, variable]) for variable in pair)
+    area = (xs[right] - xs[left]) / np.ptp(xs) * (ys[top] - ys[bottom]) / np.ptp(ys)
+    density, corners = as_array("result", result.partition.probability) / area, np.zeros((len(ys), len(xs)))
+    for row, column, sign in ((bottom, left, 1), (bottom, right, -1), (top, left, -1), (top, right, 1)):
+        np.add.at(corners, (row, column), sign * density)
+    shade = corners.cumsum(0).cumsum(1)[:-1, :-1].clip(0)
+    norm = pyplot.matplotlib.colors.PowerNorm(0.5, 0, max(2.0, shade.max()))
+    mesh = ax.pcolormesh(xs, ys, shade, cmap="YlOrBr", norm=norm, alpha=0.8)
+    if colorbar:
+        ax.figure.colorbar(mesh, ax=ax, label="selection density (1 = uniform)")
+
+    boxes = np.unique(np.stack([xs[left], xs[right], ys[bottom], ys[top]], 1), axis=0)
+    ax.add_collection(
+        LineCollection(list(boxes[:, [[0, 2], [1, 2], [1, 3], [0, 3], [0, 2]]]), colors="0.35", linewidths=0.5)
+    )
+    shown = points[:: -(-len(points) // _MOST_POINTS) or 1, pair]
+    ax.scatter(*shown.T, s=float(np.clip(2000 / max(len(shown), 1), 1, 9)), color="#0072B2", linewidths=0, zorder=3)
+    ax.scatter(*as_array("result", result.x)[pair], marker="*", s=160, color="white", edgecolors="black", zorder=4)
+    ax.set(xlabel=f"x{pair[0]}", ylabel=f"x{pair[1]}")
+    return ax
+
+
+def styles(labels: Sequence[str]) -> list[dict[str, Any]]:
+    """Return a distinct line style for each label. The paper's variants are coloured by proposal and dashed by rule."""
+    found, others, dashes = [], 0, ["solid", *(_RULE_DASHES[rule] for rule in "abd")]
+    for label in labels:
+        if label in PAPER_VARIANTS:
+            found.append({"color": _FAMILY_COLOURS[label[0]], "linestyle": _RULE_DASHES[label[1]], "linewidth": 1.3})
+        elif label == "auto":
+            found.append({"color": "#D7191C", "linewidth": 2.2, "zorder": 3})
+        else:
+            turn, colour = divmod(others, len(_OTHER_COLOURS))
+            found.append({"color": _OTHER_COLOURS[colour], "linestyle": dashes[turn % len(dashes)], "linewidth": 1.6})
+            others += 1
+    return found
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    return pyplot.subplots(figsize=(7, 4.2), layout="constrained")[1] if ax is None else ax
+
+
+def _with_legend(ax: "Axes", wanted: bool) -> "Axes":
+    if wanted:
+        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small", handlelength=2.8)
+    return ax
+
+
+def _best_so_far(group: Any) -> Array:
+    """Return (runs, evaluations). A run that ended early keeps its last value."""
+    members = [group] if isinstance(group, Result) or (len(group) and np.isscalar(group[0])) else list(group)
+    curves = [
+        (each.history if isinstance(each, Result) else History(np.empty(0), each)).best_so_far() for each in members
+    ]
+    if not curves or not all(curve.ndim == 1 and len(curve) for curve in curves):
+        raise ValueError("runs holds a run without evaluations; pass results, or values of shape (runs, evaluations).")
+    longest = max(map(len, curves))
+    return np.stack([np.pad(curve, (0, longest - len(curve)), mode="edge") for curve in curves])
+
+
+def _cells(low: Array, high: Array) -> tuple[Array, Array, Array]:
+    """Return the edges along one variable, and each subregion's first and last. A subregion reaches up to the next."""
+    starts = np.unique(low)
+    end = high.max() if high.max() > starts[-1] else starts[-1] + (np.diff(starts).min() if len(starts) > 1 else 1.0)
+    return np.append(starts, end), np.searchsorted(starts, low), np.searchsorted(starts, high, side="right")

@@ -1,0 +1,53 @@
+"""BASSO as a method of `scipy.optimize.minimize`."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds
+
+from basso_torch.drivers.arguments import as_array, brief
+from basso_torch.drivers.minimize import minimize
+from basso_torch.drivers.objective import Objective
+from basso_torch.drivers.result import Result
+
+_FROM_SCIPY = ("fun", "bounds", "budget", "x0", "args", "callback")
+_OPTIONS = ("maxfev", "disp", *(name for name in inspect.signature(minimize).parameters if name not in _FROM_SCIPY))
+
+
+def scipy_method(
+    fun: Objective,
+    x0: Any,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    callback: Any = None,
+    constraints: Any = (),
+    **options: Any,
+) -> Result:
+    """Pass this as `method=`. Options are `maxfev` (200 d by default), `disp`, and the keywords of `minimize`."""
+    if constraints is not None and (not isinstance(constraints, list | tuple) or len(constraints)):
+        raise ValueError(f"constraints={brief(constraints)} is not supported; use bounds, and a penalty inside fun.")
+    for name in ("jac", "hess", "hessp"):
+        if (given := options.pop(name, None)) is not None:
+            raise ValueError(f"{name}={brief(given)} is not supported, since BASSO uses values alone; leave it out.")
+    if unknown := sorted(options.keys() - set(_OPTIONS)):
+        raise ValueError(
+            f"The option {unknown[0]}={brief(options[unknown[0]])} is not known; choose from {', '.join(_OPTIONS)}."
+        )
+    if bounds is None:
+        raise ValueError("bounds=None is not supported; pass a finite (low, high) for every variable.")
+
+    # In SciPy a sequence is always pairs, and one pair or one number serves every variable.
+    ends = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else np.atleast_2d(as_array("bounds", bounds)).T
+    if len(ends) != 2 or np.size(ends[0]) not in (1, len(x0)):
+        raise ValueError(
+            f"bounds={brief(bounds)} does not fit x0; pass one (low, high) pair for each of {len(x0)} variables."
+        )
+    box = Bounds(*(np.broadcast_to(end, len(x0)) for end in ends))
+    if "disp" in options:
+        options.setdefault("progress", bool(options.pop("disp")))
+    budget = options.pop("maxfev", None)
+    return minimize(
+        fun, box, 200 * len(x0) if budget is None else budget, x0=x0, args=args, callback=callback, **options
+    )

@@ -1,0 +1,99 @@
+"""Objectives from outside the paper. Each builder returns a function of NumPy points (q, d), and (d, 2) bounds."""
+
+import contextlib
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+import basso_torch as bt
+
+Task = tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]
+LENNARD_JONES_38 = -173.928427
+
+
+def box(low: float, high: float, dim: int) -> np.ndarray:
+    return np.tile([float(low), float(high)], (dim, 1))
+
+
+def paper(name: str, dim: int, seed: int, rotated: bool = False) -> Task:
+    """A moved problem of the paper, as regret."""
+    problem = bt.problems.get(name, dim, moved=True, rotated=rotated, seed=seed)
+    return lambda x: problem(x) - problem.minimum, problem.bounds.numpy().T
+
+
+def stepped(dim: int, seed: int) -> Task:
+    """A rotated bowl that is flat almost everywhere."""
+    frame = bt.problems.get("ackley", dim, moved=True, rotated=True, seed=seed)
+    centre, rotation = frame.minimizer.numpy(), frame.rotation.numpy()
+    return lambda x: np.abs(np.round((x - centre) @ rotation / 2)).mean(-1), box(-32, 32, dim)
+
+
+def chaotic(dim: int, seed: int) -> Task:
+    """An elongated bowl whose values jump by up to 60% between neighbouring points."""
+    centre, weights = np.random.default_rng(seed).uniform(-0.6, 0.6, dim), np.geomspace(1, 10, dim)
+    return lambda x: np.square(x - centre) @ weights * (1.3 + 0.3 * np.sin(1e7 * x.sum(-1))), box(-1, 1, dim)
+
+
+def badly_scaled(dim: int, seed: int) -> Task:
+    """Rosenbrock, with some variables thirty times as sensitive as others."""
+    problem = bt.problems.get("rosenbrock", dim, moved=True, seed=seed)
+    centre, scale = problem.minimizer.numpy(), np.geomspace(1 / 30, 1, dim)
+    return lambda x: problem(centre + (x - centre) * scale), box(-2, 2, dim)
+
+
+def from_botorch(name: str, **options: Any) -> Task:
+    from botorch import test_functions
+
+    problem = getattr(test_functions.synthetic, name)(**options)
+    return lambda x: problem(torch.as_tensor(x)).numpy() - problem.optimal_value, problem.bounds.numpy().T
+
+
+def coco(function: int, dim: int, instance: int) -> Task:
+    """A function of COCO's bbob suite below 20 dimensions and of bbob-largescale from there on, as regret."""
+    import cocoex
+
+    suite = cocoex.Suite(
+        "bbob-largescale" if dim >= 20 else "bbob",
+        f"instances:{instance}",
+        f"dimensions:{dim} function_indices:{function}",
+    )
+    problem = suite[0]
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        problem._best_parameter("print")  # Writes the optimum to a file; there is no other way to it.
+        optimum = problem(np.loadtxt("._bbob_problem_best_parameter.txt"))
+
+    def regret(x: np.ndarray) -> np.ndarray:
+        return np.array([problem(point) for point in x]) - optimum
+
+    regret.suite = suite  # The problem is freed with it.
+    return regret, box(-5, 5, dim)
+
+
+def lennard_jones(atoms: int = 38) -> Task:
+    first, second = np.triu_indices(atoms, 1)
+
+    def energy(x: np.ndarray) -> np.ndarray:
+        positions = x.reshape(len(x), atoms, 3)
+        inverse_sixth = (np.square(positions[:, first] - positions[:, second]).sum(-1) + 1e-12) ** -3
+        return 4 * (inverse_sixth * (inverse_sixth - 1)).sum(-1)
+
+    return energy, box(-2.5, 2.5, 3 * atoms)
+
+
+def swimmer(steps: int = 1000) -> Task:
+    """The negated return of a linear policy, from a fixed start."""
+    import gymnasium
+
+    environment = gymnasium.make("Swimmer-v5").unwrapped
+
+    def cost(weights: np.ndarray) -> float:
+        observation, total = environment.reset(seed=0)[0], 0.0
+        for _ in range(steps):
+            observation, reward, *_ = environment.step(np.clip(weights.reshape(2, 8) @ observation, -1, 1))
+            total -= reward
+        return total
+
+    return lambda x: np.array([cost(weights) for weights in x]), box(-1, 1, 16)

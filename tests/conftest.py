@@ -1,0 +1,8 @@
+import os
+
+import torch
+
+# The tests are many and small, so processes are a better use of the cores than threads.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+torch.set_num_threads(1)

@@ -1,0 +1,132 @@
+"""A stand-in for a GPU: tensors that hold CPU data but report the `meta` device.
+
+Like CUDA, it refuses to mix devices and to share memory with the host, and it counts the reads that would make the
+host wait. It says nothing about CUDA's own kernels.
+"""
+
+from contextlib import contextmanager
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+aten = torch.ops.aten
+DEVICE = torch.device("meta")
+# The size or the value of the result, or whether to raise, has to reach the host.
+WAITING = {
+    "_local_scalar_dense",
+    "nonzero",
+    "equal",
+    "masked_select",
+    "_unique2",
+    "unique_dim",
+    "bincount",
+    "_linalg_check_errors",
+}
+INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
+UNREPEATABLE = {"scatter_add", "scatter_add_", "index_add", "index_add_"}
+
+
+class Simulated(torch.Tensor):
+    @staticmethod
+    def __new__(cls, data):
+        with torch.inference_mode(False):
+            layout = {"strides": data.stride(), "storage_offset": data.storage_offset(), "dtype": data.dtype}
+            tensor = torch.Tensor._make_wrapper_subclass(cls, data.shape, device=DEVICE, **layout)
+        tensor.held = data
+        return tensor
+
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        raise RuntimeError("A simulated tensor was used outside its simulation.")
+
+    def __repr__(self):
+        return f"Simulated({self.held!r})"
+
+
+class Kernels(TorchDispatchMode):
+    reads = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        kwargs, name = dict(kwargs or {}), func.overloadpacket.__name__
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        on_device, target = any(isinstance(tensor, Simulated) for tensor in tensors), kwargs.get("device")
+        if func.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd):
+            with self:  # Inference mode hands over composite operators whole.
+                return func.decompose(*args, **kwargs)
+        if not on_device and target != DEVICE:
+            return func(*args, **kwargs)
+
+        if on_device:
+            self._check(name, args, tensors)
+        leaves_device = target is not None and target != DEVICE
+        self.reads += on_device and (leaves_device or name in WAITING or _reads_mask(name, args))
+        if target is not None:
+            kwargs["device"] = torch.device("cpu")
+        owners = {id(tensor.held if isinstance(tensor, Simulated) else tensor): tensor for tensor in tensors}
+        args, kwargs = tree_map(lambda leaf: leaf.held if isinstance(leaf, Simulated) else leaf, (args, kwargs))
+        result = func(*args, **kwargs)
+
+        def wrap(leaf):
+            if not isinstance(leaf, torch.Tensor) or leaves_device:
+                return leaf
+            if func._schema.is_mutable and id(leaf) in owners:
+                owner = owners[id(leaf)]
+                if owner.shape != leaf.shape:  # Resized in place, as the outputs of some decompositions are.
+                    with torch._C._DisableTorchDispatch():
+                        owner.data = Simulated(leaf)
+                return owner
+            return Simulated(leaf)
+
+        return tree_map(wrap, result)
+
+    def _check(self, name, args, tensors):
+        if name in UNREPEATABLE:
+            raise RuntimeError(f"{name} does not give the same sums every time on CUDA.")
+        if name == "copy_":
+            self.reads += not isinstance(args[0], Simulated)
+            return
+        indices = tree_leaves(args[1]) if name in INDEXING and isinstance(args[0], Simulated) else []
+        for tensor in tensors:
+            if not isinstance(tensor, Simulated) and tensor.ndim and not any(tensor is index for index in indices):
+                raise RuntimeError(f"Expected all tensors to be on the same device in {name}.")
+
+
+def _reads_mask(name, args):
+    return name in INDEXING and any(index is not None and index.dtype == torch.bool for index in args[1])
+
+
+class Conversions(TorchFunctionMode):
+    """Handles the calls that build or read tensors below the dispatcher."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs = dict(kwargs or {})
+        if (
+            func in (torch.tensor, torch.as_tensor)
+            and not isinstance(args[0], torch.Tensor)
+            and kwargs.get("device") is not None
+        ):
+            device = kwargs.pop("device")
+            return func(*args, **kwargs).to(device)
+        if args and isinstance(args[0], Simulated):
+            if func is torch.Tensor.new_tensor:
+                return torch.tensor(args[1], dtype=kwargs.get("dtype", args[0].dtype)).to(DEVICE)
+            if func is torch.Tensor.tolist:
+                return args[0].cpu().tolist()
+            if func in (torch.Tensor.numpy, torch.Tensor.__array__):
+                if not kwargs.get("force"):
+                    raise TypeError("Cannot convert a device tensor to NumPy.")
+                return args[0].detach().cpu().numpy()
+            if func is torch.Tensor.__setitem__ and not isinstance(args[2], torch.Tensor):
+                return func(args[0], args[1], torch.tensor(args[2], dtype=args[0].dtype))
+        return func(*args, **kwargs)
+
+
+@contextmanager
+def simulation():
+    """Make `DEVICE` usable. The value's `reads` counts the host reads so far."""
+    with Conversions(), Kernels() as kernels:
+        yield kernels

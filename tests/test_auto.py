@@ -1,0 +1,137 @@
+import numpy as np
+import pytest
+import torch
+
+import basso_torch as bt
+from basso_torch.drivers.optimizer import Optimizer
+from basso_torch.strategies.zoom.design import design_order, design_table
+from basso_torch.strategies.zoom.move import Cohort
+from benchmarks import objectives
+from benchmarks.peers import run_peer
+from tests.helpers import assert_distinct, assert_partition_is_sound, bowl, run
+
+
+@pytest.mark.parametrize("dim", [1, 4, 5, 20, 21, 100, 1000])
+def test_designs_are_hadamard_matrices(dim):
+    order = design_order(dim)
+    table, rows, columns = design_table(order)
+    design = np.where(table[rows[:, None] + columns], 1.0, -1.0)
+    assert dim <= order <= 1.05 * dim + 7
+    np.testing.assert_array_equal(design.T @ design, order * np.eye(order))
+
+
+def test_the_newton_step_equals_the_bfgs_update_written_out():
+    rng, dim = np.random.default_rng(0), 6
+    engine = Optimizer([(0, 1)] * dim)._session.engine
+    root, scales, slope = rng.normal(size=(dim, dim)), rng.uniform(0.5, 2, dim), rng.normal(size=dim)
+    pairs = [(step, root @ root.T @ step + rng.normal(size=dim) / 100) for step in rng.normal(size=(45, dim))]
+    for pair in pairs:
+        engine.search.newton._remember(np.arange(1), np.array([True]), torch.tensor(np.array([pair])))
+    step, change = pairs[-1]
+    inverse = np.diag(scales) * (step @ change) / (change @ (scales * change))
+    for step, change in pairs[-39:]:
+        left = np.eye(dim) - np.outer(step, change) / (step @ change)
+        inverse = left @ inverse @ left.T + np.outer(step, step) / (step @ change)
+    found = engine.search.newton._step(
+        Cohort(engine.runs, np.arange(1)), torch.tensor(slope)[None], torch.tensor(scales)[None]
+    )
+    np.testing.assert_allclose(found[0], -inverse @ slope, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("task", "budget"),
+    [
+        (objectives.paper("ackley", 30, 11, rotated=True), 1500),
+        (objectives.paper("rosenbrock", 10, 11, rotated=True), 1500),
+        (objectives.paper("branin", 100, 11), 80),
+        (objectives.stepped(30, 11), 600),
+        (objectives.chaotic(30, 11), 1500),
+    ],
+    ids=["rippled", "valley", "budget below d", "stepped", "chaotic"],
+)
+def test_beats_cma_es(task, budget):
+    objective, bounds = task
+    ours = [run("auto", objective, bounds, budget, x0=bounds.mean(1), seed=seed).fun for seed in range(3)]
+    theirs = [run_peer("CMA-ES", objective, bounds, budget, bounds.mean(1), seed).min() for seed in range(3)]
+    assert np.median(ours) < np.median(theirs)
+
+
+@pytest.mark.parametrize("dim", [1, 2, 7, 300])
+def test_solves_a_bowl_in_few_sweeps(dim):
+    assert run(bounds=[(-1, 1)] * dim, budget=12 * (dim + 8)).fun < 1e-9
+
+
+def test_the_start_does_not_give_away_a_centred_optimum():
+    problem = bt.problems.get("ackley", 50)
+    assert run("auto", problem, problem.bounds, 1).fun > 3
+
+
+@pytest.mark.parametrize(("offset", "factor"), [(1e6, 1), (0, 1e-12), (0, 1e30), (-5, 2.0**-20)])
+def test_offset_and_scale_of_the_values_do_not_matter(offset, factor):
+    objective, bounds = objectives.paper("rosenbrock", 6, 0, rotated=True)
+    plain, changed = (
+        run("auto", objective, bounds, 1500),
+        run("auto", lambda x: objective(x) * factor + offset, bounds, 1500),
+    )
+    np.testing.assert_allclose(changed.history.x[:40], plain.history.x[:40], atol=1e-6)
+    assert objective(changed.x) < max(1e-9, 3e3 * np.spacing(abs(offset)) / factor)
+
+
+def test_scaling_variables_by_powers_of_two_changes_no_bit():
+    objective, bounds = objectives.paper("ackley", 12, 0)
+    scale = 2.0 ** np.arange(-30, 30, 5)
+    scaled = run("auto", lambda x: objective(x / scale), bounds * scale[:, None], 1500)
+    np.testing.assert_array_equal(scaled.history.x / scale, run("auto", objective, bounds, 1500).history.x)
+
+
+def test_variables_of_very_different_units():
+    result = run("auto", lambda x: bowl((x - [1e-9, 0]) / [9e-9, 1e9]), [(1e-9, 1e-8), (0, 1e9)], 200)
+    assert result.fun < 1e-12
+
+
+def test_integer_binary_and_mixed_variables():
+    rng = np.random.default_rng(0)
+    bits, weights = rng.integers(0, 2, 1000), rng.uniform(1, 2, 1000)
+    assert run("auto", lambda x: np.abs(x - bits) @ weights, [(0, 1)] * 1000, 8000, integrality=True, target=0).fun == 0
+    centre = rng.integers(-40, 40, 20) + np.tile([0, 0.37], 10)
+    mixed = run(
+        "auto", lambda x: np.square(x - centre).sum(-1), [(-50, 50)] * 20, 1500, integrality=np.tile([1, 0], 10)
+    )
+    assert mixed.fun < 1e-8
+
+
+def test_goes_on_from_points_that_it_never_asked_for():
+    def needle(x):
+        return np.minimum(1e-2 * bowl(x + 1), 1e3 * bowl(x - 0.5) - 50)
+
+    optimizer = Optimizer([(-1, 1)] * 8, seed=0)
+    for _ in range(6):
+        optimizer.tell(x := optimizer.ask(), needle(x))
+    optimizer.tell(hint := np.full(8, 0.805), needle(hint))
+    for _ in range(90):
+        optimizer.tell(x := optimizer.ask(), needle(x))
+    assert needle(hint) > -41
+    assert optimizer.result().fun < -49.99
+
+
+def test_restarts_are_spread_by_the_partition_and_find_another_basin():
+    objective, bounds = objectives.from_botorch("Shekel")
+    results = bt.minimize_batch(objective, bounds, 2000, seeds=range(10))
+    assert np.mean([result.fun < 1e-3 for result in results]) >= 0.8
+    assert min(len(result.partition) for result in results) > 4
+    assert_partition_is_sound(results[0], 0, 10)
+
+
+@pytest.mark.parametrize("size", [1, 5, 16, 200])
+def test_any_batch_size_converges(size):
+    objective, bounds = objectives.paper("ackley", 40, 0, rotated=True)
+    sizes = []
+    result = run("auto", lambda x: sizes.append(len(x)) or objective(x), bounds, 12_000, batch_size=size, target=1)
+    assert set(sizes) == {size}
+    assert result.stopped_by == "target"
+    assert result.nfev < (2000 if size <= 16 else 12_000)
+    assert_distinct(result.history.x)
+
+
+def test_a_run_is_the_start_of_any_longer_one():
+    np.testing.assert_array_equal(run(budget=77).history.x, run(budget=300).history.x[:77])

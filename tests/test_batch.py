@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+import basso_torch as bt
+from tests.helpers import ALL, CUBE, KINDS, assert_partition_is_sound, assert_same_history, bowl, budget_for, run
+
+
+def batch(variant, fun=bowl, bounds=CUBE, budget=100, seeds=(5, 0, 8), **options):
+    return bt.minimize_batch(fun, bounds, budget, seeds=seeds, variant=variant, **options)
+
+
+@pytest.mark.parametrize("variant", ALL)
+def test_runs_in_a_batch_match_single_runs(variant):
+    """Uniform proposals match to the bit. Padding changes the rounding of the others, which grows over a run."""
+    bounds, shifts = np.array(CUBE) * np.array([1, 2, 3])[:, None, None], np.array([0, 0.5, -1])
+    budget = {"a": 40, "A": 250, "B": 12, "C": 20}[variant[0]]
+    results = batch(variant, lambda x: bowl(x + shifts[:, None, None]), bounds, budget)
+    for result, seed, box, shift in zip(results, (5, 0, 8), bounds, shifts, strict=True):
+        single = run(variant, lambda x, shift=shift: bowl(x + shift), box, budget, seed=seed)
+        np.testing.assert_allclose(result.history.x, single.history.x, rtol=0, atol=0 if variant[0] == "A" else 1e-5)
+        assert (result.seed, result.nit, len(result.partition)) == (seed, single.nit, len(single.partition))
+        assert_partition_is_sound(result, *box.T)
+
+
+@pytest.mark.parametrize(("variant", "dim", "budget"), [("auto", 70, 600), ("Cc", 4, 50)])
+def test_long_runs_match_in_distribution(variant, dim, budget):
+    problem = bt.problems.get("rosenbrock", dim, moved=True)
+    together = [result.fun for result in batch(variant, problem, problem.bounds, budget, seeds=range(20))]
+    alone = [run(variant, problem, problem.bounds, budget, seed=seed).fun for seed in range(20)]
+    assert stats.ks_2samp(together, alone).pvalue > 0.5
+
+
+def test_auto_stays_in_step_through_restarts():
+    problem, calls = bt.problems.get("ackley", 5, moved=True), []
+    results = batch("auto", lambda x: calls.append(x.shape) or problem(x), problem.bounds, 1500, seeds=range(12))
+    assert min(len(result.partition) for result in results) > 1
+    assert len(calls) == results[0].nit
+    assert {shape[0] for shape in calls} == {12}
+
+
+@pytest.mark.parametrize("variant", KINDS)
+def test_runs_stop_and_fail_on_their_own(variant):
+    def second_fails(x):
+        assert len(x) == 4
+        return bowl(x) * np.array([1, np.nan, 1, 1])[:, None]
+
+    budget = budget_for(variant, 60) // 2
+    results = batch(variant, second_fails, seeds=range(4), budget=[budget, budget, 5, budget], target=[1e9, -1, -1, -1])
+    assert [result.stopped_by for result in results] == ["target", "budget", "budget", "budget"]
+    assert [result.nfev for result in results] == [1, budget, 5, budget]
+    assert [result.success for result in results] == [True, False, True, True]
+    np.testing.assert_allclose(results[3].history.x, run(variant, seed=3, budget=budget).history.x, atol=1e-5)
+
+
+@pytest.mark.parametrize("variant", KINDS)
+def test_lattices_of_different_sizes_and_variables_fixed_in_one_run(variant):
+    bounds = np.array([[(0, 1)] * 3, [(0, 2), (1, 1), (0, 1)], [(0, 9)] * 3])
+    results = batch(variant, bounds=bounds, budget=12, integrality=True, x0=[0, 1, 0])
+    assert [(result.nfev, result.stopped_by) for result in results] == [
+        (8, "exhausted"),
+        (6, "exhausted"),
+        (12, "budget"),
+    ]
+    bounds = np.array([CUBE, [(0.5, 0.5), *CUBE[1:]]])
+    assert (
+        batch(variant, bounds=bounds, budget=budget_for(variant, 150), seeds=[0, 1])[1].history.x[:, 0] == 0.5
+    ).all()
+
+
+@pytest.mark.parametrize("variant", KINDS)
+def test_a_batch_resumes_from_its_checkpoint(variant, tmp_path):
+    budget = budget_for(variant, 110)
+    batch(variant, budget=budget // 2 + 1, checkpoint=tmp_path / "runs")
+    for resumed, unbroken in zip(
+        batch(variant, budget=budget, checkpoint=tmp_path / "runs"), batch(variant, budget=budget), strict=True
+    ):
+        assert_same_history(resumed, unbroken)
+    with pytest.raises(ValueError, match="minimize_batch"):
+        bt.Optimizer.load(tmp_path / "runs")
+
+
+def test_errors_and_callbacks_speak_of_all_runs():
+    seen = []
+    batch("auto", bounds=torch.tensor(CUBE), callback=lambda intermediate_result: seen.append(intermediate_result))
+    assert seen[-1].x.shape == (3, 3) and seen[-1].nfev.tolist() == [100] * 3
+    with pytest.raises(ValueError, match=r"shape \(1,\), but shape \(3, 1\)") as caught:
+        batch("auto", lambda x: bowl(x)[0])
+    assert len(caught.value.result) == 3
+    with pytest.raises(ValueError, match="seeds=4"):
+        batch("auto", seeds=4)
+    with pytest.raises(ValueError, match="variable 2 of run 1"):
+        batch("auto", bounds=[CUBE, [*CUBE[1:], (1, 0)], CUBE])
+    with pytest.raises(MemoryError, match="10000 run"):
+        batch("auto", budget=10**7, seeds=range(10_000))

@@ -1,0 +1,221 @@
+import resource
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+import time
+from contextlib import closing
+
+import numpy as np
+import pytest
+import torch
+
+import basso_torch as bt
+from basso_torch.drivers import store
+from tests.helpers import ALL, CUBE, ROOT, assert_same_history, bowl, budget_for, python, run
+
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+@pytest.mark.parametrize("variant", ALL)
+def test_a_resumed_run_equals_an_unbroken_one(variant, tmp_path):
+    budget, calls = budget_for(variant, 900 if variant == "auto" else 120), []
+    options = {"batch_size": 5 if variant[1] in "ad" else None, "dtype": "float32" if variant[1] == "b" else None}
+    for stop in (1, budget // 3 + 1, budget - 2, budget, budget):
+        resumed = run(
+            variant, lambda x: calls.extend(x) or bowl(x), budget=stop, checkpoint=tmp_path / "run", **options
+        )
+    unbroken = run(variant, budget=budget, **options)
+    assert_same_history(resumed, unbroken)
+    assert len(calls) == budget and resumed.nit == unbroken.nit
+    np.testing.assert_array_equal(resumed.partition.high, unbroken.partition.high)
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
+
+
+def test_a_drawn_seed_and_the_kind_of_points_are_kept(tmp_path):
+    first = run(bounds=torch.tensor(CUBE), seed=None, budget=10, checkpoint=tmp_path / "run")
+    assert run(bounds=torch.tensor(CUBE), seed=None, checkpoint=tmp_path / "run").seed == first.seed
+    loaded = bt.Optimizer.load(tmp_path / "run")
+    assert isinstance(loaded.result().x, torch.Tensor) and loaded.budget == 100 and loaded.done
+
+
+def test_pending_points_are_offered_again_or_can_be_told(tmp_path):
+    optimizer = bt.Optimizer(CUBE, seed=0, budget=6)
+    points = optimizer.ask(6)
+    optimizer.tell(points[[1, 4]], bowl(points[[1, 4]]))
+    optimizer.save(tmp_path / "run")
+    np.testing.assert_array_equal(bt.Optimizer.load(tmp_path / "run").ask(), points[[0, 2, 3, 5]])
+    loaded = bt.Optimizer.load(tmp_path / "run")
+    loaded.tell(points[0].astype(np.float32), 1.0)
+    loaded.tell(points[2], 1.0)
+    np.testing.assert_array_equal(loaded.ask(), points[[3, 5]])
+
+
+def test_a_custom_variant_is_passed_again(tmp_path):
+    mine = bt.Variant(bt.uniform, lambda regions: regions.volume)
+    run(mine, checkpoint=tmp_path / "run", callback=lambda x: None)
+    with pytest.raises(bt.CheckpointError, match="custom Variant"):
+        bt.Optimizer.load(tmp_path / "run")
+    assert bt.Optimizer.load(tmp_path / "run", variant=mine).result().nfev == 100
+
+
+def edit(statement):
+    def apply(path):
+        with closing(sqlite3.connect(path)) as database:
+            database.executescript(statement)
+
+    return apply
+
+
+def flip_a_point(path):
+    content = bytearray(path.read_bytes())
+    content[content.index(run(budget=50).history.x[7].tobytes())] ^= 1
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize(
+    ("damage", "options", "message"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:-1]), {}, "truncated"),
+        (lambda path: path.write_bytes(path.read_bytes()[: path.stat().st_size // 2]), {}, "truncated"),
+        (lambda path: path.write_bytes(path.read_bytes()[:40]), {}, "truncated"),
+        (lambda path: path.write_bytes(b""), {}, "empty"),
+        (flip_a_point, {}, "points fails its checksum"),
+        (lambda path: torch.save({"code": print}, path), {}, "not a basso_torch checkpoint"),
+        (edit("PRAGMA application_id = 0"), {}, "not a basso_torch checkpoint"),
+        (edit("PRAGMA user_version = 99"), {}, "format 99, newer.*upgrade"),
+        (edit("DELETE FROM blocks WHERE name = 'low'"), {}, "damaged"),
+        (
+            None,
+            {"bounds": [(-1, 1), (-1, 2), (-1, 1)]},
+            r"other bounds: variable 1 in \[-1.0, 1.0\], not \[-1.0, 2.0\]",
+        ),
+        (None, {"bounds": CUBE * 2}, "number of variables of 3, not 6"),
+        (None, {"variant": "Cc"}, "variant 'auto', not 'Cc'"),
+        (None, {"seed": 4}, r"seed \[0\], not \[4\]"),
+        (None, {"integrality": True}, "integrality"),
+        (None, {"dtype": "float32"}, "dtype"),
+    ],
+)
+def test_a_bad_checkpoint_is_refused_and_left_alone(damage, options, message, tmp_path):
+    run(budget=50, checkpoint=(path := tmp_path / "run"))
+    if damage:
+        damage(path)
+    before = path.read_bytes()
+    with pytest.raises(bt.CheckpointError, match=message):
+        run(fun=lambda x: 1 / 0, checkpoint=path, **options)
+    assert path.read_bytes() == before
+
+
+def test_a_path_that_cannot_be_written_fails_before_any_evaluation(tmp_path):
+    with pytest.raises(OSError, match=r"Could not write the checkpoint.*folder exists"):
+        run(fun=lambda x: 1 / 0, checkpoint=tmp_path / "missing" / "run")
+
+
+@pytest.mark.parametrize("in_place", [True, False])
+def test_a_full_disk_leaves_the_earlier_file_whole(in_place, tmp_path):
+    optimizer, path = bt.Optimizer([(-1, 1)] * 100, "Aa", seed=0), tmp_path / "run"
+    optimizer.tell(x := optimizer.ask(5), bowl(x))
+    optimizer.save(path)
+    if not in_place:
+        optimizer.save(tmp_path / "other")
+    optimizer.tell(x := optimizer.ask(3000), bowl(x))
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1_000_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="earlier file there is still whole"):
+            optimizer.save(path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert bt.Optimizer.load(path).result().nfev == 5
+    optimizer.save(path)
+    assert_same_history(bt.Optimizer.load(path).result(), optimizer.result())
+
+
+def test_saving_over_a_file_that_another_wrote_replaces_all_of_it(tmp_path):
+    first, second = (bt.Optimizer([(-1, 1)] * 300, seed=seed) for seed in (0, 1))
+    for optimizer in (first, second, first):
+        optimizer.tell(x := optimizer.ask(500), bowl(x))
+        optimizer.save(tmp_path / "run")
+        assert_same_history(bt.Optimizer.load(tmp_path / "run").result(), optimizer.result())
+
+
+def test_a_save_reads_only_the_new_points(tmp_path, monkeypatch):
+    optimizer, copied, real = bt.Optimizer([(-1, 1)] * 1000, "Aa", seed=0), [], store.to_host
+    monkeypatch.setattr(store, "to_host", lambda tensor: copied[-1].append(tensor.numel()) or real(tensor))
+    for turn in range(8):
+        copied.append([])
+        optimizer.tell(x := optimizer.ask(400), bowl(x))
+        optimizer.save(tmp_path / "run")
+        if turn == 4:
+            optimizer = bt.Optimizer.load(tmp_path / "run")
+    assert max(map(sum, copied)) < 500 * 1000
+
+
+CHILD = """
+import os, sys, time
+import basso_torch as bt
+from basso_torch.drivers import checkpoint
+from tests.helpers import bowl
+
+variant, path, log, pause, hang_at, checkpoint.SAVE_INTERVAL = *sys.argv[1:4], *map(float, sys.argv[4:])
+log, calls = os.open(log, os.O_WRONLY | os.O_APPEND | os.O_CREAT), iter(range(1, 10**6))
+
+def objective(x):
+    time.sleep(60 if next(calls) == hang_at else pause)
+    os.write(log, f"{time.time()}\\n".encode())
+    return bowl(x)
+
+bt.minimize(objective, [(-1, 1)] * 300, 3000, variant=variant, seed=0, checkpoint=path)
+"""
+
+
+def kill_after(delay, variant, folder, pause=0.001, hang_at=0, interval=1.0):
+    """Kill a child `delay` seconds after its first evaluation. Returns how long before that each evaluation ended."""
+    log = folder / "log"
+    log.unlink(missing_ok=True)
+    arguments = map(str, (variant, folder / "run", log, pause, hang_at, interval))
+    with subprocess.Popen([sys.executable, "-c", CHILD, *arguments], cwd=ROOT) as child:
+        while child.poll() is None and not (log.exists() and log.stat().st_size):
+            time.sleep(0.01)
+        time.sleep(delay)
+        child.kill()
+        killed = time.time()
+    assert child.returncode == -signal.SIGKILL
+    return killed - np.loadtxt(log, ndmin=1)
+
+
+@pytest.mark.parametrize("variant", ["auto", "Ac"])
+def test_sigkill_at_random_moments_while_saving_all_the_time(variant, tmp_path):
+    kept = 0
+    for delay in np.random.default_rng(len(variant)).uniform(0.05, 0.6, 3):
+        finished = len(kill_after(delay, variant, tmp_path, interval=1e-4))
+        earlier, kept = kept, bt.Optimizer.load(tmp_path / "run").result().nfev
+        assert earlier + finished - 1 <= kept <= earlier + finished
+    options = {"bounds": [(-1, 1)] * 300, "budget": kept + 400}
+    assert_same_history(run(variant, checkpoint=tmp_path / "run", **options), run(variant, **options))
+
+
+def test_sigkill_loses_at_most_two_seconds_even_inside_a_round_that_hangs(tmp_path):
+    ages = kill_after(3.0, "auto", tmp_path, pause=0.01, hang_at=15)
+    assert bt.Optimizer.load(tmp_path / "run").result().nfev == len(ages) == 14
+
+
+def test_goes_on_in_a_new_process(tmp_path):
+    run("Cc", budget=40, checkpoint=tmp_path / "run")
+    python("-c", f"from tests.helpers import run; run('Cc', budget=90, checkpoint={str(tmp_path / 'run')!r})")
+    assert_same_history(bt.Optimizer.load(tmp_path / "run").result(), run("Cc", budget=90))
+
+
+@pytest.mark.parametrize("variant", ["auto", "Cc"])
+def test_format_1_opens_whole_and_goes_on(variant, tmp_path):
+    """The files hold 60 evaluations of `bowl` and two pending points, in a mixed box."""
+    optimizer = bt.Optimizer.load(shutil.copy(FIXTURES / f"format-1-{variant}.basso", tmp_path))
+    stored = optimizer.result()
+    assert (stored.nfev, stored.seed, optimizer.budget) == (60, 7, 100)
+    np.testing.assert_allclose(stored.history.y, bowl(stored.history.x), rtol=1e-14)
+    while not optimizer.done:
+        optimizer.tell(x := optimizer.ask(), bowl(x))
+    np.testing.assert_array_equal(optimizer.result().history.x[:60], stored.history.x)
+    assert optimizer.result().nfev == 100
