@@ -4,6 +4,9 @@ This file needs only NumPy and the solver in use, so that SNOBFIT can run it in 
 """
 
 import contextlib
+import json
+import os
+import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,8 +14,8 @@ from typing import Any
 import numpy as np
 
 
-class Finished(Exception):
-    pass
+class Finished(BaseException):
+    """Not an Exception, since SNOBFIT catches those."""
 
 
 class Log:
@@ -118,3 +121,19 @@ def run_peer(
     with contextlib.suppress(Finished):
         PEERS[name](log, (x0 - log.low) / (log.high - log.low), seed)
     return np.array(log.values)
+
+
+def _serve(name: str, budget: str, seed: str) -> None:
+    """Run a solver in this process for a parent that holds the objective: points go out and values come in as lines."""
+    start, points = np.array(json.loads(input())), os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)  # Whatever the solver prints must stay out of the exchange.
+
+    def objective(x: np.ndarray) -> list[float]:
+        print(json.dumps(x[0].tolist()), file=points, flush=True)
+        return [float(input())]
+
+    run_peer(name, objective, np.array([[0.0, 1.0]] * len(start)), int(budget), start, int(seed))
+
+
+if __name__ == "__main__":
+    _serve(*sys.argv[1:])

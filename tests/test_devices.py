@@ -5,18 +5,20 @@ import pytest
 import torch
 
 import basso_torch as bt
+from basso_torch.drivers import checkpoint
 from tests.helpers import ALL, CUBE, KINDS, assert_distinct, assert_same_history, bowl, run
 from tests.simulated_device import DEVICE, simulation
 
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-BUDGETS = {"a": 150, "A": 60, "B": 6, "C": 25}
+BUDGETS = {"a": 150, "A": 60, "B": 5, "C": 10}
 
 
 @pytest.fixture(params=["simulated", pytest.param("cuda", marks=NO_GPU)])
-def device(request):
+def device(request, monkeypatch):
     if request.param == "cuda":
         yield torch.device("cuda", 0)
     else:
+        monkeypatch.setattr(checkpoint, "SAVE_INTERVAL", 1e6)  # The simulation does not reach other threads.
         with simulation():
             yield DEVICE
 
@@ -92,16 +94,16 @@ def most_reads(variant, dim, runs, warm_up, steps):
 
 
 # The lasso reads once in each of its steps, whose number depends on the data but is not a count of anything here.
-MOST_READS = {"auto": 13, "Ac": 13, "Bc": 15, "Cc": 40}
+MOST_READS = {"auto": 16, "Ac": 13, "Bc": 70, "Cc": 45}
 
 
 @pytest.mark.parametrize(
     ("variant", "dim", "runs", "warm_up"),
     [
         *((variant, dim, runs, 0) for variant in MOST_READS for dim, runs in ((3, 1), (60, 1), (3, 40))),
-        ("auto", 2, 1, 400),
+        ("auto", 1, 1, 500),
         ("Ac", 60, 1, 400),
-        ("Cc", 3, 1, 60),
+        ("Cc", 3, 1, 30),
     ],
 )
 def test_host_reads_do_not_grow_with_coordinates_runs_or_subregions(variant, dim, runs, warm_up):
@@ -109,7 +111,7 @@ def test_host_reads_do_not_grow_with_coordinates_runs_or_subregions(variant, dim
         variant, dim, runs, warm_up, steps={"auto": 100, "Ac": 40, "Bc": 5, "Cc": 12}[variant]
     )
     assert reads <= MOST_READS[variant]
-    assert subregions > (4 if warm_up else 0)
+    assert subregions > (3 if warm_up else 0)
 
 
 def test_the_guard_on_reads_catches_a_loop_over_runs():

@@ -3,9 +3,9 @@
 from torch import Tensor
 
 
-def idle(working: Tensor) -> bool:
+def idle(working: Tensor, worth_waiting: bool = False) -> bool:
     """Whether no problem is still `working`, if that is free to ask.
 
-    Asking a GPU would make the host wait, so there the loop runs to its cap. The extra steps must change nothing.
+    Asking a GPU would make the host wait, so there a loop asks rarely or never. Its extra steps must change nothing.
     """
-    return working.device.type == "cpu" and not working.any()
+    return (worth_waiting or working.device.type == "cpu") and not working.any()

@@ -41,7 +41,7 @@ def solve_lasso(columns: Tensor, target: Tensor, penalty: Tensor, start: Tensor)
     slack = allowance(penalty, norm, target) * inverse_norm
     coefficients, target = start * norm, target[:, None]
     solution, problem = torch.empty_like(coefficients), torch.arange(batch, device=columns.device)
-    entering = max(8, n // 4)
+    entering = max(4, n // 8)
 
     for _ in range(_MAX_STEPS):
         residual = torch.baddbmm(target, coefficients[:, None], columns, alpha=-1)

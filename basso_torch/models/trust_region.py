@@ -65,7 +65,7 @@ def minimize_on_unit_box(gradient: Tensor, hessian: Tensor, start: Tensor) -> Te
     lengths = torch.tensor(_STEP_LENGTHS, dtype=torch.float64).to(start.device)[:, None, None]
     shift, radius = torch.full_like(scale, 1e-10), _FIRST_RADIUS
 
-    for _ in range(_MAX_STEPS):
+    for step in range(_MAX_STEPS):
         down, up = (-point).clamp_min_(-radius), (1 - point).clamp_max_(radius)
         downhill = torch.where(gradient > 0, down, up)
         free = (downhill != 0) & matters
@@ -92,7 +92,7 @@ def minimize_on_unit_box(gradient: Tensor, hessian: Tensor, start: Tensor) -> Te
             (torch.add(gradient, pushed, alpha=0.5) * steps).sum(-1, keepdim=True).nan_to_num_(0.0).min(1, keepdim=True)
         )
         best, working = best.expand_as(point), change < -1e-13
-        if idle(working):
+        if idle(working, worth_waiting=step % 6 == 3):
             break
         point = torch.where(working, point + steps.gather(1, best), point)
         gradient = torch.where(working, gradient + pushed.gather(1, best), gradient)

@@ -15,7 +15,7 @@ from basso_torch.strategies.protocols import Draws, Proposal, Search
 from basso_torch.strategies.uniform import uniform
 
 PATIENCE = 50
-_SMALL_FIT = 2048  # Up to this many coordinates, padding costs less than another pass through the model.
+_SMALL_FIT = 512  # Up to this many coordinates, padding costs less than another pass through the model.
 _GROUP_ELEMENTS = 2**24
 
 

@@ -14,6 +14,7 @@ import torch
 from basso_torch import problems
 from basso_torch.drivers.arguments import as_array, brief
 from basso_torch.drivers.minimize import minimize_batch
+from basso_torch.drivers.result import History
 from basso_torch.strategies.variants import Variant
 from basso_torch.version import __version__
 
@@ -98,17 +99,25 @@ def run_chunk(chunk: Chunk, device: Any) -> dict[str, Any]:
         progress=False,
     )
     seconds = (time.perf_counter() - start) / len(results)
-    runs = []
-    for result in results:
-        best = result.history.best_so_far()
+    return record_of([(result.seed, result.history, result.x) for result in results], seconds, minimum, device)
+
+
+def record_of(
+    runs: list[tuple[int, History, Any]], seconds: float, minimum: float | None, device: Any
+) -> dict[str, Any]:
+    """Return what is stored of some runs, each given as its seed, its history and its best point."""
+    stored = []
+    for seed, history, x in runs:
+        best = history.best_so_far()
         improved = np.flatnonzero(best < np.append(np.inf, best[:-1]))
-        runs.append(
-            {"seed": result.seed, "nfev": result.nfev, "nfail": result.nfail, "seconds": seconds}
-            | {"x": result.x.tolist() if len(improved) else None}
+        failures = int((~np.isfinite(as_array("y", history.y))).sum())
+        stored.append(
+            {"seed": seed, "nfev": len(best), "nfail": failures, "seconds": seconds}
+            | {"x": x.tolist() if len(improved) and x is not None else None}
             | {"improved_at": (improved + 1).tolist(), "improved_to": best[improved].tolist()}
         )
     versions = {"basso_torch": __version__, "torch": str(torch.__version__), "numpy": np.__version__}
-    return {"minimum": minimum, "device": str(device), "versions": versions, "runs": runs}
+    return {"minimum": minimum, "device": str(device), "versions": versions, "runs": stored}
 
 
 def _over_runs(function: Callable[..., Any]) -> Callable[[torch.Tensor], Any]:

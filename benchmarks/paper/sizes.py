@@ -1,0 +1,73 @@
+"""What each size of the experiments runs."""
+
+import dataclasses
+import itertools
+from dataclasses import dataclass
+
+import basso_torch as bt
+
+DIMS = (20, 50, 100, 500, 1000)
+PROBLEMS = tuple(name + ending for name in bt.problems.NAMES for ending in ("", "+moved"))
+A, B, C = (tuple(name for name in bt.PAPER_VARIANTS if name[0] == letter) for letter in "ABC")
+STARTS = {f"Cc from {start}": bt.Variant(bt.LassoQuadratic(start)) for start in ("centre", "uniform")}
+VARIANTS = bt.VARIANTS | STARTS
+SLOW_PEERS = ("NOMAD", "SNOBFIT")
+
+
+@dataclass(frozen=True)
+class Job:
+    solver: str
+    problem: str
+    dim: int
+    budget: int
+
+
+@dataclass(frozen=True)
+class Size:
+    jobs: tuple[Job, ...]
+    replications: int
+    cap: float  # Seconds for one run of a slow peer.
+    assumption_budget: int = 250
+    assumption_variants: tuple[str, ...] = (*A, *B, *C)
+    samples: int = 4000  # In each subregion, for level-set volumes.
+    coco_dims: tuple[int, ...] = ()
+    coco_instances: int = 1
+    coco_budget: int = 20  # For each dimension.
+
+
+def grid(
+    solvers: tuple[str, ...], dims: tuple[int, ...], budget: int, problems: tuple[str, ...] = PROBLEMS
+) -> tuple[Job, ...]:
+    return tuple(Job(*key, budget) for key in itertools.product(solvers, problems, dims))
+
+
+_ROSENBROCK = ("rosenbrock", "rosenbrock+moved")
+_STANDARD = Size(
+    jobs=grid(("auto", "CMA-ES", "Cc"), DIMS[:3], 3000)
+    + grid(("auto", "CMA-ES", "Cc"), DIMS[3:], 1000)
+    + grid(A, DIMS, 1000)
+    + grid(("Ca", "Cb", "Cd", *STARTS), DIMS[:3], 400)
+    + grid(("Ca", "Cb", "Cd"), DIMS[3:], 200)
+    + grid(("Cc from centre",), (500,), 200)
+    + grid(B, DIMS[:2], 120)
+    + grid(B, DIMS[2:], 60, _ROSENBROCK)
+    + grid(SLOW_PEERS, (20,), 400)
+    + grid(SLOW_PEERS, DIMS[1:], 400, _ROSENBROCK[1:]),
+    replications=3,
+    cap=5.0,
+    coco_dims=(20, 80),
+)
+SIZES = {
+    "smoke": Size(grid((*VARIANTS, "CMA-ES"), (6,), 6, _ROSENBROCK), 2, 1.0, 25, ("Aa", "Cc"), 100),
+    "standard": _STANDARD,
+    "full": dataclasses.replace(
+        _STANDARD,
+        jobs=grid((*VARIANTS, "CMA-ES", *SLOW_PEERS), DIMS, 10_000),
+        replications=10,
+        cap=600.0,
+        samples=20_000,
+        coco_dims=(20, 40, 80, 160, 320, 640),
+        coco_instances=5,
+        coco_budget=50,
+    ),
+}
