@@ -30,6 +30,8 @@ class Size:
     assumption_budget: int = 250
     assumption_variants: tuple[str, ...] = (*A, *B, *C)
     samples: int = 4000  # In each subregion, for level-set volumes.
+    assumption_seeds: int = 1
+    cone_dims: tuple[int, ...] = (2, 5, 20, 50, 100, 500, 1000)
     coco_dims: tuple[int, ...] = ()
     coco_instances: int = 1
     coco_budget: int = 20  # For each dimension.
@@ -58,7 +60,7 @@ _STANDARD = Size(
     coco_dims=(20, 80),
 )
 SIZES = {
-    "smoke": Size(grid((*VARIANTS, "CMA-ES"), (6,), 6, _ROSENBROCK), 2, 1.0, 25, ("Aa", "Cc"), 100),
+    "smoke": Size(grid((*VARIANTS, "CMA-ES"), (6,), 6, _ROSENBROCK), 2, 1.0, 25, ("Aa", "Cc"), 100, cone_dims=(1, 6)),
     "standard": _STANDARD,
     "full": dataclasses.replace(
         _STANDARD,
@@ -66,6 +68,7 @@ SIZES = {
         replications=10,
         cap=600.0,
         samples=20_000,
+        assumption_seeds=10,
         coco_dims=(20, 40, 80, 160, 320, 640),
         coco_instances=5,
         coco_budget=50,

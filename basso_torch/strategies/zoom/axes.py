@@ -24,6 +24,7 @@ class Axes(Move):
         self.order = np.zeros((space.runs, space.dim), np.int64)  # Sides are visited in this order, cyclically.
         self.cursor, self.sides, self.centre_row = (np.zeros(space.runs, np.int64) for _ in range(3))
         self.unfinished = np.zeros(space.runs, bool)  # The scales are uneven, and some are not measured yet.
+        self.leaping = np.zeros(space.runs, bool)
         self.offsets = space.zeros(2, space.dim)  # Of the two probes on each side.
 
     def reset(self, cohort: Cohort, start: Tensor, score: Array, radius: Array) -> None:
@@ -40,7 +41,11 @@ class Axes(Move):
         # At a bound, the probe that has no room goes halfway to the other.
         below = torch.where(point > box.low, centre - stride, centre + stride / 2)
         above = torch.where(point < box.high, centre + stride, centre - stride / 2)
-        moved = box.from_unit(torch.stack([below, above]).clamp_(0, 1))
+        unit = torch.stack([below, above]).clamp_(0, 1)
+        if (leaping := self.leaping[runs]).any():
+            anywhere = self._state.uniform(runs[leaping], 2, centre.shape[1])
+            unit[:, self._state.space.tensor(np.flatnonzero(leaping))] = anywhere.transpose(0, 1)
+        moved = box.from_unit(unit)
         self.offsets[cohort.index] = (box.to_unit(moved) - centre).transpose(0, 1)
         side = self._state.space.tensor(self._block(runs, sides.max()))
         values = moved.gather(2, side.expand(2, -1, -1)).permute(1, 2, 0).flatten(1)
@@ -60,14 +65,15 @@ class Axes(Move):
 
         slope_a = rise_a / offset_a
         curvature = ((rise_b / offset_b - slope_a) / (offset_b - offset_a)).nan_to_num_(0.0, 0.0, 0.0)
-        convex = curvature > 0
+        near = cohort.column(~self.leaping[runs])
+        convex = (curvature > 0) & near
         stride = self.stride[index]
         reach = CHANGE * torch.maximum(stride, cohort.box.grain)
         vertex = (offset_a - slope_a / curvature).div_(2).clamp_(-reach, reach)
         downhill = torch.where(rise_b < rise_a.nan_to_num(torch.inf), offset_b, offset_a) * (rise_a.fmin(rise_b) < 0)
-        step = torch.where(convex, vertex, 2 * downhill)
+        step = torch.where(convex, vertex, downhill * (1 + near))
 
-        visited = ~(rise_a.isnan() & rise_b.isnan())
+        visited = ~(rise_a.isnan() & rise_b.isnan()) & near
         updated = torch.where(
             (rise_a == 0) & (rise_b == 0), stride * CHANGE, torch.maximum(step.abs(), stride / CHANGE)
         )

@@ -20,7 +20,7 @@ _QUARTERS = np.array([[1], [3]])
 
 
 class Corners(Move):
-    """Keeps a centre of its own, which no other move disturbs and which may go uphill."""
+    """Keeps a centre of its own, which may go uphill. On a rough objective no other move disturbs it."""
 
     def __init__(self, state: Runs, settings: Zoom) -> None:
         space, runs = state.space, state.space.runs
@@ -86,17 +86,21 @@ class Corners(Move):
         factor = between(landing.length ** (DAMPING * np.sqrt(self.share[runs])), 0.3, 2.0)
         self.length[runs] = between(np.sqrt(self.length[runs] * landing.length) / factor, 0.5, 4.0)
         self.score[runs] = landing.score
-        if (stranded := np.isinf(landing.score) & (record.row[runs] >= 0)).any():
-            safe = cohort.box.to_unit(cohort.point(record.row[runs].clip(0)))
-            centre, factor = torch.where(cohort.column(stranded), safe, centre), np.where(stranded, 0.7, factor)
-            self.score[runs[stranded]] = record.score[runs[stranded]]
         self.centre[cohort.index] = centre
+        if (stranded := np.isinf(landing.score) & (record.row[runs] >= 0)).any():
+            self.move_to_record(Cohort(self._state, runs[stranded]))
+            factor[stranded] = 0.7
         factor = np.where(self.flat[runs] > 0, self.flat[runs], factor)
         self.radius[runs] = between(self.radius[runs] * factor, MIN_RADIUS, MAX_RADIUS)
         if self._settings.narrowing:
             roughness = self.roughness[runs] = (self.roughness[runs] + _misfit(*landing.tried)) / 2
             wanted = between(SMOOTH / roughness, 1.0, MAX_NARROWING)
             self.narrowing[runs] *= (wanted / self.narrowing[runs]) ** self.share[runs]
+
+    def move_to_record(self, cohort: Cohort) -> None:
+        record = self._state.ledger.recent
+        self.centre[cohort.index] = cohort.box.to_unit(cohort.point(record.row[cohort.runs]))
+        self.score[cohort.runs] = record.score[cohort.runs]
 
     def _weights(self, scores: Array) -> Array:
         """Return centred normal scores of the ranks. Failures rank last, and missing values weigh nothing."""

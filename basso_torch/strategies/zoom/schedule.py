@@ -13,6 +13,7 @@ NEWTON_BONUS = 2.0  # Its gains grow as it learns the curvature.
 TRAILING_SHARE = 0.3  # For corners that are behind but could catch up: they may be heading for a better basin.
 ROUGH = 0.15  # They keep all of that share only if their lines are this rough.
 FIRST_TURN = np.array([0.0, 2.0, 3.0])  # The age of a search, in sweeps, at which each move is first tried.
+OUTDONE = 0.3
 NARROW = 1e-3  # The radius at which corners see nothing that the other moves do not.
 CATCH_UP = 0.5  # The share of its deficit that a search must be able to make up within the horizon.
 PATIENCE, LONG_PATIENCE = 3.0, 30.0  # Sweeps without progress.
@@ -52,10 +53,15 @@ class Schedule(Stateful):
         due = np.where(self.age[runs, None] >= FIRST_TURN, np.inf, -1.0)
         priority = np.where(plays == 0, due, priority)
         priority[plays[:, NEWTON] == 1, NEWTON] = np.inf
-        priority[(self.stall[runs, None] > PATIENCE) & (self.wait[runs] > self.stall[runs, None])] = np.inf
+        priority[(self.stall[runs, None] > PATIENCE) & (self.wait[runs] >= self.stall[runs, None])] = np.inf
         priority[axes_unfinished] = [-1.0, 1.0, -1.0]
         self.last[runs] = np.where(np.isfinite(record), np.where(self._enabled, priority, -1.0).argmax(1), CORNERS)
         return self.last[runs]
+
+    def axes_outdone(self, runs: Array) -> Array:
+        """Whether Newton steps gain so much more than axis moves, or both so little, that those had better explore."""
+        rate = self.rate[runs]
+        return (self.plays[runs, NEWTON] > 2) & (rate[:, AXES] < OUTDONE * rate[:, NEWTON]) | (self.stall[runs] > 1)
 
     def lags(self, runs: Array, move: int, record: Array) -> Array:
         """Whether a move is so far behind the record that it should go on from there."""
@@ -86,7 +92,7 @@ class Schedule(Stateful):
         corners_done |= corners.roughness[runs] < SMOOTH
         barren = np.isinf(record) & (self.plays[runs, CORNERS] >= 2)
         # The search that holds the incumbent does not end before every move has had another try.
-        all_tried = ((self.wait[runs] <= self.stall[runs, None]) | ~self._enabled).all(1) | (record > incumbent)
+        all_tried = ((self.wait[runs] < self.stall[runs, None]) | ~self._enabled).all(1) | (record > incumbent)
         return barren | (self.stall[runs] > np.where(corners_done & all_tried, PATIENCE, LONG_PATIENCE))
 
     def _outlook(self, runs: Array, record: Array, corners: Corners) -> tuple[Array, Array, Array]:

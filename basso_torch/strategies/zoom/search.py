@@ -11,12 +11,12 @@ from basso_torch.state.ledger import ASKED
 from basso_torch.state.runs import Runs
 from basso_torch.strategies.protocols import Search
 from basso_torch.strategies.zoom.axes import Axes
-from basso_torch.strategies.zoom.corners import Corners
+from basso_torch.strategies.zoom.corners import SMOOTH, Corners
 from basso_torch.strategies.zoom.design import design_order
 from basso_torch.strategies.zoom.line import FEWEST, MOST, Line
 from basso_torch.strategies.zoom.move import Cohort, Move, between
 from basso_torch.strategies.zoom.newton import Newton
-from basso_torch.strategies.zoom.schedule import AXES, NEWTON, Schedule
+from basso_torch.strategies.zoom.schedule import AXES, CORNERS, NEWTON, Schedule
 from basso_torch.strategies.zoom.settings import Zoom
 
 IDLE, PROBING, SPREADING, REFINING = range(4)  # The round that a run has out.
@@ -121,6 +121,12 @@ class ZoomSearch(Search):
         behind = (move == NEWTON) & (schedule.lags(runs, NEWTON, record) | (self.newton.row[runs] < 0))
         self.newton.row[runs[behind]] = ledger.recent.row[runs[behind]]
         schedule.reached[runs[behind], NEWTON], schedule.reached[runs, AXES] = record[behind], record
+        self.axes.leaping[runs] = schedule.axes_outdone(runs) & self._settings.leaps
+        # On a smooth objective the corners have no other basin to find, so they too go on from the record.
+        smooth = self.corners.roughness[runs] < SMOOTH
+        if len(joining := runs[(move == CORNERS) & smooth & (schedule.reached[runs, CORNERS] > record)]):
+            self.corners.move_to_record(Cohort(self._state, joining))
+            schedule.reached[joining, CORNERS] = ledger.recent.score[joining]
         self.lowest[runs], self.cycle_cost[runs] = np.inf, 0
         for player, cohort, among in self._by_move(runs):
             yield cohort.runs, *player.probe(cohort, block[among])

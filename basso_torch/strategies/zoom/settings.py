@@ -13,4 +13,5 @@ class Zoom:
     growing_designs: bool = True  # Start with few corners in a cycle.
     narrowing: bool = True  # Draw the corners in, and yield to the other moves, where the objective looks smooth.
     side_scales: bool = True  # Scale Newton steps by the curvatures that axis moves measured.
+    leaps: bool = True  # Axis moves that are outdone try values anywhere on their sides.
     giving_up: bool = True  # End a search that cannot catch up with the incumbent.

@@ -1,0 +1,40 @@
+import sys
+
+import pytest
+
+import basso_torch as bt
+from basso_torch.cli import main
+
+
+def test_run_prints_the_result_that_minimize_gives(capsys, tmp_path):
+    arguments = ["run", "ackley+moved", "--dim", "1000", "--variant", "Cc", "--budget", "2e1", "--seed", "3"]
+    assert main([*arguments, "--checkpoint", str(tmp_path / "run")]) == 0
+    problem, (out, err) = bt.problems.get("ackley", 1000, moved=True), capsys.readouterr()
+    assert str(bt.minimize(problem, problem.bounds, 20, variant="Cc", seed=3, vectorized=True)) in out
+    assert err == "" and bt.Optimizer.load(tmp_path / "run").result().nfev == 20
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["run", "ackly"], "'ackly' is not known"),
+        (["run", "ackley", "--variant", "cc"], "variant='cc'"),
+        (["run", "ackley", "--budget", "0"], "budget=0"),
+        (["run", "ackley", "--device", "cuda:99"], "not available"),
+    ],
+)
+def test_mistakes_get_one_line(arguments, message, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(arguments)
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+def test_sweep_finds_a_function_in_the_working_directory(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", list(sys.path))
+    (tmp_path / "my_model.py").write_text("def cost(x):\n    return (x - 1).square().sum(-1)\n")
+    for report in ("Made 2 runs and skipped 0", "Made 0 runs and skipped 2"):
+        assert main(["sweep", "my_model:cost", "--bounds", "-2", "2", "--dims", "4", "--seeds", "2", "--budget", "200", "--out", "out"]) == 0
+        assert report in capsys.readouterr().out
+    assert bt.load_sweep("out").best.max() < 1e-8

@@ -1,0 +1,65 @@
+"""The examples of the README and the docs, the notebooks, and the benchmarks at their smallest."""
+
+import re
+import shlex
+
+import nbformat
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from nbclient import NotebookClient
+
+import basso_torch as bt
+from basso_torch.cli import _parser
+from benchmarks import devices
+from tests.helpers import ROOT, python
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "example"})
+    pyplot.close("all")
+
+
+def test_commands_parse_and_links_lead_somewhere():
+    commands = [line for page in PAGES for block in blocks(page, "sh") for line in re.findall(r"basso (?:run|sweep) .*", block)]
+    assert len(commands) >= 4
+    for command in commands:
+        _parser().parse_args(shlex.split(command, comments=True)[1:])
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_reference_names_all_that_is_public():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [name for name in (*bt.__all__, *bt.theory.__all__) if name not in text] == []
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_from_top_to_bottom(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("BASSO_SMALL", "1")
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": str(tmp_path)}}).execute()
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+
+
+def test_the_papers_experiments_at_the_smoke_size(tmp_path):
+    python("-m", "benchmarks.paper", "smoke", "--cells", tmp_path)
+    table = pd.read_csv(tmp_path / "report" / "comparison.csv")
+    assert set(table.solver) > {*bt.VARIANTS, "CMA-ES"} and not table.capped.any()
+    assert (table.groupby("problem").start.nunique() == 1).all() and (table["max"] >= table["mean"]).all()
+    assert pd.read_csv(tmp_path / "report" / "assumption_2.csv").iloc[0, 1:].tolist() == [0.252, 0.833, 0.252]
+    assert len(list((tmp_path / "report").glob("*.png"))) == 4
+
+
+def test_the_timings_for_gpu_owners_run_on_the_cpu():
+    assert "| Cc | 5 | 10 | 2 |" in devices.timings(("cpu",), (("Cc", 5, 10, 2),))

@@ -1,0 +1,114 @@
+import math
+import pickle
+
+import numpy as np
+import optuna
+import pytest
+
+from basso_torch.optuna import BassoSampler
+from tests.helpers import assert_distinct
+
+optuna.logging.set_verbosity(optuna.logging.ERROR)
+
+
+class Fallback(optuna.samplers.RandomSampler):
+    def __init__(self):
+        super().__init__(seed=0)
+        self.trials = set()
+
+    def sample_independent(self, study, trial, *rest):
+        self.trials.add(trial.number)
+        return super().sample_independent(study, trial, *rest)
+
+
+def bowl(trial, dim=4):
+    return sum((trial.suggest_float(f"x{i}", -5, 5) - math.sin(i + 1) * 3) ** 2 for i in range(dim))
+
+
+def study_of(objective, trials, sampler=None, **options):
+    study = optuna.create_study(sampler=sampler or BassoSampler(seed=0), **options)
+    study.optimize(objective, trials)
+    return study
+
+
+@pytest.mark.parametrize("variant", ["auto", "Cc"])
+def test_every_kind_of_number_is_ours_even_at_the_bounds(variant):
+    def objective(trial):
+        return (
+            -trial.suggest_float("top", 0.1, 0.3)
+            + math.log(trial.suggest_float("rate", 1e-5, 0.3, log=True) / 1e-3) ** 2
+            - math.log(trial.suggest_float("log top", 3e-7, 0.7, log=True))
+            - trial.suggest_float("stepped", 0.1, 0.7, step=0.1)
+            + abs(trial.suggest_int("even", -10, 20, step=2) - 6)
+            - math.log(trial.suggest_int("size", 1, 1000, log=True))
+            + trial.suggest_int("single", 4, 4)
+        )
+
+    study = study_of(objective, 350 if variant == "auto" else 60, BassoSampler(variant, seed=0, independent_sampler=(fallback := Fallback())))
+    assert fallback.trials == {0}
+    if variant == "auto":
+        best = {"top": 0.3, "rate": 1e-3, "log top": 0.7, "stepped": 0.7, "even": 6, "size": 1000, "single": 4}
+        assert study.best_params == pytest.approx(best, rel=1e-2)
+
+
+def test_beats_tpe_on_a_bowl_of_20_parameters():
+    ours, tpe = (study_of(lambda t: bowl(t, 20), 250, sampler) for sampler in (None, optuna.samplers.TPESampler(seed=0)))
+    assert ours.best_value < tpe.best_value / 100
+
+
+def test_maximizing_and_a_seed():
+    lowest, highest = study_of(bowl, 80), study_of(lambda trial: -bowl(trial), 80, direction="maximize")
+    assert [trial.params for trial in lowest.trials] == [trial.params for trial in highest.trials]
+    assert highest.best_value > -1e-3
+
+
+def test_failed_pruned_and_enqueued_trials():
+    def objective(trial):
+        if trial.suggest_float("x0", -5, 5) < 0:
+            raise optuna.TrialPruned
+        if trial.number % 11 == 10:
+            raise ZeroDivisionError
+        return bowl(trial)
+
+    study = optuna.create_study(sampler=BassoSampler(seed=0))
+    for hint in ({"x0": 2.5, "x1": 2.7, "x2": 0.4, "x3": -2.2}, {"x0": 1.0}, {"x0": 4.0, "x1": 0.0, "x2": 0.0, "x3": 0.0}):
+        study.enqueue_trial(hint)
+        study.optimize(objective, 70, catch=ZeroDivisionError)
+    assert study.trials[70].params["x0"] == 1.0
+    assert study.best_value < study.trials[0].value / 100
+
+
+def test_threads_get_distinct_points():
+    study = optuna.create_study(sampler=BassoSampler(seed=0))
+    study.optimize(bowl, 200, n_jobs=4)
+    assert_distinct([list(trial.params.values()) for trial in study.trials])
+    assert study.best_value < 1e-3
+
+
+def test_a_reopened_study_goes_on_from_its_trials(tmp_path):
+    storage = optuna.storages.RDBStorage(f"sqlite:///{tmp_path}/study.db")
+    first = study_of(bowl, 25, storage=storage, study_name="kept")
+    earlier, sampler = first.best_value, pickle.loads(pickle.dumps(first.sampler))
+    again = optuna.load_study(study_name="kept", storage=storage, sampler=sampler)
+    again.optimize(bowl, 45)
+    assert_distinct([list(trial.params.values()) for trial in again.trials])
+    assert sampler._searches["kept"]._optimizer.result().nfev == 69
+    assert again.best_value < earlier / 10
+    storage.engine.dispose()
+
+
+def test_categorical_and_conditional_parameters_fall_back_with_one_warning():
+    def objective(trial):
+        extra = trial.suggest_float("extra", 0, 1e-3) if trial.suggest_categorical("kind", "ab") == "a" else 0
+        return bowl(trial) + extra
+
+    with pytest.warns(UserWarning, match="'kind'.*RandomSampler") as caught:
+        study = study_of(objective, 150)
+    assert len(caught) == 1 and study.best_value < 0.05
+
+
+def test_a_used_up_lattice_and_several_objectives():
+    study = study_of(lambda trial: trial.suggest_int("n", 0, 5), 9)
+    assert sorted(trial.value for trial in study.trials[:6]) == list(np.arange(6))
+    with pytest.raises(ValueError, match="2 objectives"):
+        study_of(lambda trial: (bowl(trial), 0), 2, directions=["minimize"] * 2)

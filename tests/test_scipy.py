@@ -1,0 +1,57 @@
+import numpy as np
+import pytest
+from scipy.optimize import Bounds, LinearConstraint, minimize
+
+import basso_torch as bt
+
+
+def shifted(x, centre, floor):
+    return np.square(x - centre).sum() + floor
+
+
+def solve(**changes):
+    defaults = {"args": (0.4, 2.0), "bounds": [(-1, 1)] * 2, "options": {"maxfev": 150, "seed": 0}}
+    return minimize(shifted, [0.9, -0.9], method=bt.scipy_method, **defaults | changes)
+
+
+@pytest.mark.parametrize("bounds", [[(-1, 1)] * 2, [(-1, 1)], Bounds(-1, 1), Bounds([-1, -1], [1, 1]), np.array([[-1, 1], [-1, 1]])])
+def test_args_bounds_and_maxfev(bounds):
+    result = solve(bounds=bounds)
+    assert result.success and result.nfev == 150 and result.fun == pytest.approx(2)
+    assert result.history.x[0].tolist() == [0.9, -0.9]
+    np.testing.assert_allclose(result.x, 0.4, atol=1e-6)
+
+
+def test_options_of_minimize_and_the_default_budget():
+    assert solve(options={"variant": "Aa", "disp": False}).nfev == 400
+    assert solve(bounds=[(0.9, 0.9), (-1, 1)]).x[0] == 0.9
+
+
+def test_both_kinds_of_callback():
+    points = []
+    assert solve(callback=points.append).nit == len(points) and points[-1].shape == (2,)
+
+    def stop_when_good(intermediate_result):
+        if intermediate_result.fun < 2.01:
+            raise StopIteration
+
+    result = solve(callback=stop_when_good)
+    assert result.fun < 2.01 and result.nfev < 150 and result.status == 99
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"constraints": LinearConstraint([1, 1], 0, 1)}, "constraints="),
+        ({"constraints": {"type": "eq", "fun": sum}}, "constraints="),
+        ({"jac": lambda x: x}, "jac="),
+        ({"tol": 1e-3}, "tol=0.001 is not known; choose from maxfev"),
+        ({"options": {"maxiter": 5}}, "maxiter=5"),
+        ({"bounds": None}, "bounds=None"),
+        ({"bounds": [(-1, 1), (None, 1)]}, "variable 1"),
+        ({"bounds": [(-1, 1)] * 3}, "does not fit x0"),
+    ],
+)
+def test_what_is_not_supported_is_refused_by_name(changes, message):
+    with pytest.raises(ValueError, match=message):
+        solve(**changes)

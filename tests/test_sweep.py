@@ -1,0 +1,151 @@
+import json
+import os
+import shutil
+import signal
+import threading
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import basso_torch as bt
+from basso_torch.cli import main
+from basso_torch.sweeps import cells, grid
+from tests.helpers import ROOT, bowl
+
+GRID = {"problems": ["ackley+moved", "rosenbrock"], "dims": [2, 6], "variants": ["auto", "Ac"], "seeds": 3, "budget": 40}
+
+
+def sweep(path, **changes):
+    return bt.sweep(**GRID | {"path": path} | changes)
+
+
+def same(first, second):
+    pd.testing.assert_frame_equal(first.curves(), second.curves(), check_exact=True)
+
+
+def test_each_row_is_the_run_that_minimize_makes(tmp_path):
+    report = sweep(tmp_path)
+    table, curves = report.table(), report.curves()
+    assert (report.ran, report.skipped, len(table)) == (24, 0, 24)
+    problem = bt.problems.get("ackley", 6, moved=True, seed=2)
+    result = bt.minimize(problem, problem.bounds, 40, variant="Ac", seed=2, vectorized=True)
+    which = "problem == 'ackley+moved' and dim == 6 and variant == 'Ac' and seed == 2"
+    row, curve = table.query(which).iloc[0], curves.query(which)
+    assert (row.best, row.regret, row.nfev) == (pytest.approx(result.fun), pytest.approx(result.fun), 40)
+    np.testing.assert_array_equal(row.x, result.x)
+    np.testing.assert_allclose(curve.set_index("evaluation").best.reindex(range(1, 41)).ffill(), result.history.best_so_far())
+    stored = json.loads(next(tmp_path.iterdir()).read_text())
+    assert stored["versions"]["basso_torch"] == bt.__version__ and stored["settings"]["budget"] == 40
+
+
+def test_finished_runs_are_skipped_and_the_grid_can_grow(tmp_path):
+    sweep(tmp_path / "grown", seeds=[1], dims=2)
+    (tmp_path / "grown" / "left-by-a-crash.partial").write_text("{")
+    grown = sweep(tmp_path / "grown", variants=["Ac", "auto"])
+    assert (grown.ran, grown.skipped, sweep(tmp_path / "grown").ran) == (20, 4, 0)
+    np.testing.assert_allclose(grown.table().best, sweep(tmp_path / "whole").table().best)
+
+
+def test_seeds_are_chunked_to_fit_memory(tmp_path, monkeypatch):
+    sizes = []
+    monkeypatch.setattr(grid, "run_chunk", lambda chunk, device: sizes.append(len(chunk.seeds)) or cells.run_chunk(chunk, device))
+    bt.sweep("ackley", 100, "Aa", seeds=5, budget=50, path=tmp_path, memory=600_000)
+    assert sizes == [2, 2, 1]
+
+
+def test_a_common_start_is_shared_by_the_variants(tmp_path):
+    first = sweep(tmp_path, common_start=True).curves().query("evaluation == 1")
+    assert (first.groupby(["problem", "dim", "seed"]).best.nunique() == 1).all() and first.best.nunique() == 12
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"budget": 41}, "budget=40, not 41"),
+        ({"dtype": "float32"}, "dtype='float64', not 'float32'"),
+        ({"variants": {"Ac": "Ab"}}, "parts=.*range_distribution.*not.*sample_variance"),
+        ({"problems": "sphere"}, "'sphere' is not known"),
+        ({"problems": "ackley+shifted"}, "unknown ending"),
+        ({"problems": "hartmann"}, "dim=2"),
+        ({"problems": "no_such_module:f"}, "cannot be imported"),
+        ({"problems": {"mine": bowl}}, r"bounds=None.*\(low, high\)"),
+        ({"seeds": 0}, "seeds=0"),
+    ],
+)
+def test_other_settings_and_bad_grids_are_refused_before_any_run(changes, message, tmp_path):
+    sweep(tmp_path, problems="rosenbrock", dims=2)
+    with pytest.raises(ValueError, match=message):
+        sweep(tmp_path, **changes)
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_failed_cell_is_reported_and_tried_again(tmp_path):
+    options = {"bounds": (-1, 1), "variants": "auto", "dims": [2, 3]}
+    with pytest.warns(RuntimeWarning, match="1 of 2 cells failed"):
+        report = sweep(tmp_path, problems={"mine": lambda x: x[:, 2]}, **options)
+    assert report.ran == 3 and "IndexError" in report.failed[cells.Cell("mine", 2, "auto")]
+    assert sweep(tmp_path, problems={"mine": lambda x: x[:, -1]}, **options).ran == 3
+
+
+def test_damaged_and_newer_files_are_named(tmp_path):
+    sweep(tmp_path, problems="rosenbrock", dims=2, variants="Ac")
+    (path,) = tmp_path.iterdir()
+    text = path.read_text()
+    path.write_text(text, encoding="utf-8-sig")
+    assert len(bt.load_sweep(tmp_path)) == 3
+    for content, message in ((text[:50], "damaged"), ("[]", "not a sweep cell"), ('{"format": 9}', "format 9, newer")):
+        path.write_text(content)
+        with pytest.raises(ValueError, match=f"{path.name}.*{message}"):
+            bt.load_sweep(tmp_path)
+
+
+def test_format_1_loads_whole_and_is_extended(tmp_path):
+    shutil.copytree(ROOT / "tests" / "fixtures" / "sweep-format-1", tmp_path, dirs_exist_ok=True)
+    stored = bt.load_sweep(tmp_path)
+    assert stored[["problem", "dim", "variant", "seed", "nfev"]].values.tolist() == [["rosenbrock", 2, "auto", s, 40] for s in (0, 1)]
+    np.testing.assert_allclose(stored.best, bt.problems.get("rosenbrock", 2)(np.stack(stored.x)))
+    assert sweep(tmp_path, problems="rosenbrock", dims=2, variants="auto").ran == 1
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.mark.xdist_group("dask")
+class TestOnDask:
+    def test_results_equal_those_in_process(self, client, tmp_path, monkeypatch):
+        local = sweep(tmp_path / "local")
+        monkeypatch.setattr(grid, "run_chunk", None)
+        same(sweep(tmp_path / "dask", client=client), local)
+
+    def test_the_command_line_takes_an_address_and_reports_failures(self, client, tmp_path, capsys):
+        arguments = ["--dims", "3", "--budget", "20", "--bounds", "-1", "1", "--out", str(tmp_path)]
+        assert main(["sweep", "torch:sin", "ackley", *arguments, "--scheduler", client.scheduler.address]) == 1
+        assert "Failed: torch:sin, d=3, auto: ValueError" in capsys.readouterr().err
+        assert set(bt.load_sweep(tmp_path).problem) == {"ackley"}
+
+    def test_killing_a_worker_loses_nothing(self, client, tmp_path):
+        def slow(x):
+            if not (tmp_path / "released").exists():
+                (tmp_path / f"busy-{os.getpid()}").touch()
+                time.sleep(0.05)
+            return x.square().sum(-1)
+
+        def kill_a_busy_worker():
+            while not (busy := list(tmp_path.glob("busy-*"))):
+                time.sleep(0.01)
+            os.kill(int(busy[0].name[5:]), signal.SIGKILL)
+            (tmp_path / "released").touch()
+
+        options = {"problems": {"slow": slow}, "bounds": (-1, 2)}
+        (killer := threading.Thread(target=kill_a_busy_worker, daemon=True)).start()
+        report = sweep(tmp_path / "dask", client=client, **options)
+        killer.join(5)
+        assert (report.ran, report.failed) == (12, {})
+        same(report, sweep(tmp_path / "local", **options))
