@@ -74,9 +74,8 @@ def _run(options: Any) -> int:
     result = minimize(problem, problem.bounds, options.budget, vectorized=True, **passed)
     seconds = time.perf_counter() - start
     print(result)
-    print(
-        f"From {float(result.history.y[0]):.6g} to {result.fun:.6g} in {seconds:.1f} s; the minimum is {problem.minimum:.6g}."
-    )
+    first = float(result.history.y[0])
+    print(f"From {first:.6g} to {result.fun:.6g} in {seconds:.1f} s; the minimum is {problem.minimum:.6g}.")
     return 0
 
 

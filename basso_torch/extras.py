@@ -11,5 +11,5 @@ def require(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         package = module.partition(".")[0]
         raise ImportError(
-            f"This needs {package}. Run `pip install {package}`, or `pip install '.[{extra}]'` in a clone of basso_torch."
+            f"This needs {package}. Run `pip install {package}`, or `pip install '.[{extra}]'` in basso_torch's folder."
         ) from error

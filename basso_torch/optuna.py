@@ -147,7 +147,7 @@ class _StudySearch:
         self._unseen, self._running = len(trials), [trial.number for trial in waiting if not trial.state.is_finished()]
         x, y = [], []
         for trial in (trial for trial in waiting if trial.state.is_finished()):
-            value = sign * trial.value if trial.state == _State.COMPLETE else math.nan
+            value = sign * trial.values[0] if trial.state == _State.COMPLETE else math.nan
             point, suggestion = self._asked.pop(trial.number, (None, {}))
             if point is None or any(trial.params.get(name, ours) != ours for name, ours in suggestion.items()):
                 # An enqueued trial, or one from elsewhere. A point of ours that it displaced is never told.

@@ -101,8 +101,16 @@ def partition(
         LineCollection(list(boxes[:, [[0, 2], [1, 2], [1, 3], [0, 3], [0, 2]]]), colors="0.35", linewidths=0.5)
     )
     shown = points[:: -(-len(points) // _MOST_POINTS) or 1, pair]
-    ax.scatter(*shown.T, s=float(np.clip(2000 / max(len(shown), 1), 1, 9)), color="#0072B2", linewidths=0, zorder=3)
-    ax.scatter(*as_array("result", result.x)[pair], marker="*", s=160, color="white", edgecolors="black", zorder=4)
+    ax.scatter(
+        shown[:, 0],
+        shown[:, 1],
+        s=float(np.clip(2000 / max(len(shown), 1), 1, 9)),
+        color="#0072B2",
+        linewidths=0,
+        zorder=3,
+    )
+    best = as_array("result", result.x)[pair]
+    ax.scatter(best[0], best[1], marker="*", s=160, color="white", edgecolors="black", zorder=4)
     ax.set(xlabel=f"x{pair[0]}", ylabel=f"x{pair[1]}")
     return ax
 

@@ -26,7 +26,9 @@ def timings(devices: tuple[str, ...], cases: tuple[tuple[str, int, int, int], ..
     for variant, dim, budget, runs in cases:
         for device in devices:
             together(variant, dim, 6, runs, device)
-        seconds = race({f"{device}, s": lambda _, a=(variant, dim, budget, runs, device): together(*a) for device in devices}, 1)
+        seconds = race(
+            {f"{device}, s": lambda _, a=(variant, dim, budget, runs, device): together(*a) for device in devices}, 1
+        )
         rows.append({"variant": variant, "d": dim, "budget": budget, "runs": runs} | seconds)
     return table(rows)
 
@@ -35,7 +37,9 @@ def main() -> int:
     argparse.ArgumentParser(description=__doc__).parse_args()
     if not torch.cuda.is_available():
         sys.exit(f"torch {torch.__version__} sees no CUDA device, so there is nothing to check here.")
-    status = subprocess.call([sys.executable, "-m", "pytest", "tests/test_devices.py", "-k", "cuda"], cwd=Path(__file__).parents[1])
+    status = subprocess.call(
+        [sys.executable, "-m", "pytest", "tests/test_devices.py", "-k", "cuda"], cwd=Path(__file__).parents[1]
+    )
     print(f"{machine()}, {torch.get_num_threads()} threads; {torch.cuda.get_device_name()}\n{timings(('cpu', 'cuda'))}")
     return status
 

@@ -35,6 +35,25 @@ def test_sweep_finds_a_function_in_the_working_directory(tmp_path, monkeypatch, 
     monkeypatch.setattr("sys.path", list(sys.path))
     (tmp_path / "my_model.py").write_text("def cost(x):\n    return (x - 1).square().sum(-1)\n")
     for report in ("Made 2 runs and skipped 0", "Made 0 runs and skipped 2"):
-        assert main(["sweep", "my_model:cost", "--bounds", "-2", "2", "--dims", "4", "--seeds", "2", "--budget", "200", "--out", "out"]) == 0
+        assert (
+            main(
+                [
+                    "sweep",
+                    "my_model:cost",
+                    "--bounds",
+                    "-2",
+                    "2",
+                    "--dims",
+                    "4",
+                    "--seeds",
+                    "2",
+                    "--budget",
+                    "200",
+                    "--out",
+                    "out",
+                ]
+            )
+            == 0
+        )
         assert report in capsys.readouterr().out
     assert bt.load_sweep("out").best.max() < 1e-8

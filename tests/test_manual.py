@@ -29,7 +29,9 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_commands_parse_and_links_lead_somewhere():
-    commands = [line for page in PAGES for block in blocks(page, "sh") for line in re.findall(r"basso (?:run|sweep) .*", block)]
+    commands = [
+        line for page in PAGES for block in blocks(page, "sh") for line in re.findall(r"basso (?:run|sweep) .*", block)
+    ]
     assert len(commands) >= 4
     for command in commands:
         _parser().parse_args(shlex.split(command, comments=True)[1:])

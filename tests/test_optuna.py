@@ -44,7 +44,11 @@ def test_every_kind_of_number_is_ours_even_at_the_bounds(variant):
             + trial.suggest_int("single", 4, 4)
         )
 
-    study = study_of(objective, 350 if variant == "auto" else 60, BassoSampler(variant, seed=0, independent_sampler=(fallback := Fallback())))
+    study = study_of(
+        objective,
+        350 if variant == "auto" else 60,
+        BassoSampler(variant, seed=0, independent_sampler=(fallback := Fallback())),
+    )
     assert fallback.trials == {0}
     if variant == "auto":
         best = {"top": 0.3, "rate": 1e-3, "log top": 0.7, "stepped": 0.7, "even": 6, "size": 1000, "single": 4}
@@ -52,7 +56,9 @@ def test_every_kind_of_number_is_ours_even_at_the_bounds(variant):
 
 
 def test_beats_tpe_on_a_bowl_of_20_parameters():
-    ours, tpe = (study_of(lambda t: bowl(t, 20), 250, sampler) for sampler in (None, optuna.samplers.TPESampler(seed=0)))
+    ours, tpe = (
+        study_of(lambda t: bowl(t, 20), 250, sampler) for sampler in (None, optuna.samplers.TPESampler(seed=0))
+    )
     assert ours.best_value < tpe.best_value / 100
 
 
@@ -71,7 +77,11 @@ def test_failed_pruned_and_enqueued_trials():
         return bowl(trial)
 
     study = optuna.create_study(sampler=BassoSampler(seed=0))
-    for hint in ({"x0": 2.5, "x1": 2.7, "x2": 0.4, "x3": -2.2}, {"x0": 1.0}, {"x0": 4.0, "x1": 0.0, "x2": 0.0, "x3": 0.0}):
+    for hint in (
+        {"x0": 2.5, "x1": 2.7, "x2": 0.4, "x3": -2.2},
+        {"x0": 1.0},
+        {"x0": 4.0, "x1": 0.0, "x2": 0.0, "x3": 0.0},
+    ):
         study.enqueue_trial(hint)
         study.optimize(objective, 70, catch=ZeroDivisionError)
     assert study.trials[70].params["x0"] == 1.0

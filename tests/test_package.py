@@ -29,13 +29,14 @@ def test_imports_point_one_way():
 def test_only_a_gaussian_process_loads_botorch_and_no_extra_is_needed():
     script = """
 import sys
+from contextlib import ExitStack
 for name in ("matplotlib", "pandas", "optuna", "distributed"):
     sys.modules[name] = None
 import basso_torch as bt
 result = bt.minimize(lambda x: x.sum(), [(0, 1)] * 3, 30, variant="Cc")
 assert not {"botorch", "gpytorch", "loky"} & sys.modules.keys()
 for use in ("import basso_torch.plots", "import basso_torch.optuna", "result.history.to_pandas()",
-            "bt.load_sweep('.')", "from basso_torch.sweeps.cluster import connect; import contextlib; connect('x', contextlib.ExitStack())"):
+            "bt.load_sweep('.')", "from basso_torch.sweeps.cluster import connect; connect('x', ExitStack())"):
     try:
         exec(use)
     except ImportError as error:
@@ -55,7 +56,11 @@ def test_installs_outside_the_checkout_and_runs_the_main_job(source, tmp_path):
         python(*pip, "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, copy)
         (requirement,) = tmp_path.glob("*.whl")
     else:
-        for command in (["init", "-q"], ["add", "."], ["-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-qm", "Test"]):
+        for command in (
+            ["init", "-q"],
+            ["add", "."],
+            ["-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-qm", "Test"],
+        ):
             subprocess.run(["git", *command], cwd=copy, check=True)
         requirement = f"git+{copy.as_uri()}"
     python(*pip, "install", "--no-deps", "--no-build-isolation", "--target", site, requirement)
@@ -64,6 +69,8 @@ def test_installs_outside_the_checkout_and_runs_the_main_job(source, tmp_path):
     assert (site / "basso_torch" / "py.typed").exists()
     assert "MIT License" in next(site.glob("*.dist-info/licenses/LICENSE")).read_text()
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
-    assert "nfev: 5000" in python(site / "bin" / "basso", "run", "ackley+moved", "--dim", "1000", "--budget", "5000", **options)
+    assert "nfev: 5000" in python(
+        site / "bin" / "basso", "run", "ackley+moved", "--dim", "1000", "--budget", "5000", **options
+    )
     locate = "import importlib.util; print(importlib.util.find_spec('basso_torch').origin)"
     assert python("-c", locate, **options).startswith(str(site))

@@ -28,10 +28,16 @@ def test_convergence_draws_the_median_and_the_range(ax):
 def test_fifteen_solvers_have_fifteen_styles(ax):
     names = [*bt.PAPER_VARIANTS, "auto", "CMA-ES", "NOMAD"]
     assert plots.profiles({name: [0, 0.5, 1] for name in names}, ax) is ax
-    assert len({(line.get_color(), str(line._unscaled_dash_pattern)) for line in ax.lines}) == len(ax.get_legend().texts) == 15
+    assert (
+        len({(line.get_color(), str(line._unscaled_dash_pattern)) for line in ax.lines})
+        == len(ax.get_legend().texts)
+        == 15
+    )
 
 
-@pytest.mark.parametrize(("dim", "variables", "integer"), [(2, (0, 1), False), (1000, (1, 999), False), (3, (2, 0), True)])
+@pytest.mark.parametrize(
+    ("dim", "variables", "integer"), [(2, (0, 1), False), (1000, (1, 999), False), (3, (2, 0), True)]
+)
 def test_the_partitions_shade_is_a_density(ax, dim, variables, integer):
     result = run("Aa", bounds=[(-9, 9)] * dim, budget=300, integrality=integer)
     assert plots.partition(result, ax, variables=variables) is ax
@@ -40,7 +46,9 @@ def test_the_partitions_shade_is_a_density(ax, dim, variables, integer):
     mass = mesh.get_array() * np.outer(np.diff(ys), np.diff(xs)) / np.ptp(xs) / np.ptp(ys)
     assert mass.sum() == pytest.approx(1)
     if dim == 2:
-        assert mass[:, xs[:-1] >= 0].sum() == pytest.approx(result.partition.probability[result.partition.low[:, 0] >= 0].sum())
+        assert mass[:, xs[:-1] >= 0].sum() == pytest.approx(
+            result.partition.probability[result.partition.low[:, 0] >= 0].sum()
+        )
     points = next(artist for artist in ax.collections if isinstance(artist, PathCollection))
     np.testing.assert_array_equal(points.get_offsets(), result.history.x[:, variables])
     with pytest.raises(ValueError, match="variables="):

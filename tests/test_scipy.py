@@ -14,7 +14,9 @@ def solve(**changes):
     return minimize(shifted, [0.9, -0.9], method=bt.scipy_method, **defaults | changes)
 
 
-@pytest.mark.parametrize("bounds", [[(-1, 1)] * 2, [(-1, 1)], Bounds(-1, 1), Bounds([-1, -1], [1, 1]), np.array([[-1, 1], [-1, 1]])])
+@pytest.mark.parametrize(
+    "bounds", [[(-1, 1)] * 2, [(-1, 1)], Bounds(-1, 1), Bounds([-1, -1], [1, 1]), np.array([[-1, 1], [-1, 1]])]
+)
 def test_args_bounds_and_maxfev(bounds):
     result = solve(bounds=bounds)
     assert result.success and result.nfev == 150 and result.fun == pytest.approx(2)

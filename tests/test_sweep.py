@@ -15,7 +15,13 @@ from basso_torch.cli import main
 from basso_torch.sweeps import cells, grid
 from tests.helpers import ROOT, bowl
 
-GRID = {"problems": ["ackley+moved", "rosenbrock"], "dims": [2, 6], "variants": ["auto", "Ac"], "seeds": 3, "budget": 40}
+GRID = {
+    "problems": ["ackley+moved", "rosenbrock"],
+    "dims": [2, 6],
+    "variants": ["auto", "Ac"],
+    "seeds": 3,
+    "budget": 40,
+}
 
 
 def sweep(path, **changes):
@@ -36,7 +42,9 @@ def test_each_row_is_the_run_that_minimize_makes(tmp_path):
     row, curve = table.query(which).iloc[0], curves.query(which)
     assert (row.best, row.regret, row.nfev) == (pytest.approx(result.fun), pytest.approx(result.fun), 40)
     np.testing.assert_array_equal(row.x, result.x)
-    np.testing.assert_allclose(curve.set_index("evaluation").best.reindex(range(1, 41)).ffill(), result.history.best_so_far())
+    np.testing.assert_allclose(
+        curve.set_index("evaluation").best.reindex(range(1, 41)).ffill(), result.history.best_so_far()
+    )
     stored = json.loads(next(tmp_path.iterdir()).read_text())
     assert stored["versions"]["basso_torch"] == bt.__version__ and stored["settings"]["budget"] == 40
 
@@ -51,7 +59,9 @@ def test_finished_runs_are_skipped_and_the_grid_can_grow(tmp_path):
 
 def test_seeds_are_chunked_to_fit_memory(tmp_path, monkeypatch):
     sizes = []
-    monkeypatch.setattr(grid, "run_chunk", lambda chunk, device: sizes.append(len(chunk.seeds)) or cells.run_chunk(chunk, device))
+    monkeypatch.setattr(
+        grid, "run_chunk", lambda chunk, device: sizes.append(len(chunk.seeds)) or cells.run_chunk(chunk, device)
+    )
     bt.sweep("ackley", 100, "Aa", seeds=5, budget=50, path=tmp_path, memory=600_000)
     assert sizes == [2, 2, 1]
 
@@ -105,7 +115,9 @@ def test_damaged_and_newer_files_are_named(tmp_path):
 def test_format_1_loads_whole_and_is_extended(tmp_path):
     shutil.copytree(ROOT / "tests" / "fixtures" / "sweep-format-1", tmp_path, dirs_exist_ok=True)
     stored = bt.load_sweep(tmp_path)
-    assert stored[["problem", "dim", "variant", "seed", "nfev"]].values.tolist() == [["rosenbrock", 2, "auto", s, 40] for s in (0, 1)]
+    assert stored[["problem", "dim", "variant", "seed", "nfev"]].values.tolist() == [
+        ["rosenbrock", 2, "auto", s, 40] for s in (0, 1)
+    ]
     np.testing.assert_allclose(stored.best, bt.problems.get("rosenbrock", 2)(np.stack(stored.x)))
     assert sweep(tmp_path, problems="rosenbrock", dims=2, variants="auto").ran == 1
 
@@ -113,7 +125,10 @@ def test_format_1_loads_whole_and_is_extended(tmp_path):
 @pytest.fixture(scope="module")
 def client():
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**options, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}) as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(**options, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}) as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 

@@ -33,15 +33,28 @@ def test_both_sides_on_a_ramp_whose_level_sets_are_known():
 
     def rule(regions):
         weights = bt.rules.best_value(regions)[0]
-        updates.append((regions.incumbent.item(), weights.numpy(), regions.box.low[0, :, 0].numpy(), regions.box.high[0, :, 0].numpy()))
+        updates.append(
+            (
+                regions.incumbent.item(),
+                weights.numpy(),
+                regions.box.low[0, :, 0].numpy(),
+                regions.box.high[0, :, 0].numpy(),
+            )
+        )
         return weights[None]
 
     def ratio(level, check):
-        weights, low, high = next(update[1:] for update in updates[::-1] if update[0] == level and len(update[1]) == size)
-        inner, outer = (weights @ ((value / 9 - low) / (high - low)).clip(0, 1) for value in (check.incumbent, check.quantile))
+        weights, low, high = next(
+            update[1:] for update in updates[::-1] if update[0] == level and len(update[1]) == size
+        )
+        inner, outer = (
+            weights @ ((value / 9 - low) / (high - low)).clip(0, 1) for value in (check.incumbent, check.quantile)
+        )
         return inner / outer
 
-    check = theory.check_assumption_1(lambda x: 9 * x[:, 0], [(0, 1)], bt.Variant(bt.uniform, rule), 120, samples=50_000)[-1]
+    check = theory.check_assumption_1(
+        lambda x: 9 * x[:, 0], [(0, 1)], bt.Variant(bt.uniform, rule), 120, samples=50_000
+    )[-1]
     size = len(updates[-1][1])
     assert check.left.value == pytest.approx(ratio(check.incumbent, check), abs=4 * check.left.error)
     assert check.right.value == pytest.approx(ratio(check.quantile, check), abs=4 * check.right.error)
@@ -61,7 +74,10 @@ def test_a_perverse_rule_is_caught_and_one_that_ignores_the_incumbent_is_not():
 
 def test_the_uniform_row_of_the_papers_table():
     problem = bt.problems.get("centered_sinusoidal", 1)
-    row = [theory.uniform_improvement(problem, [low], [high], assumptions.LEVEL, samples=10**6).value for low, high in assumptions.POINTS]
+    row = [
+        theory.uniform_improvement(problem, [low], [high], assumptions.LEVEL, samples=10**6).value
+        for low, high in assumptions.POINTS
+    ]
     assert row == pytest.approx([0.252, 0.833, 0.252], abs=0.0015)
 
 
@@ -83,15 +99,23 @@ def test_the_gps_probability_is_close_to_botorchs():
     model = SingleTaskGP(x, y)
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     posterior = model.posterior(torch.tensor(point / 60)[None])
-    assert probability == pytest.approx(stats.norm.cdf(2.0, posterior.mean.item(), posterior.variance.sqrt().item()), abs=0.05)
+    assert probability == pytest.approx(
+        stats.norm.cdf(2.0, posterior.mean.item(), posterior.variance.sqrt().item()), abs=0.05
+    )
     assert 0.1 < probability < 0.9
 
 
 @pytest.mark.parametrize(("dim", "bettering"), [(1, 1.0), (10, 1.0), (10, 0.25), (60, 0.5)])
 def test_adaptive_search_on_a_cone_has_its_exact_mean_and_meets_corollary_1(dim, bettering):
     counts = theory.simulate(theory.Cone(dim), 0.01, bettering=bettering).double()
-    assert counts.mean() == pytest.approx(1 + dim * math.log(100) / bettering, abs=4 * counts.std() / len(counts) ** 0.5)
-    assert counts.mean() < theory.corollary_1(dim, 1, 2, 0.01, bettering) == pytest.approx(1 + dim / bettering * math.log(200))
+    assert counts.mean() == pytest.approx(
+        1 + dim * math.log(100) / bettering, abs=4 * counts.std() / len(counts) ** 0.5
+    )
+    assert (
+        counts.mean()
+        < theory.corollary_1(dim, 1, 2, 0.01, bettering)
+        == pytest.approx(1 + dim / bettering * math.log(200))
+    )
 
 
 def test_a_varying_bettering_probability_is_bounded_by_its_least():
@@ -111,7 +135,9 @@ def test_performance_profiles_on_a_case_worked_by_hand():
     curves = {"quick": [[10, 1, 1], [4, 0.002, 0.002]], "steady": [[10, 5, 0], [4, 3, 0]]}
 
     def shares(tau, reference):
-        return {name: share.tolist() for name, share in theory.performance_profile(curves, [10, 4], tau, reference).items()}
+        return {
+            name: share.tolist() for name, share in theory.performance_profile(curves, [10, 4], tau, reference).items()
+        }
 
     assert shares(1e-3, "so_far") == {"quick": [1, 1, 0.5], "steady": [1, 0, 1]}
     assert shares(1e-5, "so_far") == {"quick": [1, 1, 0], "steady": [1, 0, 1]}

@@ -28,7 +28,12 @@ def test_a_count_runs_a_lambda_in_other_processes():
 
 
 def test_a_function_of_an_unguarded_script_works_as_a_notebooks_would():
-    script = "import basso_torch as bt\nSHIFT = 2\ndef f(x): return x[0] + SHIFT\nprint(bt.minimize(f, [(0, 1)], 30, workers=2).fun)"
+    script = """
+import basso_torch as bt
+SHIFT = 2
+def f(x): return x[0] + SHIFT
+print(bt.minimize(f, [(0, 1)], 30, workers=2).fun)
+"""
     assert float(python("-c", script, timeout=120)) == pytest.approx(2, abs=0.1)
 
 
@@ -82,7 +87,7 @@ def test_a_dead_worker_costs_one_point(tmp_path):
 
 def test_what_cannot_work_fails_at_once():
     lock = threading.Lock()
-    with pytest.raises(TypeError, match="cannot be sent.*ThreadPoolExecutor"):
+    with pytest.raises(TypeError, match=r"cannot be sent.*ThreadPoolExecutor"):
         parallel(lambda x: lock and 0.0, 2)
     with pytest.warns(RuntimeWarning), pytest.raises(RuntimeError, match="Every worker process dies"):
         parallel(lambda x: os._exit(1), 2)

@@ -48,7 +48,7 @@ class Domain:
     @cached_property
     def usable(self) -> tuple[Array, Array]:
         """The bounds moved inward to values that a point can have: (runs, variables), in the dtype of the points."""
-        kind = np.float32 if self.dtype == torch.float32 else np.float64
+        kind: Any = np.float32 if self.dtype == torch.float32 else np.float64
         wanted_low = np.where(self.integer, np.ceil(self.low), self.low)
         wanted_high = np.where(self.integer, np.floor(self.high), self.high)
         self._refuse(wanted_low > wanted_high, "holds no integer; widen it, or clear its integrality")

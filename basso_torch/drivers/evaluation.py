@@ -31,7 +31,7 @@ def evaluate_vectorized(monitor: Monitor, evaluate: Evaluate, batch_size: int | 
 
 
 def evaluate_batch(monitor: Monitor, evaluate: Evaluate, batch_size: int | None) -> None:
-    """The objective always gets all runs, since it may hold parameters for each. A stopped run repeats its best point."""
+    """The objective gets all runs, since it may hold parameters for each. A stopped run repeats its best point."""
     session = monitor.session
     every = np.arange(len(session.seeds))
     for runs, rows, points in _rounds(monitor, batch_size):

@@ -77,7 +77,7 @@ class Monitor:
         self.tell(np.zeros(1, np.int64), np.array([[row]]), values_from(RETURNED, returned, ()))
 
     def end_round(self) -> None:
-        """Call the callback as SciPy would: with a result if it names `intermediate_result`, else with the best point."""
+        """Call back as SciPy would: with a result if it names `intermediate_result`, else with the best point."""
         if self._callback is None or self._callback_stopped:
             return
         session, ledger = self.session, self.session.ledger

@@ -140,6 +140,6 @@ def check_memory(domain: Domain, variant: Variant, budget: float) -> None:
     needed, available = bytes_needed(variant, runs, dim, budget, domain.dtype), memory_of(domain.device)
     if needed > available:
         raise MemoryError(
-            f"{runs} run(s) with budget={budget:.0f} in {dim} dimensions need about {needed / 1e9:,.1f} GB of memory, and "
-            f"{domain.device} has {available / 1e9:.1f} GB. Lower the budget, the dimension or the number of runs."
+            f"{runs} run(s) with budget={budget:.0f} in {dim} dimensions need about {needed / 1e9:,.1f} GB of memory, "
+            f"and {domain.device} has {available / 1e9:.1f} GB. Lower the budget, the dimension or the number of runs."
         )

@@ -64,8 +64,8 @@ def check_sendable(evaluate: Evaluate) -> None:
         pickle.dumps(evaluate)
     except Exception as error:
         raise TypeError(
-            f"fun or args cannot be sent to worker processes ({error}). Create such objects inside the function, or pass "
-            "workers=concurrent.futures.ThreadPoolExecutor(n)."
+            f"fun or args cannot be sent to worker processes ({error}). Create such objects inside the function, "
+            "or pass workers=concurrent.futures.ThreadPoolExecutor(n)."
         ) from error
 
 

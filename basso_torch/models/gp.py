@@ -88,7 +88,7 @@ class PaddedGP(Model):
         self.condition(best)
         return self
 
-    def posterior(self, X: Tensor, *args: Any, **kwargs: Any) -> Marginals:
+    def posterior(self, X: Tensor, *args: Any, **kwargs: Any) -> Marginals:  # type: ignore[override]
         """Predict at `X` (batch, candidates, 1, d), giving shapes (batch, candidates, 1, 1)."""
         cross = self._covariance(X[:, :, 0] * torch.exp(-self.hyperparameters[:, None, :-2]))
         projected = torch.linalg.solve_triangular(self.factor, cross.mT, upper=False)
@@ -96,7 +96,7 @@ class PaddedGP(Model):
         return Marginals(mean[..., None, None], 1 - projected.square().sum(1)[..., None, None])
 
     def _covariance(self, scaled: Tensor) -> Tensor:
-        """Return the covariance of points (batch, q, d), divided by their lengthscales, with the data: (batch, q, n)."""
+        """Return the covariance of points (batch, q, d), in units of lengthscales, with the data: (batch, q, n)."""
         squared = self.kernel.covar_dist(self.scaled, scaled, square_dist=True).mT
         return torch.exp(squared / -2) * self.weight[:, None]
 

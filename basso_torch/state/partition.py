@@ -58,8 +58,8 @@ class Partition(Stateful):
         edge = self._edge(run, parent, side)
         if len(flat := np.flatnonzero(to_host(edge.low == edge.high))):
             raise ValueError(
-                f"The branching strategy chose side={side[flat[0]]} of subregion {parent[flat[0]]}, which holds a single "
-                "value; choose a side with low < high."
+                f"The branching strategy chose side={side[flat[0]]} of subregion {parent[flat[0]]}, which holds a "
+                "single value; choose a side with low < high."
             )
         # A lower part ends one number short of its cut, which must not shift the middle.
         whole_high = self._space.box.high[self._space.tensor(run), self._space.tensor(side)]

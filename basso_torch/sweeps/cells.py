@@ -80,6 +80,7 @@ def common_start(bounds: Any, seed: int) -> Any:
 def run_chunk(chunk: Chunk, device: Any) -> dict[str, Any]:
     """Run a chunk, and return its record as plain data. It touches no file, so a worker needs no shared disk."""
     cell, settings, start = chunk.cell, chunk.settings, time.perf_counter()
+    objective: Callable[..., Any]
     minimum = None
     if chunk.objective is None:
         problem = built_in(cell.problem, cell.dim, chunk.seeds, device)

@@ -18,7 +18,9 @@ def main() -> None:
     options = parser.parse_args()
     size, cells = SIZES[options.size], options.cells or RESULTS.with_name("cells") / options.size
     published = options.size == "standard" and options.cells is None
-    tables, pictures = (RESULTS / "paper", RESULTS.parents[1] / "docs" / "figures") if published else (cells / "report",) * 2
+    tables, pictures = (
+        (RESULTS / "paper", RESULTS.parents[1] / "docs" / "figures") if published else (cells / "report",) * 2
+    )
     for folder in (cells, tables, pictures):
         folder.mkdir(parents=True, exist_ok=True)
     one_thread()
@@ -47,7 +49,11 @@ def main() -> None:
             print(f"\n{name}\n{table(report.to_dict('records'))}")
 
     drawn = {f"convergence-d{dim}": figures.convergence(curves, dim) for dim in (dims[0], dims[-1])}
-    drawn |= {"profiles": figures.profiles(curves, dims), "assumption-1": figures.assumption_1(checks), "dimension": figures.dimension(cone)}
+    drawn |= {
+        "profiles": figures.profiles(curves, dims),
+        "assumption-1": figures.assumption_1(checks),
+        "dimension": figures.dimension(cone),
+    }
     for name, figure in drawn.items():
         figure.savefig(pictures / f"{name}.png", dpi=90)
     print(f"\nTables are in {tables}, and figures in {pictures}.")

@@ -12,7 +12,7 @@ from benchmarks.common import in_parallel
 from benchmarks.paper.sizes import Size
 
 LEVEL = 1.808  # The paper's y, recovered from its uniform row.
-# The paper does not list its points. In each third, three are shared and the fourth is the base case's or the better one.
+# The paper does not list its points. In each third: three shared ones, the base case's fourth, and a better one.
 POINTS = {
     (0, 60): ((5, 28, 45), 55, 17),
     (60, 120): ((63, 75, 115), 102, 95),
@@ -25,14 +25,23 @@ def assumption_1(size: Size) -> pd.DataFrame:
 
     def checks(variant: str, name: str, dim: int, seed: int) -> list[dict[str, Any]]:
         problem = bt.problems.get(name, dim)
-        found = theory.check_assumption_1(problem, problem.bounds, variant, size.assumption_budget, samples=size.samples, seed=seed)
+        found = theory.check_assumption_1(
+            problem, problem.bounds, variant, size.assumption_budget, samples=size.samples, seed=seed
+        )
         return [
             {"variant": variant, "problem": name, "dim": dim, "seed": seed, "evaluations": check.evaluations}
-            | {"left": check.left.value, "right": check.right.value, "error": check.difference.error, "violated": check.violated}
+            | {
+                "left": check.left.value,
+                "right": check.right.value,
+                "error": check.difference.error,
+                "violated": check.violated,
+            }
             for check in found
         ]
 
-    tasks = itertools.product(size.assumption_variants, ("shifted_sinusoidal", "rosenbrock"), (2, 5), range(size.assumption_seeds))
+    tasks = itertools.product(
+        size.assumption_variants, ("shifted_sinusoidal", "rosenbrock"), (2, 5), range(size.assumption_seeds)
+    )
     return pd.DataFrame(itertools.chain.from_iterable(in_parallel(checks, tasks)))
 
 
@@ -66,7 +75,12 @@ def by_dimension(dims: tuple[int, ...], replications: int) -> pd.DataFrame:
         tips = np.random.default_rng(dim).uniform(-0.6, 0.6, (replications, 1, dim))
         radius = np.sqrt(dim)  # Of the ball around the cube, so that the bound's L D / ε is 200 for all.
         results = bt.minimize_batch(
-            lambda x: np.linalg.norm(x - tips, axis=-1), [(-1, 1)] * dim, 100 * dim, seeds=range(replications), variant=variant, target=radius / 100
+            lambda x: np.linalg.norm(x - tips, axis=-1),
+            [(-1, 1)] * dim,
+            100 * dim,
+            seeds=range(replications),
+            variant=variant,
+            target=radius / 100,
         )
         return float(np.median([result.nfev if result.stopped_by == "target" else np.inf for result in results]))
 

@@ -23,7 +23,11 @@ def run(size: Size, cells: Path) -> pd.DataFrame:
         budget = size.coco_budget * dim
         if (path := cells / f"coco-{solver}-d{dim}-{budget}-{instance}.txt").exists():
             return np.loadtxt(path)
-        functions, bounds, x0 = [objectives.coco(n, dim, instance)[0] for n in range(1, 25)], objectives.box(-5, 5, dim), np.zeros(dim)
+        functions, bounds, x0 = (
+            [objectives.coco(n, dim, instance)[0] for n in range(1, 25)],
+            objectives.box(-5, 5, dim),
+            np.zeros(dim),
+        )
         if solver in PEERS:
             found = [run_peer(solver, function, bounds, budget, x0, instance).min() for function in functions]
         else:

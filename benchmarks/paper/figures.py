@@ -27,11 +27,19 @@ def _one_legend(figure: Any, columns: int = 9) -> Any:
 
 def convergence(curves: Curves, dim: int) -> Any:
     figure, axes = _grid(3, 4, 14, 8.5)
-    solvers = [solver for solver in ("Ac", "Bc", "Cc", "auto", "CMA-ES", "Cc from centre", *SLOW_PEERS) if solver in curves.regret]
+    solvers = [
+        solver
+        for solver in ("Ac", "Bc", "Cc", "auto", "CMA-ES", "Cc from centre", *SLOW_PEERS)
+        if solver in curves.regret
+    ]
     for ax, (name, ending) in zip(axes.flat, itertools.product(problems.NAMES, ("", "+moved")), strict=True):
         key = name + ending, dim
         # A capped solver is drawn only as far as it got.
-        runs = {s: curves.regret[s][key][:, : max(curves.evaluations[s, key])].clip(1e-4) for s in solvers if key in curves.regret[s]}
+        runs = {
+            s: curves.regret[s][key][:, : max(curves.evaluations[s, key])].clip(1e-4)
+            for s in solvers
+            if key in curves.regret[s]
+        }
         if runs:
             plots.convergence(runs, ax, minimum=0, legend=False)
         ax.set(title=f"{name}, {'moved' if ending else 'as printed'}", ylabel="regret")
@@ -61,10 +69,19 @@ def assumption_1(checks: pd.DataFrame) -> Any:
     for ax, rule in zip(axes[0], "abcd", strict=True):
         own = checks[checks.variant.str[1] == rule]
         ax.plot([0, 1], [0, 1], color="0.7", linewidth=1, zorder=0)
-        for violated, colour, label in ((False, "#0072B2", "holds, or within two standard errors"), (True, "#D7191C", "violated")):
+        for violated, colour, label in (
+            (False, "#0072B2", "holds, or within two standard errors"),
+            (True, "#D7191C", "violated"),
+        ):
             part = own[own.violated == violated]
             ax.scatter(part.right, part.left, s=14, color=colour, alpha=0.7, linewidths=0, label=label)
-        ax.set(title=f"rule {rule}", xlabel="right side (20% quantile)", ylabel="left side (incumbent)", xscale="log", yscale="log")
+        ax.set(
+            title=f"rule {rule}",
+            xlabel="right side (20% quantile)",
+            ylabel="left side (incumbent)",
+            xscale="log",
+            yscale="log",
+        )
         ax.set(xlim=(1e-4, 1), ylim=(1e-4, 1))
     return _one_legend(figure)
 

@@ -24,20 +24,28 @@ class Curves:
             self.regret.setdefault(solver, {})[problem, dim] = np.stack(dense)
             self.evaluations[solver, (problem, dim)] = [run.evaluation.iloc[-1] for run in runs]
 
-    def shared(self, solvers: Iterable[str], placement: str, dims: Iterable[int]) -> tuple[list[Key], dict[str, np.ndarray]]:
-        """Return the problems that all solvers ran, and their mean curves (problems, evaluations) to the least budget."""
+    def shared(
+        self, solvers: Iterable[str], placement: str, dims: Iterable[int]
+    ) -> tuple[list[Key], dict[str, np.ndarray]]:
+        """Return the problems that all solvers ran, and mean curves (problems, evaluations) to the least budget."""
         solvers = [solver for solver in solvers if solver in self.regret]
         keys = sorted(set.intersection(*(set(self.regret[solver]) for solver in solvers)))
         keys = [key for key in keys if key[1] in dims and key[0].endswith("+moved") == (placement == "moved")]
         length = min((self.regret[solver][key].shape[1] for solver in solvers for key in keys), default=0)
-        return keys, {solver: np.array([self.regret[solver][key][:, :length].mean(0) for key in keys]) for solver in solvers}
+        return keys, {
+            solver: np.array([self.regret[solver][key][:, :length].mean(0) for key in keys]) for solver in solvers
+        }
 
     def profile(self, solvers: Iterable[str], placement: str, dims: Iterable[int], tau: float) -> dict[str, np.ndarray]:
         keys, means = self.shared(solvers, placement, dims)
         # Where every solver stays on a plateau, all would pass the test without having done anything.
         start = next(iter(means.values()))[:, 0] if keys else np.zeros(0)
         moving = np.min([mean[:, -1] for mean in means.values()], 0) < 0.999 * start if keys else start > 0
-        return theory.performance_profile({s: mean[moving] for s, mean in means.items()}, start[moving], tau) if moving.any() else {}
+        return (
+            theory.performance_profile({s: mean[moving] for s, mean in means.items()}, start[moving], tau)
+            if moving.any()
+            else {}
+        )
 
 
 def summary(curves: Curves) -> pd.DataFrame:
@@ -66,7 +74,9 @@ def contests(curves: Curves, dims: Iterable[int]) -> pd.DataFrame:
         for placement in PLACEMENTS:
             keys, means = curves.shared([solver for group in members.values() for solver in group], placement, dims)
             real = [index for index, key in enumerate(keys) if "sinusoidal" not in key[0]]
-            left = np.array([np.mean([means[s][real, -1] / means[s][real, 0] for s in group], 0) for group in members.values()])
+            left = np.array(
+                [np.mean([means[s][real, -1] / means[s][real, 0] for s in group], 0) for group in members.values()]
+            )
             for name, shares, wins in zip(members, left, (left == left.min(0)).sum(1), strict=True):
                 rows.append(
                     {"contest": contest, "placement": placement, "evaluations": next(iter(means.values())).shape[1]}
@@ -81,12 +91,20 @@ def overtaking(curves: Curves, dims: Iterable[int]) -> pd.DataFrame:
     for placement in PLACEMENTS:
         keys, means = curves.shared(("Cc", "CMA-ES"), placement, dims)
         for (problem, dim), behind in zip(keys, means["CMA-ES"] >= means["Cc"], strict=True):
-            rows.append({"problem": problem, "dim": dim, "ahead from": np.nan if behind[-1] else np.flatnonzero(behind).max(initial=0) + 2})
+            rows.append(
+                {
+                    "problem": problem,
+                    "dim": dim,
+                    "ahead from": np.nan if behind[-1] else np.flatnonzero(behind).max(initial=0) + 2,
+                }
+            )
     return pd.DataFrame(rows).pivot(index="problem", columns="dim", values="ahead from").reset_index()
 
 
 def regret_left(table: pd.DataFrame, dim: int) -> pd.DataFrame:
     """Report the share of the starting regret that is left at one dimension, from `summary`."""
     chosen = table[(table.dim == dim) & table.solver.isin(["Ac", "Cc", "Cc from centre", "CMA-ES", "auto"])]
-    chosen = chosen.assign(left=(chosen["mean"] / chosen.start).round(3), solver=chosen.solver + " (" + chosen.budget.astype(str) + ")")
+    chosen = chosen.assign(
+        left=(chosen["mean"] / chosen.start).round(3), solver=chosen.solver + " (" + chosen.budget.astype(str) + ")"
+    )
     return chosen.pivot(index="problem", columns="solver", values="left").reset_index()
