@@ -4,33 +4,40 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array
+from basso_torch.state.arrays import Array, to_host
 from basso_torch.state.runs import Runs
 from basso_torch.strategies.zoom.design import design_order, design_table
 from basso_torch.strategies.zoom.move import TINY, Aim, Cohort, Landing, Move, between, can_descend, root_mean_square
 from basso_torch.strategies.zoom.settings import Zoom
+from basso_torch.strategies.zoom.texture import SMOOTH, Texture
 
 MAX_RADIUS, MIN_RADIUS = 0.4, 1e-12
 STEP = 0.75  # The expected step over a whole design, in radii.
 SHORTEST = 0.4  # Of the expected step. Greedy short steps would shrink the box into the first ripple.
 DAMPING = 0.3
-SMOOTH = 0.03  # Below this roughness the corners are drawn in, which makes their slopes more exact,
-MAX_NARROWING = 3.0  # by up to this factor.
+MAX_NARROWING = 3.0  # On a smooth objective the corners are drawn in by up to this factor, for more exact slopes.
+# On a wild objective the best length of a line is too short to get anywhere, and the radius would follow it down.
+DISTRUST = 0.8  # So this much of the line's say goes to the drift,
+STEADY_STEP = 0.7  # and to a step of this share of the expected one.
+PULL = 0.1  # Toward a smaller radius, where slopes are all noise.
 _QUARTERS = np.array([[1], [3]])
 
 
 class Corners(Move):
     """Keeps a centre of its own, which may go uphill. On a rough objective no other move disturbs it."""
 
-    def __init__(self, state: Runs, settings: Zoom) -> None:
+    def __init__(self, state: Runs, settings: Zoom, texture: Texture) -> None:
         space, runs = state.space, state.space.runs
         self._state, self._settings, self._order = state, settings, design_order(space.dim)
+        self._texture = texture
         self._table, self._rows, self._columns = map(space.tensor, design_table(self._order))
         self.centre, self.score = space.zeros(space.dim), np.full(runs, np.inf)
         self.radius, self.length = np.zeros(runs), np.ones(runs)
         self.spread = np.zeros(runs)  # Half the interquartile range of the last corners' values.
-        self.roughness = np.ones(runs)  # How badly parabolas have fitted the last lines, from 0 to 1.
         self.narrowing = np.ones(runs)
+        # A fading sum of slopes, the square that it would have if they were unrelated, and the log of the change of
+        # radius that this calls for: up where they agree, down where they reverse.
+        self.path, self.path_square, self.drift = space.zeros(space.dim), np.zeros(runs), np.zeros(runs)
         # The design of the current sweep, with shuffled rows and columns and random signs.
         self.rows, self.columns = space.zeros(self._order).long(), space.zeros(space.dim).long()
         self.flipped = space.zeros(space.dim).bool()
@@ -41,7 +48,7 @@ class Corners(Move):
         runs = cohort.runs
         self.centre[cohort.index], self.score[runs], self.radius[runs] = start, score, radius
         self.length[runs], self.spread[runs], self.rows_used[runs] = 1.0, 0.0, self._order
-        self.roughness[runs], self.narrowing[runs] = 0.1 if self._settings.narrowing else 1.0, 1.0
+        self.path[cohort.index], self.path_square[runs], self.narrowing[runs] = 0.0, 0.0, 1.0
 
     def probe(self, cohort: Cohort, wanted: Array) -> tuple[Tensor, Array]:
         runs, index, box, space = cohort.runs, cohort.index, cohort.box, self._state.space
@@ -77,13 +84,18 @@ class Corners(Move):
         centre = self.centre[cohort.index]
         slope = (rise * (cohort.box.half_width / span)).nan_to_num_(0.0, 0.0, 0.0)
         slope *= can_descend(slope, centre)
+        slope /= root_mean_square(slope)
+        self._follow(cohort, slope * can_descend(slope, centre, cohort.column(self.radius[runs] / 2)))
         step = cohort.column(-STEP * self.radius[runs] * np.sqrt(self.share[runs]))
-        return Aim(centre, slope / root_mean_square(slope) * step, self.score[runs], self.length[runs], 2.5, SHORTEST)
+        return Aim(centre, slope * step, self.score[runs], self.length[runs], 2.5, SHORTEST)
 
     def land(self, cohort: Cohort, landing: Landing, origin: Tensor, direction: Tensor) -> None:
         runs, record = cohort.runs, self._state.ledger.recent
-        centre = torch.addcmul(origin, direction, cohort.column(landing.length)).clamp_(0, 1)
-        factor = between(landing.length ** (DAMPING * np.sqrt(self.share[runs])), 0.3, 2.0)
+        wildness = self._texture.wildness(runs) * self._settings.steady_steps
+        trusted = landing.length ** (1 - DISTRUST * wildness)
+        centre = torch.addcmul(origin, direction, cohort.column(trusted * STEADY_STEP**wildness)).clamp_(0, 1)
+        factor = trusted ** (DAMPING * np.sqrt(self.share[runs])) * np.exp(wildness * self.drift[runs])
+        factor = between(factor, 0.3, 2.0)
         self.length[runs] = between(np.sqrt(self.length[runs] * landing.length) / factor, 0.5, 4.0)
         self.score[runs] = landing.score
         self.centre[cohort.index] = centre
@@ -92,15 +104,25 @@ class Corners(Move):
             factor[stranded] = 0.7
         factor = np.where(self.flat[runs] > 0, self.flat[runs], factor)
         self.radius[runs] = between(self.radius[runs] * factor, MIN_RADIUS, MAX_RADIUS)
+        texture = self._texture
+        texture.see_wide_line(runs, landing)
         if self._settings.narrowing:
-            roughness = self.roughness[runs] = (self.roughness[runs] + _misfit(*landing.tried)) / 2
-            wanted = between(SMOOTH / roughness, 1.0, MAX_NARROWING)
+            wanted = between((1 - texture.kinked[runs]) * SMOOTH / texture.roughness[runs], 1.0, MAX_NARROWING)
             self.narrowing[runs] *= (wanted / self.narrowing[runs]) ** self.share[runs]
 
     def move_to_record(self, cohort: Cohort) -> None:
         record = self._state.ledger.recent
         self.centre[cohort.index] = cohort.box.to_unit(cohort.point(record.row[cohort.runs]))
         self.score[cohort.runs] = record.score[cohort.runs]
+
+    def _follow(self, cohort: Cohort, slope: Tensor) -> None:
+        """Add `slope` (runs, d) to the path, which remembers about a sweep. CMA-ES adapts its step size this way."""
+        runs = cohort.runs
+        new = self.share[runs] / (self.share[runs] + 1)
+        path = self.path[cohort.index] = torch.lerp(self.path[cohort.index], slope, cohort.column(new))
+        square, added = to_host(torch.stack([path, slope]).square_().sum(-1))
+        expected = self.path_square[runs] = (1 - new) ** 2 * self.path_square[runs] + new**2 * added
+        self.drift[runs] = new / 2 * between(square / (expected + TINY) - 1 - PULL, -1.0, 1.0)
 
     def _weights(self, scores: Array) -> Array:
         """Return centred normal scores of the ranks. Failures rank last, and missing values weigh nothing."""
@@ -121,15 +143,3 @@ class Corners(Move):
         self.columns[index] = self._columns[columns.argsort()[:, : space.dim]]
         self.flipped[index] = signs[:, : space.dim] < 0.5
         self.rows_used[runs] = 0
-
-
-def _misfit(lengths: Array, scores: Array) -> Array:
-    """Return the share of each line's variation, (runs,), that a parabola leaves unexplained; 1 if that is unknown."""
-    known = np.isfinite(scores)
-    powers = lengths[..., None] ** np.arange(3) * known[..., None]
-    scores = np.where(known, scores - np.fmin.reduce(scores, 1, keepdims=True), 0.0)[..., None]
-    scores /= scores.max(1, keepdims=True)
-    fitted = powers @ np.linalg.solve(powers.swapaxes(1, 2) @ powers + 1e-9 * np.eye(3), powers.swapaxes(1, 2) @ scores)
-    count, squares = known.sum(1), np.square(scores).sum((1, 2))
-    misfit = np.sqrt(np.square(fitted - scores).sum((1, 2)) / (squares - scores.sum((1, 2)) ** 2 / count))
-    return np.where(count > 3, np.fmin(misfit, 1.0), 1.0)

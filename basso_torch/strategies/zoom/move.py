@@ -77,7 +77,7 @@ class Move(Stateful, ABC):
         """Learn from the line search."""
 
 
-def between(values: Array, low: float, high: float) -> Array:
+def between(values: Array, low: Array | float, high: float) -> Array:
     """`np.clip`, without the checks that make it several times slower on a few numbers."""
     return np.minimum(np.maximum(values, low), high)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from basso_torch.state.arrays import Array, to_host
 from basso_torch.state.runs import Runs
+from basso_torch.state.space import Box
 from basso_torch.strategies.zoom.move import (
     Aim,
     Cohort,
@@ -18,23 +19,29 @@ from basso_torch.strategies.zoom.move import (
     one_side_changed,
     root_mean_square,
 )
+from basso_torch.strategies.zoom.texture import Texture
 
 MEMORY = 40
 COARSEST = 1e-3  # An integer variable with a finer grain than this is as good as continuous.
 WIDENINGS = (1.0, 30.0, 1e3, 3e4)  # A failed step may mean noise, so the next differences are wider, in turn.
 
 
+def smooth_sides(box: Box) -> Array:
+    """Return the indices of the sides along which a finite difference means something."""
+    if box.integer is None:
+        return np.arange(box.low.shape[1])
+    return np.flatnonzero(to_host((box.grain < COARSEST).any(0) | ~box.integer))
+
+
 class Newton(Move):
     """Keeps a centre of its own, since small moves by others would spoil the conjugacy of its steps."""
 
-    def __init__(self, state: Runs, side_scales: Callable[[Cohort], Tensor] | None) -> None:
+    def __init__(
+        self, state: Runs, sides: Array, side_scales: Callable[[Cohort], Tensor] | None, texture: Texture | None
+    ) -> None:
         space, box, runs = state.space, state.space.box, state.space.runs
-        self._state, self._side_scales = state, side_scales
-        smooth = (
-            np.ones(space.dim, bool) if box.integer is None else to_host((box.grain < COARSEST).any(0) | ~box.integer)
-        )
-        self.probes = int(smooth.sum())
-        self._sides = space.tensor(np.flatnonzero(smooth))
+        self._state, self._side_scales, self._texture = state, side_scales, texture
+        self.probes, self._sides = len(sides), space.tensor(sides)
         self._differences = np.minimum(torch.finfo(box.low.dtype).eps ** 0.5 * np.array(WIDENINGS), 1e-2)
         self.row = np.full(runs, -1, np.int64)  # The centre.
         self.remembered, self.failures = np.zeros(runs, np.int64), np.zeros(runs, np.int64)
@@ -93,6 +100,8 @@ class Newton(Move):
         self.row[runs] = np.where(failed, self.row[runs], landing.row)
         self.failures[runs] += failed
         self.remembered[runs[failed]] = 0
+        if self._texture is not None:
+            self._texture.see_newton_line(runs, landing, to_host((self.last_slope[cohort.index] * direction).sum(-1)))
 
     def _remember(self, runs: Array, convex: Array, pair: Tensor) -> None:
         # Every run writes to its next place, but only a convex pair moves on from it.

@@ -3,15 +3,17 @@
 import numpy as np
 
 from basso_torch.state.arrays import Array, Stateful
-from basso_torch.strategies.zoom.corners import SMOOTH, Corners
+from basso_torch.strategies.zoom.corners import Corners
 from basso_torch.strategies.zoom.move import between
+from basso_torch.strategies.zoom.texture import ROUGH, SMOOTH, Texture
 
 CORNERS, AXES, NEWTON = range(3)
 HORIZON = 5.0  # Sweeps over which gains are projected.
 LEAST_SHARE = 0.03
 NEWTON_BONUS = 2.0  # Its gains grow as it learns the curvature.
-TRAILING_SHARE = 0.3  # For corners that are behind but could catch up: they may be heading for a better basin.
-ROUGH = 0.15  # They keep all of that share only if their lines are this rough.
+TRAILING_SHARE = 0.3  # For rough corners that are behind but could catch up: they may be heading for a better basin.
+# The other moves get stuck on kinks and steps, so there the corners' share grows as their gains fade, up to a limit.
+KINKED_SHARE, MOST_SHARE = 1.5, 10.0
 FIRST_TURN = np.array([0.0, 2.0, 3.0])  # The age of a search, in sweeps, at which each move is first tried.
 OUTDONE = 0.3
 NARROW = 1e-3  # The radius at which corners see nothing that the other moves do not.
@@ -23,8 +25,8 @@ _TINY = np.finfo(float).tiny
 class Schedule(Stateful):
     """Arrays are (runs, moves) or (runs,)."""
 
-    def __init__(self, runs: int, enabled: Array) -> None:
-        self._enabled = enabled
+    def __init__(self, runs: int, enabled: Array, texture: Texture) -> None:
+        self._enabled, self._texture = enabled, texture
         self.reached = np.full((runs, 3), np.inf)  # The lowest value on each move's own path.
         self.rate = np.zeros((runs, 3))  # Its recent gain in a sweep.
         self.wait = np.zeros((runs, 3))
@@ -43,8 +45,9 @@ class Schedule(Stateful):
         share = np.square(rate / top[:, None])
         hope = HORIZON * top
         # The less the other moves still gain, the more the corners get.
-        chance = np.minimum(promise / (gap + hope), 1) * np.minimum(corners.roughness[runs] / ROUGH, 1)
+        chance = np.minimum(promise / (gap + hope), 1) * np.minimum(self._texture.roughness[runs] / ROUGH, 1)
         trailing = TRAILING_SHARE * chance**2 * between((promise / hope) ** 0.1, 1, 10)
+        trailing = np.fmax(trailing, self._texture.kinked[runs] * np.minimum(KINKED_SHARE * promise / hope, MOST_SHARE))
         share[:, CORNERS] = np.fmax(share[:, CORNERS], trailing * ((corners.radius[runs] > NARROW) | (gap == 0)))
         priority = np.fmax(share, LEAST_SHARE) * (1 + self.wait[runs] / cost)
 
@@ -62,6 +65,13 @@ class Schedule(Stateful):
         """Whether Newton steps gain so much more than axis moves, or both so little, that those had better explore."""
         rate = self.rate[runs]
         return (self.plays[runs, NEWTON] > 2) & (rate[:, AXES] < OUTDONE * rate[:, NEWTON]) | (self.stall[runs] > 1)
+
+    def corners_should_join(self, runs: Array, record: Array, corners: Corners) -> Array:
+        """Whether the corners should go on from the record: they see no other basin, or trail far among kinks."""
+        gap, texture = self.reached[runs, CORNERS] - record, self._texture
+        return ((texture.roughness[runs] < SMOOTH) & (gap > 0)) | (
+            (texture.kinked[runs] > 0.5) & (gap > corners.spread[runs])
+        )
 
     def lags(self, runs: Array, move: int, record: Array) -> Array:
         """Whether a move is so far behind the record that it should go on from there."""
@@ -88,8 +98,9 @@ class Schedule(Stateful):
         gained, needed = self.mark[runs] - record, CATCH_UP * (record - incumbent)
         progress = (gained > 1e-13 * np.abs(record)) & (np.maximum(HORIZON * rate.max(1), gained) > needed)
         self.mark[runs[progress]], self.stall[runs[progress]] = record[progress], 0
-        corners_done = (corners.radius[runs] < NARROW) | (promise < needed + CATCH_UP * gap)
-        corners_done |= corners.roughness[runs] < SMOOTH
+        corners_done = (promise < needed + CATCH_UP * gap) | (self._texture.roughness[runs] < SMOOTH)
+        corners_done &= (self._texture.kinked[runs] < 0.5) | (record > incumbent)
+        corners_done |= corners.radius[runs] < NARROW
         barren = np.isinf(record) & (self.plays[runs, CORNERS] >= 2)
         # The search that holds the incumbent does not end before every move has had another try.
         all_tried = ((self.wait[runs] < self.stall[runs, None]) | ~self._enabled).all(1) | (record > incumbent)

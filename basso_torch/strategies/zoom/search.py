@@ -11,13 +11,14 @@ from basso_torch.state.ledger import ASKED
 from basso_torch.state.runs import Runs
 from basso_torch.strategies.protocols import Search
 from basso_torch.strategies.zoom.axes import Axes
-from basso_torch.strategies.zoom.corners import SMOOTH, Corners
+from basso_torch.strategies.zoom.corners import Corners
 from basso_torch.strategies.zoom.design import design_order
 from basso_torch.strategies.zoom.line import FEWEST, MOST, Line
 from basso_torch.strategies.zoom.move import Cohort, Move, between
-from basso_torch.strategies.zoom.newton import Newton
+from basso_torch.strategies.zoom.newton import Newton, smooth_sides
 from basso_torch.strategies.zoom.schedule import AXES, CORNERS, NEWTON, Schedule
 from basso_torch.strategies.zoom.settings import Zoom
+from basso_torch.strategies.zoom.texture import Texture
 
 IDLE, PROBING, SPREADING, REFINING = range(4)  # The round that a run has out.
 FIRST_RADIUS = 0.2
@@ -31,10 +32,15 @@ class ZoomSearch(Search):
         super().__init__(state)
         runs, dim = state.space.runs, state.space.dim
         self._settings = settings
-        self.corners, self.axes = Corners(state, settings), Axes(state)
-        self.newton = Newton(state, self.axes.side_scales if settings.side_scales else None)
+        sides = smooth_sides(state.space.box)
+        self.texture = Texture(runs, differentiable=len(sides) > 0 or not settings.kinks)
+        self.corners, self.axes = Corners(state, settings, self.texture), Axes(state)
+        side_scales = self.axes.side_scales if settings.side_scales else None
+        self.newton = Newton(state, sides, side_scales, self.texture if settings.kinks else None)
         self._moves: tuple[Move, ...] = self.corners, self.axes, self.newton
-        self.schedule = Schedule(runs, np.array([True, settings.axes, settings.newton and self.newton.probes > 0]))
+        self.schedule = Schedule(
+            runs, np.array([True, settings.axes, settings.newton and len(sides) > 0]), self.texture
+        )
         self.line = Line(state.space)
         self._order = design_order(dim)
         self._block = -(-self._order // max(1, round(self._order / max(40, 3 * dim**0.5))))
@@ -63,6 +69,7 @@ class ZoomSearch(Search):
         radius = FIRST_RADIUS * np.exp(state.partition.log_volume[runs, subregion] / state.space.dim)
         for move in self._moves:
             move.reset(cohort, cohort.box.to_unit(start), ledger.recent.score[runs], radius)
+        self.texture.reset(runs)
         self.schedule.reset(runs, ledger.recent.score[runs])
         self.phase[runs] = IDLE
 
@@ -122,9 +129,9 @@ class ZoomSearch(Search):
         self.newton.row[runs[behind]] = ledger.recent.row[runs[behind]]
         schedule.reached[runs[behind], NEWTON], schedule.reached[runs, AXES] = record[behind], record
         self.axes.leaping[runs] = schedule.axes_outdone(runs) & self._settings.leaps
-        # On a smooth objective the corners have no other basin to find, so they too go on from the record.
-        smooth = self.corners.roughness[runs] < SMOOTH
-        if len(joining := runs[(move == CORNERS) & smooth & (schedule.reached[runs, CORNERS] > record)]):
+        if len(joining := runs[move == CORNERS]) and len(
+            joining := joining[schedule.corners_should_join(joining, ledger.recent.score[joining], self.corners)]
+        ):
             self.corners.move_to_record(Cohort(self._state, joining))
             schedule.reached[joining, CORNERS] = ledger.recent.score[joining]
         self.lowest[runs], self.cycle_cost[runs] = np.inf, 0

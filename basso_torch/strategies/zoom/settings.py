@@ -11,7 +11,9 @@ class Zoom:
     newton: bool = True
     ranks: bool = True  # Corner slopes from ranks, not values.
     growing_designs: bool = True  # Start with few corners in a cycle.
-    narrowing: bool = True  # Draw the corners in, and yield to the other moves, where the objective looks smooth.
+    narrowing: bool = True  # Draw the corners in where the objective looks smooth.
+    steady_steps: bool = True  # Where it does not, size their steps by how successive slopes agree.
+    kinks: bool = True  # Favour the corners where gradients mislead.
     side_scales: bool = True  # Scale Newton steps by the curvatures that axis moves measured.
     leaps: bool = True  # Axis moves that are outdone try values anywhere on their sides.
     giving_up: bool = True  # End a search that cannot catch up with the incumbent.
