@@ -63,8 +63,14 @@ def paper_cases(
 
 
 def awkward_cases(seeds: int) -> dict[str, tuple[Build, int, int]]:
-    kinds = (objectives.stepped, objectives.chaotic, objectives.badly_scaled)
-    return {f"{kind.__name__}, d=50": (partial(kind, 50), 3000, seeds) for kind in kinds} | {
+    kinds = (
+        objectives.stepped,
+        objectives.stepped_valley,
+        objectives.kinked,
+        objectives.chaotic,
+        objectives.badly_scaled,
+    )
+    return {f"{kind.__name__.replace('_', ' ')}, d=40": (partial(kind, 40), 4000, seeds) for kind in kinds} | {
         f"{name}, d={dim}, few evaluations": (partial(objectives.paper, name, dim), dim, seeds)
         for name, dim in (("ackley", 100), ("rosenbrock", 500))
     }

@@ -17,6 +17,7 @@ import threadpoolctl
 import torch
 
 RESULTS = Path(__file__).with_name("results")
+FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 
 

@@ -24,11 +24,25 @@ def paper(name: str, dim: int, seed: int, rotated: bool = False) -> Task:
     return lambda x: problem(x) - problem.minimum, problem.bounds.numpy().T
 
 
-def stepped(dim: int, seed: int) -> Task:
-    """A rotated bowl that is flat almost everywhere."""
+def _rotated(function: Callable[[np.ndarray], np.ndarray], dim: int, seed: int) -> Task:
     frame = bt.problems.get("ackley", dim, moved=True, rotated=True, seed=seed)
     centre, rotation = frame.minimizer.numpy(), frame.rotation.numpy()
-    return lambda x: np.abs(np.round((x - centre) @ rotation / 2)).mean(-1), box(-32, 32, dim)
+    return lambda x: function((x - centre) @ rotation), box(-32, 32, dim)
+
+
+def stepped(dim: int, seed: int) -> Task:
+    """A rotated bowl that is flat almost everywhere."""
+    return _rotated(lambda z: np.abs(np.round(z / 2)).mean(-1), dim, seed)
+
+
+def stepped_valley(dim: int, seed: int) -> Task:
+    """The same kind, a hundred times as curved in some directions as in others."""
+    return _rotated(lambda z: np.square(np.round(z)) @ np.geomspace(1, 100, dim), dim, seed)
+
+
+def kinked(dim: int, seed: int) -> Task:
+    """The worst of many errors, whose gradient leads only to the nearest kink."""
+    return _rotated(lambda z: np.abs(z).max(-1), dim, seed)
 
 
 def chaotic(dim: int, seed: int) -> Task:

@@ -27,7 +27,6 @@ PARTS = {
         ("trust_region.py", "minimize_quadratic"),
         ("gp.py", "maximize_improvement"),
         ("search.py", "_probes"),
-        ("search.py", "_refinement"),
         ("line.py", "spread"),
         ("search.py", "_end_cycle"),
     ],

@@ -46,8 +46,9 @@ def test_the_newton_step_equals_the_bfgs_update_written_out():
         (objectives.paper("branin", 100, 11), 80),
         (objectives.stepped(30, 11), 600),
         (objectives.chaotic(30, 11), 1500),
+        (objectives.kinked(20, 11), 2000),
     ],
-    ids=["rippled", "valley", "budget below d", "stepped", "chaotic"],
+    ids=["rippled", "valley", "budget below d", "stepped", "chaotic", "kinked"],
 )
 def test_beats_cma_es(task, budget):
     objective, bounds = task
@@ -59,6 +60,15 @@ def test_beats_cma_es(task, budget):
 @pytest.mark.parametrize("dim", [1, 2, 7, 300])
 def test_solves_a_bowl_in_few_sweeps(dim):
     assert run(bounds=[(-1, 1)] * dim, budget=12 * (dim + 8)).fun < 1e-9
+
+
+@pytest.mark.parametrize(("power", "kinked"), [(2, 0), (np.inf, 1)])
+def test_kinks_are_told_from_curves(power, kinked):
+    matrix = np.random.default_rng(0).normal(size=(30, 20))
+    optimizer = Optimizer([(-1, 1)] * 20, seed=0, budget=450)
+    while not optimizer.done:
+        optimizer.tell(x := optimizer.ask(), np.linalg.norm((x - 0.3) @ matrix.T, power, -1) ** 2)
+    assert round(optimizer._session.engine.search.texture.kinked[0]) == kinked
 
 
 def test_the_start_does_not_give_away_a_centred_optimum():

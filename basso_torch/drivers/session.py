@@ -130,7 +130,7 @@ def bytes_needed(variant: Variant, runs: int, dim: int, budget: float, dtype: to
     """Estimate the peak memory of a session."""
     point = dim * dtype.itemsize + 250  # The bookkeeping of a row, mostly its entry in the table of fingerprints.
     if isinstance(variant.proposal, Zoom):
-        return runs * ((budget + dim) * point + 24 * dim * (dim + 100))  # A gradient is d points at once.
+        return runs * ((budget + dim) * point + 32 * dim * (dim + 100))  # A gradient is d points at once.
     scan = 4 * dim**2 * isinstance(variant.proposal, LassoQuadratic)
     return runs * 2.5 * budget * point + scan  # Two bounds for each subregion, and top-up points.
 

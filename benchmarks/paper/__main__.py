@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.common import RESULTS, one_thread, table
+from benchmarks.common import FIGURES, RESULTS, one_thread, table
 from benchmarks.paper import assumptions, coco, comparison, figures, findings
 from benchmarks.paper.sizes import SIZES
 
@@ -18,9 +18,7 @@ def main() -> None:
     options = parser.parse_args()
     size, cells = SIZES[options.size], options.cells or RESULTS.with_name("cells") / options.size
     published = options.size == "standard" and options.cells is None
-    tables, pictures = (
-        (RESULTS / "paper", RESULTS.parents[1] / "docs" / "figures") if published else (cells / "report",) * 2
-    )
+    tables, pictures = (RESULTS / "paper", FIGURES) if published else (cells / "report",) * 2
     for folder in (cells, tables, pictures):
         folder.mkdir(parents=True, exist_ok=True)
     one_thread()

@@ -27,7 +27,7 @@ class Axes(Move):
         self.leaping = np.zeros(space.runs, bool)
         self.offsets = space.zeros(2, space.dim)  # Of the two probes on each side.
 
-    def reset(self, cohort: Cohort, start: Tensor, score: Array, radius: Array) -> None:
+    def reset(self, cohort: Cohort, start: Tensor, radius: Array) -> None:
         self.stride[cohort.index], self.curvature[cohort.index] = cohort.column(radius).expand_as(start), 0.0
         self.order[cohort.runs] = self._state.streams.uniform(cohort.runs, start.shape[1]).argsort()
         self.cursor[cohort.runs], self.unfinished[cohort.runs] = 0, False

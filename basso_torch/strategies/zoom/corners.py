@@ -13,25 +13,25 @@ from basso_torch.strategies.zoom.texture import SMOOTH, Texture
 
 MAX_RADIUS, MIN_RADIUS = 0.4, 1e-12
 STEP = 0.75  # The expected step over a whole design, in radii.
-SHORTEST = 0.4  # Of the expected step. Greedy short steps would shrink the box into the first ripple.
-DAMPING = 0.3
+SHORTEST = 0.3  # Of the expected step. Greedy short steps would shrink the box into the first ripple.
+DAMPING = 0.4
 MAX_NARROWING = 3.0  # On a smooth objective the corners are drawn in by up to this factor, for more exact slopes.
 # On a wild objective the best length of a line is too short to get anywhere, and the radius would follow it down.
-DISTRUST = 0.8  # So this much of the line's say goes to the drift,
-STEADY_STEP = 0.7  # and to a step of this share of the expected one.
-PULL = 0.1  # Toward a smaller radius, where slopes are all noise.
+DISTRUST = 0.85  # So this much of the line's say goes to the drift,
+STEADY_STEP = 0.8  # and to a step of this share of the expected one.
+PULL = 0.05  # Toward a smaller radius, where slopes are all noise.
 _QUARTERS = np.array([[1], [3]])
 
 
 class Corners(Move):
-    """Keeps a centre of its own, which may go uphill. On a rough objective no other move disturbs it."""
+    """Keeps a centre of its own, which may go uphill. Among ripples no other move disturbs it."""
 
     def __init__(self, state: Runs, settings: Zoom, texture: Texture) -> None:
         space, runs = state.space, state.space.runs
         self._state, self._settings, self._order = state, settings, design_order(space.dim)
         self._texture = texture
         self._table, self._rows, self._columns = map(space.tensor, design_table(self._order))
-        self.centre, self.score = space.zeros(space.dim), np.full(runs, np.inf)
+        self.centre = space.zeros(space.dim)
         self.radius, self.length = np.zeros(runs), np.ones(runs)
         self.spread = np.zeros(runs)  # Half the interquartile range of the last corners' values.
         self.narrowing = np.ones(runs)
@@ -44,9 +44,9 @@ class Corners(Move):
         self.rows_used, self.share = np.zeros(runs, np.int64), np.ones(runs)
         self.flat = np.zeros(runs)  # The factor for the radius when all corners tie, else 0.
 
-    def reset(self, cohort: Cohort, start: Tensor, score: Array, radius: Array) -> None:
+    def reset(self, cohort: Cohort, start: Tensor, radius: Array) -> None:
         runs = cohort.runs
-        self.centre[cohort.index], self.score[runs], self.radius[runs] = start, score, radius
+        self.centre[cohort.index], self.radius[runs] = start, radius
         self.length[runs], self.spread[runs], self.rows_used[runs] = 1.0, 0.0, self._order
         self.path[cohort.index], self.path_square[runs], self.narrowing[runs] = 0.0, 0.0, 1.0
 
@@ -66,16 +66,19 @@ class Corners(Move):
             centre = centre + (self._state.uniform(runs, space.dim) - 0.5) * box.grain * box.integer
         reach = torch.where(self.flipped[index], -reach, reach)
         plus, minus = box.from_unit(torch.stack([centre + reach, centre - reach]).clamp_(0, 1))
-        return torch.where(self._table.take(entry), plus[:, None], minus[:, None]), count
+        corners = torch.where(self._table.take(entry), plus[:, None], minus[:, None])
+        return torch.cat([box.from_unit(self.centre[index])[:, None], corners], 1), count + 1
 
     def aim(self, cohort: Cohort, rows: Array, scores: Array) -> Aim:
         runs, tensor = cohort.runs, self._state.space.tensor
+        score, rows, scores = np.fmin(scores[:, 0], np.inf), rows[:, 1:], scores[:, 1:]  # The centre comes first.
         finite, ordered = np.isfinite(scores).sum(1), np.sort(scores)
         lower, upper = ordered[np.arange(len(runs)), _QUARTERS * finite // 4]
         self.spread[runs] = np.where(finite > 0, upper / 2 - lower / 2, 0.0)
+        self._texture.see_corners(runs, self.spread[runs] * self._state.space.dim**0.5, lower - score)
         weights = self._weights(scores)
         # Corners that tie with the centre see a plateau; if they are all worse, the box is too wide.
-        self.flat[runs] = np.where(weights.any(1), 0.0, np.where(ordered[:, 0] > self.score[runs], 0.5, 2.0))
+        self.flat[runs] = np.where(weights.any(1), 0.0, np.where(ordered[:, 0] > score, 0.5, 2.0))
 
         corners = self._state.ledger.at(runs[:, None], rows).double().mul_(0.5)
         corners -= corners[:, :1].clone()
@@ -87,24 +90,22 @@ class Corners(Move):
         slope /= root_mean_square(slope)
         self._follow(cohort, slope * can_descend(slope, centre, cohort.column(self.radius[runs] / 2)))
         step = cohort.column(-STEP * self.radius[runs] * np.sqrt(self.share[runs]))
-        return Aim(centre, slope * step, self.score[runs], self.length[runs], 2.5, SHORTEST)
+        return Aim(centre, slope * step, score, self.length[runs], 2.5, SHORTEST)
 
     def land(self, cohort: Cohort, landing: Landing, origin: Tensor, direction: Tensor) -> None:
-        runs, record = cohort.runs, self._state.ledger.recent
-        wildness = self._texture.wildness(runs) * self._settings.steady_steps
+        runs, record, texture = cohort.runs, self._state.ledger.recent, self._texture
+        wildness = texture.wildness(runs) * self._settings.steady_steps
         trusted = landing.length ** (1 - DISTRUST * wildness)
         centre = torch.addcmul(origin, direction, cohort.column(trusted * STEADY_STEP**wildness)).clamp_(0, 1)
         factor = trusted ** (DAMPING * np.sqrt(self.share[runs])) * np.exp(wildness * self.drift[runs])
         factor = between(factor, 0.3, 2.0)
         self.length[runs] = between(np.sqrt(self.length[runs] * landing.length) / factor, 0.5, 4.0)
-        self.score[runs] = landing.score
         self.centre[cohort.index] = centre
-        if (stranded := np.isinf(landing.score) & (record.row[runs] >= 0)).any():
+        if (stranded := ~np.isfinite(landing.tried[1][:, 1:]).any(1) & (record.row[runs] >= 0)).any():
             self.move_to_record(Cohort(self._state, runs[stranded]))
             factor[stranded] = 0.7
         factor = np.where(self.flat[runs] > 0, self.flat[runs], factor)
         self.radius[runs] = between(self.radius[runs] * factor, MIN_RADIUS, MAX_RADIUS)
-        texture = self._texture
         texture.see_wide_line(runs, landing)
         if self._settings.narrowing:
             wanted = between((1 - texture.kinked[runs]) * SMOOTH / texture.roughness[runs], 1.0, MAX_NARROWING)
@@ -113,7 +114,6 @@ class Corners(Move):
     def move_to_record(self, cohort: Cohort) -> None:
         record = self._state.ledger.recent
         self.centre[cohort.index] = cohort.box.to_unit(cohort.point(record.row[cohort.runs]))
-        self.score[cohort.runs] = record.score[cohort.runs]
 
     def _follow(self, cohort: Cohort, slope: Tensor) -> None:
         """Add `slope` (runs, d) to the path, which remembers about a sweep. CMA-ES adapts its step size this way."""

@@ -47,22 +47,26 @@ class Aim:
     score: Array  # (runs,): the value at the origin, or inf if unknown.
     length: Array | float  # The length that is expected to be best.
     ratio: Array | float  # Between the lengths that are tried.
-    shortest: float = 0.0  # Above 0, the move takes a step even if it goes uphill.
+    shortest: float = 0.0  # The move steps at least this far, even uphill.
 
 
 @dataclass(frozen=True)
 class Landing:
     """Where a line search ended. All are (runs,)."""
 
-    row: Array  # -1 where it stayed at the origin.
-    score: Array
-    length: Array  # Where it stayed, the shortest length that failed.
+    row: Array  # Of the lowest point; -1 where that is the origin.
+    length: Array  # The best, as far as can be told. Where the line only rose, the shortest.
+    untried: Array  # Whether that length is the vertex of a parabola.
     tried: tuple[Array, Array]  # All lengths and their values, (runs, lengths), the origin included.
+
+    @property
+    def failed(self) -> Array:
+        return (self.row < 0) & ~self.untried
 
 
 class Move(Stateful, ABC):
     @abstractmethod
-    def reset(self, cohort: Cohort, start: Tensor, score: Array, radius: Array) -> None:
+    def reset(self, cohort: Cohort, start: Tensor, radius: Array) -> None:
         """Begin a search at `start` (runs, d), in the unit cube."""
 
     @abstractmethod
@@ -77,7 +81,7 @@ class Move(Stateful, ABC):
         """Learn from the line search."""
 
 
-def between(values: Array, low: Array | float, high: float) -> Array:
+def between(values: Array, low: Array | float, high: Array | float) -> Array:
     """`np.clip`, without the checks that make it several times slower on a few numbers."""
     return np.minimum(np.maximum(values, low), high)
 

@@ -43,12 +43,8 @@ class Schedule(Stateful):
         rate, gap, promise = self._outlook(runs, record, corners)
         top = np.maximum(rate.max(1), _TINY)
         share = np.square(rate / top[:, None])
-        hope = HORIZON * top
-        # The less the other moves still gain, the more the corners get.
-        chance = np.minimum(promise / (gap + hope), 1) * np.minimum(self._texture.roughness[runs] / ROUGH, 1)
-        trailing = TRAILING_SHARE * chance**2 * between((promise / hope) ** 0.1, 1, 10)
-        trailing = np.fmax(trailing, self._texture.kinked[runs] * np.minimum(KINKED_SHARE * promise / hope, MOST_SHARE))
-        share[:, CORNERS] = np.fmax(share[:, CORNERS], trailing * ((corners.radius[runs] > NARROW) | (gap == 0)))
+        wide = (corners.radius[runs] > NARROW) | (gap == 0)
+        share[:, CORNERS] = np.fmax(share[:, CORNERS], wide * self._trailing_share(runs, gap, promise, HORIZON * top))
         priority = np.fmax(share, LEAST_SHARE) * (1 + self.wait[runs] / cost)
 
         # Each move is tried once its turn has come; Newton twice running, since its first step knows no curvature.
@@ -61,10 +57,11 @@ class Schedule(Stateful):
         self.last[runs] = np.where(np.isfinite(record), np.where(self._enabled, priority, -1.0).argmax(1), CORNERS)
         return self.last[runs]
 
-    def axes_outdone(self, runs: Array) -> Array:
-        """Whether Newton steps gain so much more than axis moves, or both so little, that those had better explore."""
+    def axes_should_leap(self, runs: Array, passes: Array) -> Array:
+        """Whether axis moves had better explore: when Newton outdoes them, and every other pass while stalled."""
         rate = self.rate[runs]
-        return (self.plays[runs, NEWTON] > 2) & (rate[:, AXES] < OUTDONE * rate[:, NEWTON]) | (self.stall[runs] > 1)
+        outdone = (self.plays[runs, NEWTON] > 2) & (rate[:, AXES] < OUTDONE * rate[:, NEWTON])
+        return np.where(self.stall[runs] > 1, passes % 2 == 1, outdone)
 
     def corners_should_join(self, runs: Array, record: Array, corners: Corners) -> Array:
         """Whether the corners should go on from the record: they see no other basin, or trail far among kinks."""
@@ -98,13 +95,24 @@ class Schedule(Stateful):
         gained, needed = self.mark[runs] - record, CATCH_UP * (record - incumbent)
         progress = (gained > 1e-13 * np.abs(record)) & (np.maximum(HORIZON * rate.max(1), gained) > needed)
         self.mark[runs[progress]], self.stall[runs[progress]] = record[progress], 0
-        corners_done = (promise < needed + CATCH_UP * gap) | (self._texture.roughness[runs] < SMOOTH)
-        corners_done &= (self._texture.kinked[runs] < 0.5) | (record > incumbent)
-        corners_done |= corners.radius[runs] < NARROW
+        narrow, hopeless = corners.radius[runs] < NARROW, promise < needed + CATCH_UP * gap
+        # The search that holds the incumbent gives its corners more credit, and every move another try.
+        all_tried = ((self.wait[runs] < self.stall[runs, None]) | ~self._enabled).all(1)
+        done = np.where(
+            record > incumbent,
+            narrow | hopeless | (self._texture.roughness[runs] < SMOOTH),
+            (narrow | (hopeless & (self._texture.kinked[runs] < 0.5))) & all_tried,
+        )
         barren = np.isinf(record) & (self.plays[runs, CORNERS] >= 2)
-        # The search that holds the incumbent does not end before every move has had another try.
-        all_tried = ((self.wait[runs] < self.stall[runs, None]) | ~self._enabled).all(1) | (record > incumbent)
-        return barren | (self.stall[runs] > np.where(corners_done & all_tried, PATIENCE, LONG_PATIENCE))
+        return barren | (self.stall[runs] > np.where(done, PATIENCE, LONG_PATIENCE))
+
+    def _trailing_share(self, runs: Array, gap: Array, promise: Array, hope: Array) -> Array:
+        """Return the corners' claim beyond their rate. It grows as the `hope` of the best move fades."""
+        texture, ratio = self._texture, promise / hope
+        chance = np.minimum(promise / (gap + hope), 1) * np.minimum(texture.roughness[runs] / ROUGH, 1)
+        rough = TRAILING_SHARE * chance**2 * between(ratio**0.1, 1, 10)
+        kinked = texture.kinked[runs] * texture.uneven[runs] * np.minimum(KINKED_SHARE * ratio, MOST_SHARE)
+        return np.fmax(np.fmax(rough, kinked), self.stall[runs] > 1)
 
     def _outlook(self, runs: Array, record: Array, corners: Corners) -> tuple[Array, Array, Array]:
         """Return each move's rate of gain on the record, how far the corners trail it, and what they may yet gain."""

@@ -20,7 +20,7 @@ from basso_torch.strategies.zoom.schedule import AXES, CORNERS, NEWTON, Schedule
 from basso_torch.strategies.zoom.settings import Zoom
 from basso_torch.strategies.zoom.texture import Texture
 
-IDLE, PROBING, SPREADING, REFINING = range(4)  # The round that a run has out.
+IDLE, PROBING, SPREADING = range(3)  # The round that a run has out.
 FIRST_RADIUS = 0.2
 SMALLEST_BLOCK = 24
 MAX_WIDTH = 64
@@ -38,9 +38,8 @@ class ZoomSearch(Search):
         side_scales = self.axes.side_scales if settings.side_scales else None
         self.newton = Newton(state, sides, side_scales, self.texture if settings.kinks else None)
         self._moves: tuple[Move, ...] = self.corners, self.axes, self.newton
-        self.schedule = Schedule(
-            runs, np.array([True, settings.axes, settings.newton and len(sides) > 0]), self.texture
-        )
+        enabled = np.array([True, settings.axes, settings.newton and len(sides) > 0])
+        self.schedule = Schedule(runs, enabled, self.texture)
         self.line = Line(state.space)
         self._order = design_order(dim)
         self._block = -(-self._order // max(1, round(self._order / max(40, 3 * dim**0.5))))
@@ -68,15 +67,14 @@ class ZoomSearch(Search):
         )
         radius = FIRST_RADIUS * np.exp(state.partition.log_volume[runs, subregion] / state.space.dim)
         for move in self._moves:
-            move.reset(cohort, cohort.box.to_unit(start), ledger.recent.score[runs], radius)
+            move.reset(cohort, cohort.box.to_unit(start), radius)
         self.texture.reset(runs)
         self.schedule.reset(runs, ledger.recent.score[runs])
         self.phase[runs] = IDLE
 
     def advance(self, runs: Array) -> Array:
-        phase, over = self.phase[runs], np.zeros(len(runs), bool)
-        ending = (phase == REFINING) | ((phase == SPREADING) & (self.count[runs] > FEWEST))
-        if len(ending := ending.nonzero()[0]) and len(ending := ending[self._answered(runs[ending])]):
+        over, ending = np.zeros(len(runs), bool), (self.phase[runs] == SPREADING).nonzero()[0]
+        if len(ending) and len(ending := ending[self._answered(runs[ending])]):
             over[ending] = self._end_cycle(runs[ending])
         return over
 
@@ -88,7 +86,7 @@ class ZoomSearch(Search):
         phase, size = self.phase[runs], ledger.size[runs]
         ready = (phase == IDLE) | self._answered(runs)
         batches: list[Batch] = []
-        for stage, plan in ((IDLE, self._probes), (PROBING, self._spread), (SPREADING, self._refinement)):
+        for stage, plan in ((IDLE, self._probes), (PROBING, self._spread)):
             if len(due := runs[ready & (phase == stage)]):
                 batches.extend(plan(due))
                 self.phase[due] = stage + 1
@@ -98,7 +96,7 @@ class ZoomSearch(Search):
         # Callers who want more than the round holds, or who ask while it is out, get points near the best one.
         if wanted is None:
             # In few dimensions all moves take equally many points, so that the runs of a batch stay in step.
-            wanted = (phase == IDLE) * (self._order * (self._block == self._order))
+            wanted = (phase == IDLE) * ((self._order + 1) * (self._block == self._order))
             if not ready.all():
                 wanted = np.where(ready, wanted, between(self._overdue(runs), 1, self._block))
         if (extra := wanted - (ledger.size[runs] - size)).max() > 0:
@@ -118,7 +116,7 @@ class ZoomSearch(Search):
         block = between(6 * width, self._block, self._order)
         if self._settings.growing_designs:
             block = np.minimum(block, np.maximum(ledger.size[runs] // 6, np.maximum(SMALLEST_BLOCK, 3 * width)))
-        block = -(-block // width) * width
+        block = -(-block // width) * width - (width > 1)  # Whole batches, with the centre.
         record = ledger.recent.score[runs]
         cost = np.where([False, False, True], 1.0, block[:, None] / dim)
         move = schedule.choose(
@@ -126,12 +124,10 @@ class ZoomSearch(Search):
         )
 
         behind = (move == NEWTON) & (schedule.lags(runs, NEWTON, record) | (self.newton.row[runs] < 0))
-        self.newton.row[runs[behind]] = ledger.recent.row[runs[behind]]
+        self.newton.move_to_record(runs[behind])
         schedule.reached[runs[behind], NEWTON], schedule.reached[runs, AXES] = record[behind], record
-        self.axes.leaping[runs] = schedule.axes_outdone(runs) & self._settings.leaps
-        if len(joining := runs[move == CORNERS]) and len(
-            joining := joining[schedule.corners_should_join(joining, ledger.recent.score[joining], self.corners)]
-        ):
+        self.axes.leaping[runs] = schedule.axes_should_leap(runs, self.axes.cursor[runs] // dim) & self._settings.leaps
+        if len(joining := runs[(move == CORNERS) & schedule.corners_should_join(runs, record, self.corners)]):
             self.corners.move_to_record(Cohort(self._state, joining))
             schedule.reached[joining, CORNERS] = ledger.recent.score[joining]
         self.lowest[runs], self.cycle_cost[runs] = np.inf, 0
@@ -142,10 +138,6 @@ class ZoomSearch(Search):
         for player, cohort, _ in self._by_move(runs):
             aim = player.aim(cohort, *self._take_answers(cohort.runs))
             yield cohort.runs, *self.line.spread(cohort, aim, self.width[cohort.runs])
-
-    def _refinement(self, runs: Array) -> Iterator[Batch]:
-        scores = self._state.ledger.score[runs[:, None], self.slots[runs, :FEWEST]]
-        yield runs, self.line.refine(Cohort(self._state, runs), scores), np.ones(len(runs), np.int64)
 
     @torch.inference_mode()
     @np.errstate(all="ignore")
@@ -171,14 +163,13 @@ class ZoomSearch(Search):
         ledger, tensor = self._state.ledger, self._state.space.tensor
         owners, places, parts = [], [], []
         for runs, points, count in batches:
-            before = np.where(self.phase[runs] == REFINING, FEWEST, 0)
             real = np.arange(points.shape[1]) < count[:, None]
-            local, place = np.nonzero(real)
+            local, place = real.nonzero()
             owners.append(runs[local])
-            places.append(place + before[local])
+            places.append(place)
             parts.append(points.flatten(0, 1) if real.all() else points[tensor(local), tensor(place)])
-            self.count[runs], self.first_row[runs] = before + count, ledger.size[runs]
-            self.told_before[runs] = ledger.told[runs] - before
+            self.count[runs], self.first_row[runs] = count, ledger.size[runs]
+            self.told_before[runs] = ledger.told[runs]
         run, place, points = np.concatenate(owners), np.concatenate(places), parts[0]
         if len(batches) > 1:
             order = run.argsort(kind="stable")

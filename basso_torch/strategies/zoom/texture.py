@@ -5,10 +5,11 @@ import numpy as np
 from basso_torch.state.arrays import Array, Stateful
 from basso_torch.strategies.zoom.move import Landing, between
 
-SMOOTH, ROUGH = 0.03, 0.15  # Levels of roughness.
+SMOOTH, UNSURE, ROUGH = 0.03, 0.06, 0.15  # Levels of roughness.
 SURPRISE = 0.15  # The misfit above which a Newton line contradicts its gradient.
 USUAL_SURPRISES = 0.3  # Smooth objectives stay below this share of such lines, and kinked ones reach twice it.
 FORGET = 0.6  # What a line without surprise leaves of the count, since a cone or a ripple surprises now and then.
+EVEN = 0.5  # Corners that scatter by less than this share of their rise are simply too far out.
 _RIDGE = 1e-9 * np.eye(3)
 
 
@@ -19,15 +20,21 @@ class Texture(Stateful):
         self._kinked_at_first = 0.0 if differentiable else 1.0
         self.roughness = np.zeros(runs)  # How badly parabolas have fitted the corners' last lines, from 0 to 1.
         self.kinked = np.zeros(runs)  # How sure it is that gradients mislead, from 0 to 1.
+        self.uneven = np.ones(runs)  # From 0, where all corners are about equally high, to 1.
         self.lines, self.surprises = np.zeros(runs), np.zeros(runs)
 
     def reset(self, runs: Array) -> None:
-        self.roughness[runs], self.kinked[runs] = 0.1, self._kinked_at_first
+        self.roughness[runs], self.kinked[runs], self.uneven[runs] = 0.1, self._kinked_at_first, 1.0
         self.lines[runs], self.surprises[runs] = 0.5, 0
 
     def wildness(self, runs: Array) -> Array:
         """Return how little the lowest point of a line says about the best step, from 0 to 1."""
-        return between(self.roughness[runs] / ROUGH, self.kinked[runs], 1.0)
+        rough = (self.roughness[runs] - UNSURE) / (ROUGH - UNSURE)
+        return between(rough, self.kinked[runs], 1.0) * self.uneven[runs]
+
+    def see_corners(self, runs: Array, scatter: Array, rise: Array) -> None:
+        """Compare the `scatter` of the corners' values, over a sweep, with their `rise` above the centre."""
+        self.uneven[runs] = (self.uneven[runs] + np.fmin(scatter / (EVEN * np.abs(rise)), 1.0) ** 2) / 2
 
     def see_wide_line(self, runs: Array, landing: Landing) -> None:
         """Measure the share of each line's variation that a parabola leaves unexplained."""
@@ -49,7 +56,7 @@ class Texture(Stateful):
         lengths, flattening = lengths[:, 1:] * known, np.where(known, flattening, 0.0)
         total = (flattening * flattening).sum(1)
         unexplained = total - (flattening * lengths).sum(1) ** 2 / (lengths * lengths).sum(1)
-        expected = (landing.row >= 0) & (unexplained < SURPRISE**2 * np.maximum(total, 0.01))
+        expected = ~landing.failed & (unexplained < SURPRISE**2 * np.maximum(total, 0.01))
         self.surprises[runs] = np.where(expected, FORGET * self.surprises[runs], self.surprises[runs] + 1)
         self.lines[runs] += 1
         self.kinked[runs] = between(self.surprises[runs] / self.lines[runs] / USUAL_SURPRISES - 1, 0.0, 1.0)
