@@ -14,6 +14,7 @@ NEWTON_BONUS = 2.0  # Its gains grow as it learns the curvature.
 TRAILING_SHARE = 0.3  # For rough corners that are behind but could catch up: they may be heading for a better basin.
 # The other moves get stuck on kinks and steps, so there the corners' share grows as their gains fade, up to a limit.
 KINKED_SHARE, MOST_SHARE = 1.5, 10.0
+FAR_SHARE = 3.0  # For corners that are only too far out, and have not yet shown what they can do.
 FIRST_TURN = np.array([0.0, 2.0, 3.0])  # The age of a search, in sweeps, at which each move is first tried.
 OUTDONE = 0.3
 NARROW = 1e-3  # The radius at which corners see nothing that the other moves do not.
@@ -112,7 +113,7 @@ class Schedule(Stateful):
         chance = np.minimum(promise / (gap + hope), 1) * np.minimum(texture.roughness[runs] / ROUGH, 1)
         rough = TRAILING_SHARE * chance**2 * between(ratio**0.1, 1, 10)
         kinked = texture.kinked[runs] * texture.uneven[runs] * np.minimum(KINKED_SHARE * ratio, MOST_SHARE)
-        return np.fmax(np.fmax(rough, kinked), self.stall[runs] > 1)
+        return np.fmax.reduce([rough, kinked, FAR_SHARE * (1 - texture.uneven[runs]), self.stall[runs] > 1])
 
     def _outlook(self, runs: Array, record: Array, corners: Corners) -> tuple[Array, Array, Array]:
         """Return each move's rate of gain on the record, how far the corners trail it, and what they may yet gain."""
