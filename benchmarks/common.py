@@ -60,7 +60,7 @@ def table(rows: list[dict[str, Any]]) -> str:
     """Format rows as Markdown."""
     names = list(dict.fromkeys(name for row in rows for name in row))
     cells = [[f"{v:.4g}" if isinstance(v := row.get(name, ""), float) else str(v) for name in names] for row in rows]
-    return "\n".join("| " + " | ".join(line) + " |" for line in [names, ["---"] * len(names), *cells])
+    return "\n".join("| " + " | ".join(line) + " |" for line in [map(str, names), ["---"] * len(names), *cells])
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from basso_torch.state.arrays import Array, to_host
 from basso_torch.state.runs import Runs
-from basso_torch.strategies.zoom.design import design_order, design_table
+from basso_torch.strategies.zoom.design import design_order, design_table, usual_block
 from basso_torch.strategies.zoom.move import TINY, Aim, Cohort, Landing, Move, between, can_descend, root_mean_square
 from basso_torch.strategies.zoom.settings import Zoom
 from basso_torch.strategies.zoom.texture import SMOOTH, Texture
@@ -29,7 +29,7 @@ class Corners(Move):
     def __init__(self, state: Runs, settings: Zoom, texture: Texture) -> None:
         space, runs = state.space, state.space.runs
         self._state, self._settings, self._order = state, settings, design_order(space.dim)
-        self._texture = texture
+        self._texture, self._usual_share = texture, usual_block(self._order) / self._order
         self._table, self._rows, self._columns = map(space.tensor, design_table(self._order))
         self.centre = space.zeros(space.dim)
         self.radius, self.length = np.zeros(runs), np.ones(runs)
@@ -97,7 +97,9 @@ class Corners(Move):
         wildness = texture.wildness(runs) * self._settings.steady_steps
         trusted = landing.length ** (1 - DISTRUST * wildness)
         centre = torch.addcmul(origin, direction, cohort.column(trusted * STEADY_STEP**wildness)).clamp_(0, 1)
-        factor = trusted ** (DAMPING * np.sqrt(self.share[runs])) * np.exp(wildness * self.drift[runs])
+        # A long block, made for a wide batch, changes the radius as much as the usual blocks that it replaces.
+        pace = np.sqrt(self.share[runs] * np.maximum(self.share[runs] / self._usual_share, 1))
+        factor = trusted ** (DAMPING * pace) * np.exp(wildness * self.drift[runs])
         factor = between(factor, 0.3, 2.0)
         self.length[runs] = between(np.sqrt(self.length[runs] * landing.length) / factor, 0.5, 4.0)
         self.centre[cohort.index] = centre

@@ -17,6 +17,11 @@ def design_order(dim: int) -> int:
     return prime + 1
 
 
+def usual_block(order: int) -> int:
+    """Return how many rows a cycle takes. Each cycle also pays for a line, so blocks grow with the design."""
+    return -(-order // max(1, round(order / max(40, 3 * order**0.5))))
+
+
 def design_table(order: int) -> tuple[Array, Array, Array]:
     """Return `table`, `rows` and `columns` such that `table[rows[:, None] + columns]` is a Hadamard matrix.
 

@@ -12,7 +12,7 @@ from basso_torch.state.runs import Runs
 from basso_torch.strategies.protocols import Search
 from basso_torch.strategies.zoom.axes import Axes
 from basso_torch.strategies.zoom.corners import Corners
-from basso_torch.strategies.zoom.design import design_order
+from basso_torch.strategies.zoom.design import design_order, usual_block
 from basso_torch.strategies.zoom.line import FEWEST, MOST, Line
 from basso_torch.strategies.zoom.move import Cohort, Move, between
 from basso_torch.strategies.zoom.newton import Newton, smooth_sides
@@ -42,7 +42,7 @@ class ZoomSearch(Search):
         self.schedule = Schedule(runs, enabled, self.texture)
         self.line = Line(state.space)
         self._order = design_order(dim)
-        self._block = -(-self._order // max(1, round(self._order / max(40, 3 * dim**0.5))))
+        self._block = usual_block(self._order)
         self.phase, self.first_row, self.told_before, self.cycle_cost = (np.zeros(runs, np.int64) for _ in range(4))
         self.slots = np.full((runs, MOST), -1, np.int64)  # The rows that answer the round's points.
         self.count = np.zeros(runs, np.int64)
