@@ -10,13 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, Stateful, to_host
+from basso_torch.state.arrays import Array, Stateful, rank_in_run, to_host
 from basso_torch.state.ledger import ASKED, PLANNED, UNLOCATED, VOID
 from basso_torch.state.regions import RegionStats
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
 from basso_torch.strategies.rules import probabilities
 from basso_torch.strategies.variants import Variant
+
+TOP_UP_AT_ONCE = 2048  # Points for each run. A late branching needs a fifth of the run, and drawing takes six copies.
 
 
 class Engine(Stateful):
@@ -84,8 +86,13 @@ class Engine(Stateful):
         room = np.where(partition.longest[run, part] < 0, 1, cuts.top_up)
         missing = (np.minimum(cuts.top_up, room) - held).clip(0)
         run, part = np.repeat(run, missing), np.repeat(part, missing)
-        if len(run):
-            state.plan(run, state.uniform_in(run, part), lambda again: state.uniform_in(run[again], part[again]), part)
+        turn = rank_in_run(run) // TOP_UP_AT_ONCE
+        for now in np.unique(turn):
+            self._plan_uniformly(run[turn == now], part[turn == now])
+
+    def _plan_uniformly(self, run: Array, part: Array) -> None:
+        state = self.runs
+        state.plan(run, state.uniform_in(run, part), lambda again: state.uniform_in(run[again], part[again]), part)
 
     def _update_probabilities(self, runs: Array) -> None:
         """Step 3, and the start of step 1."""

@@ -114,8 +114,12 @@ def runs() -> Rows:
                 "times faster": theirs / ours,
             }
         )
-    (ours, _), peak = with_peak_memory(lambda: timed(lambda: whole_run("Cc", 1000, 10_000)))
-    return [*rows, rows[-1] | {"variant": "Cc", "ours, s": ours, "times faster": theirs / ours, "peak, GB": peak}]
+    # The time of Cc depends on how much of the budget goes to top-up points, which differs widely by seed.
+    for seed in range(5):
+        (ours, _), peak = with_peak_memory(lambda s=seed: timed(lambda: whole_run("Cc", 1000, 10_000, s)))
+        measured = {"variant": "Cc", "seed": seed, "ours, s": ours, "times faster": theirs / ours, "peak, GB": peak}
+        rows.append(rows[-1] | measured)
+    return rows
 
 
 def scale(cases: tuple[tuple[str, int], ...] = (("auto", 10_000), ("Ac", 10_000))) -> Rows:
