@@ -68,6 +68,7 @@ def awkward_cases(seeds: int) -> dict[str, tuple[Build, int, int]]:
         objectives.stepped_valley,
         objectives.kinked,
         objectives.chaotic,
+        objectives.penalized,
         objectives.badly_scaled,
     )
     return {f"{kind.__name__.replace('_', ' ')}, d=40": (partial(kind, 40), 4000, seeds) for kind in kinds} | {

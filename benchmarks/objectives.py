@@ -51,6 +51,12 @@ def chaotic(dim: int, seed: int) -> Task:
     return lambda x: np.square(x - centre) @ weights * (1.3 + 0.3 * np.sin(1e7 * x.sum(-1))), box(-1, 1, dim)
 
 
+def penalized(dim: int, seed: int) -> Task:
+    """Rotated Ackley from a simulator that gives up on one point in ten, and then reports a huge value."""
+    objective, bounds = paper("ackley", dim, seed, rotated=True)
+    return lambda x: np.where(np.sin(1e7 * x.sum(-1)) > 0.95, 1e6, objective(x)), bounds
+
+
 def badly_scaled(dim: int, seed: int) -> Task:
     """Rosenbrock, with some variables thirty times as sensitive as others."""
     problem = bt.problems.get("rosenbrock", dim, moved=True, seed=seed)

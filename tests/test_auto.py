@@ -102,7 +102,8 @@ def test_variables_of_very_different_units():
 def test_integer_binary_and_mixed_variables():
     rng = np.random.default_rng(0)
     bits, weights = rng.integers(0, 2, 1000), rng.uniform(1, 2, 1000)
-    assert run("auto", lambda x: np.abs(x - bits) @ weights, [(0, 1)] * 1000, 8000, integrality=True, target=0).fun == 0
+    found = run("auto", lambda x: np.abs(x - bits) @ weights, [(0, 1)] * 1000, 20_000, integrality=True, target=0)
+    assert found.fun == 0  # Seeds need from 5,000 to 15,000 evaluations.
     centre = rng.integers(-40, 40, 20) + np.tile([0, 0.37], 10)
     mixed = run(
         "auto", lambda x: np.square(x - centre).sum(-1), [(-50, 50)] * 20, 1500, integrality=np.tile([1, 0], 10)

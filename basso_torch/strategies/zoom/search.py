@@ -22,7 +22,6 @@ from basso_torch.strategies.zoom.texture import Texture
 
 IDLE, PROBING, SPREADING = range(3)  # The round that a run has out.
 FIRST_RADIUS = 0.2
-SMALLEST_BLOCK = 24
 MAX_WIDTH = 64
 Batch = tuple[Array, Tensor, Array]  # Runs, their points (runs, most, d), and how many of them are real.
 
@@ -114,8 +113,6 @@ class ZoomSearch(Search):
         self.peak[runs] = 1
         # A line takes a whole batch of the caller's, so wide batches call for long blocks.
         block = between(6 * width, self._block, self._order)
-        if self._settings.growing_designs:
-            block = np.minimum(block, np.maximum(ledger.size[runs] // 6, np.maximum(SMALLEST_BLOCK, 3 * width)))
         block = -(-block // width) * width - (width > 1)  # Whole batches, with the centre.
         record = ledger.recent.score[runs]
         cost = np.where([False, False, True], 1.0, block[:, None] / dim)

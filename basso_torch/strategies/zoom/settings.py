@@ -10,7 +10,6 @@ class Zoom:
     axes: bool = True
     newton: bool = True
     ranks: bool = True  # Corner slopes from ranks, not values.
-    growing_designs: bool = True  # Start with few corners in a cycle.
     narrowing: bool = True  # Draw the corners in where the objective looks smooth.
     steady_steps: bool = True  # Where it does not, size their steps by how successive slopes agree.
     kinks: bool = True  # Favour the corners where gradients mislead.
