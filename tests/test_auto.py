@@ -62,6 +62,10 @@ def test_solves_a_bowl_in_few_sweeps(dim):
     assert run(bounds=[(-1, 1)] * dim, budget=12 * (dim + 8)).fun < 1e-9
 
 
+def test_ripples_that_average_out_along_a_line_do_not_trap_it():
+    assert run("auto", *objectives.paper("ackley", 1000, 0, rotated=True), 25_000, target=0.01).fun <= 0.01
+
+
 @pytest.mark.parametrize(("power", "kinked"), [(2, 0), (np.inf, 1)])
 def test_kinks_are_told_from_curves(power, kinked):
     matrix = np.random.default_rng(0).normal(size=(30, 20))

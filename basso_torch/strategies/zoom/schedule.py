@@ -67,9 +67,10 @@ class Schedule(Stateful):
     def corners_should_join(self, runs: Array, record: Array, corners: Corners) -> Array:
         """Whether the corners should go on from the record: they see no other basin, or trail far among kinks."""
         gap, texture = self.reached[runs, CORNERS] - record, self._texture
-        return ((texture.roughness[runs] < SMOOTH) & (gap > 0)) | (
-            (texture.kinked[runs] > 0.5) & (gap > corners.spread[runs])
-        )
+        # Newton may be on the floor of a ripple too fine to show in a wide line, from where all wide steps go up.
+        polished = self.reached[runs, NEWTON] < self.reached[runs, CORNERS]
+        smooth = (texture.roughness[runs] < SMOOTH) & (gap > 0) & ~polished
+        return smooth | ((texture.kinked[runs] > 0.5) & (gap > corners.spread[runs]))
 
     def lags(self, runs: Array, move: int, record: Array) -> Array:
         """Whether a move is so far behind the record that it should go on from there."""
