@@ -13,6 +13,7 @@ from benchmarks.paper.findings import PLACEMENTS, Curves
 from benchmarks.paper.sizes import SLOW_PEERS, A, B, C
 
 EVERYONE = (*A, *B, *C, "CMA-ES", *SLOW_PEERS)
+SOLVERS = (*EVERYONE, "Cc from centre", "auto")
 
 
 def _grid(rows: int, columns: int, width: float, height: float) -> tuple[Any, Any]:
@@ -21,6 +22,10 @@ def _grid(rows: int, columns: int, width: float, height: float) -> tuple[Any, An
 
 def _one_legend(figure: Any, columns: int = 9) -> Any:
     found = {label: line for ax in figure.axes for line, label in zip(*ax.get_legend_handles_labels(), strict=True)}
+    # Each panel picks colours for its own solvers, but the legend serves them all.
+    styles = dict(zip(SOLVERS, plots.styles(SOLVERS), strict=True))
+    for line in (line for ax in figure.axes for line in ax.lines if line.get_label() in styles):
+        line.set(**styles[line.get_label()])
     figure.legend(found.values(), found, loc="outside lower center", ncols=columns, frameon=False, handlelength=3)
     return figure
 
@@ -29,7 +34,7 @@ def convergence(curves: Curves, dim: int) -> Any:
     figure, axes = _grid(3, 4, 14, 8.5)
     solvers = [
         solver
-        for solver in ("Ac", "Bc", "Cc", "auto", "CMA-ES", "Cc from centre", *SLOW_PEERS)
+        for solver in ("Ac", "Bc", "Cc", "auto", "CMA-ES", *SLOW_PEERS, "Cc from centre")
         if solver in curves.regret
     ]
     for ax, (name, ending) in zip(axes.flat, itertools.product(problems.NAMES, ("", "+moved")), strict=True):
@@ -42,9 +47,9 @@ def convergence(curves: Curves, dim: int) -> Any:
         }
         if runs:
             plots.convergence(runs, ax, minimum=0, legend=False)
-        ax.set(title=f"{name}, {'moved' if ending else 'as printed'}", ylabel="regret")
-        if runs and np.min([run.min() for run in runs.values()]) > 3:
-            ax.set(yscale="linear", ylim=(0, None))
+        ax.set(title=f"{name}, {'moved' if ending else 'as printed'}", ylabel="regret", xscale="log")
+        if runs and max(run.max() for run in runs.values()) < 30 * min(run.min() for run in runs.values()):
+            ax.set(yscale="linear")
     figure.suptitle(f"d = {dim}: median and range of the replications, with regret cut off at 1e-4")
     return _one_legend(figure)
 
@@ -53,7 +58,7 @@ def profiles(curves: Curves, dims: Sequence[int]) -> Any:
     figure, axes = _grid(3, 4, 14, 9)
     fields = {
         "the paper's 15 solvers": (EVERYONE, dims[:2]),
-        "Cc and CMA-ES": (("Cc", "CMA-ES"), dims[:3]),
+        "C's two starts": (("Cc", "CMA-ES", "Cc from centre"), dims[:3]),
         "with auto": (("Cc", "CMA-ES", "auto"), dims[:3]),
     }
     for row, (title, (solvers, among)) in zip(axes, fields.items(), strict=True):
@@ -61,6 +66,7 @@ def profiles(curves: Curves, dims: Sequence[int]) -> Any:
             plots.profiles(curves.profile(solvers, placement, among, tau), ax, legend=False)
             used = sorted({dim for _, dim in curves.shared(solvers, placement, among)[0]})
             ax.set_title(f"{title}, d = {', '.join(map(str, used))}\n{placement}, τ = {tau:g}", fontsize=10)
+            ax.set(xscale="log", xlim=(10, None))  # Before that, all solvers tie near their common start.
     return _one_legend(figure)
 
 

@@ -1,6 +1,7 @@
 """Tables that put the paper's claims to the test, from the curves of the comparison."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -61,18 +62,19 @@ def summary(curves: Curves) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def contests(curves: Curves, dims: Iterable[int]) -> pd.DataFrame:
+def contests(curves: Curves, dims: Sequence[int]) -> pd.DataFrame:
     """Report the share of the starting regret that each group leaves, on average, and how often it leaves the least."""
     groups = {
-        "proposals": {"A": A, "B": B, "C": C},
-        "A against C": {"A": A, "C": C},
-        "rules": {rule: ("A" + rule, "C" + rule) for rule in "abcd"},
-        "start of C": {"best point": ("Cc",)} | {name.split()[-1]: (name,) for name in STARTS},
+        "proposals": ({"A": A, "B": B, "C": C}, dims[:2]),
+        "proposals with rule c": ({name: (name,) for name in ("Ac", "Bc", "Cc", "Cc from centre")}, dims[:1]),
+        "A against C": ({"A": A, "C": C}, dims),
+        "rules": ({rule: ("A" + rule, "C" + rule) for rule in "abcd"}, dims),
+        "start of C": ({"best point": ("Cc",)} | {name.split()[-1]: (name,) for name in STARTS}, dims),
     }
     rows = []
-    for contest, members in groups.items():
+    for contest, (members, among) in groups.items():
         for placement in PLACEMENTS:
-            keys, means = curves.shared([solver for group in members.values() for solver in group], placement, dims)
+            keys, means = curves.shared([solver for group in members.values() for solver in group], placement, among)
             real = [index for index, key in enumerate(keys) if "sinusoidal" not in key[0]]
             left = np.array(
                 [np.mean([means[s][real, -1] / means[s][real, 0] for s in group], 0) for group in members.values()]
@@ -88,17 +90,12 @@ def contests(curves: Curves, dims: Iterable[int]) -> pd.DataFrame:
 def overtaking(curves: Curves, dims: Iterable[int]) -> pd.DataFrame:
     """Report the evaluation from which CMA-ES's mean stays below that of Cc; NaN if it ends no lower."""
     rows = []
-    for placement in PLACEMENTS:
-        keys, means = curves.shared(("Cc", "CMA-ES"), placement, dims)
-        for (problem, dim), behind in zip(keys, means["CMA-ES"] >= means["Cc"], strict=True):
-            rows.append(
-                {
-                    "problem": problem,
-                    "dim": dim,
-                    "ahead from": np.nan if behind[-1] else np.flatnonzero(behind).max(initial=0) + 2,
-                }
-            )
-    return pd.DataFrame(rows).pivot(index="problem", columns="dim", values="ahead from").reset_index()
+    for solver, placement in itertools.product(("Cc", "Cc from centre"), PLACEMENTS):
+        keys, means = curves.shared((solver, "CMA-ES"), placement, dims)
+        for (problem, dim), behind in zip(keys, means["CMA-ES"] >= means[solver], strict=True):
+            ahead = np.nan if behind[-1] else np.flatnonzero(behind).max(initial=0) + 2
+            rows.append({"solver": solver, "problem": problem, "dim": dim, "ahead from": ahead})
+    return pd.DataFrame(rows).pivot(index=["solver", "problem"], columns="dim", values="ahead from").reset_index()
 
 
 def regret_left(table: pd.DataFrame, dim: int) -> pd.DataFrame:

@@ -45,13 +45,15 @@ def grid(
 
 _ROSENBROCK = ("rosenbrock", "rosenbrock+moved")
 _STANDARD = Size(
-    jobs=grid(("auto", "CMA-ES", "Cc"), DIMS[:3], 3000)
+    jobs=grid(("auto", "CMA-ES", "Cc", "Cc from centre"), DIMS[:3], 3000)
     + grid(("auto", "CMA-ES", "Cc"), DIMS[3:], 1000)
     + grid(A, DIMS, 1000)
-    + grid(("Ca", "Cb", "Cd", *STARTS), DIMS[:3], 400)
+    + grid(("Ca", "Cb", "Cd", "Cc from uniform"), DIMS[:3], 400)
     + grid(("Ca", "Cb", "Cd"), DIMS[3:], 200)
     + grid(("Cc from centre",), (500,), 200)
-    + grid(B, DIMS[:2], 120)
+    + grid(("Bc",), (20,), 1000)
+    + grid(("Ba", "Bb", "Bd"), (20,), 120)
+    + grid(B, (50,), 120)
     + grid(B, DIMS[2:], 60, _ROSENBROCK)
     + grid(SLOW_PEERS, (20,), 400)
     + grid(SLOW_PEERS, DIMS[1:], 400, _ROSENBROCK[1:]),
