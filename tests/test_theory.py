@@ -107,7 +107,7 @@ def test_the_gps_probability_is_close_to_botorchs():
 
 @pytest.mark.parametrize(("dim", "bettering"), [(1, 1.0), (10, 1.0), (10, 0.25), (60, 0.5)])
 def test_adaptive_search_on_a_cone_has_its_exact_mean_and_meets_corollary_1(dim, bettering):
-    counts = theory.simulate(theory.Cone(dim), 0.01, bettering=bettering).double()
+    counts = theory.simulate(theory.Cone(dim), 0.01, bettering=bettering).numpy()
     assert counts.mean() == pytest.approx(
         1 + dim * math.log(100) / bettering, abs=4 * counts.std() / len(counts) ** 0.5
     )
