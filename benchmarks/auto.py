@@ -102,7 +102,9 @@ def ablation() -> list[dict[str, Any]]:
         "paper, d=20 and 100": paper_cases((20, 100), 4),
         "paper, d=1000": paper_cases((1000,), 2, (True,)),
         "awkward": awkward_cases(6),
-        "COCO, d=20": {f"f{n}": (lambda seed, n=n: objectives.coco(n, 20, seed + 6), 2000, 4) for n in range(1, 25)},
+    } | {
+        f"COCO, d={d}": {f"f{n}": (lambda s, n=n, d=d: objectives.coco(n, d, s + 6), budget, 4) for n in range(1, 25)}
+        for d, budget in ((20, 2000), (320, 6400))
     }
     rows = [{"left out": name} for name in list(solvers)[1:]]
     for group, cases in groups.items():
