@@ -106,7 +106,14 @@ def test_damaged_and_newer_files_are_named(tmp_path):
     text = path.read_text()
     path.write_text(text, encoding="utf-8-sig")
     assert len(bt.load_sweep(tmp_path)) == 3
-    for content, message in ((text[:50], "damaged"), ("[]", "not a sweep cell"), ('{"format": 9}', "format 9, newer")):
+    for content, message in (
+        (text[:50], "damaged"),
+        ("[]", "not a sweep cell"),
+        ('{"format": 9}', "format 9, newer"),
+        (text.replace('"minimum"', '"lowest"'), "lacks a field"),
+        (text.replace('"minimum"', '"minimum": "N/A", "was"'), "N/A.* is not a number"),
+        (text.replace('"nfev"', '"nfev": "many", "was"'), "many.* is not a number"),
+    ):
         path.write_text(content)
         with pytest.raises(ValueError, match=f"{path.name}.*{message}"):
             bt.load_sweep(tmp_path)

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 _SUFFIX = ".cell.json"
-_RUN_KEYS = {"seed", "nfev", "nfail", "seconds", "x", "improved_at", "improved_to"}
 _KEYS = ["problem", "dim", "variant", "seed"]
 
 
@@ -46,12 +45,7 @@ class Folder:
             try:
                 record = json.loads(path.read_bytes())
                 if record["format"] <= FORMAT_VERSION:
-                    Cell(record["problem"], record["dim"], record["variant"])
-                    if (
-                        any(_RUN_KEYS - run.keys() for run in record["runs"])
-                        or not {"settings", "definition"} <= record.keys()
-                    ):
-                        raise ValueError("it lacks a field")
+                    _check(record)
             except (ValueError, KeyError, TypeError, AttributeError) as error:
                 raise ValueError(
                     f"{path} is not a sweep cell, or is damaged ({error!r}); remove it to run it again."
@@ -76,6 +70,18 @@ class Folder:
                     )
             done |= {(cell, run["seed"]) for run in record["runs"]}
         return done
+
+
+def _check(record: dict[str, Any]) -> None:
+    """Raise unless the record has every field, with numbers where numbers belong."""
+    if not {"problem", "dim", "variant", "settings", "definition", "minimum"} <= record.keys():
+        raise ValueError("it lacks a field")
+    numbers = [record["dim"], record["minimum"] or 0]
+    for run in record["runs"]:
+        numbers += [run["seed"], run["nfev"], run["nfail"], run["seconds"], *(run["x"] or ())]
+        numbers += [number for step in zip(run["improved_at"], run["improved_to"], strict=True) for number in step]
+    if wrong := [number for number in numbers if not isinstance(number, int | float)]:
+        raise ValueError(f"{wrong[0]!r} is not a number")
 
 
 def load_sweep(path: str | os.PathLike[str], curves: bool = False) -> "pandas.DataFrame":
