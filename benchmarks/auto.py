@@ -169,7 +169,8 @@ def dimension() -> list[dict[str, Any]]:
 
 def parallel() -> list[dict[str, Any]]:
     """Compare the evaluations that batches of 16 need, to reach what free batch sizes reach in the budget."""
-    cases = paper_cases((100,), 7) | paper_cases((1000,), 3)
+    # At d = 100 some runs stall in a shallow basin at any batch size, so the median of a few is unstable.
+    cases = paper_cases((100,), 28) | paper_cases((1000,), 3)
 
     def ratio(case: str) -> float:
         build, budget, seeds = cases[case]
