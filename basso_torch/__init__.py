@@ -4,7 +4,7 @@ from basso_torch import problems, theory
 from basso_torch.drivers.minimize import minimize, minimize_batch
 from basso_torch.drivers.optimizer import Optimizer
 from basso_torch.drivers.result import Result
-from basso_torch.drivers.store import CheckpointError
+from basso_torch.drivers.storage.store import CheckpointError
 from basso_torch.scipy_adapter import scipy_method
 from basso_torch.state.regions import RegionStats
 from basso_torch.strategies import branching, rules

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from basso_torch import problems
-from basso_torch.drivers.arguments import search_device
+from basso_torch.drivers.inputs.arguments import search_device
 from basso_torch.drivers.minimize import minimize
 from basso_torch.strategies.variants import VARIANTS
 from basso_torch.sweeps.cells import built_in

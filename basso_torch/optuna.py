@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from basso_torch.drivers.arguments import seed_from
+from basso_torch.drivers.inputs.arguments import seed_from
 from basso_torch.drivers.optimizer import Optimizer
 from basso_torch.extras import require
 from basso_torch.strategies.variants import Variant, resolve

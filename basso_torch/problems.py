@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.drivers.arguments import one_of, whole_number
+from basso_torch.drivers.inputs.arguments import one_of, whole_number
 
 _HARTMANN_DEPTH = (1.0, 1.2, 3.0, 3.2)
 _HARTMANN_SHARPNESS = (

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from basso_torch.drivers.arguments import as_array, brief
+from basso_torch.drivers.inputs.arguments import as_array, brief
+from basso_torch.drivers.inputs.objective import Objective
 from basso_torch.drivers.minimize import minimize
-from basso_torch.drivers.objective import Objective
 from basso_torch.drivers.result import Result
 
 _FROM_SCIPY = ("fun", "bounds", "budget", "x0", "args", "callback")

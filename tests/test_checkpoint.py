@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import basso_torch as bt
-from basso_torch.drivers import store
+from basso_torch.drivers.storage import store
 from tests.helpers import ALL, CUBE, ROOT, assert_same_history, bowl, budget_for, python, run
 
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -156,7 +156,7 @@ def test_a_save_reads_only_the_new_points(tmp_path, monkeypatch):
 CHILD = """
 import os, sys, time
 import basso_torch as bt
-from basso_torch.drivers import checkpoint
+from basso_torch.drivers.storage import checkpoint
 from tests.helpers import bowl
 
 variant, path, log, pause, hang_at, checkpoint.SAVE_INTERVAL = *sys.argv[1:4], *map(float, sys.argv[4:])

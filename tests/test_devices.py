@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import basso_torch as bt
-from basso_torch.drivers import checkpoint
+from basso_torch.drivers.storage import checkpoint
 from tests.helpers import ALL, CUBE, KINDS, assert_distinct, assert_same_history, bowl, run
 from tests.simulated_device import DEVICE, simulation
 

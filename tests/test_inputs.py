@@ -224,8 +224,10 @@ def test_the_result_prints_briefly():
 
 @pytest.mark.parametrize("variant", QUICK)
 def test_nothing_of_a_finished_run_stays_alive(variant, monkeypatch):
-    engines, real = [], bt.drivers.session.Engine
-    monkeypatch.setattr(bt.drivers.session, "Engine", lambda *a: engines.append(weakref.ref(e := real(*a))) or e)
+    engines, real = [], bt.drivers.running.session.Engine
+    monkeypatch.setattr(
+        bt.drivers.running.session, "Engine", lambda *a: engines.append(weakref.ref(e := real(*a))) or e
+    )
     results = [run(variant, budget=20, seed=seed) for seed in range(5)]
     gc.collect()
     assert len(engines) == len(results) and all(engine() is None for engine in engines)

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from basso_torch.drivers import evaluation
-from basso_torch.drivers import workers as parallel
-from basso_torch.drivers.arguments import brief, listing_options, memory_of, one_of, seed_from, whole_number
-from basso_torch.drivers.checkpoint import Autosave, Checkpoint, PathLike
-from basso_torch.drivers.domain import Domain
-from basso_torch.drivers.monitor import Callback, Monitor
-from basso_torch.drivers.objective import Objective, bind
+from basso_torch.drivers.inputs.arguments import brief, listing_options, memory_of, one_of, seed_from, whole_number
+from basso_torch.drivers.inputs.domain import Domain
+from basso_torch.drivers.inputs.objective import Objective, bind
 from basso_torch.drivers.result import Result
-from basso_torch.drivers.session import Session, bytes_needed, check_memory
+from basso_torch.drivers.running import evaluation
+from basso_torch.drivers.running import workers as parallel
+from basso_torch.drivers.running.monitor import Callback, Monitor
+from basso_torch.drivers.running.session import Session, bytes_needed, check_memory
+from basso_torch.drivers.storage.checkpoint import Autosave, Checkpoint, PathLike
 from basso_torch.state.arrays import Array
 from basso_torch.strategies.variants import Variant, resolve
 

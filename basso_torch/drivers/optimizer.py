@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from basso_torch.drivers.arguments import listing_options, seed_from, whole_number
-from basso_torch.drivers.checkpoint import Checkpoint, PathLike
-from basso_torch.drivers.domain import Domain, Points
-from basso_torch.drivers.matching import record
-from basso_torch.drivers.objective import values_from
+from basso_torch.drivers.inputs.arguments import listing_options, seed_from, whole_number
+from basso_torch.drivers.inputs.domain import Domain, Points
+from basso_torch.drivers.inputs.matching import record
+from basso_torch.drivers.inputs.objective import values_from
 from basso_torch.drivers.result import Result
-from basso_torch.drivers.session import Session, check_memory
+from basso_torch.drivers.running.session import Session, check_memory
+from basso_torch.drivers.storage.checkpoint import Checkpoint, PathLike
 from basso_torch.strategies.variants import Variant, resolve
 
 _ONLY_RUN = np.zeros(1, np.int64)

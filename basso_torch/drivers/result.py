@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from basso_torch.drivers.arguments import as_array
-from basso_torch.drivers.domain import Points
+from basso_torch.drivers.inputs.arguments import as_array
+from basso_torch.drivers.inputs.domain import Points
 from basso_torch.extras import require
 from basso_torch.state.arrays import Array
 

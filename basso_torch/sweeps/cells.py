@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from basso_torch import problems
-from basso_torch.drivers.arguments import as_array, brief
+from basso_torch.drivers.inputs.arguments import as_array, brief
 from basso_torch.drivers.minimize import minimize_batch
 from basso_torch.drivers.result import History
 from basso_torch.strategies.variants import Variant

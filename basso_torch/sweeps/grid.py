@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from basso_torch.drivers.arguments import (
+from basso_torch.drivers.inputs.arguments import (
     as_array,
     brief,
     function,
@@ -22,8 +22,8 @@ from basso_torch.drivers.arguments import (
     search_device,
     whole_number,
 )
-from basso_torch.drivers.monitor import progress_bar
-from basso_torch.drivers.session import bytes_needed
+from basso_torch.drivers.running.monitor import progress_bar
+from basso_torch.drivers.running.session import bytes_needed
 from basso_torch.strategies.variants import Variant, resolve
 from basso_torch.sweeps.cells import Cell, Chunk, Settings, built_in, imported, run_chunk
 from basso_torch.sweeps.cluster import Outcome, connect, run_on_cluster

@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from basso_torch.drivers.arguments import whole_number
+from basso_torch.drivers.inputs.arguments import whole_number
 
 
 def corollary_1(dim: int, lipschitz: float, diameter: float, epsilon: float, bettering: float = 1.0) -> float:

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.drivers.arguments import as_array, whole_number
-from basso_torch.drivers.domain import Domain
+from basso_torch.drivers.inputs.arguments import as_array, whole_number
+from basso_torch.drivers.inputs.domain import Domain
+from basso_torch.drivers.inputs.objective import RETURNED, Objective, values_from
 from basso_torch.drivers.minimize import minimize
-from basso_torch.drivers.objective import RETURNED, Objective, values_from
 from basso_torch.state.arrays import Array, to_host
 from basso_torch.state.regions import RegionStats
 from basso_torch.state.space import Box

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from basso_torch.drivers.evaluation import Evaluate, separate
-from basso_torch.drivers.monitor import Monitor
+from basso_torch.drivers.running.evaluation import Evaluate, separate
+from basso_torch.drivers.running.monitor import Monitor
 
 _GRACE_SECONDS, _GRACE_FACTOR = 5.0, 3.0  # How long a stopped run waits for evaluations that are under way.
 

@@ -9,7 +9,7 @@ import torch
 from scipy.optimize import Bounds
 from torch import Tensor
 
-from basso_torch.drivers.arguments import as_array, brief, point_dtype, search_device
+from basso_torch.drivers.inputs.arguments import as_array, brief, point_dtype, search_device
 from basso_torch.state.arrays import Array, to_host
 from basso_torch.state.space import Box, Space
 

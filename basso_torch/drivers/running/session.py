@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from basso_torch.drivers.arguments import memory_of
-from basso_torch.drivers.domain import Domain, Points
-from basso_torch.drivers.exclusive import Exclusive
+from basso_torch.drivers.inputs.arguments import memory_of
+from basso_torch.drivers.inputs.domain import Domain, Points
 from basso_torch.drivers.result import ENDINGS, History, Result, Subregions
+from basso_torch.drivers.running.exclusive import Exclusive
 from basso_torch.engine import Engine
 from basso_torch.state.arrays import Array
 from basso_torch.strategies.lasso_quadratic import LassoQuadratic

@@ -5,7 +5,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
-from basso_torch.drivers.session import Session
+from basso_torch.drivers.running.session import Session
 from basso_torch.state.arrays import Array, to_host
 from basso_torch.state.ledger import ASKED, PLANNED, VOID
 

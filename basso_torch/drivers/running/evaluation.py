@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from basso_torch.drivers.domain import Points
-from basso_torch.drivers.monitor import Monitor
-from basso_torch.drivers.objective import RETURNED, values_from
+from basso_torch.drivers.inputs.domain import Points
+from basso_torch.drivers.inputs.objective import RETURNED, values_from
+from basso_torch.drivers.running.monitor import Monitor
 from basso_torch.state.arrays import Array
 
 Evaluate = Callable[[Any], Any]

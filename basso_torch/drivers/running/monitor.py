@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from basso_torch.drivers.arguments import brief, for_each_run, function
-from basso_torch.drivers.objective import RETURNED, values_from
+from basso_torch.drivers.inputs.arguments import brief, for_each_run, function
+from basso_torch.drivers.inputs.objective import RETURNED, values_from
 from basso_torch.drivers.result import Result
-from basso_torch.drivers.session import Session
+from basso_torch.drivers.running.session import Session
 from basso_torch.state.arrays import Array
 
 Callback = Callable[..., Any]

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from basso_torch.drivers.arguments import brief, point_dtype, search_device
-from basso_torch.drivers.domain import Domain
-from basso_torch.drivers.session import Session
-from basso_torch.drivers.store import CheckpointError, Store
+from basso_torch.drivers.inputs.arguments import brief, point_dtype, search_device
+from basso_torch.drivers.inputs.domain import Domain
+from basso_torch.drivers.running.session import Session
+from basso_torch.drivers.storage.store import CheckpointError, Store
 from basso_torch.strategies.variants import Variant, name_of, resolve
 from basso_torch.version import __version__
 

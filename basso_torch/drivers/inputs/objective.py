@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from basso_torch.drivers.arguments import as_array, function, one_of
+from basso_torch.drivers.inputs.arguments import as_array, function, one_of
 from basso_torch.state.arrays import Array
 
 Objective = Callable[..., Any]
