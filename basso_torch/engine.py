@@ -4,13 +4,13 @@ The engine is lazy: values are only stored when told, and the steps run when mor
 therefore do not depend on how its rounds were cut into calls.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, Stateful, rank_in_run, to_host
+from basso_torch.state.arrays import Array, rank_in_run, to_host, under
 from basso_torch.state.ledger import ASKED, PLANNED, UNLOCATED, VOID
 from basso_torch.state.regions import RegionStats
 from basso_torch.state.runs import Runs
@@ -21,7 +21,7 @@ from basso_torch.strategies.variants import Variant
 TOP_UP_AT_ONCE = 2048  # Points for each run. A late branching needs a fifth of the run, and drawing takes six copies.
 
 
-class Engine(Stateful):
+class Engine:
     def __init__(self, space: Space, variant: Variant, seeds: Sequence[int]) -> None:
         self.variant = variant
         self.runs = Runs(space, seeds)
@@ -29,6 +29,28 @@ class Engine(Stateful):
         self.sampling = np.zeros(space.runs, bool)  # In step 1, as opposed to waiting for step 3.
         self.provisional = np.zeros(space.runs, bool)  # Step 3 ran while points were still out.
         self.rounds = np.zeros(space.runs, np.int64)
+        # What a saved working state must have been at its start, for this engine to go on from it.
+        self.layout = {name: [str(array.dtype), *array.shape] for name, array in self.working_state().items()}
+
+    def paid_state(self) -> dict[str, Array | Tensor]:
+        """Return what every release can go on from: points, values, the partition and the streams."""
+        runs = self.runs.state()
+        return {name.removeprefix("ledger."): array for name, array in runs.items()} | {"rounds": self.rounds}
+
+    def working_state(self) -> dict[str, Array | Tensor]:
+        """Return what only this revision of the search can go on from."""
+        parts = {"search": self.search.state(), "recent": self.runs.ledger.recent.state()}
+        found = {f"{part}.{name}": array for part, state in parts.items() for name, array in state.items()}
+        return found | {"sampling": self.sampling, "provisional": self.provisional}
+
+    def resume(self, paid: Mapping[str, Array], working: Mapping[str, Array] | None) -> None:
+        """Go on from a saved state. Without the working part, the search starts again from all its points."""
+        self.runs.restore({**paid, **{f"ledger.{name}": array for name, array in paid.items()}})
+        self.rounds = paid["rounds"]
+        if working is not None:
+            self.search.restore(under("search", working))
+            self.runs.ledger.recent.restore(under("recent", working))
+            self.sampling, self.provisional = working["sampling"], working["provisional"]
 
     def fill(self, runs: Array, count: int | None) -> None:
         """Plan until each of `runs` has `count` points queued or, given None, any. Only a used-up box has fewer."""

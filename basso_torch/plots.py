@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from basso_torch.drivers.inputs.arguments import as_array, one_of
+from basso_torch.drivers.inputs.arguments import one_of
+from basso_torch.drivers.inputs.numbers import as_array
 from basso_torch.drivers.result import History, Result
 from basso_torch.extras import require
 from basso_torch.state.arrays import Array

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds
 
-from basso_torch.drivers.inputs.arguments import as_array, brief
+from basso_torch.drivers.inputs.arguments import brief
+from basso_torch.drivers.inputs.numbers import as_array
 from basso_torch.drivers.inputs.objective import Objective
 from basso_torch.drivers.minimize import minimize
 from basso_torch.drivers.result import Result

@@ -37,9 +37,13 @@ def run_parts(description: str | None, parts: dict[str, Callable[[], Any]]) -> N
     for name in chosen:
         rows = parts[name]()
         print(f"\n{name}\n{table(rows)}", flush=True)
-        RESULTS.mkdir(exist_ok=True)
-        lines = ",\n".join(json.dumps(_rounded(row)) for row in rows)
-        (RESULTS / f"{name}.json").write_text(f'{{"machine": {json.dumps(machine())}, "rows": [\n{lines}\n]}}\n')
+        store_rows(name, rows)
+
+
+def store_rows(name: str, rows: list[dict[str, Any]]) -> None:
+    RESULTS.mkdir(exist_ok=True)
+    lines = ",\n".join(json.dumps(_rounded(row)) for row in rows)
+    (RESULTS / f"{name}.json").write_text(f'{{"machine": {json.dumps(machine())}, "rows": [\n{lines}\n]}}\n')
 
 
 def machine() -> str:

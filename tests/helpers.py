@@ -1,5 +1,6 @@
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 import basso_torch as bt
 
 ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
 ALL = list(bt.VARIANTS)
 # One variant for each proposal, which between them have three of the rules; Ab has the fourth.
 KINDS = ["auto", "Ab", "Bd", "Cc"]
@@ -51,6 +53,17 @@ def assert_partition_is_sound(result, low, high, integer=False):
     np.testing.assert_array_equal(inside.argmax(1), part.of_history)
     assert (np.asarray(part.probability) >= 0).all()
     np.testing.assert_allclose(np.asarray(part.probability).sum(), 1)
+
+
+def stored(path):
+    return bt.Optimizer.load(path).result().nfev
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
 
 
 def python(*arguments, **options):

@@ -1,10 +1,5 @@
 import resource
-import shutil
-import signal
 import sqlite3
-import subprocess
-import sys
-import time
 from contextlib import closing
 
 import numpy as np
@@ -13,9 +8,7 @@ import torch
 
 import basso_torch as bt
 from basso_torch.drivers.storage import store
-from tests.helpers import ALL, CUBE, ROOT, assert_same_history, bowl, budget_for, python, run
-
-FIXTURES = ROOT / "tests" / "fixtures"
+from tests.helpers import ALL, CUBE, assert_same_history, bowl, budget_for, python, run, stored, wait_until
 
 
 @pytest.mark.parametrize("variant", ALL)
@@ -153,69 +146,23 @@ def test_a_save_reads_only_the_new_points(tmp_path, monkeypatch):
     assert max(map(sum, copied)) < 500 * 1000
 
 
-CHILD = """
-import os, sys, time
-import basso_torch as bt
-from basso_torch.drivers.storage import checkpoint
-from tests.helpers import bowl
-
-variant, path, log, pause, hang_at, checkpoint.SAVE_INTERVAL = *sys.argv[1:4], *map(float, sys.argv[4:])
-log, calls = os.open(log, os.O_WRONLY | os.O_APPEND | os.O_CREAT), iter(range(1, 10**6))
-
-def objective(x):
-    time.sleep(60 if next(calls) == hang_at else pause)
-    os.write(log, f"{time.time()}\\n".encode())
-    return bowl(x)
-
-bt.minimize(objective, [(-1, 1)] * 300, 3000, variant=variant, seed=0, checkpoint=path)
-"""
+def test_sigkill_at_random_moments():
+    rows = [line.strip("| ").split(" | ") for line in python("-m", "benchmarks.kills", "--kills", 9).splitlines()[2:]]
+    assert [row[:4] for row in rows] == [[kind, "3", "0", "0"] for kind in ("auto", "batch", "Cc")]
 
 
-def kill_after(delay, variant, folder, pause=0.001, hang_at=0, interval=1.0):
-    """Kill a child `delay` seconds after its first evaluation. Returns how long before that each evaluation ended."""
-    log = folder / "log"
-    log.unlink(missing_ok=True)
-    arguments = map(str, (variant, folder / "run", log, pause, hang_at, interval))
-    with subprocess.Popen([sys.executable, "-c", CHILD, *arguments], cwd=ROOT) as child:
-        while child.poll() is None and not (log.exists() and log.stat().st_size):
-            time.sleep(0.01)
-        time.sleep(delay)
-        child.kill()
-        killed = time.time()
-    assert child.returncode == -signal.SIGKILL
-    return killed - np.loadtxt(log, ndmin=1)
+def test_the_file_stays_current_inside_a_round_that_hangs(tmp_path):
+    calls = iter(range(99))
 
+    def hanging(x):
+        if next(calls) == 14:
+            wait_until(lambda: stored(tmp_path / "run") == 14)
+        return bowl(x)
 
-@pytest.mark.parametrize("variant", ["auto", "Ac"])
-def test_sigkill_at_random_moments_while_saving_all_the_time(variant, tmp_path):
-    kept = 0
-    for delay in np.random.default_rng(len(variant)).uniform(0.05, 0.6, 3):
-        finished = len(kill_after(delay, variant, tmp_path, interval=1e-4))
-        earlier, kept = kept, bt.Optimizer.load(tmp_path / "run").result().nfev
-        assert earlier + finished - 1 <= kept <= earlier + finished
-    options = {"bounds": [(-1, 1)] * 300, "budget": kept + 400}
-    assert_same_history(run(variant, checkpoint=tmp_path / "run", **options), run(variant, **options))
-
-
-def test_sigkill_loses_at_most_two_seconds_even_inside_a_round_that_hangs(tmp_path):
-    ages = kill_after(3.0, "auto", tmp_path, pause=0.01, hang_at=15)
-    assert bt.Optimizer.load(tmp_path / "run").result().nfev == len(ages) == 14
+    run(fun=hanging, bounds=CUBE * 20, budget=20, vectorized=False, checkpoint=tmp_path / "run")
 
 
 def test_goes_on_in_a_new_process(tmp_path):
     run("Cc", budget=40, checkpoint=tmp_path / "run")
     python("-c", f"from tests.helpers import run; run('Cc', budget=90, checkpoint={str(tmp_path / 'run')!r})")
     assert_same_history(bt.Optimizer.load(tmp_path / "run").result(), run("Cc", budget=90))
-
-
-@pytest.mark.parametrize("variant", ["auto", "Cc"])
-def test_format_1_opens_whole_and_goes_on(variant, tmp_path):
-    """The files hold 60 evaluations of `bowl` and two pending points, in a mixed box."""
-    optimizer = bt.Optimizer.load(shutil.copy(FIXTURES / f"format-1-{variant}.basso", tmp_path))
-    stored = optimizer.result()
-    assert (stored.nfev, stored.seed, optimizer.budget) == (60, 7, 100)
-    np.testing.assert_allclose(stored.history.y, bowl(stored.history.x), rtol=1e-14)
-    while not optimizer.done:
-        optimizer.tell(x := optimizer.ask(), bowl(x))
-    np.testing.assert_array_equal(optimizer.result().history.x[:60], stored.history.x)
-    assert optimizer.result().nfev == 100

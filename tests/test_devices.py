@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import basso_torch as bt
-from basso_torch.drivers.storage import checkpoint
+from basso_torch.drivers.storage import autosave
 from tests.helpers import ALL, CUBE, KINDS, assert_distinct, assert_same_history, bowl, run
 from tests.simulated_device import DEVICE, simulation
 
@@ -18,7 +18,7 @@ def device(request, monkeypatch):
     if request.param == "cuda":
         yield torch.device("cuda", 0)
     else:
-        monkeypatch.setattr(checkpoint, "SAVE_INTERVAL", 1e6)  # The simulation does not reach other threads.
+        monkeypatch.setattr(autosave, "SAVE_INTERVAL", 1e6)  # The simulation does not reach other threads.
         with simulation():
             yield DEVICE
 

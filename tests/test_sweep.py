@@ -62,7 +62,7 @@ def test_seeds_are_chunked_to_fit_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(
         grid, "run_chunk", lambda chunk, device: sizes.append(len(chunk.seeds)) or cells.run_chunk(chunk, device)
     )
-    bt.sweep("ackley", 100, "Aa", seeds=5, budget=50, path=tmp_path, memory=600_000)
+    bt.sweep("ackley", 100, "Aa", seeds=5, budget=50, path=tmp_path, memory=1_100_000)
     assert sizes == [2, 2, 1]
 
 
@@ -127,6 +127,19 @@ def test_format_1_loads_whole_and_is_extended(tmp_path):
     ]
     np.testing.assert_allclose(stored.best, bt.problems.get("rosenbrock", 2)(np.stack(stored.x)))
     assert sweep(tmp_path, problems="rosenbrock", dims=2, variants="auto").ran == 1
+    assert bt.load_sweep(tmp_path).version.tolist() == ["0.1.0", "0.1.0", bt.__version__]
+    assert set(bt.load_sweep(tmp_path, curves=True).version) == {"0.1.0", bt.__version__}
+
+
+def test_cells_of_the_first_release_are_skipped_though_defaults_changed(tmp_path):
+    shutil.copytree(ROOT / "tests" / "fixtures" / "sweep-format-1-variants", tmp_path, dirs_exist_ok=True)
+    variants = {start: bt.Variant(bt.LassoQuadratic(start)) for start in ("centre", "best")}
+    variants["plain"] = bt.Variant(bt.Zoom(newton=False), bt.rules.unexplored, bt.branching.most_visited)
+    options = {"problems": "rosenbrock", "dims": 2, "seeds": 2, "budget": 12}
+    report = sweep(tmp_path, variants=variants | {"auto": "auto", "Cc": "Cc"}, **options)
+    assert (report.ran, report.skipped) == (0, 10)
+    with pytest.raises(ValueError, match="parts="):
+        sweep(tmp_path, variants={"centre": variants["best"]}, **options)
 
 
 @pytest.fixture(scope="module")

@@ -1,21 +1,23 @@
 """`minimize` and `minimize_batch`."""
 
-import os
 from collections.abc import Callable, Iterable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
-from basso_torch.drivers.inputs.arguments import brief, listing_options, memory_of, one_of, seed_from, whole_number
+from basso_torch.drivers.inputs.arguments import brief, listing_options, one_of, seed_from, whole_number
 from basso_torch.drivers.inputs.domain import Domain
+from basso_torch.drivers.inputs.goal import Goal
 from basso_torch.drivers.inputs.objective import Objective, bind
 from basso_torch.drivers.result import Result
 from basso_torch.drivers.running import evaluation
 from basso_torch.drivers.running import workers as parallel
 from basso_torch.drivers.running.monitor import Callback, Monitor
-from basso_torch.drivers.running.session import Session, bytes_needed, check_memory
-from basso_torch.drivers.storage.checkpoint import Autosave, Checkpoint, PathLike
+from basso_torch.drivers.running.report import report
+from basso_torch.drivers.running.session import Session
+from basso_torch.drivers.storage.autosave import Autosave
+from basso_torch.drivers.storage.checkpoint import Checkpoint, PathLike
 from basso_torch.state.arrays import Array
 from basso_torch.strategies.variants import Variant, resolve
 
@@ -31,6 +33,11 @@ def minimize(
     x0: Any = None,
     args: Any = (),
     integrality: Any = None,
+    maximize: bool = False,
+    noisy: bool = False,
+    n_constraints: int = 0,
+    constraints: Any = None,
+    constraint_tol: float = 1e-6,
     vectorized: bool = False,
     batch_size: int | None = None,
     workers: Any = 1,
@@ -45,22 +52,31 @@ def minimize(
 ) -> Result:
     """Minimize `fun` over a box.
 
+        >>> result = minimize(lambda x: (x[0] - 1) ** 2 + abs(x[1]), [(-5, 5), (-5, 5)], budget=100)
+        >>> result.x, result.fun
+
     Args:
         fun: `fun(x, *args)` maps a point (d,) to a number or, if `vectorized`, points (q, d) to (q,).
             NaN, inf and None are failed evaluations.
-        bounds: (low, high) pairs, an array or `scipy.optimize.Bounds`, for NumPy points; a tensor, for tensors.
+        bounds: (low, high) pairs, an array or `scipy.optimize.Bounds`, for NumPy points; a tensor, for tensors;
+            or a dict from names to pairs, `Real`, `Integer` and `Choice`, for points that are dicts.
         budget: The number of points to evaluate, over all resumes. Optional if something else ends the run.
-        variant: "auto", one of the paper's "Aa" to "Cd", or a `Variant`.
+        variant: "auto"; "fast", for cheap objectives; one of the paper's "Aa" to "Cd"; or a `Variant`.
         seed: Repeats a run. If None, one is drawn and reported in the result.
         x0: A point to evaluate first.
         args: Further arguments of `fun`.
         integrality: Marks the integer variables.
+        maximize: Seek the highest value. Everything that is passed or returned keeps the sign of `fun`.
+        noisy: Whether values are random. The result is then a recommendation, with an estimate of its true value.
+        n_constraints: How many constraints `fun` returns, as `(value, g)`. They hold where g <= 0.
+        constraints: SciPy's constraints, for those that cost nothing to compute.
+        constraint_tol: The violation up to which a constraint holds.
         vectorized: Whether `fun` takes points in rows.
         batch_size: Points in each round; by default as many as suit the method.
-        workers: A number of processes (-1 for all cores), a map function, or a `concurrent.futures` executor.
+        workers: A number of processes (-1 for all cores), a map function, an executor, a pool or a Dask client.
         device: Where the search runs; by default where the bounds are.
         dtype: Of the points: float64, the default, or float32.
-        target: Stop at a value this low.
+        target: Stop at a feasible value this good.
         time_limit: Stop after this many seconds.
         callback: Called after each round as `callback(intermediate_result)` or `callback(xk)`. It stops the run by
             raising StopIteration or returning True.
@@ -72,14 +88,11 @@ def minimize(
     evaluate, size = bind(fun, args, on_error), _batch_size(batch_size)
     monitor = Monitor(1, target, time_limit, callback, batched=False)
     domain = Domain.parse(bounds, integrality, device, dtype)
-    session = _open(domain, variant, [seed_from("seed", seed)], budget, x0, (target, time_limit, callback))
+    goal = Goal.parse(domain, maximize, noisy, n_constraints, constraint_tol, constraints)
+    session = _open(domain, goal, variant, [seed_from("seed", seed)], budget, x0, (target, time_limit, callback))
 
     with ExitStack() as cleanup:
-        if not (hasattr(workers, "submit") or callable(workers)):
-            count = (
-                (os.cpu_count() or 1) if workers == -1 else whole_number("workers", 1 if workers is None else workers)
-            )
-            workers = cleanup.enter_context(closing(parallel.Processes(count))) if count > 1 else None
+        workers = parallel.read_workers(workers, cleanup)
         if workers is not None:
             evaluate = parallel.sendable(evaluate)
         if isinstance(workers, parallel.Processes):
@@ -107,6 +120,11 @@ def minimize_batch(
     x0: Any = None,
     args: Any = (),
     integrality: Any = None,
+    maximize: bool = False,
+    noisy: bool = False,
+    n_constraints: int = 0,
+    constraints: Any = None,
+    constraint_tol: float = 1e-6,
     batch_size: int | None = None,
     device: Any = None,
     dtype: Any = None,
@@ -129,7 +147,8 @@ def minimize_batch(
     evaluate, size = bind(fun, args, on_error), _batch_size(batch_size)
     monitor = Monitor(len(listed), target, time_limit, callback, batched=True)
     domain = Domain.parse(bounds, integrality, device, dtype, runs=len(listed))
-    session = _open(domain, variant, listed, budget, x0, (target, time_limit, callback))
+    goal = Goal.parse(domain, maximize, noisy, n_constraints, constraint_tol, constraints)
+    session = _open(domain, goal, variant, listed, budget, x0, (target, time_limit, callback))
     return _drive(
         session, monitor, lambda: evaluation.evaluate_batch(monitor, evaluate, size), checkpoint, True, progress, list
     )
@@ -140,15 +159,27 @@ def _batch_size(batch_size: Any) -> int | None:
 
 
 def _open(
-    domain: Domain, variant: str | Variant, seeds: list[int], budget: Any, x0: Any, other_stops: tuple[Any, ...]
+    domain: Domain,
+    goal: Goal,
+    variant: str | Variant,
+    seeds: list[int],
+    budget: Any,
+    x0: Any,
+    other_stops: tuple[Any, ...],
 ) -> Session:
     variant, open_ended = resolve(variant), any(stop is not None for stop in other_stops)
     if budget is None and not open_ended:
         raise ValueError("budget=None would never end the run; pass a budget, a target, a time_limit or a callback.")
     budgets = _budgets(budget, len(seeds))
-    # With another way to stop, a budget may be a bound that is never meant to be reached.
-    check_memory(domain, variant, 0 if open_ended else budgets.max())
-    session = Session(domain, variant, seeds, budgets)
+    session = Session(domain, goal, variant, seeds)
+    session.budget = budgets
+    try:
+        session.check_memory(budgets.max())
+    except MemoryError:
+        # With another way to stop, a budget may be a bound that is never meant to be reached.
+        if not open_ended:
+            raise
+        session.ledger.expected = session.engine.runs.partition.expected = 0
     if x0 is not None:
         session.start_at(x0)
     return session
@@ -175,25 +206,16 @@ def _drive(
     checkpoint = None if path is None else Checkpoint(path)
     if checkpoint is not None and checkpoint.path.exists():
         session = checkpoint.resume(session, seeds_given)
-    _reserve(session)
     runs = range(len(session.seeds))
     try:
         with ExitStack() as cleanup:
             cleanup.enter_context(session.exclusive.watching_interrupts())
             if checkpoint is not None:
-                monitor.after_tell = cleanup.enter_context(Autosave(checkpoint, session)).tick
+                monitor.after_tell = cleanup.enter_context(Autosave(checkpoint, session)).check
             monitor.start(session, progress)
             cleanup.callback(monitor.close)
             loop()
     except BaseException as error:
-        vars(error)["result"] = present([session.result(run, "interrupted", final=True) for run in runs])
+        vars(error)["result"] = present([report(session, run, "interrupted", final=True) for run in runs])
         raise
-    return present([session.result(run, monitor.ending(run), final=True) for run in runs])
-
-
-def _reserve(session: Session) -> None:
-    """Allocate the ledger once where the budget allows, since growing it needs the old and the new copy at once."""
-    space, budget = session.domain.space, session.budget.max()
-    if bytes_needed(session.engine.variant, space.runs, space.dim, budget) < memory_of(session.domain.device) / 2:
-        # Points are planned past the budget: up to a gradient, or the top-ups of one branching.
-        session.ledger.reserve(int(1.25 * budget) + min(2 * space.dim, 2048) + 32)
+    return present([report(session, run, monitor.ending(run), final=True) for run in runs])

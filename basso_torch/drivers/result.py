@@ -1,15 +1,23 @@
 """What a run returns."""
 
+import itertools
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from scipy.optimize import OptimizeResult
 
-from basso_torch.drivers.inputs.arguments import as_array
 from basso_torch.drivers.inputs.domain import Points
+from basso_torch.drivers.inputs.layout import Layout
+from basso_torch.drivers.inputs.numbers import as_array
+from basso_torch.drivers.inputs.parameters import Choice
+from basso_torch.drivers.inputs.tables import numbered
 from basso_torch.extras import require
-from basso_torch.state.arrays import Array
+from basso_torch.models.importance import shares_of_variation
+from basso_torch.state.arrays import Array, upload
+from basso_torch.state.regions import without_penalties
 
 if TYPE_CHECKING:
     import pandas
@@ -26,26 +34,86 @@ ENDINGS = {
 }
 
 
+@dataclass(frozen=True)
+class Variables:
+    """What a result knows of its variables."""
+
+    layout: Layout | None = None
+    labels: tuple[str, ...] | None = None
+    suspects: Array | None = None  # The few that the search found to matter, if it did.
+
+    @property
+    def named(self) -> Layout | None:
+        return self.layout if self.layout is not None and self.layout.names else None
+
+    def flat(self, points: Points) -> Array:
+        """Return points as (q, variables), in the user's units and with choices as indices."""
+        return as_array("x", points) if self.named is None else self.named.flatten("x", list(points.values()))
+
+    def by_name(self, numbers: Any) -> Any:
+        """Arrange a number for each variable as a point is arranged."""
+        if self.named is None:
+            return numbers
+        return {
+            name: numbers[at].reshape(p.shape) if p.shape else float(numbers[at.start])
+            for name, p, at in self.named.parts
+        }
+
+
 @dataclass(frozen=True, repr=False)
 class History:
     """Every evaluation, in the order told."""
 
-    x: Points  # (nfev, variables)
+    x: Points  # (nfev, variables), or a dict of arrays whose first axis is the evaluation.
     y: Points  # (nfev,), float64; NaN or inf for a failure.
+    constraints: Points = None  # (nfev, n_constraints), as the objective returned them.
+    feasible: Array | None = None  # (nfev,); None without constraints.
+    maximize: bool = False
+    variables: Variables = Variables()
 
     def best_so_far(self) -> Array:
-        """Return the lowest finite value after each evaluation, (nfev,); inf until there is one."""
-        values = as_array("y", self.y)
-        return np.minimum.accumulate(np.where(np.isfinite(values), values, np.inf))
+        """Return the best finite, feasible value after each evaluation, (nfev,); infinite until there is one."""
+        sign = -1.0 if self.maximize else 1.0
+        values = sign * as_array("y", self.y)
+        usable = np.isfinite(values) & (True if self.feasible is None else self.feasible)
+        return sign * np.minimum.accumulate(np.where(usable, values, np.inf))
+
+    @cached_property
+    def importance(self) -> Array:
+        """Each variable's share of the variation seen, (variables,)."""
+        x, layout = self.variables.flat(self.x), self.variables.layout
+        y = as_array("y", self.y) * (-1.0 if self.maximize else 1.0)
+        usable = np.isfinite(without_penalties(np.where(np.isfinite(y), y, np.inf)[None])[0])
+        unordered = np.zeros(x.shape[1], bool) if layout is None else layout.marked(lambda p: isinstance(p, Choice))
+        parts = (x if layout is None else layout.encode(x))[usable], y[usable], unordered, self.variables.suspects
+        with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
+            return shares_of_variation(*(None if part is None else torch.from_numpy(part) for part in parts)).numpy()
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """Return a row for each evaluation, with columns y, best, x0, x1, ..."""
-        x = as_array("x", self.x)
-        columns = ["y", "best", *(f"x{variable}" for variable in range(x.shape[1]))]
-        table = require("pandas", "pandas").DataFrame(
-            np.column_stack([as_array("y", self.y), self.best_so_far(), x]), columns=columns, index=range(1, len(x) + 1)
-        )
-        return table.rename_axis("evaluation")
+        """Return a row for each evaluation: y, best, then x0, x1, ... or the names, then feasible and g0, g1, ..."""
+        pandas, named = require("pandas", "pandas"), self.variables.named
+        if named is None:
+            x = as_array("x", self.x)
+            points = pandas.DataFrame(x, columns=numbered("x", x.shape[1]))
+        else:
+            blocks = (values.numpy(force=True) if torch.is_tensor(values) else values for values in self.x.values())
+            flat = (
+                block.reshape(len(block), at.stop - at.start)
+                for block, (_, _, at) in zip(blocks, named.parts, strict=True)
+            )
+            points = pandas.concat(map(pandas.DataFrame, flat), axis=1).set_axis(named.labels, axis=1)
+
+        def beside(columns: dict[str, Array]) -> "pandas.DataFrame":
+            """A parameter keeps its name, so these gain underscores until theirs are free."""
+            spellings = ((name + "_" * count for count in itertools.count()) for name in columns)
+            names = [next(name for name in each if name not in points.columns) for each in spellings]
+            return pandas.DataFrame(dict(zip(names, columns.values(), strict=True)))
+
+        parts = [beside({"y": as_array("y", self.y), "best": self.best_so_far()}), points]
+        if self.feasible is not None:
+            g = as_array("constraints", self.constraints).T
+            parts.append(beside({"feasible": self.feasible, **dict(zip(numbered("g", len(g)), g, strict=True))}))
+        return pandas.concat(parts, axis=1).set_axis(pandas.RangeIndex(1, len(points) + 1, name="evaluation"))
 
     def __repr__(self) -> str:
         return f"History({len(self.y)} evaluations)"
@@ -69,15 +137,30 @@ class Subregions:
 
 
 class Result(OptimizeResult):
-    """SciPy's result, with `stopped_by`, `nfail`, `seed`, `history` and `partition` besides."""
+    """SciPy's result, with `stopped_by`, `nfail`, `seed`, `history`, `partition` and `importance` besides."""
+
+    def __missing__(self, name: str) -> Any:
+        # It takes a model of its own, so it is worked out when first read.
+        if name != "importance" or "history" not in self:
+            raise KeyError(name)
+        history = self["history"]
+        shares = upload(history.importance, history.y.device) if torch.is_tensor(history.y) else history.importance
+        return history.variables.by_name(shares)
+
+    def __dir__(self) -> list[str]:
+        return [*self, *["importance"] * ("history" in self)]
 
     def __repr__(self) -> str:
-        def show(name: str, value: Any) -> str:
-            if name == "x":
-                return np.array2string(as_array("x", value), precision=4, threshold=8, max_line_width=200)
+        def show(value: Any) -> str:
+            if isinstance(value, dict):
+                return "{" + ", ".join(f"{name!r}: {show(part)}" for name, part in value.items()) + "}"
+            if isinstance(value, np.ndarray | torch.Tensor):
+                array = value if isinstance(value, np.ndarray) else as_array("x", value)
+                return " ".join(np.array2string(array, precision=4, threshold=8, max_line_width=200).split())
             return str(value)
 
-        return "\n".join(f"{name:>10}: {show(name, value)}" for name, value in self.items())
+        unused = {name for name in ("fun_error", "constr_violation") if self.get(name) == 0}
+        return "\n".join(f"{name:>10}: {show(value)}" for name, value in self.items() if name not in unused)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[Any]
+_CPU, _INT32 = torch.device("cpu"), np.dtype(np.int32)
 
 
 class Stateful:
@@ -26,9 +27,9 @@ class Stateful:
     def restore(self, saved: Mapping[str, Array]) -> None:
         for name, value in self._parts().items():
             if isinstance(value, Stateful):
-                value.restore({key.partition(".")[2]: a for key, a in saved.items() if key.startswith(f"{name}.")})
+                value.restore(under(name, saved))
             elif isinstance(value, Tensor):
-                setattr(self, name, torch.from_numpy(saved[name]).to(value.device))
+                setattr(self, name, upload(saved[name], value.device))
             else:
                 setattr(self, name, saved[name])
 
@@ -37,9 +38,40 @@ class Stateful:
         return {name: value for name, value in vars(self).items() if name[0] != "_" and isinstance(value, kinds)}
 
 
+def under(part: str, state: Mapping[str, Array]) -> dict[str, Array]:
+    """Return the arrays of one part of a state, by their names within it."""
+    return {name.partition(".")[2]: array for name, array in state.items() if name.startswith(f"{part}.")}
+
+
 def to_host(tensor: Tensor) -> Array:
     """Read a tensor. On a GPU this waits for the device."""
     return tensor.numpy(force=True)
+
+
+def upload(array: Array, device: torch.device) -> Tensor:
+    """Send an array to a device without waiting for it, which on CUDA takes pinned memory. The CPU shares it."""
+    # On Windows, NumPy 1 makes 32-bit integers, which torch refuses as indices.
+    tensor = torch.from_numpy(array.astype(np.int64) if array.dtype == _INT32 else array)
+    if device == _CPU:
+        return tensor
+    return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)
+
+
+def between(values: Array, low: Array | float, high: Array | float) -> Array:
+    """`np.clip`, without the checks that make it several times slower on a few numbers."""
+    return np.minimum(np.maximum(values, low), high)
+
+
+def capacity_for(needed: int, held: int, expected: int) -> int:
+    """Return the next size of a buffer.
+
+    Growing holds the old buffer and the new at once. So a buffer doubles only while it is small, and then goes
+    straight to the `expected` size: the peak is at most an eighth above that, and a short run never pays for it.
+    """
+    doubled = max(needed, 2 * held)
+    if needed > expected:
+        return doubled if held < expected or not expected else max(needed, held + held // 4)
+    return doubled if 8 * doubled <= expected else expected
 
 
 def rank_in_run(run: Array) -> Array:

@@ -6,14 +6,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, Stateful, rank_in_run, to_host, widened, widened_tensor
+from basso_torch.state.arrays import Array, Stateful, capacity_for, rank_in_run, to_host, widened, widened_tensor
 from basso_torch.state.space import Space
 from basso_torch.state.streams import random_bits
 
 # A row is PLANNED, then ASKED, then TOLD. A VOID row is padding, or a point for which a rounded copy was told.
 VOID, PLANNED, ASKED, TOLD = range(4)
 UNLOCATED = -1
-_COLUMN_FILL = {"status": VOID, "value": np.nan, "score": np.nan, "turn": -1, "subregion": UNLOCATED}
+_SAVED_FILL = {
+    "status": VOID,
+    "value": np.nan,
+    "constraints": np.nan,
+    "breach": 0.0,
+    "turn": -1,
+    "subregion": UNLOCATED,
+}
+_DERIVED_FILL = {"score": np.nan, "violation": 0.0}
 
 
 class Ledger(Stateful):
@@ -24,7 +32,11 @@ class Ledger(Stateful):
         self._space = space
         self.points = space.box.low.new_empty((runs, 0, dim))
         self.status = np.zeros((runs, 0), np.int8)
-        self.value = np.zeros((runs, 0))  # As told.
+        self.expected = 0  # The most rows that the budget allows, if known.
+        self.value = np.zeros((runs, 0))  # As told, but negated in a run that maximizes.
+        self.constraints = np.zeros((runs, 0, space.constraints))  # As told.
+        self.breach = np.zeros((runs, 0))  # The largest violation of a known constraint.
+        self.violation = np.zeros((runs, 0))  # The largest of any constraint; inf if one has no value.
         self.score = np.zeros((runs, 0))  # What strategies see: inf for a failure, NaN while unknown.
         self.turn = np.zeros((runs, 0), np.int64)  # Place in the history.
         self.subregion = np.zeros((runs, 0), np.int64)
@@ -38,9 +50,9 @@ class Ledger(Stateful):
     def reserve(self, rows: int) -> None:
         """Make room for `rows` points in each run. Unwritten room costs no memory on the CPU."""
         if rows > self.points.shape[1]:
-            rows = max(rows, 2 * self.points.shape[1])
+            rows = capacity_for(rows, self.points.shape[1], self.expected)
             self.points = widened_tensor(self.points, rows, int(self.size.max()))
-            for name, fill in _COLUMN_FILL.items():
+            for name, fill in (_SAVED_FILL | _DERIVED_FILL).items():
                 setattr(self, name, widened(getattr(self, name), rows, fill))
 
     def fingerprints(self, run: Array, points: Tensor) -> list[int]:
@@ -90,20 +102,41 @@ class Ledger(Stateful):
             self.pending[runs] += count
         return rows
 
-    def tell(self, run: Array, rows: Array, values: Array, status: int = TOLD) -> None:
-        """Store values. With `status` VOID they reach the strategies but not the history."""
+    def tell(
+        self, run: Array, rows: Array, values: Array, constraints: Array | None = None, status: int = TOLD
+    ) -> None:
+        """Store `values` (points,) and `constraints` (points, m). With `status` VOID they are not in the history."""
+        if (known := self._space.known) is not None:
+            self.breach[run, rows] = known.violation(run, to_host(self.at(run, rows).double()))
+        if constraints is not None:
+            self.constraints[run, rows] = constraints
         tally = np.bincount(4 * run + self.status[run, rows], minlength=4 * len(self.size)).reshape(-1, 4)
         self.pending -= tally[:, ASKED]
         self.queued -= tally[:, PLANNED]
-        scores = np.where(np.isfinite(values), values, np.inf)
-        self.status[run, rows], self.value[run, rows], self.score[run, rows] = status, values, scores
+        self.status[run, rows], self.value[run, rows] = status, values
+        scores = self._derive(run, rows, values)
         if status == TOLD:
             self.turn[run, rows] = self.told[run] + rank_in_run(run)
             self.told += self._tally(run)
-            if len(lower := (scores < self.recent.score[run]).nonzero()[0]):
-                lower = lower[np.lexsort((scores[lower], run[lower]))]
-                for record in (self.best, self.recent):
-                    record.offer(run[lower], rows[lower], scores[lower])
+            self._offer(run, rows, scores)
+
+    def infeasibility(self, run: Array, rows: Array) -> Array:
+        """Return the violation of each row, or 0 where it is within the tolerance."""
+        violation = self.violation[run, rows]
+        return np.where(violation > self._space.tolerance, violation, 0.0)
+
+    def ranked(self, runs: Array) -> Array:
+        """Return scores (len(runs), rows) that put feasibility first, by the rule of Deb (2000).
+
+        An infeasible point scores the highest feasible value plus its violation.
+        """
+        scores = self.score[runs, : self.size[runs].max()]
+        if not self._space.constrained:
+            return scores
+        excess = self.infeasibility(runs[:, None], np.arange(scores.shape[1]))
+        usable = np.where((excess == 0) & np.isfinite(scores), scores, -np.inf)
+        highest = np.nan_to_num(usable.max(1, keepdims=True), neginf=0.0)
+        return np.where((excess > 0) & np.isfinite(scores), np.nextafter(highest, np.inf) + excess, scores)
 
     def history(self, run: int) -> Array:
         """Return the told rows of one run, oldest first."""
@@ -111,36 +144,71 @@ class Ledger(Stateful):
         return rows[np.argsort(self.turn[run, rows], kind="stable")]
 
     def state(self) -> dict[str, Array | Tensor]:
-        state, used = super().state(), self.size.max()
-        return state | {name: state[name][:, :used] for name in ("points", *_COLUMN_FILL)}
+        """Return what was paid for. All else follows from it."""
+        return {"size": self.size} | {
+            name: getattr(self, name)[:, : self.size.max()] for name in ("points", *_SAVED_FILL)
+        }
 
     def restore(self, saved: Mapping[str, Array]) -> None:
-        super().restore(saved)
+        self.size, self.points = saved["size"], self._space.tensor(saved["points"])
+        for name in _SAVED_FILL:
+            setattr(self, name, saved[name])
+        for name, fill in _DERIVED_FILL.items():
+            setattr(self, name, np.full(self.status.shape, fill))
         self.status[self.status == ASKED] = PLANNED  # Pending points are offered again.
-        self.queued += self.pending
-        self.pending[:] = self.head[:] = 0
+        self.queued, self.told = (self.status == PLANNED).sum(1), (self.status == TOLD).sum(1)
         run, rows = np.nonzero(np.arange(self.status.shape[1]) < self.size[:, None])
         for start in range(0, len(run), 4096):
             chunk = slice(start, start + 4096)
             self.claim(run[chunk], rows[chunk], self.at(run[chunk], rows[chunk]))
+        closed = self.status[run, rows] != PLANNED
+        self._derive(run[closed], rows[closed], self.value[run[closed], rows[closed]])
+        run, rows = np.nonzero(self.status == TOLD)
+        order = np.lexsort((self.turn[run, rows], run))  # Of equal values, the first that was told is the best.
+        self._offer(run[order], rows[order], self.score[run[order], rows[order]])
+
+    def _derive(self, run: Array, rows: Array, values: Array) -> Array:
+        scores = self.score[run, rows] = np.where(np.isfinite(values), values, np.inf)
+        if self._space.constrained:
+            largest = np.maximum(self.constraints[run, rows].max(-1, initial=0.0), self.breach[run, rows])
+            self.violation[run, rows] = np.where(np.isnan(largest), np.inf, largest)
+        return scores
+
+    def _offer(self, run: Array, rows: Array, scores: Array) -> None:
+        if self._space.constrained:
+            lower = np.isfinite(scores).nonzero()[0]
+            excess = self.infeasibility(run[lower], rows[lower])
+        else:
+            lower = (scores < self.recent.score[run]).nonzero()[0]
+            excess = np.zeros(len(lower))
+        if len(lower):
+            order = np.lexsort((scores[lower], excess, run[lower]))
+            lower = lower[order]
+            for record in (self.best, self.recent):
+                record.offer(run[lower], rows[lower], scores[lower], excess[order])
 
     def _tally(self, run: Array) -> Array:
         return np.bincount(run, minlength=len(self.size))
 
 
 class Record(Stateful):
-    """The lowest score of each run among its rows from `since` on. `row` is -1 until one is finite."""
+    """The best row of each run from `since` on: the least infeasible, then the lowest. -1 until a score is finite."""
 
     def __init__(self, runs: int) -> None:
-        self.score = np.full(runs, np.inf)
+        self.score, self.infeasibility = np.full(runs, np.inf), np.full(runs, np.inf)
         self.row = np.full(runs, -1, np.int64)
         self.since = np.zeros(runs, np.int64)
 
     def clear(self, runs: Array, since: Array) -> None:
-        self.score[runs], self.row[runs], self.since[runs] = np.inf, -1, since
+        self.score[runs], self.infeasibility[runs], self.row[runs], self.since[runs] = np.inf, np.inf, -1, since
 
-    def offer(self, run: Array, rows: Array, scores: Array) -> None:
-        """Take the lowest of `scores`, which ascend within each run."""
-        better = ((scores < self.score[run]) & (rows >= self.since[run])).nonzero()[0]
-        lowest = better[run[better].searchsorted(run[better])]
-        self.score[run[lowest]], self.row[run[lowest]] = scores[lowest], rows[lowest]
+    def offer(self, run: Array, rows: Array, scores: Array, infeasibility: Array) -> None:
+        """Take the best of some rows, which go from best to worst within each run."""
+        held = self.infeasibility[run]
+        better = (infeasibility < held) | ((infeasibility == held) & (scores < self.score[run]))
+        better = (better & (rows >= self.since[run])).nonzero()[0]
+        first = better[run[better].searchsorted(run[better])]
+        self.put(run[first], rows[first], scores[first], infeasibility[first])
+
+    def put(self, runs: Array, rows: Array, scores: Array, infeasibility: Array) -> None:
+        self.row[runs], self.score[runs], self.infeasibility[runs] = rows, scores, infeasibility

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, Stateful, rank_in_run, to_host, widened, widened_tensor
+from basso_torch.state.arrays import Array, Stateful, capacity_for, rank_in_run, to_host, widened, widened_tensor
 from basso_torch.state.space import Box, Space
 
 _SAVED_FILL = {"parent": 0, "side": 0, "position": np.inf, "generation": 0, "probability": 0.0}
@@ -23,6 +23,7 @@ class Partition(Stateful):
     def __init__(self, space: Space) -> None:
         runs = space.runs
         self._space = space
+        self.expected = 0  # The most subregions that the budget allows, if known.
         self.count = np.ones(runs, np.int64)
         self.parent, self.side, self.generation = (np.zeros((runs, 1), np.int64) for _ in range(3))
         self.position = np.full((runs, 1), np.inf)
@@ -129,7 +130,7 @@ class Partition(Stateful):
 
     def _reserve(self, size: int) -> None:
         if size > self._low.shape[1]:
-            size, used = max(size, 2 * self._low.shape[1]), int(self.count.max())
+            size, used = capacity_for(size, self._low.shape[1], self.expected), int(self.count.max())
             self._low = widened_tensor(self._low, size, used)
             self._high = widened_tensor(self._high, size, used)
             for name, fill in (_SAVED_FILL | _DERIVED_FILL | {"_links": 0}).items():

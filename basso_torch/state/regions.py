@@ -51,14 +51,15 @@ class RegionStats:
         used, width = ledger.size[runs].max(), partition.count[runs].max()
         subregion = ledger.subregion[runs, :used].clip(0)
         present = ledger.status[runs, :used] != VOID
+        scores = np.where(present, ledger.ranked(runs), np.inf)
         return cls(
-            values=tensor(without_penalties(np.where(present, ledger.score[runs, :used], np.inf))),
+            values=tensor(without_penalties(scores)),
             subregion=tensor(subregion),
             visits=tensor(state.visits(runs).astype(float)),
             log_volume=tensor(partition.log_volume[runs, :width]),
             longest=tensor(partition.longest[runs, :width]),
             iteration=tensor(state.iteration[runs, None]),
-            incumbent=tensor(ledger.best.score[runs, None]),
+            incumbent=tensor(np.fmin.reduce(scores, 1, keepdims=True, initial=np.inf)),
             source=(state, runs),
         )
 

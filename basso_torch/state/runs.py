@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, Stateful, to_host
+from basso_torch.state.dials import Dials
 from basso_torch.state.ledger import PLANNED, UNLOCATED, VOID, Ledger
 from basso_torch.state.partition import Partition
 from basso_torch.state.space import Space
@@ -16,6 +17,7 @@ from basso_torch.state.streams import Streams
 Redraw = Callable[[Array], Tensor]  # Indices of the points that repeat -> points to try instead.
 LOCAL_REDRAWS = 8
 GLOBAL_REDRAWS = 4
+LONGEST_WALK = 2**20  # Points of a lattice that are searched for one that linear constraints allow.
 
 
 class Runs(Stateful):
@@ -28,10 +30,21 @@ class Runs(Stateful):
         self.exhausted = np.zeros(space.runs, bool)  # No point of the box is left.
         # The gap between a point asked and its rounded copy told, at most, in widths of the box.
         self.rounding = space.zeros(space.dim)
+        self.dials = Dials(space)
+        self._budget = np.full(space.runs, np.inf)
         self._lattice_cursor = [0] * space.runs
 
+    @property
+    def budget(self) -> Array:
+        """(runs,). Planning ignores it, but under noise, where the last evaluations measure the recommendation."""
+        return self._budget
+
+    @budget.setter
+    def budget(self, budget: Array) -> None:
+        self._budget = budget
+
     def uniform(self, run: Array, *shape: int) -> Tensor:
-        return self.space.tensor(self.streams.uniform(run, *shape))
+        return self.streams.uniform_on(self.space.device, run, *shape)
 
     def uniform_in(self, run: Array, subregion: Array) -> Tensor:
         return self.partition.box(run, subregion).from_unit(self.uniform(run, self.space.dim))
@@ -75,13 +88,17 @@ class Runs(Stateful):
         return child
 
     def plan(self, run: Array, points: Tensor, redraw: Redraw, subregion: Array | int = UNLOCATED) -> Array:
-        """Queue `points` (points, d), and return the row whose value answers each.
+        """Queue `points` (points, d), moved inside the known constraints, and return the row that answers each.
 
         A point that the run already has is answered by its earlier row. Another takes its place in the queue, so that
-        runs in a batch stay in step: from `redraw`, then from the whole box, then any that a lattice has left.
+        runs in a batch stay in step: from `redraw`, then from the whole box, then any that a lattice has left. Under
+        noise a repeat is a replicate, and gets a row of its own.
         """
         ledger, rows = self.ledger, self.ledger.next_rows(run)
-        answers = ledger.claim(run, rows, points)
+        if self.space.known is not None or self.space.logarithms is not None:
+            subregion = UNLOCATED
+        points, answers = self._claim(run, rows, points, by_dials=True)
+        answers = rows if self.space.noisy else answers
         repeats = (answers != rows).nonzero()[0]
         status = np.full(len(run), PLANNED, np.int8)
         if len(repeats):
@@ -92,9 +109,10 @@ class Runs(Stateful):
                 else:
                     box = self.space.box[self.space.tensor(run[repeats])]
                     fresh, subregion[repeats] = box.from_unit(self.uniform(run[repeats], self.space.dim)), UNLOCATED
+                by_dials = attempt < LOCAL_REDRAWS + GLOBAL_REDRAWS - 1  # Dials are a guess, which must not end a run.
+                fresh, holders = self._claim(run[repeats], rows[repeats], fresh, by_dials)
                 points[self.space.tensor(repeats)] = fresh
-                repeats = repeats[ledger.claim(run[repeats], rows[repeats], fresh) != rows[repeats]]
-                if not len(repeats):
+                if not len(repeats := repeats[holders != rows[repeats]]):
                     break
             for index in repeats:
                 left = self._unused_lattice_point(int(run[index]))
@@ -105,6 +123,28 @@ class Runs(Stateful):
                     ledger.claim(run[[index]], rows[[index]], left)
         ledger.append(run, rows, points, subregion, status)
         return answers
+
+    def admitted(self, run: Array, points: Tensor) -> Tensor:
+        """Move `points` (points, d) inside the known constraints, and logarithms of integers onto their values."""
+        known, logarithms = self.space.known, self.space.logarithms
+        if known is None and logarithms is None:
+            return points
+        x = to_host(points.double()).copy()
+        if known is not None:
+            x = known.restore(run, x)
+        if logarithms is not None:
+            x[:, logarithms] = np.log(np.exp(x[:, logarithms]).round())
+        return self.space.tensor(x).to(points.dtype).add_(0.0)
+
+    def _claim(self, run: Array, rows: Array, points: Tensor, by_dials: bool) -> tuple[Tensor, Array]:
+        """Register the points that are new, and return all with the row that holds each."""
+        points = self.admitted(run, points)
+        if not (by_dials and self.dials.coarse):
+            return points, self.ledger.claim(run, rows, points)
+        holders = self.ledger.find(run, self.dials.rounded(points))
+        if len(new := np.flatnonzero(holders < 0)):
+            holders[new] = self.ledger.claim(run[new], rows[new], points[self.space.tensor(new)])
+        return points, holders
 
     def _unused_lattice_point(self, run: int) -> Tensor | None:
         """Walk the box's values in order to the first point, (1, d), that the run does not have.
@@ -117,13 +157,16 @@ class Runs(Stateful):
             step = torch.where(box.integer, 1.0, step)
         counts = to_host(((box.high.double() - box.low) / step).nan_to_num(0.0).clamp_max(2**20).round().long()) + 1
         total, chunk = math.prod(counts.tolist()), 256
-        while (start := self._lattice_cursor[run]) < total:
+        known = self.space.known
+        while (start := self._lattice_cursor[run]) < (total if known is None else min(total, LONGEST_WALK)):
             remainder = np.arange(start, min(start + chunk, total))
             digits = np.zeros((len(remainder), len(counts)))
             for side in np.flatnonzero(counts > 1):
                 remainder, digits[:, side] = np.divmod(remainder, counts[side])
             points = box.snap(box.low + step * self.space.tensor(digits))
-            unused = np.flatnonzero(self.ledger.find(np.full(len(points), run), points) < 0)
+            owner = np.full(len(points), run)
+            allowed = known is None or known.within_linear(owner, to_host(points.double()))
+            unused = np.flatnonzero((self.ledger.find(owner, points) < 0) & allowed)
             if len(unused):
                 return points[unused[0]][None]
             self._lattice_cursor[run] += chunk

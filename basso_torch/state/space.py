@@ -6,7 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array
+from basso_torch.state.arrays import Array, upload
+from basso_torch.state.known import KnownConstraints
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,19 @@ class Box:
 
 @dataclass(frozen=True)
 class Space:
-    """The whole box of each run: `box.low` is (runs, d)."""
+    """The whole box of each run, where `box.low` is (runs, d), and what else the search is told of the problem."""
 
     box: Box
+    choices: Array | None = None  # (d,): marks the integer variables whose values have no order.
+    logarithms: Array | None = None  # (d,): marks the variables that are logarithms of integers.
+    constraints: int = 0  # How many the objective returns.
+    known: KnownConstraints | None = None
+    tolerance: float = 1e-6  # A constraint holds up to this violation.
+    noisy: bool = False
+
+    @cached_property
+    def constrained(self) -> bool:
+        return self.constraints > 0 or self.known is not None
 
     @cached_property
     def runs(self) -> int:
@@ -78,11 +89,11 @@ class Space:
         return self.box.low.shape[1]
 
     @cached_property
-    def _on_cpu(self) -> bool:
-        return self.box.low.device.type == "cpu"
+    def device(self) -> torch.device:
+        return self.box.low.device
 
     def tensor(self, array: Array) -> Tensor:
-        return torch.from_numpy(array) if self._on_cpu else torch.from_numpy(array).to(self.box.low.device)
+        return upload(array, self.device)
 
     def zeros(self, *shape: int) -> Tensor:
         """Return float64 zeros of shape (runs, *shape)."""

@@ -27,7 +27,7 @@ class LassoQuadratic:
     than the share `revalidate`. At 0, every fit is cross-validated.
     """
 
-    start: Start = "best"
+    start: Start = "centre"
     revalidate: float = 0.1
 
     def __post_init__(self) -> None:

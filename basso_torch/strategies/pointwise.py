@@ -20,11 +20,21 @@ _GROUP_ELEMENTS = 2**24
 
 
 class Pointwise(Search):
+    revision = "pointwise 1"
+
     def __init__(self, state: Runs, proposal: Proposal) -> None:
         super().__init__(state)
+        if state.space.noisy:
+            raise ValueError("noisy=True cannot be honoured by this variant; choose variant='auto' or 'fast'.")
+        choices = None if proposal is uniform else state.space.choices
+        if choices is not None and (to_host(state.space.box.high)[:, choices] > 1).any():
+            raise ValueError(
+                "bounds has a Choice of over two options, which this variant's model would put in order; "
+                "choose variant='auto', 'fast', or 'Aa' to 'Ad'."
+            )
         self._proposal = proposal
         runs = state.space.runs
-        self.incumbent = np.full(runs, np.inf)
+        self.best_row = np.full(runs, -1, np.int64)
         self.told_before = np.zeros(runs, np.int64)
         self.notes = np.zeros((runs, 0, 4))
 
@@ -33,14 +43,12 @@ class Pointwise(Search):
 
     def begin(self, runs: Array) -> None:
         ledger = self._state.ledger
-        self.incumbent[runs] = ledger.best.score[runs]
+        self.best_row[runs] = ledger.best.row[runs]
         self.told_before[runs] = ledger.told[runs]
 
     def advance(self, runs: Array) -> Array:
         ledger = self._state.ledger
-        return (ledger.best.score[runs] < self.incumbent[runs]) | (
-            ledger.told[runs] - self.told_before[runs] >= PATIENCE
-        )
+        return (ledger.best.row[runs] != self.best_row[runs]) | (ledger.told[runs] - self.told_before[runs] >= PATIENCE)
 
     def propose(self, runs: Array, wanted: Array | None) -> None:
         state = self._state
@@ -62,16 +70,17 @@ class Pointwise(Search):
         status = np.where(
             ledger.subregion[fit_run, :used] == fit_subregion[:, None], ledger.status[fit_run, :used], VOID
         )
-        usable = (status == TOLD) & np.isfinite(without_penalties(ledger.score[runs, :used]))[
-            runs.searchsorted(fit_run)
-        ]
+        scores = without_penalties(ledger.ranked(runs))[runs.searchsorted(fit_run)]
+        usable = (status == TOLD) & np.isfinite(scores)
         # After a failure the model is as it was, and would lead to the same place again.
         newest = used - 1 - (status == TOLD)[:, ::-1].argmax(1)
         count = usable.sum(1) * usable[np.arange(len(first)), newest]
 
         proposals, keys = torch.full_like(points[: len(first)], torch.nan), state.streams.fork(fit_run)
         for group in _groups(count, state.space.dim):
-            proposals[tensor(group)] = self._fit(fit_run[group], fit_subregion[group], usable[group], keys[group])
+            proposals[tensor(group)] = self._fit(
+                fit_run[group], fit_subregion[group], usable[group], scores[group], keys[group]
+            )
         proposals = proposals[tensor(fit)]
 
         # A model has one answer. Further points, and those asked while it is out, scatter around it.
@@ -83,7 +92,7 @@ class Pointwise(Search):
             proposals = state.partition.box(run, subregion).snap(scattered)
         return torch.where(proposals.isnan().any(-1, keepdim=True), points, proposals)
 
-    def _fit(self, run: Array, subregion: Array, usable: Array, keys: Array) -> Tensor:
+    def _fit(self, run: Array, subregion: Array, usable: Array, scores: Array, keys: Array) -> Tensor:
         """Return the proposal's point for each subregion, given which rows (subregions, rows) it may use."""
         state, ledger, tensor = self._state, self._state.ledger, self._state.space.tensor
         if self.notes.shape[1] < usable.shape[1]:
@@ -93,7 +102,11 @@ class Pointwise(Search):
         table = usable.argmax(1)[:, None].repeat(count.max(), 1)  # Padding repeats the first row.
         table[seen] = rows
         cells, box = (run[:, None], table), state.partition.box(run, subregion)
-        x, y, notes = ledger.at(*cells).double(), tensor(ledger.score[cells]), tensor(self.notes[cells])
+        x, y, notes = (
+            ledger.at(*cells).double(),
+            tensor(np.take_along_axis(scores, table, 1)),
+            tensor(self.notes[cells]),
+        )
         proposed = self._proposal(Draws(box, x, y, tensor(seen), count, notes, Streams(keys))).detach()
         if proposed.shape != box.low.shape:
             raise ValueError(

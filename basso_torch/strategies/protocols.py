@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -39,7 +40,7 @@ class Draws:
 
     def uniform(self, *shape: int) -> Tensor:
         """Return numbers in [0, 1) of shape (subregions, *shape), from the stream of each subregion's run."""
-        return torch.from_numpy(self.streams.uniform(np.arange(len(self.y)), *shape)).to(self.y.device)
+        return self.streams.uniform_on(self.y.device, np.arange(len(self.y)), *shape)
 
     @property
     def best(self) -> Tensor:
@@ -53,11 +54,22 @@ Rule = Callable[[RegionStats], Tensor]  # Weights (runs, subregions), which the 
 Proposal = Callable[[Draws], Tensor]  # Points (subregions, d), which the engine snaps into their boxes.
 
 
+@dataclass(frozen=True)
+class Recommendation:
+    row: int  # -1 without a finite value.
+    value: float
+    error: float  # The standard error of the value.
+    violation: float
+
+
 class Search(Stateful, ABC):
     """The paper's step 1: plans points in drawn subregions until it is time to branch.
 
     `runs` is always an ascending array of the runs that the call is about.
     """
+
+    # Change it when the state's arrays change their meaning. A change of their names or shapes is noticed anyway.
+    revision: ClassVar[str]
 
     def __init__(self, state: Runs) -> None:
         self._state = state
@@ -77,3 +89,23 @@ class Search(Stateful, ABC):
     @abstractmethod
     def propose(self, runs: Array, wanted: Array | None) -> None:
         """Plan at least `wanted` points for each run or, given None, as many as suit the method."""
+
+    def standing(self) -> tuple[Array, Array, Array]:
+        """Return the row that each run would recommend now, its value and its violation. This must be cheap."""
+        ledger = self._state.ledger
+        best, violation = ledger.best, np.zeros(len(ledger.size))
+        if self._state.space.constrained:
+            found = np.flatnonzero(best.row >= 0)
+            violation[best.row < 0], violation[found] = np.inf, ledger.violation[found, best.row[found]]
+        return best.row, best.score, violation
+
+    def recommendation(self, run: int) -> Recommendation:
+        row, value, violation = self.standing()
+        return Recommendation(int(row[run]), float(value[run]), 0.0, float(violation[run]))
+
+    def suspects(self, run: int) -> Array | None:
+        """Return the few variables that were found to matter, if the search knows of any."""
+        return None
+
+    def noticed_noise(self) -> bool:
+        return False

@@ -12,7 +12,8 @@ import numpy as np
 import torch
 
 from basso_torch import problems
-from basso_torch.drivers.inputs.arguments import as_array, brief
+from basso_torch.drivers.inputs.arguments import brief
+from basso_torch.drivers.inputs.numbers import as_array
 from basso_torch.drivers.minimize import minimize_batch
 from basso_torch.drivers.result import History
 from basso_torch.strategies.variants import Variant

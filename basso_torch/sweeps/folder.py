@@ -63,13 +63,26 @@ class Folder:
             cell = Cell(record["problem"], record["dim"], record["variant"])
             stored = record["settings"] | record["definition"]
             for name, value in (wanted | definitions.get(cell, {})).items():
-                if stored.get(name) != value:
+                if value not in (stored.get(name), _in_todays_words(stored.get(name), _version(record))):
                     raise ValueError(
                         f"{path} was made with {name}={stored.get(name)!r}, not {value!r}; "
                         "pass the same settings, or use another folder."
                     )
             done |= {(cell, run["seed"]) for run in record["runs"]}
         return done
+
+
+def _version(record: dict[str, Any]) -> str | None:
+    return record.get("versions", {}).get("basso_torch")
+
+
+def _in_todays_words(setting: Any, version: str | None) -> Any:
+    """A variant is described by what differs from the defaults, and in version 0.1.0 C started at the best point."""
+    if version != "0.1.0" or not isinstance(setting, str):
+        return setting
+    if "start=" in setting:
+        return re.sub(r"start='centre'(, )?", "", setting)
+    return setting.replace("LassoQuadratic(", "LassoQuadratic(start='best', ").replace(", )", ")")
 
 
 def _check(record: dict[str, Any]) -> None:
@@ -88,7 +101,8 @@ def load_sweep(path: str | os.PathLike[str], curves: bool = False) -> "pandas.Da
     """Load a sweep's folder as a tidy table.
 
     By default there is a row for each run. With `curves`, there is one for each evaluation that improved a run's best
-    value, and one for its last evaluation. `regret` is NaN where the minimum is unknown.
+    value, and one for its last evaluation. `regret` is NaN where the minimum is unknown, and `version` is the
+    release that made the run.
     """
     pandas = require("pandas", "pandas")
     folder = Folder(path)
@@ -98,17 +112,16 @@ def load_sweep(path: str | os.PathLike[str], curves: bool = False) -> "pandas.Da
     for _, record in folder.records():
         minimum = np.nan if record["minimum"] is None else record["minimum"]
         for run in record["runs"]:
-            runs[record["problem"], record["dim"], record["variant"], run["seed"]] = run, minimum
+            runs[record["problem"], record["dim"], record["variant"], run["seed"]] = run, minimum, _version(record)
 
     rows: list[tuple[Any, ...]] = []
-    for key, (run, minimum) in sorted(runs.items()):
+    for key, (run, minimum, version) in sorted(runs.items()):
         best = run["improved_to"][-1] if run["improved_to"] else np.inf
         if curves:
             steps = dict(zip(run["improved_at"], run["improved_to"], strict=True)) | {run["nfev"]: best}
-            rows += [(*key, evaluation, value, value - minimum) for evaluation, value in steps.items()]
+            rows += [(*key, evaluation, value, value - minimum, version) for evaluation, value in steps.items()]
         else:
-            rows.append(
-                (*key, best, best - minimum, run["nfev"], run["nfail"], run["seconds"], run["x"] and np.array(run["x"]))
-            )
+            x = run["x"] and np.array(run["x"])
+            rows.append((*key, best, best - minimum, run["nfev"], run["nfail"], run["seconds"], x, version))
     columns = ["evaluation", "best", "regret"] if curves else ["best", "regret", "nfev", "nfail", "seconds", "x"]
-    return pandas.DataFrame(rows, columns=_KEYS + columns)
+    return pandas.DataFrame(rows, columns=[*_KEYS, *columns, "version"])

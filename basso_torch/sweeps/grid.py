@@ -13,17 +13,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from basso_torch.drivers.inputs.arguments import (
-    as_array,
     brief,
     function,
     listing_options,
-    memory_of,
     point_dtype,
     search_device,
     whole_number,
 )
+from basso_torch.drivers.inputs.numbers import as_array
 from basso_torch.drivers.running.monitor import progress_bar
-from basso_torch.drivers.running.session import bytes_needed
+from basso_torch.drivers.running.resources import bytes_needed, free_memory
 from basso_torch.strategies.variants import Variant, resolve
 from basso_torch.sweeps.cells import Cell, Chunk, Settings, built_in, imported, run_chunk
 from basso_torch.sweeps.cluster import Outcome, connect, run_on_cluster
@@ -83,7 +82,7 @@ def sweep(
         common_start: Start all variants from the same uniform point for each seed.
         device: By default the CPU or, on a cluster, each worker's own GPU.
         dtype: Of the points.
-        memory: Bytes that one batch of seeds may take; by default a quarter of the device's, or 2 GB on a cluster.
+        memory: Bytes that one batch of seeds may take; by default a quarter of what is free, or 2 GB on a cluster.
         client: A `distributed.Client`, or the address of a scheduler.
         progress: Whether to show a bar; by default in terminals and notebooks.
     """
@@ -101,7 +100,7 @@ def sweep(
     if client is None:
         device = search_device(device or "cpu")
     if memory is None:
-        memory = memory_of(device) / 4 if client is None else _CLUSTER_MEMORY
+        memory = free_memory(device) / 4 if client is None else _CLUSTER_MEMORY
     memory = whole_number("memory", np.ceil(memory))
 
     cells = [Cell(*key) for key in itertools.product(objectives, dims, named_variants)]

@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.drivers.inputs.arguments import as_array, whole_number
+from basso_torch.drivers.inputs.arguments import whole_number
 from basso_torch.drivers.inputs.domain import Domain
+from basso_torch.drivers.inputs.numbers import as_array
 from basso_torch.drivers.inputs.objective import RETURNED, Objective, values_from
 from basso_torch.drivers.minimize import minimize
 from basso_torch.state.arrays import Array, to_host

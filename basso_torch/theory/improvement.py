@@ -7,7 +7,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from basso_torch.drivers.inputs.arguments import as_array
+from basso_torch.drivers.inputs.numbers import as_array
 from basso_torch.drivers.inputs.objective import Objective
 from basso_torch.models.quadratic import QuadraticLasso
 from basso_torch.models.trust_region import minimize_quadratic

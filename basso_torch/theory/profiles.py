@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from basso_torch.drivers.inputs.arguments import as_array, one_of
+from basso_torch.drivers.inputs.arguments import one_of
+from basso_torch.drivers.inputs.numbers import as_array
 from basso_torch.state.arrays import Array
 
 

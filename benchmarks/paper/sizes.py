@@ -9,7 +9,7 @@ import basso_torch as bt
 DIMS = (20, 50, 100, 500, 1000)
 PROBLEMS = tuple(name + ending for name in bt.problems.NAMES for ending in ("", "+moved"))
 A, B, C = (tuple(name for name in bt.PAPER_VARIANTS if name[0] == letter) for letter in "ABC")
-STARTS = {f"Cc from {start}": bt.Variant(bt.LassoQuadratic(start)) for start in ("centre", "uniform")}
+STARTS = {f"Cc from {start}": bt.Variant(bt.LassoQuadratic(start)) for start in ("best", "uniform")}
 VARIANTS = bt.VARIANTS | STARTS
 SLOW_PEERS = ("NOMAD", "SNOBFIT")
 
@@ -45,12 +45,12 @@ def grid(
 
 _ROSENBROCK = ("rosenbrock", "rosenbrock+moved")
 _STANDARD = Size(
-    jobs=grid(("auto", "CMA-ES", "Cc", "Cc from centre"), DIMS[:3], 3000)
-    + grid(("auto", "CMA-ES", "Cc"), DIMS[3:], 1000)
+    jobs=grid(("auto", "CMA-ES", "Cc"), DIMS[:3], 3000)
+    + grid(("auto", "CMA-ES"), DIMS[3:], 1000)
     + grid(A, DIMS, 1000)
-    + grid(("Ca", "Cb", "Cd", "Cc from uniform"), DIMS[:3], 400)
-    + grid(("Ca", "Cb", "Cd"), DIMS[3:], 200)
-    + grid(("Cc from centre",), (500,), 200)
+    + grid(("Ca", "Cb", "Cd", *STARTS), DIMS[:3], 400)
+    + grid(C, DIMS[3:], 200)
+    + grid(("Cc from best",), (500,), 200)
     + grid(("Bc",), (20,), 1000)
     + grid(("Ba", "Bb", "Bd"), (20,), 120)
     + grid(B, (50,), 120)

@@ -4,7 +4,6 @@ import functools
 import inspect
 import math
 import numbers
-import os
 import secrets
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -12,31 +11,13 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 import torch
 
-from basso_torch.state.arrays import Array
-
 _Parameters = ParamSpec("_Parameters")
 _Returned = TypeVar("_Returned")
 
 
-def as_array(name: str, value: Any) -> Array:
-    """Convert a tensor, array, table or nested list to float64. None becomes NaN."""
-    try:
-        array = np.asarray(_detached(value))
-        if array.dtype.kind in "cSUM":
-            raise TypeError(f"dtype {array.dtype}")
-        return array.astype(np.float64, copy=False)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name}={brief(value)} is not an array of real numbers ({error}); pass numbers.") from None
-
-
-def _detached(value: Any) -> Any:
-    if isinstance(value, torch.Tensor):
-        return (value.detach() if value.is_complex() else value.detach().double()).cpu().numpy()
-    return [_detached(item) for item in value] if isinstance(value, list | tuple | range) else value
-
-
 def brief(value: Any) -> str:
-    text = " ".join(repr(value).split())
+    shown = value[:40] if type(value) in (list, tuple) else value  # The text of a million pairs takes seconds.
+    text = " ".join(repr(shown).split())
     return text if len(text) <= 80 else text[:77] + "..."
 
 
@@ -56,15 +37,8 @@ def seed_from(name: str, seed: Any) -> int:
     return whole_number(name, seed, least=0)
 
 
-def for_each_run(name: str, value: Any, runs: int) -> Array:
-    """Spread one number, or one for each run, to (runs,)."""
-    array = as_array(name, value)
-    if array.shape not in ((), (runs,)) or np.isnan(array).any():
-        raise ValueError(f"{name}={brief(value)} is not valid; pass a number{f', or {runs} of them' * (runs > 1)}.")
-    return np.broadcast_to(array, (runs,))
-
-
 def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    value = bool(value) if isinstance(value, np.bool_) else value
     if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
         raise ValueError(f"{name}={brief(value)} is not known; choose one of {', '.join(map(repr, choices))}.")
 
@@ -112,10 +86,3 @@ def search_device(device: Any) -> torch.device:
     except Exception as error:
         raise ValueError(f"device={brief(device)} cannot be used ({brief(error)}); pass 'cpu' or 'cuda'.") from None
     return found
-
-
-def memory_of(device: torch.device) -> float:
-    """Return the bytes that a device has in all."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf

@@ -9,29 +9,45 @@ import torch
 from scipy.optimize import Bounds
 from torch import Tensor
 
-from basso_torch.drivers.inputs.arguments import as_array, brief, point_dtype, search_device
-from basso_torch.state.arrays import Array, to_host
+from basso_torch.drivers.inputs.arguments import brief, point_dtype, search_device
+from basso_torch.drivers.inputs.bounds import Labels, called, check_count, listed, read_bounds, read_integrality, refuse
+from basso_torch.drivers.inputs.layout import Layout
+from basso_torch.drivers.inputs.parameters import Choice, Integer
+from basso_torch.state.arrays import Array, to_host, upload
 from basso_torch.state.space import Box, Space
 
-Points = Array | Tensor
+Points = Any  # An array, a tensor, or a dict of them.
 
 
 @dataclass(frozen=True)
 class Domain:
+    """A *variable* is one number of the box. With a layout it may be a logarithm, a count of steps or an index."""
+
     low: Array  # (runs, variables), float64, as given.
     high: Array
     integer: Array  # (variables,)
     dtype: torch.dtype
     device: torch.device  # Where the search runs.
     tensor_device: torch.device | None  # Where the user's tensors live; None for NumPy arrays.
+    layout: Layout | None = None
+    labels: Labels = None
 
     @classmethod
     def parse(cls, bounds: Any, integrality: Any, device: Any, dtype: Any, runs: int | None = None) -> "Domain":
-        """Check all that describes the box. Given `runs`, the bounds may differ from run to run."""
-        low, high = _read_bounds(bounds, runs)
-        tensor_device = bounds.device if isinstance(bounds, Tensor) else None
+        """Check all that describes the box. Given `runs`, plain bounds may differ from run to run."""
+        if (layout := Layout.parse(bounds := listed(bounds))) is None:
+            low, high, labels = read_bounds(bounds, runs)
+            integer, tensor = read_integrality(integrality, low.shape[1]), bounds
+        else:
+            check_count(layout.size)
+            if integrality is not None:
+                raise ValueError(f"integrality={brief(integrality)} does not go with parameters; use bt.Integer.")
+            low, high = (np.tile(end, (runs or 1, 1)) for end in layout.variables[:2])
+            integer, labels = layout.variables[2], layout.labels
+            tensor = next((each.tensor for each in layout.parameters if each.tensor is not None), None)
+        tensor_device = tensor.device if isinstance(tensor, Tensor) else None
         device = search_device((tensor_device or "cpu") if device is None else device)
-        domain = cls(low, high, _read_integrality(integrality, low.shape[1]), point_dtype(dtype), device, tensor_device)
+        domain = cls(low, high, integer, point_dtype(dtype), device, tensor_device, layout, labels)
         domain.space  # noqa: B018  Building it checks that every variable has a value.
         return domain
 
@@ -44,6 +60,11 @@ class Domain:
     @property
     def variables(self) -> int:
         return self.low.shape[1]
+
+    @cached_property
+    def choices(self) -> Array:
+        """Marks the variables whose values have no order."""
+        return self._marked(lambda parameter: isinstance(parameter, Choice))
 
     @cached_property
     def usable(self) -> tuple[Array, Array]:
@@ -70,91 +91,62 @@ class Domain:
 
     @cached_property
     def space(self) -> Space:
+        logarithms = self._marked(lambda parameter: isinstance(parameter, Integer) and parameter.logarithmic)
+        integer, choices, logarithms = (
+            mask[self.searched] if mask[self.searched].any() else None
+            for mask in (self.integer, self.choices, logarithms)
+        )
         with torch.inference_mode(False):
-            low, high = (
-                torch.from_numpy(np.ascontiguousarray(end[:, self.searched])).to(self.device) for end in self.usable
-            )
-            integer = self.integer[self.searched]
-            return Space(Box(low, high, torch.from_numpy(integer).to(self.device) if integer.any() else None))
+            low, high = (upload(np.ascontiguousarray(end[:, self.searched]), self.device) for end in self.usable)
+            return Space(Box(low, high, None if integer is None else upload(integer, self.device)), choices, logarithms)
+
+    def whole(self, points: Tensor, run: Array | int = 0) -> Tensor:
+        """Add the fixed variables to `points` (..., d) of `run`, which broadcasts to (...)."""
+        if len(self.searched) == self.variables:
+            return points
+        whole = upload(self.usable[0][run], points.device).to(points.dtype).expand(*points.shape[:-1], -1).clone()
+        return whole.index_copy_(-1, upload(self.searched, points.device), points)
 
     def outward(self, points: Tensor, run: Array | int = 0) -> Points:
-        """Convert `points` (..., d) of `run`, which broadcasts to (...), to the user's kind: (..., variables)."""
-        if len(self.searched) < self.variables:
-            whole = self.space.tensor(self.usable[0][run]).expand(*points.shape[:-1], -1).clone()
-            points = whole.index_copy_(-1, self.space.tensor(self.searched), points)
+        """Convert `points` (..., d) of `run` to the user's kind."""
+        points = self.whole(points, run)
+        if self.layout is not None:
+            return self.layout.decode(points, self.tensor_device)
         return to_host(points) if self.tensor_device is None else points.to(self.tensor_device)
 
-    def rows_of(self, name: str, points: Any) -> Array:
-        """Read one point or several as (q, variables)."""
-        array = as_array(name, points)
-        if array.shape == (self.variables,) or (self.variables == 1 and array.ndim <= 1) or array.shape == (0,):
-            array = array.reshape(-1, self.variables)
-        if array.ndim != 2 or array.shape[1] != self.variables:
-            raise ValueError(
-                f"{name} has shape {array.shape}; pass ({self.variables},) for one point, or (q, {self.variables}) "
-                "with a point in each row."
-            )
-        return array
+    def encode(self, points: Array) -> Array:
+        """Convert `points` (q, variables) from the user's units to variables."""
+        return points if self.layout is None else self.layout.encode(points)
 
-    def inward(self, points: Array, run: Array) -> Tensor:
-        """Convert `points` (points, variables) to the nearest points of the engine, (points, d)."""
-        return self.space.box[self.space.tensor(run)].snap(self.space.tensor(points[:, self.searched]))
+    def inward(self, variables: Array, run: Array) -> Tensor:
+        """Convert `variables` (points, variables) to the nearest points of the engine, (points, d)."""
+        return self.space.box[self.space.tensor(run)].snap(self.space.tensor(variables[:, self.searched]))
 
-    def check_inside(self, name: str, points: Array, run: Array, exempt: Array | bool = False) -> None:
+    def check_inside(
+        self, name: str, points: Array, run: Array, exempt: Array | bool = False, rows: Any = None
+    ) -> None:
+        """Refuse `points` (q, variables), in the user's units, unless the box holds them. `rows` label them."""
         low, high = np.minimum(self.low, self.usable[0])[run], np.maximum(self.high, self.usable[1])[run]
-        outside = ~((points >= low) & (points <= high))
-        wrong = (outside | (self.integer & (points != points.round()))) & ~np.reshape(exempt, (-1, 1))
-        if wrong.any():
-            row, variable = np.argwhere(wrong)[0]
+        variables = self.encode(points)
+        outside = ~((variables >= low) & (variables <= high))
+        wrong = (outside | (self.integer & (variables != variables.round()))) & ~np.reshape(exempt, (-1, 1))
+        if not wrong.any():
+            return
+        row, variable = np.argwhere(wrong)[0]
+        if np.isnan(points[row, variable]):
+            fault = "is missing"
+        elif self.layout is not None:
+            fault = f"is not a value of {self.layout.owner(variable)[1]!r}"
+        else:
             fault = "is outside its bounds" if outside[row, variable] else "is not an integer in"
-            raise ValueError(
-                f"{name}, row {row}: variable {variable} = {points[row, variable]} {fault} "
-                f"({self.low[run[row], variable]}, {self.high[run[row], variable]}); correct or drop that row."
-            )
+            fault += f" ({self.low[run[row], variable]}, {self.high[run[row], variable]})"
+        raise ValueError(
+            f"{name}, row {row if rows is None else rows[row]}: {called(variable, self.labels)} = "
+            f"{points[row, variable]} {fault}; correct or drop that row."
+        )
+
+    def _marked(self, test: Any) -> Array:
+        return np.zeros(self.variables, bool) if self.layout is None else self.layout.marked(test)
 
     def _refuse(self, wrong: Array, fault: str) -> None:
-        _refuse(self.low, self.high, wrong, fault)
-
-
-def _refuse(low: Array, high: Array, wrong: Array, fault: str) -> None:
-    if wrong.any():
-        run, variable = np.argwhere(wrong)[0]
-        owner = f" of run {run}" * (len(low) > 1)
-        raise ValueError(f"bounds: variable {variable}{owner}, ({low[run, variable]}, {high[run, variable]}), {fault}.")
-
-
-def _read_bounds(bounds: Any, runs: int | None) -> tuple[Array, Array]:
-    explicit = hasattr(bounds, "lb") and hasattr(bounds, "ub")
-    if explicit:
-        array = np.stack(
-            np.broadcast_arrays(*np.atleast_1d(as_array("bounds.lb", bounds.lb), as_array("bounds.ub", bounds.ub))), -1
-        )
-    else:
-        array = as_array("bounds", bounds)
-    if array.ndim == 2:
-        array = np.broadcast_to(array, (runs or 1, *array.shape))
-    elif runs is None:
-        array = array.reshape(-1)
-    if array.ndim != 3 or len(array) != (runs or 1) or 2 not in array.shape[1:] or not array.size:
-        raise ValueError(
-            f"bounds={brief(bounds)} is not a box; pass (low, high) for each of d variables, as shape (d, 2) or (2, d)"
-            + (f", with an optional first axis of {runs} runs." if runs else ".")
-        )
-    as_rows = array.shape[2] != 2 or (array.shape[1] == 2 and isinstance(bounds, Tensor))
-    low, high = np.moveaxis(array, 1 if as_rows else 2, 0).copy()
-    _refuse(low, high, ~np.isfinite(low) | ~np.isfinite(high), "is not finite; give every variable two finite bounds")
-    if array.shape[1:] == (2, 2) and not explicit and (low >= high).any():
-        other_low, other_high = np.moveaxis(array, 2 if as_rows else 1, 0)
-        reading = "a tensor is read as BoTorch's [lows, highs]" if as_rows else "this is read as (low, high) pairs"
-        ambiguous = (low >= high) & (other_low < other_high).all()
-        hint = "transpose the bounds, or say which are which with scipy.optimize.Bounds(lows, highs)"
-        _refuse(low, high, ambiguous, f"is fixed or crossed, but not if transposed. At 2 x 2 {reading}; {hint}")
-    _refuse(low, high, low > high, "has low > high; swap them")
-    return low, high
-
-
-def _read_integrality(integrality: Any, variables: int) -> Array:
-    mask = as_array("integrality", False if integrality is None else integrality)
-    if mask.shape not in ((), (1,), (variables,)) or not np.isin(mask, (0, 1)).all():
-        raise ValueError(f"integrality={brief(integrality)} is not a mask; pass one boolean, or {variables} of them.")
-    return np.broadcast_to(mask, (variables,)).astype(bool)
+        refuse(self.low, self.high, self.labels, wrong, fault)

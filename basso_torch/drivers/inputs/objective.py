@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from basso_torch.drivers.inputs.arguments import as_array, function, one_of
+from basso_torch.drivers.inputs.arguments import brief, function, one_of
+from basso_torch.drivers.inputs.numbers import as_array, is_missing
 from basso_torch.state.arrays import Array
 
 Objective = Callable[..., Any]
@@ -20,14 +21,18 @@ def bind(fun: Objective, args: Any, on_error: str) -> Callable[[Any], Any]:
     extra = args if isinstance(args, tuple) else (args,)
 
     # A closure is sent to a worker process by value, which spares the worker from importing torch.
+    def detached(value: Any) -> Any:
+        if type(value) in (tuple, list):
+            return type(value)(map(detached, value))
+        return value.detach() if hasattr(value, "requires_grad") else value
+
     def evaluate(points: Any) -> Any:
         try:
-            values = fun(points, *extra)
+            return detached(fun(points, *extra))
         except Exception:
             if on_error == "raise":
                 raise
             return None
-        return values.detach() if hasattr(values, "requires_grad") else values
 
     return evaluate
 
@@ -41,3 +46,33 @@ def values_from(name: str, values: Any, shape: tuple[int, ...]) -> Array:
         hint = "one number" if not shape else "one value for each point, with points in rows"
         raise ValueError(f"{name} has shape {array.shape}, but shape {shape} was expected: give {hint}.")
     return array.reshape(shape)
+
+
+def constraints_from(name: str, given: Any, shape: tuple[int, ...], count: int) -> Array:
+    """Read `count` constraints for each point as (*shape, count). A single missing value stands for all."""
+    wanted = (*shape, count)
+    if is_missing(given):
+        return np.full(wanted, np.nan)
+    array = as_array(name, given)
+    if [size for size in array.shape if size != 1] != [size for size in wanted if size != 1]:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but shape {wanted} was expected: give {count} for each point."
+        )
+    return array.reshape(wanted)
+
+
+def outcome_from(returned: Any, shape: tuple[int, ...], count: int) -> tuple[Array, Array | None]:
+    """Read what the objective returned for points of `shape`: the values and, given a `count`, the constraints."""
+    if not count:
+        if type(returned) is tuple and len(returned) == 2 and shape[-1:] != (2,) and len(shape) < 2:
+            raise ValueError(
+                f"{RETURNED} {brief(returned)} has shape (2,), but shape {shape} was expected: give values alone or, "
+                "if the second part holds constraints, pass n_constraints."
+            )
+        return values_from(RETURNED, returned, shape), None
+    if is_missing(returned):
+        returned = None, None
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise ValueError(f"{RETURNED} is {brief(returned)}; with n_constraints={count}, return (value, constraints).")
+    constraints = constraints_from("The objective's constraints", returned[1], shape, count)
+    return values_from(RETURNED, returned[0], shape), constraints

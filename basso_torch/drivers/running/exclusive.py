@@ -10,7 +10,7 @@ import torch
 
 
 class Exclusive:
-    """A re-entrant section that other threads, Ctrl-C and the caller's inference mode do not disturb.
+    """A re-entrant section that other threads, Ctrl-C, and the caller's inference mode and autocast do not disturb.
 
     An interrupt that arrives inside is held back until the section ends. Entering is cheap inside
     `watching_interrupts`, which installs the signal handler once.
@@ -46,6 +46,7 @@ class Exclusive:
         contexts: list[Any] = [self.watching_interrupts()] if main and self._handler is None else []
         if torch.is_inference_mode_enabled():
             contexts.append(torch.inference_mode(False))
+        contexts += [torch.autocast(kind, enabled=False) for kind in ("cpu", "cuda") if torch.is_autocast_enabled(kind)]
         for context in contexts:
             context.__enter__()
         self._undo.append([outermost_in_main, *contexts])

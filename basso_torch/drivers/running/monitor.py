@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from basso_torch.drivers.inputs.arguments import brief, for_each_run, function
-from basso_torch.drivers.inputs.objective import RETURNED, values_from
+from basso_torch.drivers.inputs.arguments import brief, function
+from basso_torch.drivers.inputs.numbers import for_each_run
+from basso_torch.drivers.inputs.objective import outcome_from
 from basso_torch.drivers.result import Result
 from basso_torch.drivers.running.session import Session
 from basso_torch.state.arrays import Array
@@ -30,7 +31,8 @@ def progress_bar(progress: bool | None, total: float | None, unit: str, initial:
 
 class Monitor:
     def __init__(self, runs: int, target: Any, time_limit: Any, callback: Callback | None, batched: bool) -> None:
-        self._target = np.full(runs, -np.inf) if target is None else for_each_run("target", target, runs)
+        self._target = None if target is None else for_each_run("target", target, runs)
+        self._nobody = np.zeros(runs, bool)
         self._time_limit = np.inf if time_limit is None else for_each_run("time_limit", time_limit, 1)[0]
         if self._time_limit <= 0:
             raise ValueError(f"time_limit={brief(time_limit)} is not valid; pass a positive number of seconds.")
@@ -58,33 +60,34 @@ class Monitor:
 
     def halted(self) -> Array:
         """Whether each run was stopped by anything but its budget or its box."""
-        return (self.session.ledger.best.score <= self._target) | (self._callback_stopped or self.seconds_left() <= 0)
+        return self._on_target() | (self._callback_stopped or self.seconds_left() <= 0)
 
     def active(self) -> Array:
         """Return the runs that should be given more points."""
         return ((self.session.remaining() > 0) & ~self.halted()).nonzero()[0]
 
-    def tell(self, runs: Array, rows: Array, values: Array) -> None:
-        ledger = self.session.ledger
-        self.session.tell(runs, rows, values)
+    def tell(self, run: Array, rows: Array, values: Array, constraints: Array | None) -> None:
+        self.session.record(run, rows, values, constraints)
         self.after_tell()
         if self._bar is not None:
-            self._bar.set_postfix_str(f"best={ledger.best.score.min():.6g}", refresh=False)
+            self._bar.set_postfix_str(self._summary(), refresh=False)
             self._bar.update(values.size)
 
     def tell_one(self, row: int, returned: Any) -> None:
         """Record what the objective of a single run returned for one point."""
-        self.tell(np.zeros(1, np.int64), np.array([[row]]), values_from(RETURNED, returned, ()))
+        value, constraints = outcome_from(returned, (), self.session.goal.n_constraints)
+        self.tell(np.zeros(1, np.int64), np.array([row]), value[None], constraints)
 
     def end_round(self) -> None:
         """Call back as SciPy would: with a result if it names `intermediate_result`, else with the best point."""
         if self._callback is None or self._callback_stopped:
             return
-        session, ledger = self.session, self.session.ledger
-        which = slice(None) if self._batched else 0
-        with session.exclusive:
-            x = session.points(np.arange(len(ledger.told)), ledger.best.row.clip(0))[which]
-        counts = {"fun": ledger.best.score, "nfev": ledger.told, "nit": session.engine.rounds}
+        session, told = self.session, self.session.ledger.told
+        row, value, violation = session.engine.search.standing()
+        which: Any = slice(None) if self._batched else 0
+        x = session.points(np.asarray(np.arange(len(told))[which]), np.asarray(row.clip(0)[which]))
+        counts = {"fun": session.goal.sign * value, "nfev": told, "nit": session.engine.rounds}
+        counts["constr_violation"] = violation
         state = {name: array.copy() if self._batched else array.item() for name, array in counts.items()}
         try:
             answer = (
@@ -95,11 +98,23 @@ class Monitor:
             self._callback_stopped = True
 
     def ending(self, run: int) -> str:
-        if self.session.ledger.best.score[run] <= self._target[run]:
+        if self._on_target()[run]:
             return "target"
         if (natural := self.session.natural_ending(run)) != "running":
             return natural
         return "callback" if self._callback_stopped else "time_limit"
+
+    def _on_target(self) -> Array:
+        if self._target is None:
+            return self._nobody
+        _, value, violation = self.session.engine.search.standing()
+        return (value <= self.session.goal.sign * self._target) & (violation <= self.session.goal.constraint_tol)
+
+    def _summary(self) -> str:
+        goal, (_, value, violation) = self.session.goal, self.session.engine.search.standing()
+        if (feasible := violation <= goal.constraint_tol).any():
+            return f"best={goal.sign * value[feasible].min():.6g}"
+        return f"infeasible, violation={violation.min():.3g}"
 
 
 def _parameters(callback: Callback) -> list[str]:

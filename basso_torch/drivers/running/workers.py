@@ -5,12 +5,15 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import ExitStack, closing
 from typing import Any
 
 import numpy as np
 
+from basso_torch.drivers.inputs.arguments import whole_number
 from basso_torch.drivers.running.evaluation import Evaluate, separate
 from basso_torch.drivers.running.monitor import Monitor
+from basso_torch.drivers.running.resources import usable_cores
 
 _GRACE_SECONDS, _GRACE_FACTOR = 5.0, 3.0  # How long a stopped run waits for evaluations that are under way.
 
@@ -36,7 +39,7 @@ class Processes:
             except BrokenProcessPool:
                 del self._pools[pool]
                 pool.shutdown(kill_workers=True)
-        threads = str(max(1, (os.cpu_count() or 1) // self._max_workers))
+        threads = str(max(1, usable_cores() // self._max_workers))
         limits = {
             name: os.environ.get(name, threads)
             for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -48,6 +51,33 @@ class Processes:
     def close(self) -> None:
         for pool, task in self._pools.items():
             pool.shutdown(kill_workers=task is not None and not task.done())
+
+
+class _PoolExecutor:
+    """A `multiprocessing.Pool` as an executor."""
+
+    def __init__(self, pool: Any) -> None:
+        self._pool, self._max_workers = pool, getattr(pool, "_processes", None)
+
+    def submit(self, evaluate: Evaluate, point: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        future.set_running_or_notify_cancel()
+        self._pool.apply_async(evaluate, (point,), callback=future.set_result, error_callback=future.set_exception)
+        return future
+
+
+def read_workers(workers: Any, cleanup: ExitStack) -> Any:
+    """Return an executor, a map function, or None for this process."""
+    if hasattr(workers, "get_executor"):  # A Dask client, whose own futures are of another kind.
+        executor = workers.get_executor(pure=False)
+        executor._max_workers = sum(workers.nthreads().values())
+        return executor
+    if hasattr(workers, "apply_async"):
+        return _PoolExecutor(workers)
+    if hasattr(workers, "submit") or callable(workers):
+        return workers
+    count = usable_cores() if workers == -1 else whole_number("workers", 1 if workers is None else workers)
+    return cleanup.enter_context(closing(Processes(count))) if count > 1 else None
 
 
 def sendable(evaluate: Evaluate) -> Evaluate:
@@ -71,14 +101,14 @@ def check_sendable(evaluate: Evaluate) -> None:
 
 def evaluate_on(monitor: Monitor, evaluate: Evaluate, executor: Any, width: int | None, as_rows: bool) -> None:
     """Keep `width` evaluations under way on `executor`, by default one for each of its workers."""
-    width = width or getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+    width = width or getattr(executor, "_max_workers", None) or usable_cores()
     flight = _Flight(monitor, lambda point: executor.submit(evaluate, point), isinstance(executor, Processes), width)
     try:
         while True:
             if len(flight.tasks) < width and len(active := monitor.active()):
-                runs, rows, points = monitor.session.ask(active, width - len(flight.tasks))
+                runs, rows = monitor.session.ask(active, width - len(flight.tasks))
                 if len(runs):
-                    flight.launch(rows[0], separate(points[0], as_rows))
+                    flight.launch(rows[0], separate(monitor.session, rows[0], as_rows))
             if not flight.tasks or monitor.halted()[0]:
                 break
             if flight.collect(monitor.seconds_left()):

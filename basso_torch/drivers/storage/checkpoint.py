@@ -1,133 +1,191 @@
-"""Saving a session, opening it again, and keeping its file current during a run."""
+"""What a checkpoint holds: a session's contents, and the session that goes on from them."""
 
+import json
+import math
 import os
-import threading
-import time
-from types import TracebackType
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from basso_torch.drivers.inputs.arguments import brief, point_dtype, search_device
+from basso_torch.drivers.inputs.bounds import called
+from basso_torch.drivers.inputs.constraints import Constraints
 from basso_torch.drivers.inputs.domain import Domain
+from basso_torch.drivers.inputs.goal import Goal
+from basso_torch.drivers.inputs.layout import Layout
+from basso_torch.drivers.inputs.parameters import NotStored
 from basso_torch.drivers.running.session import Session
-from basso_torch.drivers.storage.store import CheckpointError, Store
+from basso_torch.drivers.storage.migration import migrated
+from basso_torch.drivers.storage.store import CheckpointError, Contents, Store
+from basso_torch.state.arrays import Array, to_host
 from basso_torch.strategies.variants import Variant, name_of, resolve
 from basso_torch.version import __version__
 
 PathLike = str | os.PathLike[str]
-SAVE_INTERVAL = 1.0  # Seconds.
+_WORD = 8  # Bytes. Each array of the working state starts on a multiple of it.
+
+
+def snapshot(session: Session) -> Contents:
+    """Copy what a save needs, so that the run can go on while it is written. Points never change, so are shared."""
+    domain, engine = session.domain, session.engine
+    with session.exclusive:
+        paid = {name: array if name == "points" else _copy(array) for name, array in engine.paid_state().items()}
+        working = {name: _copy(array) for name, array in engine.working_state().items()}
+        given = {"low": domain.low, "high": domain.high, "integer": domain.integer, "budget": session.budget.copy()}
+        header = {
+            "version": __version__,
+            "variant": name_of(engine.variant),
+            "seeds": session.seeds,
+            "dtype": str(domain.dtype).removeprefix("torch."),
+            "tensors": domain.tensor_device is not None,
+            "parameters": None if domain.layout is None else domain.layout.describe(),
+            "labels": {"bounds": domain.labels if domain.layout is None else None, **session.labels},
+            "goal": session.goal.describe(),
+            "warned_of_noise": session.warned_of_noise,
+            "search": {
+                "revision": engine.search.revision,
+                "layout": engine.layout,
+                "shapes": {name: [array.dtype.str, array.shape] for name, array in working.items()},
+            },
+        }
+        settled = int(session.ledger.size.min())
+    packed = b"".join(array.tobytes() + bytes(-array.nbytes % _WORD) for array in working.values())
+    given |= {"linear": _linear(session), "search": np.frombuffer(packed, np.int64)[None]}
+    return Contents(header, given | paid, settled)
 
 
 class Checkpoint:
     def __init__(self, path: PathLike) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint={brief(path)} is not a path; pass a file name such as 'run.basso'.")
-        self._store = Store(path, append_only=("runs.ledger.points",))
-        self.path = self._store.path
+        self.store = Store(path, append_only=("points",))
+        self.path = self.store.path
 
     def save(self, session: Session) -> None:
-        domain = session.domain
-        header = {
-            "version": __version__,
-            "variant": name_of(session.engine.variant),
-            "seeds": session.seeds,
-            "dtype": str(domain.dtype).removeprefix("torch."),
-            "tensors": domain.tensor_device is not None,
-        }
-        given = {"low": domain.low, "high": domain.high, "integer": domain.integer, "budget": session.budget}
-        with session.exclusive:
-            self._store.write(header, given | session.engine.state(), settled=int(session.ledger.size.min()))
+        self.store.write(snapshot(session))
 
-    def load(self, device: Any, variant: str | Variant | None) -> Session:
-        """Open the file on its own terms. Only a variant of the user's own has to be passed again."""
-        header, arrays = self._store.read()
+    def claim(self, session: Session) -> None:
+        """Make sure that the file can be written, without waiting for the disk."""
+        if not self.path.exists():
+            self.store.write(snapshot(session), sync=False)
+        elif not (os.access(self.path, os.W_OK) and os.access(self.path.parent, os.W_OK)):
+            raise self.store.write_failure("it is read-only")
+
+    def load(self, device: Any, variant: str | Variant | None, bounds: Any, constraints: Any) -> Session:
+        """Open the file on its own terms. Only what is code has to be passed again."""
+        contents = self._read()
+        header, arrays, where = contents.header, contents.arrays, search_device(device)
         if variant is None and header["variant"] is None:
-            raise CheckpointError(f"The checkpoint {self.path} was made with a custom Variant; pass it as variant=.")
-        where = search_device(device)
-        dtype, tensor_device = point_dtype(header["dtype"]), where if header["tensors"] else None
-        domain = Domain(arrays["low"], arrays["high"], arrays["integer"], dtype, where, tensor_device)
-        return self._restore(header, arrays, domain, resolve(variant or header["variant"]), arrays["budget"])
+            raise self._refusal("was made with a custom Variant; pass it as variant=")
+        try:
+            layout = Layout.parse(bounds) or (header["parameters"] and Layout.from_description(header["parameters"]))
+        except NotStored as option:
+            raise self._refusal(f"has the object {option} among its choices; pass its space as bounds=") from None
+        labels = layout.labels if layout else _tuple(header["labels"]["bounds"])
+        kinds = point_dtype(header["dtype"]), where, where if header["tensors"] else None
+        domain = Domain(arrays["low"], arrays["high"], arrays["integer"], *kinds, layout, labels)
+
+        stored = dict(header["goal"])
+        nonlinear, known = stored.pop("nonlinear"), Constraints.parse(constraints, domain)
+        if nonlinear and known is None:
+            raise self._refusal("was made with nonlinear constraints; pass all its constraints as constraints=")
+        if known is None and len(arrays["linear"]):
+            known = Constraints(arrays["linear"])
+        session = Session(
+            domain, Goal(**stored, constraints=known), resolve(variant or header["variant"]), header["seeds"]
+        )
+        session.budget = arrays["budget"]
+        return self._restore(contents, session)
 
     def resume(self, fresh: Session, seeds_given: bool) -> Session:
         """Open the file in place of `fresh`, which says what the caller expects and sets the budget."""
-        header, arrays = self._store.read()
-        domain = fresh.domain
-        self._expect("a number of runs of", len(header["seeds"]), len(fresh.seeds))
-        self._expect("other bounds, with a number of variables of", arrays["low"].shape[1], domain.variables)
-        saved, given = np.stack([arrays["low"], arrays["high"]], -1), np.stack([domain.low, domain.high], -1)
-        for run, variable in np.argwhere((saved != given).any(-1))[:1]:
-            self._expect(
-                f"other bounds: variable {variable} in", saved[run, variable].tolist(), given[run, variable].tolist()
+        contents = self._read()
+        seeds = contents.header["seeds"]
+        self._expect("a number of runs of", len(seeds), len(fresh.seeds))
+        if seeds_given:
+            self._expect("seed", seeds, fresh.seeds)
+        session = Session(fresh.domain, fresh.goal, fresh.engine.variant, seeds)
+        session.budget = fresh.budget
+        return self._restore(contents, session)
+
+    def _read(self) -> Contents:
+        return migrated(self.store.read())
+
+    def _restore(self, contents: Contents, session: Session) -> Session:
+        self._check(contents, session)
+        header, engine = contents.header, session.engine
+        search = header["search"]
+        same = search["revision"] == engine.search.revision and search["layout"] == engine.layout
+        with session.exclusive:
+            engine.resume(contents.arrays, _unpacked(contents.arrays["search"], search["shapes"]) if same else None)
+        session.labels = {name: _tuple(header["labels"][name]) for name in session.labels}
+        session.resumed, session.warned_of_noise = True, header["warned_of_noise"]
+        if not same:
+            warnings.warn(
+                f"The checkpoint {self.path} is from another revision of the search (version {header['version']}). "
+                f"All {session.ledger.told.sum()} evaluations are kept, and the search restarts from them.",
+                stacklevel=5,
             )
+        return session
+
+    def _check(self, contents: Contents, session: Session) -> None:
+        header, arrays, domain = contents.header, contents.arrays, session.domain
+        self._expect("other bounds, with a number of variables of", arrays["low"].shape[1], domain.variables)
+        described = [] if domain.layout is None else domain.layout.describe()
+        self._expect(
+            "parameters named", [p["name"] for p in header["parameters"] or []], [p["name"] for p in described]
+        )
+        for saved, given in zip(header["parameters"] or [], described, strict=True):
+            for key in saved.keys() & given.keys():
+                self._expect(
+                    f"other bounds: {saved['name']!r} with {key}", json.dumps(saved[key]), json.dumps(given[key])
+                )
+        saved, given = np.stack([arrays["low"], arrays["high"]], -1), np.stack([domain.low, domain.high], -1)
+        for run, variable in np.argwhere((saved != given).any(-1))[: domain.layout is None]:
+            what = f"other bounds: {called(variable, domain.labels)} in"
+            self._expect(what, saved[run, variable].tolist(), given[run, variable].tolist())
+        if header["labels"]["bounds"] and domain.labels:
+            self._expect("variables labelled", header["labels"]["bounds"], list(domain.labels))
         self._expect("integrality", arrays["integer"].tolist(), domain.integer.tolist())
         self._expect("dtype", point_dtype(header["dtype"]), domain.dtype)
-        if seeds_given:
-            self._expect("seed", header["seeds"], fresh.seeds)
-        return self._restore(header, arrays, domain, fresh.engine.variant, fresh.budget)
-
-    def _restore(
-        self, header: dict[str, Any], arrays: dict[str, Any], domain: Domain, variant: Variant, budget: Any
-    ) -> Session:
-        self._expect("variant", header["variant"] or "custom", name_of(variant) or "custom")
-        session = Session(domain, variant, header["seeds"], budget)
-        if missing := session.engine.state().keys() - arrays.keys():
-            raise CheckpointError(f"The checkpoint {self.path} lacks {min(missing)}; pass the variant that made it.")
-        with session.exclusive:
-            session.engine.restore(arrays)
-        session.resumed = True
-        return session
+        self._expect("variant", header["variant"] or "custom", name_of(session.engine.variant) or "custom")
+        # The tolerance only judges points, so it may change.
+        for name, value in replace(session.goal, constraint_tol=header["goal"]["constraint_tol"]).describe().items():
+            self._expect(
+                "a number of nonlinear constraints of" if name == "nonlinear" else name, header["goal"][name], value
+            )
+        self._expect("linear constraints", arrays["linear"].tolist(), _linear(session).tolist())
 
     def _expect(self, what: str, saved: Any, given: Any) -> None:
         if saved != given:
-            raise CheckpointError(
-                f"The checkpoint {self.path} was made for {what} {brief(saved)}, not {brief(given)}; "
-                "pass what it was made for, or choose another path."
+            raise self._refusal(
+                f"was made for {what} {brief(saved)}, not {brief(given)}; "
+                "pass what it was made for, or choose another path"
             )
 
+    def _refusal(self, fault: str) -> CheckpointError:
+        return CheckpointError(f"The checkpoint {self.path} {fault}.")
 
-class Autosave:
-    """Keeps a checkpoint at most a second behind, with a thread for when the caller is inside a long evaluation."""
 
-    def __init__(self, checkpoint: Checkpoint, session: Session) -> None:
-        self._checkpoint, self._session = checkpoint, session
-        self._saved_at, self._saved_told = 0.0, -1
-        self._failure: OSError | None = None
-        self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._watch, daemon=True)
+def _linear(session: Session) -> Array:
+    known = session.goal.constraints
+    return np.zeros((0, session.domain.variables + 2)) if known is None else known.linear
 
-    def __enter__(self) -> "Autosave":
-        self._save()  # A path that cannot be written fails now, before anything is paid for.
-        self._thread.start()
-        return self
 
-    def __exit__(
-        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
-        self._closing.set()
-        self._thread.join()
-        try:
-            self._save()
-        except OSError as failure:
-            if error is None:
-                raise
-            if str(failure) != str(error):
-                error.add_note(str(failure))
+def _copy(array: Array | Tensor) -> Array:
+    return (to_host(array) if isinstance(array, Tensor) else array).copy()
 
-    def tick(self) -> None:
-        if self._failure is not None:
-            raise self._failure
-        if time.monotonic() - self._saved_at >= SAVE_INTERVAL and self._session.ledger.told.sum() != self._saved_told:
-            self._save()
 
-    def _save(self) -> None:
-        with self._session.exclusive:
-            self._saved_at, self._saved_told = time.monotonic(), self._session.ledger.told.sum()
-            self._checkpoint.save(self._session)
+def _tuple(labels: list[str] | None) -> tuple[str, ...] | None:
+    return None if labels is None else tuple(labels)
 
-    def _watch(self) -> None:
-        try:
-            while not self._closing.wait(SAVE_INTERVAL / 4):
-                self.tick()
-        except OSError as failure:
-            self._failure = failure
+
+def _unpacked(words: Array, shapes: dict[str, Any]) -> dict[str, Array]:
+    packed, arrays, start = words.tobytes(), {}, 0
+    for name, (dtype, shape) in shapes.items():
+        array = arrays[name] = np.frombuffer(packed, dtype, math.prod(shape), start).reshape(shape).copy()
+        start += array.nbytes + -array.nbytes % _WORD
+    return arrays

@@ -7,24 +7,32 @@ costs what is new, and a crash or a full disk leaves the previous one whole.
 import json
 import math
 import os
+import shutil
 import sqlite3
+import tempfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from basso_torch.drivers.storage import disk
 from basso_torch.state.arrays import Array, to_host
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 APPLICATION_ID = 0x42415353  # "BASS"
+LOCK_PATIENCE = 30.0  # Seconds to wait for another program's lock.
 _BLOCK_ELEMENTS = 2**16
+_READ_ATTEMPTS = 5
 _DTYPES = ("|b1", "|i1", "<i8", "<u8", "<f4", "<f8")
 _SCHEMA = f"""
     PRAGMA page_size = 16384;
+    PRAGMA journal_mode = OFF;
+    PRAGMA synchronous = OFF;
     PRAGMA application_id = {APPLICATION_ID};
     PRAGMA user_version = {FORMAT_VERSION};
     CREATE TABLE header (json TEXT, crc INTEGER);
@@ -34,6 +42,22 @@ _SCHEMA = f"""
 
 class CheckpointError(ValueError):
     """A file cannot be used as a checkpoint. It has been left as it was."""
+
+
+class Locked(OSError):
+    """Another program holds the file."""
+
+
+class _Damage(Exception):
+    """The contents contradict themselves."""
+
+
+@dataclass(frozen=True)
+class Contents:
+    header: dict[str, Any]
+    arrays: Mapping[str, Any]
+    settled: int = 0  # So many entries along axis 1 of the append-only arrays will never change again.
+    format: int = FORMAT_VERSION
 
 
 class Store:
@@ -46,111 +70,182 @@ class Store:
         self._header_crc: int | None = None
         self._settled = 0
 
-    def write(self, header: dict[str, Any], arrays: Mapping[str, Array | Tensor], settled: int) -> None:
-        """Save, where the first `settled` entries along axis 1 of the append-only arrays will never change again."""
-        scratch = self.path.with_name(f"{self.path.name}.partial")
+    def write(self, contents: Contents, insist: bool = True, sync: bool = True) -> None:
+        """Save. If another program holds the file, raise `Locked` or, with `insist`, wait and then replace the file."""
         try:
-            if self._is_as_left():
-                self._commit(self.path, header, arrays, settled)
-            else:
-                self._written = {}
-                for leftover in (scratch, Path(f"{scratch}-journal")):
-                    leftover.unlink(missing_ok=True)
-                self._commit(scratch, header, arrays, settled, _SCHEMA)
-                if not self.path.exists():
-                    Path(f"{self.path}-journal").unlink(missing_ok=True)  # SQLite would apply it to the new file.
-                scratch.replace(self.path)
+            with disk.turn_at(self.path):
+                try:
+                    if self._update(contents, LOCK_PATIENCE if insist else 1.0):
+                        return
+                except sqlite3.OperationalError as error:
+                    if not _is(error, sqlite3.SQLITE_BUSY):
+                        raise
+                    if not insist:
+                        raise Locked from error
+                self._replace(contents, sync)
+        except Locked:
+            raise
         except (OSError, sqlite3.Error) as error:
             self._header_crc = None
-            if scratch.is_file():
-                scratch.unlink()
-            raise OSError(
-                f"Could not write the checkpoint {self.path}: {error}. Any earlier file there is still whole. "
-                "Check that the folder exists and has free space."
-            ) from error
+            raise self.write_failure(error) from error
 
-    def read(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        with self.path.open("rb") as file:
-            if file.read(16) != b"SQLite format 3\0":
-                raise self._refusal("is empty or is not a basso_torch checkpoint; choose another path, or remove it")
-        try:
-            with closing(sqlite3.connect(self.path)) as database:
-                return self._read(database)
-        except (sqlite3.Error, KeyError, TypeError, ValueError) as error:
-            if isinstance(error, CheckpointError):
-                raise
-            raise self._refusal(
-                f"is truncated or damaged ({error}); restore a copy, or remove it to start again"
-            ) from error
-
-    def _read(self, database: sqlite3.Connection) -> tuple[dict[str, Any], dict[str, Array]]:
-        application, version, pages, page_size = (
-            database.execute(f"PRAGMA {name}").fetchone()[0]
-            for name in ("application_id", "user_version", "page_count", "page_size")
+    def write_failure(self, cause: object) -> OSError:
+        return OSError(
+            f"Could not write the checkpoint {self.path}: {cause}. Any earlier file there is still whole. "
+            "Check that the folder exists, may be written to and has free space."
         )
-        if application != APPLICATION_ID:
-            raise self._refusal("is a database, but not a basso_torch checkpoint; choose another path")
-        if version > FORMAT_VERSION:
-            raise self._refusal(
-                f"has format {version}, newer than this version's {FORMAT_VERSION}; upgrade basso_torch"
-            )
-        if self.path.stat().st_size < pages * page_size:
-            raise ValueError("its end is missing")
-        text, crc = database.execute("SELECT json, crc FROM header").fetchone()
-        if zlib.crc32(text.encode()) != crc:
-            raise ValueError("the header fails its checksum")
-        header, arrays, written = json.loads(text), {}, {}
-        for name, (dtype, shape) in header.pop("arrays").items():
-            if dtype not in _DTYPES:
-                raise ValueError(f"{name} has dtype {dtype}")
-            arrays[name] = np.empty(shape, dtype)
-            for start, _, block in _blocks(arrays[name]):
-                query = "SELECT crc, data FROM blocks WHERE name = ? AND start = ?"
-                written[name, start], data = database.execute(query, (name, start)).fetchone()
-                if zlib.crc32(data) != written[name, start]:
-                    raise ValueError(f"{name} fails its checksum")
-                block[...] = np.frombuffer(data, dtype).reshape(block.shape)
-        self._written, self._header_crc, self._settled = written, crc, header["settled"]
-        return header, arrays
 
-    def _is_as_left(self) -> bool:
-        """Whether the file still holds what this object last wrote or read, so that it can be updated in place."""
+    def read(self) -> Contents:
+        """Return one consistent save. The file is never written to, not even to undo an unfinished save."""
+        with disk.turn_at(self.path):
+            with self.path.open("rb") as file:
+                if file.read(16) != b"SQLite format 3\0":
+                    raise self._refusal("is empty or is not a basso_torch checkpoint; choose another path")
+            for _ in range(_READ_ATTEMPTS):
+                before = disk.stamp(self.path)
+                try:
+                    return self._read_safely()
+                except sqlite3.OperationalError as error:
+                    if _is(error, sqlite3.SQLITE_BUSY):
+                        raise self._refusal("is locked by another program; close that, and try again") from error
+                    if not _is(error, sqlite3.SQLITE_ERROR):  # Which is a missing table or column.
+                        raise self._refusal(f"cannot be read ({error}); check its disk and permissions") from error
+                    damage: Exception = error
+                except (sqlite3.DatabaseError, _Damage) as error:
+                    damage = error
+                # Only a file that held still is proven damaged.
+                if disk.stamp(self.path) == before:
+                    raise self._refusal(
+                        f"is truncated or damaged ({damage}); restore a copy, or remove it to start again"
+                    ) from damage
+        raise self._refusal("keeps changing while it is read; try again")
+
+    def _read_safely(self) -> Contents:
+        journal = disk.journal_of(self.path)
+        if (locks := disk.locks_work(self.path)) or not journal.exists():
+            try:
+                return self._read(self.path, "mode=ro" if locks else "immutable=1")
+            except sqlite3.OperationalError as error:
+                if not _is(error, sqlite3.SQLITE_READONLY):
+                    raise
+        # A killed writer left its journal. Rolling that back writes, so it is done to a copy.
+        with tempfile.TemporaryDirectory() as folder:
+            copy = Path(shutil.copyfile(self.path, Path(folder) / "copy"))
+            if journal.exists():
+                shutil.copyfile(journal, disk.journal_of(copy))
+            return self._read(copy, "nolock=1")
+
+    def _read(self, path: Path, options: str) -> Contents:
+        with closing(_connect(path, options, LOCK_PATIENCE)) as database:
+            database.execute("BEGIN")  # All reads see one save.
+            application, version, pages, page_size = (
+                database.execute(f"PRAGMA {name}").fetchone()[0]
+                for name in ("application_id", "user_version", "page_count", "page_size")
+            )
+            if application != APPLICATION_ID:
+                raise self._refusal("is a database, but not a basso_torch checkpoint; choose another path")
+            if version > FORMAT_VERSION:
+                raise self._refusal(
+                    f"has format {version}, newer than this version's {FORMAT_VERSION}; upgrade basso_torch"
+                )
+            if path.stat().st_size < pages * page_size:
+                raise _Damage("its end is missing")
+            try:
+                header, crc, arrays, written = _read_tables(database)
+            except (KeyError, TypeError, ValueError, AttributeError) as error:
+                raise _Damage(error) from error
+        self._written, self._settled = written, header["settled"]
+        self._header_crc = crc if version == FORMAT_VERSION else None  # An older file is replaced, never edited.
+        return Contents(header, arrays, self._settled, version)
+
+    def _update(self, contents: Contents, patience: float) -> bool:
+        """Write in place, if the file still holds what this object last wrote or read."""
         if not self.path.exists():
             return False
+        locks = disk.locks_work(self.path)
         try:
-            with closing(sqlite3.connect(self.path)) as database:
-                return database.execute("SELECT crc FROM header").fetchone() == (self._header_crc,)
-        except sqlite3.DatabaseError:
-            return False
+            # This first read also rolls back the journal of a killed writer, which must not meet a new file.
+            with closing(_connect(self.path, "mode=rw" if locks else "nolock=1", patience)) as database:
+                # Without locks a reader could take a live journal for a dead one, so the file is replaced instead.
+                if database.execute("SELECT crc FROM header").fetchone() != (self._header_crc,) or not locks:
+                    return False
+                self._commit(database, contents, self._written, self._settled)
+        except sqlite3.DatabaseError as error:
+            if _is(error, sqlite3.SQLITE_ERROR, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CORRUPT):
+                return False
+            raise
+        return True
+
+    def _replace(self, contents: Contents, sync: bool) -> None:
+        scratch = self.path.with_name(f"{self.path.name}.partial")
+        try:
+            for leftover in (scratch, disk.journal_of(scratch)):
+                leftover.unlink(missing_ok=True)
+            with closing(_connect(scratch, "nolock=1", 0.0)) as database:
+                database.executescript(_SCHEMA)
+                self._commit(database, contents, {}, 0)
+            if not self.path.exists():
+                disk.journal_of(self.path).unlink(missing_ok=True)  # SQLite would apply it to the new file.
+            disk.put_in_place(scratch, self.path, sync)
+        finally:
+            if scratch.is_file():
+                scratch.unlink()
 
     def _commit(
-        self, path: Path, header: dict[str, Any], arrays: Mapping[str, Array | Tensor], settled: int, schema: str = ""
+        self, database: sqlite3.Connection, contents: Contents, stored: dict[tuple[str, int], int], settled: int
     ) -> None:
-        layout, written = {}, dict(self._written)
-        with closing(sqlite3.connect(path)) as database:
-            database.executescript(schema)
-            with database:
-                for name, array in arrays.items():
-                    layout[name] = _on_host(array[:0]).dtype.str, tuple(array.shape)
-                    for start, end, block in _blocks(array):
-                        if not schema and name in self._append_only and end <= self._settled:
-                            continue
-                        data = _on_host(block).tobytes()
-                        crc = zlib.crc32(data)
-                        if written.get((name, start)) != crc:
-                            database.execute("REPLACE INTO blocks VALUES (?, ?, ?, ?)", (name, start, crc, data))
-                            written[name, start] = crc
-                text = json.dumps(
-                    header | {"arrays": layout, "settled": settled, "contents": zlib.crc32(repr(written).encode())}
-                )
-                crc = zlib.crc32(text.encode())
-                if schema or crc != self._header_crc:
-                    database.execute("DELETE FROM header")
-                    database.execute("INSERT INTO header VALUES (?, ?)", (text, crc))
-        self._written, self._header_crc, self._settled = written, crc, settled
+        layout, written = {}, dict(stored)
+        with database:
+            database.execute("BEGIN")
+            for name, array in contents.arrays.items():
+                layout[name] = _on_host(array[:0]).dtype.str, tuple(array.shape)
+                for start, end, block in _blocks(array):
+                    if name in self._append_only and end <= settled:
+                        continue
+                    data = _on_host(block).tobytes()
+                    if written.get((name, start)) != (crc := zlib.crc32(data)):
+                        database.execute("REPLACE INTO blocks VALUES (?, ?, ?, ?)", (name, start, crc, data))
+                        written[name, start] = crc
+            summary = {"arrays": layout, "settled": contents.settled, "contents": zlib.crc32(repr(written).encode())}
+            text = json.dumps(contents.header | summary)
+            crc = zlib.crc32(text.encode())
+            if not stored or crc != self._header_crc:
+                database.execute("DELETE FROM header")
+                database.execute("INSERT INTO header VALUES (?, ?)", (text, crc))
+        self._written, self._header_crc, self._settled = written, crc, contents.settled
 
     def _refusal(self, fault: str) -> CheckpointError:
         return CheckpointError(f"The checkpoint {self.path} {fault}.")
+
+
+def _connect(path: Path, options: str, patience: float) -> sqlite3.Connection:
+    return sqlite3.connect(f"{path.as_uri()}?{options}", patience, uri=True)
+
+
+def _is(error: sqlite3.Error, *codes: int) -> bool:
+    # Only the error for text that is not UTF-8 has no code.
+    return getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF in codes
+
+
+def _read_tables(
+    database: sqlite3.Connection,
+) -> tuple[dict[str, Any], int, dict[str, Array], dict[tuple[str, int], int]]:
+    """Return the header, its checksum, the arrays, and the checksum of each block."""
+    text, crc = database.execute("SELECT json, crc FROM header").fetchone()
+    if zlib.crc32(text.encode()) != crc:
+        raise ValueError("the header fails its checksum")
+    header, arrays, written = json.loads(text), {}, {}
+    for name, (dtype, shape) in header.pop("arrays").items():
+        if dtype not in _DTYPES:
+            raise ValueError(f"{name} has dtype {dtype}")
+        arrays[name] = np.empty(shape, dtype)
+        for start, _, block in _blocks(arrays[name]):
+            query = "SELECT crc, data FROM blocks WHERE name = ? AND start = ?"
+            written[name, start], data = database.execute(query, (name, start)).fetchone()
+            if zlib.crc32(data) != written[name, start]:
+                raise ValueError(f"{name} fails its checksum")
+            block[...] = np.frombuffer(data, dtype).reshape(block.shape)
+    return header, crc, arrays, written
 
 
 def _on_host(array: Any) -> Array:
@@ -161,7 +256,7 @@ def _blocks(array: Any) -> Iterator[tuple[int, int, Any]]:
     """Cut an array along its second axis, the one that grows, and yield each block's start, end and view."""
     if array.ndim < 2:
         yield 0, 1, array
-        return
-    step = max(1, _BLOCK_ELEMENTS // (array.shape[0] * math.prod(array.shape[2:])))
-    for start in range(0, array.shape[1], step):
-        yield start, start + step, array[:, start : start + step]
+    elif column := array.shape[0] * math.prod(array.shape[2:]):
+        step = max(1, _BLOCK_ELEMENTS // column)
+        for start in range(0, array.shape[1], step):
+            yield start, start + step, array[:, start : start + step]

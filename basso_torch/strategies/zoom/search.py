@@ -27,6 +27,8 @@ Batch = tuple[Array, Tensor, Array]  # Runs, their points (runs, most, d), and h
 
 
 class ZoomSearch(Search):
+    revision = "zoom 1"
+
     def __init__(self, state: Runs, settings: Zoom) -> None:
         super().__init__(state)
         runs, dim = state.space.runs, state.space.dim
@@ -59,7 +61,9 @@ class ZoomSearch(Search):
         cohort, first = Cohort(state, runs), state.iteration[runs] == 0
         opening = runs[first]
         ledger.recent.clear(opening, np.zeros_like(opening))
-        ledger.recent.offer(opening, ledger.best.row[opening], ledger.best.score[opening])
+        ledger.recent.offer(
+            opening, ledger.best.row[opening], ledger.best.score[opening], ledger.best.infeasibility[opening]
+        )
         subregion = state.draw_subregions(runs)
         start = torch.where(
             cohort.column(first), cohort.point(ledger.best.row[runs].clip(0)), state.uniform_in(runs, subregion)

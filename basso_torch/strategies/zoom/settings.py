@@ -16,3 +16,6 @@ class Zoom:
     side_scales: bool = True  # Scale Newton steps by the curvatures that axis moves measured.
     leaps: bool = True  # Axis moves that are outdone try values anywhere on their sides.
     giving_up: bool = True  # End a search that cannot catch up with the incumbent.
+
+    def working_bytes(self, dim: int, constraints: int) -> float:
+        return 32 * dim * (dim + 100)

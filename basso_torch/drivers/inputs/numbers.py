@@ -1,0 +1,90 @@
+"""Reading numbers from whatever holds them. Every kind of missing value becomes NaN here, and only here."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+import torch
+
+from basso_torch.drivers.inputs.arguments import brief
+from basso_torch.state.arrays import Array
+
+_PLAIN = {float, int, bool, np.float64}
+_SHEET_ERRORS = ("#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
+
+
+class _Unreadable(ValueError):
+    def __init__(self, place: int, cell: Any) -> None:
+        self.place, self.cell = place, cell
+
+
+def as_array(name: str, value: Any) -> Array:
+    """Convert a tensor, array, table or nested list to float64.
+
+    None, masked entries, pandas' NA, blank durations, blank cells and a spreadsheet's errors become NaN.
+    """
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
+    try:
+        return _floats(value)
+    except _Unreadable as fault:
+        where = np.unravel_index(fault.place, np.shape(value) or (1,))
+        row = value.index[where[0]] if hasattr(value, "iloc") else where[0]
+        column = f", column {value.columns[where[1]]!r}" if hasattr(value, "columns") else ""
+        cause = f"row {row}{column} holds {brief(fault.cell)}"
+        commas = isinstance(fault.cell, str) and "," in fault.cell
+        fix = "read decimal commas with decimal=',', or thousands with thousands=','" if commas else "pass numbers"
+    except (TypeError, ValueError) as error:
+        cause, fix = str(error), "pass numbers"
+    raise ValueError(f"{name}={brief(value)} is not an array of real numbers ({cause}); {fix}.")
+
+
+def for_each_run(name: str, value: Any, runs: int) -> Array:
+    """Spread one number, or one for each run, to (runs,)."""
+    array = as_array(name, value)
+    if array.shape not in ((), (runs,)) or np.isnan(array).any():
+        raise ValueError(f"{name}={brief(value)} is not valid; pass a number{f', or {runs} of them' * (runs > 1)}.")
+    return np.broadcast_to(array, (runs,))
+
+
+def is_missing(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return not cell.strip()
+    if isinstance(cell, float | np.floating | np.timedelta64):
+        return bool(cell != cell)
+    return cell is None or cell is np.ma.masked or type(cell).__name__ in ("NAType", "NaTType")
+
+
+def _floats(value: Any) -> Array:
+    if isinstance(value, torch.Tensor):
+        if value.is_complex():
+            raise TypeError(f"dtype {value.dtype}")
+        return value.double().numpy(force=True)
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, _floats(np.asarray(value.filled())))
+    if isinstance(value, list | tuple | range) and not set(map(type, value)) <= _PLAIN:
+        if any(isinstance(item, str) for item in value):
+            return _floats(np.array(value, object))
+        try:
+            return np.array([_floats(item) for item in value])
+        except _Unreadable as fault:
+            raise TypeError(f"it holds {brief(fault.cell)}") from None
+    array = np.asarray(value)
+    if array.dtype.kind in "cSUM":
+        raise TypeError(f"dtype {array.dtype}")
+    if array.dtype.kind == "m":
+        return np.where(np.isnat(array), np.nan, array.astype(np.float64))
+    if array.dtype.kind == "O":
+        return np.array([_cell(*each) for each in enumerate(array.flat)], np.float64).reshape(array.shape)
+    return array.astype(np.float64, copy=False)
+
+
+def _cell(place: int, cell: Any) -> float:
+    if is_missing(cell) or (isinstance(cell, str) and cell.strip() in _SHEET_ERRORS):
+        return np.nan
+    if isinstance(cell, datetime.timedelta):
+        return cell.total_seconds()
+    try:
+        return float(cell)
+    except (TypeError, ValueError):
+        raise _Unreadable(place, cell) from None

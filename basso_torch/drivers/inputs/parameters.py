@@ -1,0 +1,250 @@
+"""Kinds of parameter. Each maps its values to the variables that the engine searches, and back."""
+
+import math
+from collections.abc import Iterable, Mapping, Set
+from dataclasses import KW_ONLY, dataclass
+from decimal import Decimal
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from torch import Tensor
+
+from basso_torch.drivers.inputs.arguments import brief, one_of, whole_number
+from basso_torch.drivers.inputs.numbers import as_array
+from basso_torch.state.arrays import Array
+
+_ON_STEP = 1e-3  # In steps: room for float32 and for text.
+_FEW_INTEGERS = 16  # So few are searched as they are, since a logarithm would gain nothing.
+
+
+@dataclass(frozen=True, eq=False)
+class _Range:
+    low: Any
+    high: Any
+    _: KW_ONLY
+    log: bool = False
+    step: float | None = None
+    shape: Any = ()
+    whole: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        one_of("log", self.log, (True, False))
+        low, high = as_array("low", self.low), as_array("high", self.high)
+        try:
+            shape = np.broadcast_shapes(low.shape, high.shape, _shape(self.shape))
+        except ValueError as error:
+            raise ValueError(f"{self!r} is not valid: {error}") from None
+        object.__setattr__(self, "shape", shape)
+        faults = (
+            (not math.prod(shape), "is empty; give it at least one entry"),
+            (not np.isfinite([*low.flat, *high.flat]).all(), "is not finite; give it two finite bounds"),
+            ((low > high).any(), "has low > high; swap them"),
+            (self.log and (low <= 0).any(), "has log=True but reaches down to 0; raise low above 0, or drop log"),
+            (self.whole and (np.ceil(low) > high).any(), "holds no integer; widen it"),
+        )
+        for wrong, fault in faults:
+            if wrong:
+                raise ValueError(f"{self!r} {fault}.")
+        if self.step is not None:
+            step = as_array("step", self.step)
+            if step.shape or not 0 < step < math.inf or (self.whole and step % 1):
+                raise ValueError(f"{self!r} has no valid step; pass a positive {'whole ' * self.whole}number.")
+            if self.log and not (self.whole and step == 1):
+                raise ValueError(f"{self!r} has both log and step; drop one of them.")
+
+    def __repr__(self) -> str:
+        options = "".join(f", {name}={value!r}" for name in ("log", "step", "shape") if (value := getattr(self, name)))
+        return f"{type(self).__name__}({brief(self.low)}, {brief(self.high)}{options})"
+
+    @property
+    def tensor(self) -> Tensor | None:
+        """A bound that is a tensor, if there is one. Points are then tensors too."""
+        return next((end for end in (self.low, self.high) if isinstance(end, Tensor)), None)
+
+    @cached_property
+    def ends(self) -> tuple[Array, Array]:
+        """The lowest and highest value of each entry, (size,)."""
+        low, high = (np.broadcast_to(as_array("bounds", end), self.shape).ravel() for end in (self.low, self.high))
+        return (np.ceil(low), np.floor(high)) if self.whole else (low, high)
+
+    @cached_property
+    def logarithmic(self) -> bool:
+        return self.log and not (self.whole and np.max(self.ends[1] - self.ends[0]) <= _FEW_INTEGERS)
+
+    @cached_property
+    def spacing(self) -> float | None:
+        """The step between values, if the variable counts steps from `low`."""
+        return None if self.logarithmic or not (self.step or self.whole) else float(self.step or 1)
+
+    def variables(self) -> tuple[Array, Array, bool]:
+        """Return the bounds of the variables, both (size,), and whether they are integers."""
+        low, high = self.ends
+        if self.spacing:
+            return np.zeros_like(low), np.floor((high - low) / self.spacing + 1e-9), True
+        if self.logarithmic:
+            margin = 0.499 * self.whole * (low < high)  # So that the end values get their share.
+            return np.log(low - margin), np.log(high + margin), False
+        return low, high, False
+
+    def decode(self, variables: Array, kind: Any = np.float64) -> Array:
+        """Return the values of `variables` (..., size) in the float type `kind`, inside the bounds to the last bit."""
+        low, high = self.ends
+        values = variables.astype(np.float64)
+        if self.spacing:
+            values = low + values * self.spacing
+            values = values if self._decimals > 15 else values.round(self._decimals)  # 0.15, not 0.15000000000000002
+        elif self.logarithmic:
+            values = np.where(values <= np.log(low), low, np.where(values >= np.log(high), high, np.exp(values)))
+        if self.whole:
+            return values.round().clip(low, high)
+        cast = values.clip(low, high).astype(kind)
+        outside = ((cast < low) | (cast > high)) & (low < high)
+        return np.where(outside, np.nextafter(cast, (low / 2 + high / 2).astype(kind)), cast)
+
+    def encode(self, values: Array) -> Array:
+        """Invert `decode`. A value that the parameter cannot take gives a variable that the engine cannot take."""
+        if self.spacing:
+            steps = (values - self.ends[0]) / self.spacing
+            return np.where(np.abs(steps - steps.round()) <= _ON_STEP * (not self.whole), steps.round(), steps)
+        if not self.logarithmic:
+            return values
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where((values <= 0) | (self.whole & (values % 1 > 0)), -np.inf, np.log(values))
+
+    def describe(self) -> dict[str, Any]:
+        low, high = (end[0] if (end == end[0]).all() else end.reshape(self.shape) for end in self.ends)
+        step = None if self.step is None else float(self.step)
+        given = {"low": low.tolist(), "high": high.tolist(), "log": self.log, "step": step, "shape": list(self.shape)}
+        return {"kind": type(self).__name__, **given}
+
+    @cached_property
+    def _decimals(self) -> int:
+        numbers = [self.spacing, *np.unique(self.ends[0]).tolist()]
+        return max(-int(Decimal(repr(number)).as_tuple().exponent) for number in numbers)
+
+
+class Real(_Range):
+    """A real number from `low` to `high`, or an array of them.
+
+    Args:
+        low, high: Numbers, arrays or tensors. With tensors, the points are tensors.
+        log: Search the logarithm, for a range of several decades.
+        step: Allow only `low`, `low + step`, and so on.
+        shape: Make it an array of this shape.
+    """
+
+    whole = False
+
+
+class Integer(_Range):
+    """A whole number from `low` to `high`, both included. The options are those of `Real`."""
+
+    whole = True
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """One of several `options`, which have no order. They may be any objects."""
+
+    options: Any
+    _: KW_ONLY
+    shape: Any = ()
+    tensor: ClassVar[None] = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.options, str | bytes | Set | Mapping) or not isinstance(self.options, Iterable):
+            raise TypeError(f"Choice(options={brief(self.options)}) is not valid; pass a list of the options.")
+        options = self.options.tolist() if isinstance(self.options, np.ndarray) else self.options
+        object.__setattr__(self, "options", tuple(options))
+        object.__setattr__(self, "shape", _shape(self.shape))
+        if not self.options:
+            raise ValueError("Choice(options=[]) is empty; give it at least one option.")
+        for index, option in enumerate(self.options):
+            if self.index(option) != index:
+                raise ValueError(f"Choice(options={brief(self.options)}) lists {brief(option)} twice; drop one.")
+
+    def __repr__(self) -> str:
+        return f"Choice({brief(list(self.options))})"
+
+    def variables(self) -> tuple[Array, Array, bool]:
+        size = math.prod(self.shape)
+        return np.zeros(size), np.full(size, len(self.options) - 1.0), True
+
+    def decode(self, variables: Array, kind: Any = None) -> Array:
+        return self._table[variables.astype(np.int64)]
+
+    def encode(self, cells: Iterable[Any]) -> Array:
+        """Return the index of each cell's option, or -1."""
+        return np.array([self.index(cell) for cell in cells], float)
+
+    def index(self, cell: Any) -> int:
+        """Find an option, also as a spreadsheet gives it back: as text, in another case or with spaces around it."""
+        cell = cell.item() if isinstance(cell, np.generic) else cell
+        for test in (_identical, _equal, _same_text):
+            if found := [index for index, option in enumerate(self.options) if test(option, cell)]:
+                return found[0] if test is not _same_text or len(found) == 1 else -1
+        return -1
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "Choice", "options": list(map(_to_json, self.options)), "shape": list(self.shape)}
+
+    @cached_property
+    def _table(self) -> Array:
+        if set(map(type, self.options)) in ({str}, {int}, {float}, {bool}):
+            return np.array(self.options)
+        return np.fromiter(self.options, object, len(self.options))
+
+
+Parameter = Real | Integer | Choice
+
+
+class NotStored(ValueError):
+    """An option is an object that a checkpoint cannot hold."""
+
+
+def from_description(description: dict[str, Any]) -> Parameter:
+    given = {name: value for name, value in description.items() if name != "kind"}
+    if description["kind"] == "Choice":
+        return Choice(list(map(_from_json, given["options"])), shape=given["shape"])
+    return {"Real": Real, "Integer": Integer}[description["kind"]](**given)
+
+
+def _shape(shape: Any) -> tuple[int, ...]:
+    return tuple(whole_number("shape", size) for size in (shape if isinstance(shape, Iterable) else [shape]))
+
+
+def _identical(option: Any, cell: Any) -> bool:
+    option = option.item() if isinstance(option, np.generic) else option
+    return option is cell or (type(option) is type(cell) and (_equal(option, cell) or _equal(repr(option), "nan")))
+
+
+def _equal(option: Any, cell: Any) -> bool:
+    try:
+        return (option == cell) is True
+    except ValueError:  # Containers of arrays have no single answer.
+        return False
+
+
+def _same_text(option: Any, cell: Any) -> bool:
+    if option is None and isinstance(cell, float):  # As pandas keeps None.
+        return math.isnan(cell)
+    return isinstance(cell, str) and str(option).strip().casefold() == cell.strip().casefold()
+
+
+def _to_json(option: Any) -> Any:
+    option = option.item() if isinstance(option, np.generic) else option
+    if option is None or type(option) in (str, int, float, bool):
+        return option
+    if type(option) in (tuple, list):
+        return {type(option).__name__: list(map(_to_json, option))}
+    return {"object": getattr(option, "__qualname__", type(option).__qualname__)}
+
+
+def _from_json(stored: Any) -> Any:
+    if not isinstance(stored, dict):
+        return stored
+    ((kind, content),) = stored.items()
+    if kind == "object":
+        raise NotStored(content)
+    return {"tuple": tuple, "list": list}[kind](map(_from_json, content))

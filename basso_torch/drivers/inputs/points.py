@@ -1,0 +1,73 @@
+"""Reading points that users hand in: arrays, dicts, lists of dicts and tables."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from basso_torch.drivers.inputs.bounds import Labels
+from basso_torch.drivers.inputs.domain import Domain
+from basso_torch.drivers.inputs.layout import Layout, option_indices
+from basso_torch.drivers.inputs.numbers import as_array
+from basso_torch.drivers.inputs.parameters import Choice
+from basso_torch.drivers.inputs.tables import columns_of, is_series, is_table, places_of, required_places, text_labels
+from basso_torch.state.arrays import Array
+
+
+@dataclass(frozen=True)
+class Sheet:
+    points: Array  # (q, variables), in the user's units, with choices as indices.
+    rows: Any = None  # The table's index.
+    labels: Labels = None  # What later tables must call the variables.
+
+
+def read_points(name: str, given: Any, domain: Domain, labels: Labels = None) -> Sheet:
+    """Read one point or several. `labels` are those of earlier tables, for bounds that have none."""
+    layout, labels, count = domain.layout, domain.labels or labels, domain.variables
+    named = layout if layout is not None and layout.names is not None else None
+    if is_series(given) and text_labels(given.index) and (count > 1 or len(given) == 1):
+        sheet = read_points(name, given.to_frame().T, domain, labels)
+        return Sheet(sheet.points, None, sheet.labels)
+    if is_table(given):
+        if named is not None and None not in (places := places_of(name, named.names or (), given.columns)):
+            columns = [given.iloc[:, place] for place in places]
+            columns = [list(c) if p.shape else c for c, p in zip(columns, named.parameters, strict=True)]
+            return Sheet(named.flatten(name, columns), given.index, labels)
+        table, labels = columns_of(name, given, count, labels, "x")
+        if named is not None and table.shape[1] == count:
+            return Sheet(_entries(name, table, named), given.index, labels)
+        return Sheet(_in_rows(name, as_array(name, table), count), given.index, labels)
+    if labels and isinstance(given, list | tuple) and given and all(isinstance(each, Mapping) for each in given):
+        parts = [read_points(f"{name}[{row}]", each, domain, labels).points for row, each in enumerate(given)]
+        return Sheet(np.concatenate(parts), None, labels)
+    if labels and isinstance(given, Mapping):
+        values, keys = list(given.values()), list(given)
+        if named is not None:
+            return Sheet(
+                named.flatten(name, [values[i] for i in required_places(name, named.names or (), keys)]), None, labels
+            )
+        given = as_array(name, [values[place] for place in required_places(name, labels, keys)]).T
+    return Sheet(_in_rows(name, as_array(name, given), count), None, labels)
+
+
+def _entries(name: str, table: Any, layout: Layout) -> Array:
+    """Read a table with a column for each variable."""
+    blocks = []
+    for key, parameter, place in layout.parts:
+        if isinstance(parameter, Choice):
+            columns = (table.iloc[:, column] for column in range(place.start, place.stop))
+            blocks += [option_indices(f"{name}[{key!r}]", parameter, column)[:, None] for column in columns]
+        else:
+            blocks.append(as_array(name, table.iloc[:, place]))
+    return np.concatenate(blocks, 1)
+
+
+def _in_rows(name: str, array: Array, count: int) -> Array:
+    if array.shape == (count,) or (count == 1 and array.ndim <= 1) or array.shape == (0,):
+        array = array.reshape(-1, count)
+    if array.ndim != 2 or array.shape[1] != count:
+        raise ValueError(
+            f"{name} has shape {array.shape}; pass ({count},) for one point, or (q, {count}) with a point in each row."
+        )
+    return array

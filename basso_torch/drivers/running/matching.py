@@ -1,0 +1,100 @@
+"""Finding out which asked points the told ones are."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from basso_torch.drivers.running.session import Session
+from basso_torch.state.arrays import Array, to_host
+from basso_torch.state.ledger import ASKED, PLANNED, VOID
+
+# A told point is a rounded copy of a pending one if every coordinate is within this share of the box's width, or of
+# its own size. That covers float32, and text with six digits or with a few decimals.
+_OF_WIDTH, _OF_SIZE = 1e-3, 1e-5
+# A round number may be further off: by up to half the largest of these steps, times a power of ten, that divides it.
+_DIAL_STEPS = (1.0, 2.0, 2.5, 5.0)
+_COARSEST = 0.125  # In widths of the box.
+
+
+def record(session: Session, x: Array, y: Array, constraints: Array | None, labels: Any = None) -> None:
+    """Tell a single run `x` (q, variables), `y` (q,) and `constraints` (q, m). If a row is refused, nothing changes."""
+    domain, ledger, state = session.domain, session.ledger, session.engine.runs
+    run, variables = np.zeros(len(x), np.int64), domain.encode(x)
+    points = domain.inward(np.nan_to_num(variables), run)
+    known = ledger.find(run, points)
+    rows = np.full(len(x), -1)
+    if (known >= 0).any():
+        first = np.unique(known, return_index=True)[1]
+        open_ = first[(known[first] >= 0) & np.isin(ledger.status[0, known[first]], (PLANNED, ASKED))]
+        rows[open_] = known[open_]
+
+    # A point told before is a replicate, unless rounding is known to merge close points or replicates were asked for.
+    others = np.flatnonzero(rows < 0)
+    merging = (known < 0).any() or state.space.noisy or state.dials.coarse or bool(to_host(state.rounding.any()))
+    allowed = _allowed_gaps(session, x, variables)
+    copies, originals, gaps = _rounded_copies(session, points, others[: len(x) * merging], rows, allowed)
+
+    with np.errstate(over="ignore"):
+        slack = np.maximum(allowed * domain.high - allowed * domain.low, _OF_SIZE * np.abs(variables))
+        near = ((variables >= domain.low - slack) & (variables <= domain.high + slack) & np.isfinite(variables)).all(1)
+    asked = rows >= 0
+    asked[copies] = True
+    exempt = asked & near & ((variables == variables.round()) | ~domain.integer).all(1)
+    domain.check_inside("x", x, run, exempt, labels)
+
+    # A logarithm does not come back to the last bit, and a replicate has no gap at all.
+    exact = gaps.max(1, initial=0.0) <= (0.0 if domain.layout is None else 8 * torch.finfo(domain.dtype).eps)
+    rows[copies[exact]] = originals[exact]
+    if len(copies := copies[~exact]):
+        torch.maximum(state.rounding, state.space.tensor(gaps.max(0)), out=state.rounding)
+        session.record(run[copies], originals[~exact], y[copies], _rows_of(constraints, copies), VOID)
+    if len(others := np.flatnonzero(rows < 0)):
+        rows[others] = session.engine.adopt(run[others], points[state.space.tensor(others)])
+        session.compare_replicates(known[others], y[others])
+    state.dials.observe(np.where(domain.integer, np.nan, variables)[:, domain.searched])
+    session.record(run, rows, y, constraints)
+
+
+def _rows_of(constraints: Array | None, rows: Array) -> Array | None:
+    return None if constraints is None else constraints[rows]
+
+
+@np.errstate(all="ignore")
+def _allowed_gaps(session: Session, x: Array, variables: Array) -> Array:
+    """Return how far each coordinate of `x` may be from the one that it was rounded from, in widths of the box."""
+    domain = session.domain
+    half_width = domain.high[0] / 2 - domain.low[0] / 2
+    size = np.maximum(np.abs(domain.low[0]), np.abs(domain.high[0])) / 2
+    allowed = np.broadcast_to(np.nan_to_num(_OF_SIZE * size / half_width).clip(_OF_WIDTH, 0.05), x.shape)
+    if (session.ledger.pending + session.ledger.queued)[0]:
+        # The width of the box, in the user's units about each value.
+        width = 2 * half_width * np.where(variables == x, 1.0, np.abs(x))
+        for decade in range(3):
+            for step in (10.0 ** (np.floor(np.log10(2 * _COARSEST * width)) - decade) * each for each in _DIAL_STEPS):
+                fits = (np.abs(x / step - np.round(x / step)) < 1e-9) & (step <= 2 * _COARSEST * width)
+                allowed = np.where(fits, np.maximum(allowed, 0.51 * step / width), allowed)
+    return np.where(domain.integer, 0.0, allowed)
+
+
+def _rounded_copies(
+    session: Session, points: Tensor, among: Array, taken: Array, allowed: Array
+) -> tuple[Array, Array, Array]:
+    """Pair `points[among]` with pending rows. Returns both sides of the pairs, and their gaps, (pairs, d)."""
+    space, ledger = session.domain.space, session.ledger
+    # After a resume, points that were out are planned again.
+    out = np.isin(ledger.status[0], (PLANNED, ASKED) if session.resumed else ASKED) if len(among) else []
+    if not len(pending := np.setdiff1d(np.flatnonzero(out), taken)):
+        return pending, pending, np.zeros((0, space.dim))
+    allowed = allowed[among][:, session.domain.searched]
+    told, asked = space.box.to_unit(points[space.tensor(among)]), space.box.to_unit(ledger.at(np.array(0), pending))
+    # A pair that is far apart is no pair, so how far must not sway the others.
+    distance = to_host(torch.cdist(told - asked[:1], asked - asked[:1]))
+    left, right = linear_sum_assignment(
+        np.minimum(distance, max(np.linalg.norm(allowed, axis=1).max(), _OF_WIDTH)) ** 2
+    )
+    gaps = to_host((told[space.tensor(left)] - asked[space.tensor(right)]).abs_())
+    close = (gaps <= allowed[left]).all(1)
+    return among[left[close]], pending[right[close]], gaps[close]

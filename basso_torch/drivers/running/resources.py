@@ -1,0 +1,87 @@
+"""This process's share of the machine, and how much of it a run needs."""
+
+import ctypes
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import torch
+
+from basso_torch.strategies.lasso_quadratic import LassoQuadratic
+from basso_torch.strategies.variants import Variant
+from basso_torch.strategies.zoom.settings import Zoom
+
+_PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
+_UNKNOWN_MEMORY = 64e9  # Where the system does not say, a large workstation's.
+_GROWTH = 9 / 8  # See `capacity_for`.
+
+
+def usable_cores() -> int:
+    """Count the cores that CPU affinity and a container's quota leave to this process."""
+    import loky
+
+    return int(loky.cpu_count())
+
+
+def free_memory(device: torch.device) -> float:
+    """Return the bytes that this process can still take on a device."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return min(_free_on_host(), *_free_in_cgroups(), sys.maxsize)
+
+
+def rows_expected(variant: Variant, dim: int, budget: float) -> float:
+    """Bound the rows of a run. Points are planned past the budget: a gradient, or the top-ups of one branching."""
+    return budget + dim + 256 if isinstance(variant.proposal, Zoom) else 1.25 * budget + 32
+
+
+def bytes_needed(
+    variant: Variant, runs: int, dim: int, budget: float, dtype: torch.dtype = torch.float64, constraints: int = 0
+) -> float:
+    """Bound the peak memory of a session."""
+    # The bookkeeping of a row is mostly its entry in the table of fingerprints.
+    stored = _GROWTH * rows_expected(variant, dim, budget) * (dim * dtype.itemsize + 8 * constraints + 250)
+    if isinstance(variant.proposal, Zoom):
+        return runs * (stored + variant.proposal.working_bytes(dim, constraints))
+    scan = 4 * dim**2 * isinstance(variant.proposal, LassoQuadratic)
+    # There is a subregion, with two bounds, for every two points; and top-up points are drawn in float64.
+    return runs * (2 * stored + 64 * dim * min(budget / 4, 2048)) + scan
+
+
+def check_memory(needed: float, device: torch.device, runs: int, dim: int, budget: float) -> None:
+    # Asking the system takes longer than a small run's first round.
+    if needed > 1e7 and needed > (available := free_memory(device)):
+        raise MemoryError(
+            f"{runs} run(s) with budget={budget:.0f} in {dim} dimensions need about {needed / 1e9:,.1f} GB of memory, "
+            f"and {device} has {available / 1e9:.1f} GB free. Lower the budget, the dimension or the number of runs."
+        )
+
+
+def _free_on_host() -> float:
+    with suppress(OSError, IndexError):
+        return 1024 * int((_PROC / "meminfo").read_text().split("MemAvailable:")[1].split()[0])
+    if sys.platform == "win32":
+        status = (ctypes.c_ulonglong * 8)(64)  # MEMORYSTATUSEX, which starts with its own size.
+        if ctypes.windll.kernel32.GlobalMemoryStatusEx(status):
+            return status[2]
+    with suppress(AttributeError, ValueError, OSError):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return _UNKNOWN_MEMORY
+
+
+def _free_in_cgroups() -> list[float]:
+    """Return what each limit on this process's control groups leaves, in either version of Linux's interface."""
+    folders, left = {_CGROUPS, _CGROUPS / "memory"}, list[float]()
+    with suppress(OSError):
+        for line in (_PROC / "self" / "cgroup").read_text().splitlines():
+            own = Path(line.split(":", 2)[-1].lstrip("/"))
+            folders |= {root / part for root in (_CGROUPS, _CGROUPS / "memory") for part in (own, *own.parents)}
+    for folder in folders:
+        for name, used in (("memory.max", "anon"), ("memory.limit_in_bytes", "total_rss")):
+            with suppress(OSError, ValueError):
+                left.append(int((folder / name).read_text()))
+                statistics = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+                left[-1] -= int(statistics.get(used, 0))
+    return left

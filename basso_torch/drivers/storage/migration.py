@@ -1,0 +1,38 @@
+"""Reading the formats of earlier releases as today's."""
+
+from typing import Any
+
+import numpy as np
+
+from basso_torch.drivers.storage.store import Contents
+
+_FORMAT_1_NAMES = {
+    **{name: name for name in ("low", "high", "integer", "budget", "rounds")},
+    **{name: f"runs.ledger.{name}" for name in ("points", "status", "value", "turn", "subregion", "size")},
+    **{name: f"runs.{name}" for name in ("iteration", "exhausted", "rounding", "streams.key", "streams.position")},
+    **{
+        f"partition.{name}": f"runs.partition.{name}"
+        for name in ("count", "parent", "side", "position", "generation", "probability")
+    },
+}
+
+
+def migrated(contents: Contents) -> Contents:
+    return _from_format_1(contents) if contents.format == 1 else contents
+
+
+def _from_format_1(contents: Contents) -> Contents:
+    """Keep all that was paid for. The search's arrays are left out, so the search restarts."""
+    arrays = {name: contents.arrays[old] for name, old in _FORMAT_1_NAMES.items()}
+    arrays["constraints"] = np.zeros((*arrays["value"].shape, 0))
+    arrays["breach"] = np.zeros_like(arrays["value"])
+    arrays["dials.step"] = np.zeros_like(arrays["rounding"][0])
+    arrays["linear"] = np.zeros((0, arrays["low"].shape[1] + 2))
+    added: dict[str, Any] = {
+        "parameters": None,
+        "labels": {"bounds": None, "x": None, "constraints": None},
+        "goal": {"maximize": False, "noisy": False, "n_constraints": 0, "constraint_tol": 1e-6, "nonlinear": 0},
+        "warned_of_noise": False,
+        "search": {"revision": None},
+    }
+    return Contents(contents.header | added, arrays)

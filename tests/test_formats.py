@@ -1,0 +1,123 @@
+"""Checkpoints of every released format, and of other revisions of the search."""
+
+import gzip
+import shutil
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+import basso_torch as bt
+from basso_torch.drivers.storage import disk
+from basso_torch.strategies.zoom import newton
+from basso_torch.strategies.zoom.search import ZoomSearch
+from tests.helpers import CUBE, FIXTURES, assert_distinct, assert_same_history, bowl, run, stored
+
+RESTARTS = "evaluations are kept, and the search restarts"
+# Made by version 0.1.0 on `bowl`, with seed 7: the evaluations, and the points that were pending.
+FORMAT_1 = {
+    "auto": (60, 2),
+    "Cc": (60, 2),
+    "auto-early": (3, 0),
+    "auto-late": (700, 0),
+    "Aa": (30, 0),
+    "Bd": (30, 0),
+    "integers": (50, 0),
+    "float32": (50, 0),
+    "fixed": (40, 0),
+    "rounded": (22, 2),
+}
+
+
+def fixture(name, folder):
+    if (plain := FIXTURES / f"{name}.basso").exists():
+        return shutil.copyfile(plain, folder / "run")
+    (folder / "run").write_bytes(gzip.decompress((FIXTURES / f"{name}.basso.gz").read_bytes()))
+    return folder / "run"
+
+
+def raw_array(path, name, dtype):
+    """Read a small array as docs/long-runs.md says, without the package."""
+    with closing(sqlite3.connect(path)) as database:
+        return np.frombuffer(database.execute("SELECT data FROM blocks WHERE name = ?", (name,)).fetchone()[0], dtype)
+
+
+@pytest.mark.parametrize("name", FORMAT_1)
+def test_format_1_opens_whole_and_goes_on(name, tmp_path):
+    path, (count, pending) = fixture(f"format-1-{name}", tmp_path), FORMAT_1[name]
+    before, status = path.read_bytes(), raw_array(path, "runs.ledger.status", np.int8)
+    with pytest.warns(UserWarning, match=f"All {count} {RESTARTS}") as caught:
+        optimizer = bt.Optimizer.load(path)
+    assert len(caught) == 1 and path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+    old = optimizer.result()
+    assert (old.nfev, old.seed, old.fun) == (count, 7, old.history.y.min())
+    np.testing.assert_allclose(old.history.y, bowl(old.history.x), rtol=1e-14)
+    np.testing.assert_array_equal(
+        np.sort(old.history.y), np.sort(raw_array(path, "runs.ledger.value", float)[status == 3])
+    )
+    assert len(old.partition) == raw_array(path, "runs.partition.count", np.int64)[0]
+
+    optimizer.budget = count + (5 if name == "Bd" else 40)
+    if pending:
+        points = raw_array(path, "runs.ledger.points", float).reshape(len(status), -1)[status == 2]
+        offered = optimizer.ask(pending)
+        assert set(points.ravel()) <= set(offered.ravel())
+        optimizer.tell(offered, bowl(offered))
+    while not optimizer.done:
+        optimizer.tell(x := optimizer.ask(), bowl(x))
+    optimizer.save(path)
+    new = bt.Optimizer.load(path).result()  # With no second warning.
+    np.testing.assert_array_equal(new.history.x[:count], old.history.x)
+    assert new.nfev == optimizer.budget
+    assert_distinct([*np.unique(old.history.x, axis=0), *new.history.x[count:]])
+
+
+@pytest.mark.parametrize("variant", ["auto", "Cc"])
+def test_a_batch_in_format_1_resumes(variant, tmp_path):
+    path, calls = fixture(f"format-1-batch-{variant}", tmp_path), []
+    options = {"seeds": [7, 8, 9], "variant": variant, "checkpoint": path}
+    with pytest.warns(UserWarning, match=RESTARTS):
+        old = bt.minimize_batch(calls.append, CUBE, [40, 25, 33], **options)
+    assert [result.nfev for result in old] == [40, 25, 33] and not calls
+    for before, after in zip(old, bt.minimize_batch(bowl, CUBE, 50, **options), strict=True):
+        np.testing.assert_array_equal(after.history.x[: before.nfev], before.history.x)
+        np.testing.assert_allclose(after.history.y, bowl(after.history.x))
+
+
+def test_an_upgrade_that_is_cut_short_loses_nothing(tmp_path, monkeypatch):
+    path = fixture("format-1-auto-late", tmp_path)
+    before = path.read_bytes()
+
+    def at_the_last_moment(scratch, target, sync):
+        assert target.read_bytes() == before and stored(scratch) == 700
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(disk, "put_in_place", at_the_last_moment)
+    with pytest.warns(UserWarning, match=RESTARTS), pytest.raises(KeyboardInterrupt):
+        bt.Optimizer.load(path).save(path)
+    assert path.read_bytes() == before
+
+
+def one_more_array(monkeypatch):
+    build = ZoomSearch.__init__
+    monkeypatch.setattr(ZoomSearch, "__init__", lambda self, *a: build(self, *a) or setattr(self, "new", np.zeros(3)))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        one_more_array,
+        lambda monkeypatch: monkeypatch.setattr(newton, "MEMORY", 60),
+        lambda monkeypatch: monkeypatch.setattr(ZoomSearch, "revision", "another"),
+    ],
+)
+def test_another_revision_of_the_search_goes_on_from_all_points(change, tmp_path, monkeypatch):
+    options = {"bounds": CUBE * 20, "checkpoint": tmp_path / "run"}
+    old = run(budget=400, **options)
+    change(monkeypatch)
+    with pytest.warns(UserWarning, match=RESTARTS):
+        assert_same_history(run(budget=400, **options), old)
+    new = run(budget=1500, **options)
+    np.testing.assert_array_equal(new.history.x[:400], old.history.x)
+    assert new.fun < 1e-9
