@@ -9,7 +9,7 @@ from basso_torch.drivers.storage.store import CheckpointError
 from basso_torch.scipy_adapter import scipy_method
 from basso_torch.state.regions import RegionStats
 from basso_torch.strategies import branching, rules
-from basso_torch.strategies.gaussian_process import expected_improvement
+from basso_torch.strategies.gaussian_process import GaussianProcess, expected_improvement
 from basso_torch.strategies.lasso_quadratic import LassoQuadratic
 from basso_torch.strategies.protocols import Cuts, Draws
 from basso_torch.strategies.uniform import uniform
@@ -26,6 +26,7 @@ __all__ = [
     "Choice",
     "Cuts",
     "Draws",
+    "GaussianProcess",
     "Integer",
     "LassoQuadratic",
     "Optimizer",

@@ -1,12 +1,23 @@
+import copy
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
-from botorch.acquisition.analytic import LogExpectedImprovement
+from botorch.acquisition.analytic import (
+    LogExpectedImprovement,
+    PosteriorMean,
+    ProbabilityOfImprovement,
+    UpperConfidenceBound,
+)
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
+from gpytorch import kernels, priors
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
-from basso_torch.models.gp import PaddedGP, maximize_improvement
+import basso_torch as bt
+from basso_torch.models.gp import PaddedGP, log_expected_improvement, maximize
+from tests.helpers import assert_same_history, run
 
 SIZES, DIM = (3, 17, 8), 4
 
@@ -67,7 +78,7 @@ def test_the_fit_comes_close_to_botorchs(data):
 def test_the_proposal_beats_a_dense_search_and_stays_in_its_box(data):
     model, generator = PaddedGP(*data).fit(), torch.Generator().manual_seed(2)
     points = torch.rand(len(SIZES), 2000, DIM, generator=generator, dtype=torch.float64)
-    found = maximize_improvement(model, points[:, :128])
+    found = maximize(log_expected_improvement(model), points[:, :128])
     acquisition = LogExpectedImprovement(model, model.best[:, None, None], maximize=False)
     assert ((found >= 0) & (found <= 1)).all()
     assert (acquisition(found[:, None, None])[:, 0] >= acquisition(points[:, :, None]).amax(1) - 0.02).all()
@@ -78,3 +89,65 @@ def test_a_broken_model_leaves_the_others_alone(data):
     healthy = PaddedGP(x, y, seen).fit().hyperparameters
     x[0, 1] = torch.nan
     np.testing.assert_array_equal(PaddedGP(x, y, seen).fit().hyperparameters[1:], healthy[1:])
+
+
+def matern():
+    base = kernels.MaternKernel(2.5, ard_num_dims=DIM, lengthscale_prior=priors.GammaPrior(3.0, 6.0))
+    return kernels.ScaleKernel(base, outputscale_prior=priors.GammaPrior(2.0, 0.15))
+
+
+KERNELS = {
+    "matern": matern,
+    "sum": lambda: kernels.RQKernel(active_dims=[0, 1]) + kernels.LinearKernel(),
+    "product": lambda: kernels.PeriodicKernel() * kernels.ScaleKernel(kernels.PolynomialKernel(2)),
+}
+
+
+@pytest.mark.parametrize("name", KERNELS)
+def test_any_kernel_equals_botorchs_model_with_an_upper_confidence_bound(name, data):
+    kernel = KERNELS[name]().double()
+    before, ours = copy.deepcopy(kernel.state_dict()), PaddedGP(*data, kernel).fit()
+    queries = torch.rand(len(SIZES), 6, 1, DIM, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+    bound, log_posterior = (
+        UpperConfidenceBound(ours, 2.0, maximize=False)(queries),
+        ours.log_posterior(ours.hyperparameters),
+    )
+    torch.testing.assert_close(kernel.state_dict(), before)
+    for index in range(len(SIZES)):
+        x, y, seen = (part[index] for part in data)
+        stock = SingleTaskGP(x[seen], y[seen, None], covar_module=copy.deepcopy(kernel))
+        fitted = dict(ours.kernel._kernel.named_parameters())
+        stock.covar_module.initialize(**{key: value[index] for key, value in fitted.items()})
+        stock.likelihood.noise = ours.hyperparameters[index, -2].exp()
+        stock.mean_module.constant = ours.hyperparameters[index, -1]
+        assert log_posterior[index].item() == pytest.approx(stock_log_posterior(stock), abs=1e-5)
+        expected = UpperConfidenceBound(stock, 2.0, maximize=False)(queries[index])
+        torch.testing.assert_close(bound[index] * ours.y_std[index] - ours.y_mean[index], expected)
+
+
+def test_a_matern_fit_comes_close_to_botorchs(data):
+    ours = PaddedGP(*data, matern())
+    before, after = (ours.log_posterior(each)[1] for each in (ours.hyperparameters, ours.fit().hyperparameters))
+    stock = SingleTaskGP(data[0][1], data[1][1, :, None], covar_module=matern())
+    fit_gpytorch_mll(ExactMarginalLogLikelihood(stock.likelihood, stock))
+    assert after - before > 0.9 * (stock_log_posterior(stock) - before) > 1
+
+
+@pytest.mark.parametrize(
+    "acquisition", [partial(UpperConfidenceBound, beta=0.5), PosteriorMean, ProbabilityOfImprovement]
+)
+def test_other_acquisitions_minimize(acquisition):
+    known = np.random.default_rng(0).uniform(-1, 1, (25, 2))
+    optimizer = bt.Optimizer([(-1, 1)] * 2, bt.Variant(bt.GaussianProcess(kernels.MaternKernel, acquisition)), seed=0)
+    optimizer.tell(known, np.square(known - 0.3).sum(1))
+    assert np.square(optimizer.ask() - 0.3).sum() < optimizer.result().fun
+
+
+def test_the_defaults_are_proposal_b_and_bad_parts_are_named():
+    assert_same_history(run(bt.Variant(bt.GaussianProcess()), budget=8), run("Bc", budget=8))
+    with pytest.raises(TypeError, match=r"acquisition=.*'beta'.*partial"):
+        bt.GaussianProcess(acquisition=UpperConfidenceBound)
+    with pytest.raises(TypeError, match="kernel='matern'"):
+        bt.GaussianProcess("matern")
+    with pytest.raises(ValueError, match="ard_num_dims=4, but 3 variables"):
+        run(bt.Variant(bt.GaussianProcess(kernels.RBFKernel(ard_num_dims=4))), budget=8)

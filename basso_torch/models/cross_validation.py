@@ -3,10 +3,13 @@
 import torch
 from torch import Tensor
 
+from basso_torch.models.iteration import idle
 from basso_torch.models.quadratic import QuadraticLasso
 
 FOLDS = 5
 GRID = tuple(10 ** (-step / 3) for step in range(10))  # Shares of the largest useful penalty, down to a thousandth.
+# Small penalties cost the most. With very many terms they only overfit, so the path ends once the error keeps rising.
+MANY_VARIABLES, RISES = 128, 2
 
 
 def cross_validate(x: Tensor, y: Tensor, seen: Tensor) -> Tensor:
@@ -25,9 +28,15 @@ def cross_validate(x: Tensor, y: Tensor, seen: Tensor) -> Tensor:
     rows = train.double().argsort(dim=-1, descending=True, stable=True)[:, : n - n // FOLDS]
     lasso = QuadraticLasso(x.take_along_dim(rows[..., None], 1), y.gather(1, rows), train.gather(1, rows))
 
-    model, errors = None, []
+    model, lowest, chosen = None, torch.full_like(largest, torch.inf), torch.ones_like(largest)
+    patience = left = torch.full_like(largest, RISES if x.shape[2] > MANY_VARIABLES else len(GRID))
     for share in GRID:
         model = lasso.fit((share * largest).repeat_interleave(FOLDS), model)
         squared = torch.where(test, model(x) - y, 0.0).square()
-        errors.append((squared.sum(-1) / test.sum(-1)).view(batch, FOLDS).mean(-1))
-    return largest * torch.tensor(GRID, dtype=torch.float64).to(x.device)[torch.stack(errors).argmin(0)]
+        error = (squared.sum(-1) / test.sum(-1)).view(batch, FOLDS).mean(-1)
+        better = (error < lowest) & (left > 0)
+        lowest, chosen = torch.where(better, error, lowest), chosen.masked_fill(better, share)
+        left = torch.where(better, patience, left - 1)
+        if idle(left > 0, worth_waiting=True):
+            break
+    return largest * chosen

@@ -1,26 +1,31 @@
-"""Gaussian processes on data sets of unequal size, as one batch, and their expected improvement.
+"""Gaussian processes on data sets of unequal size, as one batch, and the maximizer of an acquisition function.
 
-The kernel and priors are those of BoTorch's `SingleTaskGP`: GPyTorch's RBF kernel with a lengthscale for each
-coordinate under the dimension-scaled prior, log-normal noise, and a constant mean, on standardized values.
+The model is BoTorch's `SingleTaskGP`: a GPyTorch kernel with its priors, log-normal noise and a constant mean, on
+standardized values. The default kernel is RBF, with a lengthscale for each coordinate under the dimension-scaled prior.
 Padding rows get unit variance, no covariance and a zero target, which leaves posterior and likelihood untouched.
 
 Importing this module imports BoTorch, which is slow and changes `linear_operator` settings: do so only when needed.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import torch
 from botorch.acquisition.analytic import LogExpectedImprovement
 from botorch.models.model import Model
-from gpytorch.kernels import RBFKernel
+from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from basso_torch.models.ascent import ascend
+from basso_torch.models.kernels import BatchedKernel
 
-MIN_LENGTHSCALE, MIN_NOISE = 2.5e-2, 1e-4
-_NOISE_PRIOR = (-4.0, 1.0)  # Mean and variance of the logarithm.
+MIN_NOISE = 1e-4
+_LOG_NOISE = -4.0  # The mean of its normal prior, whose variance is 1.
+_LIMIT = 10.0  # On the log noise and on the mean.
 _FIT_STEPS, _SEARCH_STEPS, _RESTARTS = 12, 12, 4
 
 
@@ -35,13 +40,14 @@ class Marginals:
 class PaddedGP(Model):
     """Models of `y` (batch, n) at `x` (batch, n, d) in the unit cube. Predictions are of standardized values.
 
-    `hyperparameters` is (batch, d + 2): log lengthscales, log noise variance, and the constant mean.
+    `hyperparameters` is (batch, count + 2): the kernel's, then the log noise variance and the constant mean.
     """
 
-    def __init__(self, x: Tensor, y: Tensor, seen: Tensor) -> None:
+    def __init__(self, x: Tensor, y: Tensor, seen: Tensor, kernel: Kernel | None = None) -> None:
         super().__init__()
         batch, _, dim = x.shape
-        self.kernel = RBFKernel()  # For its distances; lengthscales are divided out first, to fit them in log space.
+        self.kernel = BatchedKernel(_default_kernel(dim) if kernel is None else kernel, batch, x.device)
+        self._unit_variance = kernel is None
         self.x, self.weight = x, seen.double()
         self.count = self.weight.sum(-1, keepdim=True)
         y = torch.where(seen, y, 0.0)
@@ -52,10 +58,8 @@ class PaddedGP(Model):
         self.y, self.y_mean, self.y_std = centred / std, mean * size, std * size
         self.best = torch.where(seen, self.y, self.y.amax(-1, keepdim=True)).amin(-1)
 
-        priors = [(math.sqrt(2) + math.log(dim) / 2, 3.0)] * dim + [_NOISE_PRIOR]
-        self.prior_mean, self.prior_variance = torch.tensor(priors, dtype=x.dtype).to(x.device).T
-        mode = torch.cat([self.prior_mean - self.prior_variance, x.new_zeros(1)])
-        self.condition(mode.expand(batch, -1))
+        start = torch.cat([self.kernel.start, x.new_full((1,), _LOG_NOISE - 1), x.new_zeros(1)])
+        self.condition(start.expand(batch, -1))
 
     @property
     def num_outputs(self) -> int:
@@ -63,9 +67,9 @@ class PaddedGP(Model):
 
     def condition(self, hyperparameters: Tensor) -> None:
         self.hyperparameters = hyperparameters
-        self.scaled = self.x * torch.exp(-hyperparameters[:, None, :-2])
+        self.kernel.set(hyperparameters[:, :-2])
         diagonal = torch.where(self.weight > 0, hyperparameters[:, -2:-1].exp(), 1.0)
-        covariance = self._covariance(self.scaled) * self.weight[..., None] + torch.diag_embed(diagonal)
+        covariance = self._covariance(self.x) * self.weight[..., None] + torch.diag_embed(diagonal)
         self.factor = torch.linalg.cholesky_ex(covariance).L
         residual = (self.y - hyperparameters[:, -1:]) * self.weight
         self.whitened = torch.linalg.solve_triangular(self.factor, residual[..., None], upper=False)
@@ -74,41 +78,51 @@ class PaddedGP(Model):
         """Condition on `hyperparameters`, and return the log marginal likelihood plus log prior: (batch,)."""
         self.condition(hyperparameters)
         half_log_det = self.factor.diagonal(dim1=1, dim2=2).log().sum(-1)
-        logs = hyperparameters[:, :-1]
-        surprise = (logs - self.prior_mean).square() / self.prior_variance + torch.log(
-            2 * math.pi * self.prior_variance
-        )
-        fit = self.whitened.square().sum((1, 2)) + self.count[:, 0] * math.log(2 * math.pi)
-        return -(fit / 2 + half_log_det + (surprise / 2 + logs).sum(-1))
+        noise = hyperparameters[:, -2]
+        squares = self.whitened.square().sum((1, 2)) + (noise - _LOG_NOISE).square()
+        constant = (self.count[:, 0] + 1) * math.log(2 * math.pi)
+        return self.kernel.log_prior() - ((squares + constant) / 2 + half_log_det + noise)
 
     def fit(self) -> "PaddedGP":
-        floor = torch.full_like(self.hyperparameters[0], math.log(MIN_LENGTHSCALE))
-        floor[-2], floor[-1] = math.log(MIN_NOISE), -10.0
-        best, _ = ascend(self.log_posterior, self.hyperparameters, floor, torch.full_like(floor, 10.0), 0.4, _FIT_STEPS)
+        limit = self.x.new_full((1,), _LIMIT)
+        low = torch.cat([self.kernel.low, torch.full_like(limit, math.log(MIN_NOISE)), -limit])
+        high = torch.cat([self.kernel.high, limit, limit])
+        best, _ = ascend(self.log_posterior, self.hyperparameters, low, high, 0.4, _FIT_STEPS)
         self.condition(best)
         return self
 
     def posterior(self, X: Tensor, *args: Any, **kwargs: Any) -> Marginals:  # type: ignore[override]
         """Predict at `X` (batch, candidates, 1, d), giving shapes (batch, candidates, 1, 1)."""
-        cross = self._covariance(X[:, :, 0] * torch.exp(-self.hyperparameters[:, None, :-2]))
+        cross = self._covariance(X[:, :, 0])
         projected = torch.linalg.solve_triangular(self.factor, cross.mT, upper=False)
         mean = self.hyperparameters[:, -1:] + (projected * self.whitened).sum(1)
-        return Marginals(mean[..., None, None], 1 - projected.square().sum(1)[..., None, None])
+        prior = 1.0 if self._unit_variance else self.kernel.variance(X[:, :, 0])
+        return Marginals(mean[..., None, None], (prior - projected.square().sum(1))[..., None, None])
 
-    def _covariance(self, scaled: Tensor) -> Tensor:
-        """Return the covariance of points (batch, q, d), in units of lengthscales, with the data: (batch, q, n)."""
-        squared = self.kernel.covar_dist(self.scaled, scaled, square_dist=True).mT
-        return torch.exp(squared / -2) * self.weight[:, None]
+    def _covariance(self, points: Tensor) -> Tensor:
+        """Return the covariance of `points` (batch, q, d) with the data: (batch, q, n)."""
+        return self.kernel(self.x, points).mT * self.weight[:, None]
 
 
-def maximize_improvement(model: PaddedGP, candidates: Tensor) -> Tensor:
-    """Climb log expected improvement from the best of `candidates` (batch, count, d), within the unit cube."""
-    acquisition = LogExpectedImprovement(model, best_f=model.best[:, None, None], maximize=False)
+def log_expected_improvement(model: PaddedGP) -> Callable[[Tensor], Tensor]:
+    return LogExpectedImprovement(model, best_f=model.best[:, None, None], maximize=False)
 
-    def improvement(points: Tensor) -> Tensor:
+
+def maximize(acquisition: Callable[[Tensor], Tensor], candidates: Tensor) -> Tensor:
+    """Climb an acquisition function from the best of `candidates` (batch, count, d), within the unit cube."""
+
+    def utility(points: Tensor) -> Tensor:
         return acquisition(points[:, :, None])
 
-    promising = improvement(candidates).nan_to_num(-torch.inf).topk(_RESTARTS).indices
+    promising = utility(candidates).nan_to_num(-torch.inf).topk(_RESTARTS).indices
     starts = candidates.take_along_dim(promising[..., None], 1)
-    points, values = ascend(improvement, starts, 0.0, 1.0, 0.05, _SEARCH_STEPS)
+    points, values = ascend(utility, starts, 0.0, 1.0, 0.05, _SEARCH_STEPS)
     return points.take_along_dim(values.argmax(-1)[:, None, None], 1)[:, 0]
+
+
+@lru_cache(8)
+def _default_kernel(dim: int) -> Kernel:
+    kernel = get_covar_module_with_dim_scaled_prior(dim)
+    for distribution in (kernel.lengthscale_prior, kernel.lengthscale_prior.base_dist):
+        distribution._validate_args = False  # Each check would wait for the device.
+    return kernel

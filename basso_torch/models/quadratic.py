@@ -6,18 +6,21 @@ terms that violate the optimality conditions, and only those join a small workin
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from basso_torch.models.iteration import idle
 from basso_torch.models.lasso import allowance, solve_lasso
 
 _ALL_TERMS_UP_TO = 512  # So few terms are cheaper to keep than to scan.
 _STRIP = 128  # Rows of the triangle in one product.
 _CHUNK = 32
-_SCAN_ELEMENTS = 2**23
+_SCAN_ELEMENTS = 2**21
 _MAX_PASSES = 100
+_NOMINEES = 256  # Terms that one scan offers. More would save few scans, and cost as much as one.
 
 
 @dataclass(frozen=True)
@@ -42,7 +45,7 @@ class QuadraticLasso:
         y = torch.where(seen, y, 0.0)
         self.mean = y.sum(-1, keepdim=True) / self.count
         self.target = (y - self.mean) * self.weight
-        self.z = _lift(x) * self.weight[:, None]  # (batch, d + 1, n)
+        self.z = _lift(x).mul_(self.weight[:, None])  # (batch, d + 1, n)
         self.width, self.n = self.z.shape[1:]
         self.every_term: Tensor | None = None
         if self.width * (self.width + 1) // 2 <= max(_ALL_TERMS_UP_TO, 4 * self.n):
@@ -57,7 +60,8 @@ class QuadraticLasso:
     def fit(self, penalty: Tensor, start: SparseQuadratic | None = None) -> SparseQuadratic:
         """Minimize the paper's loss, |q(x) - y|² / 2n + λ |coefficients|₁, for λ = `penalty` (batch,).
 
-        The result has at most n slots, the used ones first. `start`, whose terms must be distinct, only saves time.
+        The result has at most n slots: the used ones, then the terms that came closest to being used. `start`, whose
+        terms must be distinct, only saves time.
         """
         bound = penalty[:, None] * self.count
         terms = torch.zeros_like(bound, dtype=torch.int64) if start is None else start.terms
@@ -70,24 +74,48 @@ class QuadraticLasso:
 
         for _ in range(_MAX_PASSES if self.every_term is None else 0):
             residual = self.target - (coefficients[:, None] @ columns)[:, 0]
-            found = self._strongest(residual, 4 * self.n + 128)
+            # By Cauchy and Schwarz no term can enter then, so the answer cannot change and needs no scan.
+            if idle(self._largest_norm * residual.norm(dim=-1) > bound[:, 0]):
+                break
+            found = self._strongest(residual, _NOMINEES)
             found_columns = self._columns(found)[0]
             correlation = (found_columns @ residual[..., None])[..., 0]
             violated = correlation.abs() - bound > 2 * allowance(bound, found_columns.norm(dim=-1), self.target)
             # A term that is in the working set has been solved for, as well as rounding allows.
             if not (violated & ~_contains(terms, found)).any():
                 break
-            kept = (coefficients != 0).double().add_((columns @ residual[..., None])[..., 0].abs_().div_(bound))
-            kept = kept.topk(min(2 * self.n + 32, terms.shape[1])).indices
+            kept = self._nearness(columns, coefficients, bound).topk(min(self.n + 128, terms.shape[1])).indices
             terms, coefficients = terms.gather(-1, kept), coefficients.gather(-1, kept)
             terms = torch.cat([terms, found.masked_fill(_contains(terms, found), 0)], -1)
             columns, means = self._columns(terms)
             coefficients = solve_lasso(columns, self.target, bound, pad(coefficients, (0, found.shape[1])))
 
         intercept = self.mean[:, 0] - (coefficients * means).sum(-1)
-        used = coefficients.abs().topk(min(self.n, terms.shape[1])).indices
-        coefficients = coefficients.gather(-1, used)
-        return SparseQuadratic(terms.gather(-1, used) * (coefficients != 0), coefficients, intercept)
+        kept = self._nearness(columns, coefficients, bound).topk(min(self.n, terms.shape[1])).indices
+        return SparseQuadratic(terms.gather(-1, kept), coefficients.gather(-1, kept), intercept)
+
+    def _nearness(self, columns: Tensor, coefficients: Tensor, bound: Tensor) -> Tensor:
+        """Return how near each term is to being used, (batch, terms): up to 1, or 2 for one that is."""
+        residual = self.target - (coefficients[:, None] @ columns)[:, 0]
+        return (columns @ residual[..., None])[..., 0].abs_().div_(bound).clamp_max_(1).add_(coefficients != 0)
+
+    @cached_property
+    def _size(self) -> Tensor:
+        return torch.maximum(self.z.amax((1, 2)), -self.z.amin((1, 2)))
+
+    @cached_property
+    def _largest_norm(self) -> Tensor:
+        """Bound the norm of every term's column, (batch,)."""
+        return self._size.square() * self.count[:, 0].sqrt()
+
+    @cached_property
+    def _parts(self) -> Tensor:
+        """Return z in float32 as [its deviation from its mean | room for a slope | the mean]: (batch, d + 1, n + 2)."""
+        size = self._size[:, None, None]
+        mean = self.z.sum(-1, keepdim=True) / (self.count[..., None] * size)
+        parts = self.z.new_empty((len(mean), self.width, self.n + 2), dtype=torch.float32)
+        parts[..., :-2], parts[..., -2:] = torch.addcdiv(-mean, self.z, size), mean
+        return parts
 
     def _columns(self, terms: Tensor) -> tuple[Tensor, Tensor]:
         """Return the centred columns of `terms`, (batch, terms, n), and their means. Centring frees the intercept."""
@@ -104,13 +132,11 @@ class QuadraticLasso:
         This only nominates terms, so it runs in float32. Writing z as its mean plus a deviation takes the large part
         that would cancel out of the product.
         """
-        z = self.z / self.z.abs().amax((1, 2), keepdim=True)
-        residual = (residual / residual.abs().amax(-1, keepdim=True)).nan_to_num_(0.0)[:, None]
-        mean = z.sum(-1, keepdim=True) / self.count[..., None]
-        deviation = z - mean
-        weighted = deviation * residual
-        slope = weighted.sum(-1, keepdim=True)
-        left, right = torch.cat([weighted, mean, slope], -1).float(), torch.cat([deviation, slope, mean], -1).float()
+        residual = (residual / residual.abs().amax(-1, keepdim=True)).nan_to_num_(0.0).float()
+        right = self._parts
+        left = right * pad(residual, (0, 2))[:, None]
+        left[..., -2] = right[..., -1]
+        left[..., -1] = right[..., -2] = left[..., :-2].sum(-1)
         step = max(1, _SCAN_ELEMENTS // self.width**2)
         return torch.cat(
             [_top_of_triangle(*pair, count) for pair in zip(left.split(step), right.split(step), strict=True)]
@@ -118,25 +144,23 @@ class QuadraticLasso:
 
 
 def _top_of_triangle(left: Tensor, right: Tensor, count: int) -> Tensor:
-    """Return the flat indices of the `count` largest magnitudes in the upper triangle of `left @ right.mT`."""
+    """Return flat indices of `count` large magnitudes in the upper triangle of `left @ right.mT`, with the largest.
+
+    The product is made a strip at a time, so that it stays in the cache, and each chunk of a column names its largest
+    entry. Magnitudes order as their bits do, so the last bits can carry the entry's place through a plain maximum.
+    """
     batch, width = left.shape[:2]
-    left = pad(left, (0, 0, 0, -width % _CHUNK))
-    magnitudes = left.new_empty((batch, left.shape[1], width))
-    chunks = magnitudes.unflatten(1, (-1, _CHUNK))
-    maxima = left.new_zeros((batch, chunks.shape[1], width))
+    right, chunks_down = right.mT, -(-width // _CHUNK)
+    place = torch.arange(_CHUNK, dtype=torch.int32, device=left.device)[:, None]
+    maxima = place.new_zeros((batch, chunks_down, width))
     for first in range(0, width, _STRIP):
-        rows = slice(first, first + _STRIP)
-        strip = magnitudes[:, rows, first:]
-        torch.abs(torch.bmm(left[:, rows], right[:, first:].mT), out=strip)
+        rows = left[:, first : first + _STRIP]
+        strip = torch.bmm(pad(rows, (0, 0, 0, -rows.shape[1] % _CHUNK)), right[..., first:])
         strip[..., :_STRIP].triu_()
-        blocks = slice(first // _CHUNK, (first + _STRIP) // _CHUNK)
-        maxima[:, blocks, first:] = chunks[:, blocks, :, first:].amax(2)
-    # The largest entries lie in the chunks with the largest maxima, so only those chunks need sorting.
-    maximum, chunk = maxima.flatten(1).topk(min(count, maxima[0].numel()), sorted=False)
-    entries = chunks[torch.arange(batch, device=left.device)[:, None], chunk // width, :, chunk % width]
-    magnitude, entry = torch.where(maximum[..., None] > 0, entries, 0.0).flatten(1).topk(count, sorted=False)
-    chunk = chunk.gather(-1, entry // _CHUNK)
-    return ((chunk // width * _CHUNK + entry % _CHUNK) * width + chunk % width) * (magnitude > 0)
+        chunks = strip.view(torch.int32).bitwise_and_(2**31 - _CHUNK).unflatten(1, (-1, _CHUNK)).bitwise_or_(place)
+        maxima[:, first // _CHUNK : (first + _STRIP) // _CHUNK, first:] = chunks.amax(2)
+    bits, chunk = maxima.flatten(1).topk(min(count, maxima[0].numel()), sorted=False)
+    return ((chunk // width * _CHUNK + bits % _CHUNK) * width + chunk % width) * (bits >= _CHUNK)
 
 
 def _contains(terms: Tensor, wanted: Tensor) -> Tensor:
@@ -146,7 +170,7 @@ def _contains(terms: Tensor, wanted: Tensor) -> Tensor:
 
 def _lift(x: Tensor) -> Tensor:
     """Return z = (1, x) with points along the last axis: (batch, d + 1, n)."""
-    return pad(x.double(), (1, 0), value=1.0).mT.contiguous()
+    return pad(x.double().mT, (0, 0, 1, 0), value=1.0).contiguous()
 
 
 def _products(z: Tensor, terms: Tensor) -> Tensor:

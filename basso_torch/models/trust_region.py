@@ -19,7 +19,15 @@ def minimize_quadratic(model: SparseQuadratic, low: Tensor, high: Tensor, start:
     The work is done on the coordinates that the model uses; the others stay exactly where they start.
     """
     batch, dim = start.shape
-    first, second = model.terms // (dim + 1), model.terms % (dim + 1)
+    # A fit lists its used terms first, and seldom fills its slots.
+    slots = int(
+        (model.coefficients != 0).any(0).mul(torch.arange(1, model.terms.shape[1] + 1, device=start.device)).max()
+    )
+    if not slots:
+        return start
+    coefficients = model.coefficients[:, :slots]
+    terms = model.terms[:, :slots] * (coefficients != 0)
+    first, second = terms // (dim + 1), terms % (dim + 1)
     used = start.new_zeros((batch, dim + 1)).scatter_(1, torch.cat([first, second], -1), 1.0)
     used[:, 0] = 2.0
     kept = used.topk(min(dim, 2 * first.shape[1]) + 1).indices  # The constant first, then the used coordinates.
@@ -28,9 +36,7 @@ def minimize_quadratic(model: SparseQuadratic, low: Tensor, high: Tensor, start:
         1, kept, torch.arange(size, device=kept.device).expand_as(kept)
     )
     form = start.new_zeros((batch, size * size))
-    form = form.scatter_(1, place.gather(1, first) * size + place.gather(1, second), model.coefficients).view(
-        -1, size, size
-    )
+    form = form.scatter_(1, place.gather(1, first) * size + place.gather(1, second), coefficients).view(-1, size, size)
     form = form + form.mT
 
     kept = kept[:, 1:] - 1
@@ -62,7 +68,7 @@ def minimize_on_unit_box(gradient: Tensor, hessian: Tensor, start: Tensor) -> Te
         matters & (gradient.abs() < 1e-14), torch.where(start[:, None] < 0.5, 1e-4, -1e-4), 0.0
     ).double()
     point, gradient = start[:, None] + nudge, torch.baddbmm(gradient, nudge, hessian)
-    lengths = torch.tensor(_STEP_LENGTHS, dtype=torch.float64).to(start.device)[:, None, None]
+    lengths = torch.tensor(_STEP_LENGTHS, dtype=torch.float64).to(start.device, non_blocking=True)[:, None, None]
     shift, radius = torch.full_like(scale, 1e-10), _FIRST_RADIUS
 
     for step in range(_MAX_STEPS):

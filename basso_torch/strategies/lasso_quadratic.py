@@ -11,11 +11,13 @@ from torch.nn.functional import pad
 from basso_torch.models.cross_validation import cross_validate
 from basso_torch.models.quadratic import QuadraticLasso, SparseQuadratic
 from basso_torch.models.trust_region import minimize_quadratic
-from basso_torch.state.arrays import to_host
+from basso_torch.state.arrays import to_host, upload
 from basso_torch.strategies.protocols import Draws
 
 Start = Literal["best", "centre", "uniform"]
 CROSS_VALIDATE_ABOVE = 50
+# The notes beside each observation: one term of the subregion's last fit, and λ as last validated, with on how many points.
+_TERM, _COEFFICIENT, _PENALTY, _VALIDATED_ON = range(4)
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,11 @@ class LassoQuadratic:
         x = draws.x
         model = QuadraticLasso(x, draws.y, draws.seen).fit(self._penalty(draws), _recall(draws))
         # A fit has fewer terms than points, so it can be kept as one term beside each observation.
-        draws.notes[..., :2] = 0
-        draws.notes[:, : model.terms.shape[1], :2] = torch.stack([model.terms, model.coefficients], -1)
+        spare = (0, x.shape[1] - model.terms.shape[1])
+        draws.notes[..., _TERM], draws.notes[..., _COEFFICIENT] = (
+            pad(model.terms, spare),
+            pad(model.coefficients, spare),
+        )
 
         low, high = draws.box.low.double(), draws.box.high.double()
         if self.start == "best":
@@ -54,23 +59,24 @@ class LassoQuadratic:
         return minimize_quadratic(model, low, high, start)
 
     def _penalty(self, draws: Draws) -> Tensor:
-        """Return λ, (subregions,). The last two notes hold the λ last validated, and on how many points."""
-        many, penalty = draws.count > CROSS_VALIDATE_ABOVE, draws.notes[:, 0, 2].clone()
+        """Return λ, (subregions,)."""
+        many, penalty = draws.count > CROSS_VALIDATE_ABOVE, draws.notes[:, 0, _PENALTY].clone()
         if not many.any():
             return torch.ones_like(penalty)
-        validated_on = to_host(draws.notes[:, 0, 3]).copy()
+        validated_on = to_host(draws.notes[:, 0, _VALIDATED_ON]).copy()
         due = many & (np.abs(draws.count - validated_on) > self.revalidate * validated_on)
         if due.any():
-            index = torch.from_numpy(np.flatnonzero(due)).to(penalty.device)
+            index = upload(np.flatnonzero(due), penalty.device)
             penalty[index] = cross_validate(draws.x[index], draws.y[index], draws.seen[index])
             validated_on[due] = draws.count[due]
-        draws.notes[..., 2], draws.notes[..., 3] = penalty[:, None], torch.from_numpy(validated_on[:, None]).to(penalty)
-        return torch.where(torch.from_numpy(many).to(penalty.device), penalty, 1.0)
+        draws.notes[..., _PENALTY] = penalty[:, None]
+        draws.notes[..., _VALIDATED_ON] = upload(validated_on[:, None], penalty.device)
+        return torch.where(upload(many, penalty.device), penalty, 1.0)
 
 
 def _recall(draws: Draws) -> SparseQuadratic:
     """Return what is left of the subregion's last fit, as a warm start."""
-    terms, coefficients = (draws.notes[..., :2] * draws.seen[..., None]).unbind(-1)
+    terms, coefficients = (draws.notes[..., note] * draws.seen for note in (_TERM, _COEFFICIENT))
     terms, order = terms.long().sort(dim=-1, stable=True)
     distinct = terms != pad(terms, (1, -1))
     return SparseQuadratic(terms * distinct, coefficients.gather(-1, order) * distinct, draws.y[:, 0])

@@ -1,0 +1,80 @@
+"""Any GPyTorch kernel as a batch of independent copies, with all its hyperparameters in one tensor."""
+
+import copy
+import math
+from dataclasses import dataclass
+
+import torch
+from gpytorch import settings
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense
+from torch import Tensor
+
+_LOG_LIMIT = 10.0  # On the logarithm of a positive hyperparameter that has no limit of its own.
+
+
+@dataclass(frozen=True)
+class _Slot:
+    module: torch.nn.Module
+    name: str
+    shape: torch.Size  # For one copy.
+    positive: Interval | None  # Its constraint, if it is searched as a logarithm.
+
+
+class BatchedKernel:
+    """`start`, `low` and `high` are (hyperparameters,). Positive ones are logarithms, which suit a gradient ascent."""
+
+    def __init__(self, kernel: Kernel, batch: int, device: torch.device) -> None:
+        self._kernel, self._batch, self._slots = copy.deepcopy(kernel).double(), batch, list[_Slot]()
+        ranges = [torch.zeros(3, 0, dtype=torch.float64, device=device)]
+        for module in self._kernel.modules():
+            if isinstance(module, Kernel):
+                module.batch_shape = torch.Size([batch])
+            for name, buffer in module._buffers.items():
+                module._buffers[name] = None if buffer is None else buffer.to(device, non_blocking=True)
+        self._priors = [(module, prior, closure) for _, module, prior, closure, _ in self._kernel.named_priors()]
+        for original, module in zip(kernel.modules(), self._kernel.modules(), strict=True):
+            for name, parameter in list(module.named_parameters(recurse=False)):
+                constraint = original._modules.get(f"{name}_constraint")
+                searched = _search_range(parameter.detach().cpu().double(), constraint, parameter.requires_grad)
+                positive = module._modules[f"{name}_constraint"] if _is_positive(constraint) else None
+                self._slots.append(_Slot(module, name, parameter.shape, positive))
+                ranges.append(searched.to(device, non_blocking=True))
+        self.start, self.low, self.high = torch.cat(ranges, 1)
+
+    def set(self, hyperparameters: Tensor) -> None:
+        """Take `hyperparameters` (batch, count), keeping their graph."""
+        parts = hyperparameters.split([slot.shape.numel() for slot in self._slots], 1) if self._slots else ()
+        for slot, part in zip(self._slots, parts, strict=True):
+            raw = part if slot.positive is None else slot.positive.inverse_transform(part.exp())
+            slot.module._parameters[slot.name] = raw.reshape(self._batch, *slot.shape)  # type: ignore[assignment]
+
+    def log_prior(self) -> Tensor | float:
+        return sum(
+            prior.log_prob(value(module)).reshape(self._batch, -1).sum(-1) for module, prior, value in self._priors
+        )
+
+    def __call__(self, left: Tensor, right: Tensor) -> Tensor:
+        """Return the covariances (batch, n, q) of points (batch, n, d) and (batch, q, d)."""
+        with settings.lazily_evaluate_kernels(False):
+            return to_dense(self._kernel(left, right))
+
+    def variance(self, points: Tensor) -> Tensor:
+        """Return the prior variances, (batch, q)."""
+        return self._kernel(points, diag=True)
+
+
+def _is_positive(constraint: Interval | None) -> bool:
+    return constraint is not None and bool((constraint.lower_bound >= 0).all() & constraint.upper_bound.isinf().all())
+
+
+def _search_range(raw: Tensor, constraint: Interval | None, free: bool) -> Tensor:
+    """Return the start, the lowest and the highest value of a parameter as it is searched: (3, size)."""
+    low, high = torch.full_like(raw, -math.inf), torch.full_like(raw, math.inf)
+    if constraint is not None and _is_positive(constraint):
+        low = (constraint.lower_bound.to(raw) * (1 + 1e-9)).log().clamp_min(-_LOG_LIMIT).expand_as(raw)
+        raw, high = constraint.transform(raw.to(constraint.lower_bound.device)).cpu().log(), high.clamp_max(_LOG_LIMIT)
+    elif constraint is not None and not constraint.enforced:
+        low, high = (end.to(raw).expand_as(raw) for end in (constraint.lower_bound, constraint.upper_bound))
+    return torch.stack([raw.clamp(low, high), low, high] if free else [raw] * 3).reshape(3, -1)
