@@ -120,7 +120,9 @@ def test_cross_validation_chooses_scikit_learns_penalty(dim):
 
 
 @pytest.mark.parametrize("width", [33, 128, 300])
-def test_the_scan_finds_the_largest_entries_of_the_triangle(width):
-    left, right = torch.randn(2, 3, width, 6, generator=torch.Generator().manual_seed(width))
-    expected = (left @ right.mT).triu().abs().flatten(1).topk(200).indices
-    assert torch.equal(_top_of_triangle(left, right, 200).sort().values, expected.sort().values)
+def test_the_scan_names_the_largest_entry_of_each_chunk_of_the_triangle(width):
+    left, right = torch.randn(2, 1, width, 6, generator=torch.Generator().manual_seed(width))
+    sizes = (left @ right.mT)[0].triu().abs()
+    maxima = torch.cat([chunk.amax(0) for chunk in sizes.split(32)]).topk(30).values
+    found = sizes.flatten()[_top_of_triangle(left, right, 30)[0]]
+    torch.testing.assert_close(found.sort(descending=True).values, maxima)

@@ -49,6 +49,16 @@ class KnownConstraints:
         (self.matrix, self._lower, self._upper), self.nonlinear = linear, nonlinear
         self.interior = np.stack([self._deepest(run) for run in range(len(low))])
 
+    @property
+    def rows(self) -> int:
+        """Count the inequalities, where an equality is two."""
+        limits = [
+            self._lower[0],
+            self._upper[0],
+            *(() if self.nonlinear is None else (self.nonlinear.lower, self.nonlinear.upper)),
+        ]
+        return int(np.isfinite(np.hstack(limits)).sum())
+
     def violation(self, run: Array, x: Array) -> Array:
         """Return the largest violation of each point, (points,)."""
         largest = self._linear_excess(run, x).max(1, initial=0.0)

@@ -31,6 +31,7 @@ class Runs(Stateful):
         # The gap between a point asked and its rounded copy told, at most, in widths of the box.
         self.rounding = space.zeros(space.dim)
         self.dials = Dials(space)
+        self.rounded = np.zeros(1, bool)  # Whether any point was told as a rounded copy.
         self._budget = np.full(space.runs, np.inf)
         self._lattice_cursor = [0] * space.runs
 
@@ -42,6 +43,10 @@ class Runs(Stateful):
     @budget.setter
     def budget(self, budget: Array) -> None:
         self._budget = budget
+
+    def rounds_points(self) -> bool:
+        """Whether the caller is known or seems to round what it is asked."""
+        return bool(self.rounded[0]) or self.dials.coarse
 
     def uniform(self, run: Array, *shape: int) -> Tensor:
         return self.streams.uniform_on(self.space.device, run, *shape)

@@ -16,7 +16,7 @@ from basso_torch.strategies.protocols import Draws
 
 Start = Literal["best", "centre", "uniform"]
 CROSS_VALIDATE_ABOVE = 50
-# The notes beside each observation: one term of the subregion's last fit, and λ as last validated, with on how many points.
+# The notes beside each observation: one term of the subregion's last fit, and its last validation of λ.
 _TERM, _COEFFICIENT, _PENALTY, _VALIDATED_ON = range(4)
 
 

@@ -1,4 +1,4 @@
-"""Variants: the paper's twelve, `auto`, and any other combination of parts."""
+"""Variants: the paper's twelve, `auto`, `fast`, and any other combination of parts."""
 
 from dataclasses import dataclass
 
@@ -43,7 +43,11 @@ PAPER_VARIANTS = {
     for letter, proposal in _PROPOSALS.items()
     for rule_letter, rule in _RULES.items()
 }
-VARIANTS = {"auto": Variant(Zoom(), rules.unexplored, most_visited), **PAPER_VARIANTS}
+VARIANTS = {
+    "auto": Variant(Zoom(), rules.unexplored, most_visited),
+    "fast": Variant(Zoom(models=False), rules.unexplored, most_visited),
+    **PAPER_VARIANTS,
+}
 
 
 def resolve(variant: str | Variant) -> Variant:

@@ -27,7 +27,7 @@ def run(size: Size, cells: Path) -> pd.DataFrame:
     """Make the runs that `cells` lacks, and return all curves, with each run's `budget`."""
     if any(job.solver == "SNOBFIT" for job in size.jobs):
         _snobfit_python()
-    in_parallel(_run_job, [(job, size.replications, size.cap, _folder(cells, job)) for job in size.jobs])
+    in_parallel(_run_job, [(job, size.replications, size.cap_at(job.dim), _folder(cells, job)) for job in size.jobs])
     budgets = pd.DataFrame(
         [(j.solver, j.problem, j.dim, j.budget) for j in size.jobs], columns=["variant", "problem", "dim", "budget"]
     )

@@ -26,7 +26,7 @@ class Job:
 class Size:
     jobs: tuple[Job, ...]
     replications: int
-    cap: float  # Seconds for one run of a slow peer.
+    cap: float  # Seconds for one run of a slow peer above 20 dimensions.
     assumption_budget: int = 250
     assumption_variants: tuple[str, ...] = (*A, *B, *C)
     samples: int = 4000  # In each subregion, for level-set volumes.
@@ -35,6 +35,10 @@ class Size:
     coco_dims: tuple[int, ...] = ()
     coco_instances: int = 1
     coco_budget: int = 20  # For each dimension.
+
+    def cap_at(self, dim: int) -> float:
+        """At d = 20 the slow peers get over ten times what they need to finish."""
+        return self.cap if dim > DIMS[0] else 600.0
 
 
 def grid(
@@ -45,15 +49,17 @@ def grid(
 
 _ROSENBROCK = ("rosenbrock", "rosenbrock+moved")
 _STANDARD = Size(
-    jobs=grid(("auto", "CMA-ES", "Cc"), DIMS[:3], 3000)
+    jobs=grid(("auto", "CMA-ES"), DIMS[:3], 3000)
     + grid(("auto", "CMA-ES"), DIMS[3:], 1000)
     + grid(A, DIMS, 1000)
-    + grid(("Ca", "Cb", "Cd", *STARTS), DIMS[:3], 400)
-    + grid(C, DIMS[3:], 200)
-    + grid(("Cc from best",), (500,), 200)
-    + grid(("Bc",), (20,), 1000)
+    + grid(("Cc",), (20,), 3000)
+    + grid(("Cc",), (50, 100), 1000)
+    + grid(("Ca", "Cb", "Cd", *STARTS), DIMS[:2], 400)
+    + grid(("Bc",), (20,), 400)
     + grid(("Ba", "Bb", "Bd"), (20,), 120)
+    + grid(("Cc",), DIMS[3:], 200)
     + grid(B, (50,), 120)
+    + grid(("Ca", "Cb", "Cd"), DIMS[2:], 200, _ROSENBROCK)
     + grid(B, DIMS[2:], 60, _ROSENBROCK)
     + grid(SLOW_PEERS, (20,), 400)
     + grid(SLOW_PEERS, DIMS[1:], 400, _ROSENBROCK[1:]),

@@ -33,7 +33,7 @@ def record(session: Session, x: Array, y: Array, constraints: Array | None, labe
 
     # A point told before is a replicate, unless rounding is known to merge close points or replicates were asked for.
     others = np.flatnonzero(rows < 0)
-    merging = (known < 0).any() or state.space.noisy or state.dials.coarse or bool(to_host(state.rounding.any()))
+    merging = (known < 0).any() or state.space.noisy or state.rounds_points()
     allowed = _allowed_gaps(session, x, variables)
     copies, originals, gaps = _rounded_copies(session, points, others[: len(x) * merging], rows, allowed)
 
@@ -50,6 +50,7 @@ def record(session: Session, x: Array, y: Array, constraints: Array | None, labe
     rows[copies[exact]] = originals[exact]
     if len(copies := copies[~exact]):
         torch.maximum(state.rounding, state.space.tensor(gaps.max(0)), out=state.rounding)
+        state.rounded[0] = True
         session.record(run[copies], originals[~exact], y[copies], _rows_of(constraints, copies), VOID)
     if len(others := np.flatnonzero(rows < 0)):
         rows[others] = session.engine.adopt(run[others], points[state.space.tensor(others)])

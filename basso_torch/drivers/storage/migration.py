@@ -27,6 +27,7 @@ def _from_format_1(contents: Contents) -> Contents:
     arrays["constraints"] = np.zeros((*arrays["value"].shape, 0))
     arrays["breach"] = np.zeros_like(arrays["value"])
     arrays["dials.step"] = np.zeros_like(arrays["rounding"][0])
+    arrays["rounded"] = np.array([arrays["rounding"].any()])
     arrays["linear"] = np.zeros((0, arrays["low"].shape[1] + 2))
     added: dict[str, Any] = {
         "parameters": None,

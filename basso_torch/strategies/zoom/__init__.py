@@ -1,5 +1,11 @@
-"""Zoom search, the proposal of `auto`. It is this project's own, not the paper's; docs/algorithm.md explains it.
+"""Zoom search, the proposal of `auto` and `fast`. It is this project's own; docs/algorithm.md gives its formulas.
 
-A search is a series of cycles. In each, one of three moves probes around its centre, fits a model to the values, and
-searches along the model's step. Lengths are in widths of the box, and a *sweep* is d evaluations.
+    search   one descent from a start; when it stalls, the engine branches and the next one begins
+    move     one way to choose points; `moves/` has a file for each
+    cycle    one turn of a move, which the schedule hands out
+    round    the points that a cycle plans at once; a cycle has one or more, in stages
+    record   the best point of the current search, where the *incumbent* is that of the run
+    sweep    d + 4 evaluations: the unit of cost
+
+Lengths are in widths of the search's window, which is the whole box unless that is far too large for the start.
 """

@@ -4,8 +4,11 @@ import math
 from functools import cache
 
 import numpy as np
+from torch import Tensor
 
-from basso_torch.state.arrays import Array
+from basso_torch.state.arrays import Array, Stateful
+from basso_torch.state.runs import Runs
+from basso_torch.strategies.zoom.context import Cohort
 
 
 @cache
@@ -32,3 +35,34 @@ def design_table(order: int) -> tuple[Array, Array, Array]:
     square[np.arange(prime) ** 2 % prime] = True
     table = np.concatenate([square, square, np.zeros(prime, bool), np.ones(2 * prime + 1, bool)])
     return table, np.append(np.arange(prime), 2 * prime), np.append(np.arange(prime), 3 * prime)
+
+
+class Design(Stateful):
+    """Hands out the rows of a Hadamard matrix, which is shuffled and given random signs anew for each pass."""
+
+    def __init__(self, state: Runs, dim: int) -> None:
+        space = state.space
+        self._state, self._dim, self._order = state, dim, design_order(dim)
+        self._table, self._rows, self._columns = map(space.tensor, design_table(self._order))
+        self.rows, self.columns = space.zeros(self._order).long(), space.zeros(dim).long()
+        self.flipped = space.zeros(dim).bool()
+        self.used = np.full(space.runs, self._order, np.int64)
+
+    def restart(self, runs: Array) -> None:
+        self.used[runs] = self._order
+
+    def take(self, cohort: Cohort, count: Array) -> Tensor:
+        """Return the next `count` rows of each run, (runs, most, d), with true for +1."""
+        runs, index = cohort.runs, cohort.index
+        if len(spent := runs[self.used[runs] >= self._order]):
+            self._shuffle(spent)
+        place = cohort.tensor((self.used[runs, None] + np.arange(count.max())) % self._order)
+        self.used[runs] += count
+        entry = self.rows[index].gather(1, place)[..., None] + self.columns[index][:, None]
+        return self._table.take(entry).bitwise_xor_(self.flipped[index][:, None])
+
+    def _shuffle(self, runs: Array) -> None:
+        index, luck = self._state.space.tensor(runs), self._state.uniform(runs, 3, self._order)
+        rows, columns = luck[:, :2].argsort().unbind(1)
+        self.rows[index], self.columns[index] = self._rows[rows], self._columns[columns[:, : self._dim]]
+        self.flipped[index], self.used[runs] = luck[:, 2, : self._dim] < 0.5, 0

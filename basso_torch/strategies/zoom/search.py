@@ -1,84 +1,94 @@
-"""Zoom search as the engine's step 1: rounds of probes and of line points, planned for all runs at once."""
+"""Zoom search as the engine's step 1: it plans the rounds of whichever moves play, for all runs at once."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, widened
+from basso_torch.state.arrays import Array, between, under, widened
 from basso_torch.state.ledger import ASKED
 from basso_torch.state.runs import Runs
-from basso_torch.strategies.protocols import Search
-from basso_torch.strategies.zoom.axes import Axes
-from basso_torch.strategies.zoom.corners import Corners
-from basso_torch.strategies.zoom.design import design_order, usual_block
-from basso_torch.strategies.zoom.line import FEWEST, MOST, Line
-from basso_torch.strategies.zoom.move import Cohort, Move, between
-from basso_torch.strategies.zoom.newton import Newton, smooth_sides
-from basso_torch.strategies.zoom.schedule import AXES, CORNERS, NEWTON, Schedule
+from basso_torch.strategies.protocols import Recommendation, Search
+from basso_torch.strategies.zoom import window
+from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.filler import Filler
+from basso_torch.strategies.zoom.moves import MOVES
+from basso_torch.strategies.zoom.moves.move import DONE, Move, Standing
+from basso_torch.strategies.zoom.schedule import Schedule
 from basso_torch.strategies.zoom.settings import Zoom
-from basso_torch.strategies.zoom.texture import Texture
+from basso_torch.tune import T
 
-IDLE, PROBING, SPREADING = range(3)  # The round that a run has out.
-FIRST_RADIUS = 0.2
-MAX_WIDTH = 64
+FIRST_RADIUS = 0.2  # As CMA-ES's users set its first step.
+MAX_WIDTH = 64  # Rounds are sized for callers who take up to so many points at once. The filler serves the rest.
 Batch = tuple[Array, Tensor, Array]  # Runs, their points (runs, most, d), and how many of them are real.
 
 
 class ZoomSearch(Search):
-    revision = "zoom 1"
+    revision = "zoom 2"
 
     def __init__(self, state: Runs, settings: Zoom) -> None:
         super().__init__(state)
-        runs, dim = state.space.runs, state.space.dim
-        self._settings = settings
-        sides = smooth_sides(state.space.box)
-        self.texture = Texture(runs, differentiable=len(sides) > 0 or not settings.kinks)
-        self.corners, self.axes = Corners(state, settings, self.texture), Axes(state)
-        side_scales = self.axes.side_scales if settings.side_scales else None
-        self.newton = Newton(state, sides, side_scales, self.texture if settings.kinks else None)
-        self._moves: tuple[Move, ...] = self.corners, self.axes, self.newton
-        enabled = np.array([True, settings.axes, settings.newton and len(sides) > 0])
-        self.schedule = Schedule(runs, enabled, self.texture)
-        self.line = Line(state.space)
-        self._order = design_order(dim)
-        self._block = usual_block(self._order)
-        self.phase, self.first_row, self.told_before, self.cycle_cost = (np.zeros(runs, np.int64) for _ in range(4))
-        self.slots = np.full((runs, MOST), -1, np.int64)  # The rows that answer the round's points.
-        self.count = np.zeros(runs, np.int64)
-        self.lowest = np.zeros(runs)
-        # How many points the caller has out at once: as this cycle was planned for, and the most seen since.
-        self.width, self.peak = np.ones(runs, np.int64), np.ones(runs, np.int64)
+        runs = state.space.runs
+        self.context = Context(state, settings)
+        self._moves: list[Move] = []
+        for kind in MOVES:
+            if kind.applies(state.space, self.context):
+                self._moves.append(kind(state, self.context, self._moves))
+        self.schedule = Schedule(runs, self.context, self._moves)
+        self._filler = Filler(state, self.context)
+        self._huge = self.context.dim > 0 and window.can_be_huge(self.context.whole.low, self.context.whole.high)
+        self.begun = np.zeros(runs, bool)
+        self.stage = np.full(runs, DONE, np.int64)  # Of the cycle under way.
+        self.out = np.zeros(runs, bool)  # A round is planned, and not yet learned from.
+        self.slots = np.full((runs, 1), -1, np.int64)  # The rows that answer the round's points.
+        self.count, self.awaited, self.first_row, self.told_before = (np.zeros(runs, np.int64) for _ in range(4))
+        self.cycle_cost, self.reached_before = np.zeros(runs, np.int64), np.zeros(runs, np.int64)
+        self.peak = np.ones(runs, np.int64)  # The most points that the caller had out at once in this cycle.
+        self._standing: tuple[Array, Standing] | None = None  # From the end of a cycle, for the start of the next.
 
     def first_points(self, runs: Array) -> Tensor:
         """Start near the centre, which is closest to everywhere, but off it, where symmetries make saddles."""
-        return Cohort(self._state, runs).box.from_unit(0.45 + 0.1 * self._state.uniform(runs, self._state.space.dim))
+        space = self._state.space
+        unit = self._state.uniform(runs, space.dim)
+        spread = 0.1 if space.choices is None else space.tensor(np.where(space.choices, 1.0, 0.1))
+        return space.box[space.tensor(runs)].from_unit(0.5 + spread * (unit - 0.5))
 
     @torch.inference_mode()
+    @np.errstate(all="ignore")
     def begin(self, runs: Array) -> None:
-        state, ledger = self._state, self._state.ledger
-        cohort, first = Cohort(state, runs), state.iteration[runs] == 0
-        opening = runs[first]
-        ledger.recent.clear(opening, np.zeros_like(opening))
-        ledger.recent.offer(
-            opening, ledger.best.row[opening], ledger.best.score[opening], ledger.best.infeasibility[opening]
-        )
-        subregion = state.draw_subregions(runs)
-        start = torch.where(
-            cohort.column(first), cohort.point(ledger.best.row[runs].clip(0)), state.uniform_in(runs, subregion)
-        )
-        radius = FIRST_RADIUS * np.exp(state.partition.log_volume[runs, subregion] / state.space.dim)
+        """Start from the incumbent if it is new to this window, and else leave the start to the moves."""
+        state, context, ledger = self._state, self.context, self._state.ledger
+        first, best = ~self.begun[runs], ledger.best.row[runs]
+        # A fresh optimizer that is told one more point each day must not repeat its random numbers.
+        state.streams.position[runs] += first * (ledger.told[runs] - 1).clip(0) * 2**20
+        resumed = first | (self._huge and window.outgrown(self._cohort(runs), best))
+        ledger.recent.since[runs[first]] = 0
+        context.set_record(runs, np.where(resumed, best, -1))
+        if self._huge:
+            window.frame_start(self._cohort(runs), np.where(resumed, best.clip(0), -1))
+        context.restarts[runs] += ~resumed
+        context.radius[runs] = np.where(resumed, FIRST_RADIUS, T("rr", 0.1))
+        context.polished[runs] = context.modelled[runs] = False
+        context.texture.reset(runs)
+        cohort = self._cohort(runs)
+        context.scale[cohort.index] = cohort.column(context.radius[runs]).expand(-1, context.dim)
+        if state.space.noisy and (best >= 0).any():
+            context.favourite[cohort.index] = cohort.unit(best.clip(0))
         for move in self._moves:
-            move.reset(cohort, cohort.box.to_unit(start), radius)
-        self.texture.reset(runs)
-        self.schedule.reset(runs, ledger.recent.score[runs])
-        self.phase[runs] = IDLE
+            move.reset(cohort)
+        self.schedule.reset(runs)
+        self.begun[runs], self.stage[runs], self.out[runs], self._standing = True, DONE, False, None
 
+    @torch.inference_mode()
+    @np.errstate(all="ignore")
     def advance(self, runs: Array) -> Array:
-        over, ending = np.zeros(len(runs), bool), (self.phase[runs] == SPREADING).nonzero()[0]
-        if len(ending) and len(ending := ending[self._answered(runs[ending])]):
-            over[ending] = self._end_cycle(runs[ending])
+        over, self._standing = np.zeros(len(runs), bool), None
+        if len(ready := (self.out[runs] & self._answered(runs)).nonzero()[0]):
+            for move, stage, cohort in list(self._by_move(runs[ready])):
+                self._learn(move, stage, cohort)
+            if len(ended := ready[self.stage[runs[ready]] == DONE]):
+                over[ended] = self._review(runs[ended])
         return over
 
     @torch.inference_mode()
@@ -86,78 +96,110 @@ class ZoomSearch(Search):
     def propose(self, runs: Array, wanted: Array | None) -> None:
         ledger = self._state.ledger
         self._watch_width(runs, wanted)
-        phase, size = self.phase[runs], ledger.size[runs]
-        ready = (phase == IDLE) | self._answered(runs)
-        batches: list[Batch] = []
-        for stage, plan in ((IDLE, self._probes), (PROBING, self._spread)):
-            if len(due := runs[ready & (phase == stage)]):
-                batches.extend(plan(due))
-                self.phase[due] = stage + 1
-        if batches:
-            self._plan(batches)
+        waiting, size = self.out[runs], ledger.size[runs]
+        if len(free := runs[~waiting]):
+            if len(idle := free[self.stage[free] == DONE]):
+                self._start_cycles(idle)
+            self._plan([self._round(*group) for group in self._by_move(free)])
+        # Callers who want more than the round holds, or who ask while it is out, get further points.
+        if wanted is None and waiting.any():
+            wanted = waiting * between(self._overdue(runs), 1, self._filler.most)
+        if wanted is not None and (extra := wanted - (ledger.size[runs] - size)).max() > 0:
+            self._filler.plan(runs, extra.clip(0))
 
-        # Callers who want more than the round holds, or who ask while it is out, get points near the best one.
-        if wanted is None:
-            # In few dimensions all moves take equally many points, so that the runs of a batch stay in step.
-            wanted = (phase == IDLE) * ((self._order + 1) * (self._block == self._order))
-            if not ready.all():
-                wanted = np.where(ready, wanted, between(self._overdue(runs), 1, self._block))
-        if (extra := wanted - (ledger.size[runs] - size)).max() > 0:
-            run = np.repeat(runs, extra.clip(0))
-            around = ledger.at(run, np.where(ledger.recent.row < 0, ledger.size - 1, ledger.recent.row)[run])
-            self._state.plan(
-                run,
-                self._nearby(run, around),
-                lambda again: self._nearby(run[again], around[self._state.space.tensor(again)]),
-            )
-
-    def _probes(self, runs: Array) -> Iterator[Batch]:
-        ledger, schedule, dim = self._state.ledger, self.schedule, self._state.space.dim
-        width = self.width[runs] = self.peak[runs]
-        self.peak[runs] = 1
-        # A line takes a whole batch of the caller's, so wide batches call for long blocks.
-        block = between(6 * width, self._block, self._order)
-        block = -(-block // width) * width - (width > 1)  # Whole batches, with the centre.
-        record = ledger.recent.score[runs]
-        cost = np.where([False, False, True], 1.0, block[:, None] / dim)
-        move = schedule.choose(
-            runs, record, cost, self.corners, self.axes.unfinished[runs] & self._settings.side_scales
-        )
-
-        behind = (move == NEWTON) & (schedule.lags(runs, NEWTON, record) | (self.newton.row[runs] < 0))
-        self.newton.move_to_record(runs[behind])
-        schedule.reached[runs[behind], NEWTON], schedule.reached[runs, AXES] = record[behind], record
-        self.axes.leaping[runs] = schedule.axes_should_leap(runs, self.axes.cursor[runs] // dim) & self._settings.leaps
-        if len(joining := runs[(move == CORNERS) & schedule.corners_should_join(runs, record, self.corners)]):
-            self.corners.move_to_record(Cohort(self._state, joining))
-            schedule.reached[joining, CORNERS] = ledger.recent.score[joining]
-        self.lowest[runs], self.cycle_cost[runs] = np.inf, 0
-        for player, cohort, among in self._by_move(runs):
-            yield cohort.runs, *player.probe(cohort, block[among])
-
-    def _spread(self, runs: Array) -> Iterator[Batch]:
-        for player, cohort, _ in self._by_move(runs):
-            aim = player.aim(cohort, *self._take_answers(cohort.runs))
-            yield cohort.runs, *self.line.spread(cohort, aim, self.width[cohort.runs])
+    def standing(self) -> tuple[Array, Array, Array]:
+        return next(filter(None, (move.standing() for move in self._moves)), None) or super().standing()
 
     @torch.inference_mode()
     @np.errstate(all="ignore")
-    def _end_cycle(self, runs: Array) -> Array:
-        ledger = self._state.ledger
-        for player, cohort, _ in self._by_move(runs):
-            landing = self.line.landing(cohort.runs, *self._take_answers(cohort.runs))
-            player.land(cohort, landing, self.line.origin[cohort.index], self.line.direction[cohort.index])
-        self.phase[runs] = IDLE
-        self.schedule.account(runs, self.lowest[runs], self.cycle_cost[runs] / (self._state.space.dim + FEWEST + 1))
-        record = ledger.recent.score[runs]
-        incumbent = ledger.best.score[runs] if self._settings.giving_up else record
-        return self.schedule.over(runs, record, incumbent, self.corners)
+    def recommendation(self, run: int) -> Recommendation:
+        return next(filter(None, (move.recommendation(run) for move in self._moves)), None) or super().recommendation(
+            run
+        )
 
-    def _by_move(self, runs: Array) -> Iterator[tuple[Move, Cohort, Array]]:
-        playing = self.schedule.last[runs]
-        for index in sorted(set(playing.tolist())):
-            among = playing == index
-            yield self._moves[index], Cohort(self._state, runs[among]), among
+    def suspects(self, run: int) -> Array | None:
+        return next((found for move in self._moves if (found := move.suspects(run)) is not None), None)
+
+    def noticed_noise(self) -> bool:
+        return bool(self.context.texture.noisy.any())
+
+    def state(self) -> dict[str, Array | Tensor]:
+        moves = {f"{type(move).__name__}.{name}": a for move in self._moves for name, a in move.state().items()}
+        return super().state() | moves
+
+    def restore(self, saved: Mapping[str, Array]) -> None:
+        super().restore(saved)
+        for move in self._moves:
+            move.restore(under(type(move).__name__, saved))
+
+    def _start_cycles(self, runs: Array) -> None:
+        self.context.width[runs], self.peak[runs] = self.peak[runs], 1
+        if self._standing is not None and np.array_equal(self._standing[0], runs):
+            standing = self._standing[1]
+        else:
+            self.context.see(runs, self.slots[runs, :0])
+            standing = self.schedule.standing(runs, self._incumbent(runs))
+        self.schedule.choose(runs, standing)
+        self.stage[runs] = self.cycle_cost[runs] = 0
+        for move, _, cohort in list(self._by_move(runs)):
+            move.start(
+                cohort, standing if len(cohort.runs) == len(runs) else standing.of(runs.searchsorted(cohort.runs))
+            )
+            self.stage[cohort.runs], self.reached_before[cohort.runs] = (
+                move.first_stage(cohort.runs),
+                move.reached[cohort.runs],
+            )
+
+    def _round(self, move: Move, stage: int, cohort: Cohort) -> Batch:
+        points, count = move.plan(cohort, stage)
+        self.awaited[cohort.runs] = count if move.waits_for_all else 1
+        return cohort.runs, points if move.sets_choices else self.context.with_choices(cohort.runs, points), count
+
+    def _learn(self, move: Move, stage: int, cohort: Cohort) -> None:
+        runs, context = cohort.runs, self.context
+        count = self.count[runs, None]
+        rows = self.slots[runs, : count.max()]
+        padding = np.arange(rows.shape[1]) >= count
+        rows = np.where(padding, rows[:, :1], rows)
+        context.see(runs, rows)
+        values = np.where(padding, np.nan, context.value(runs, rows))
+        lowest = np.where(np.isnan(values), np.inf, values)
+        best = np.arange(len(runs)), lowest.argmin(1)
+        lower = lowest[best] < context.value(runs, move.reached[runs])
+        move.reached[runs[lower]] = rows[best][lower]
+        context.polished[runs[rows[best] == context.record(runs)]] = move.polishes
+        self.stage[runs], self.out[runs] = move.learn(cohort, stage, rows, values), False
+        self.cycle_cost[runs] += count[:, 0]
+        if move.ages_search and len(ended := runs[self.stage[runs] == DONE]):
+            gain = context.value(ended, self.reached_before[ended]) - context.value(ended, move.reached[ended])
+            self.schedule.account(ended, gain, context.sweeps(ended, self.cycle_cost[ended]))
+
+    def _review(self, runs: Array) -> Array:
+        """Return whether each search is over, now that a cycle has ended."""
+        if self._state.space.noisy:  # Single values show neither progress nor its end.
+            return np.zeros(len(runs), bool)
+        context, standing = self.context, self.schedule.standing(runs, self._incumbent(runs))
+        over, self._standing = self.schedule.over(runs, standing), (runs, standing)
+        if context.narrowed[runs].any():
+            over |= window.outgrown(self._cohort(runs), context.record(runs)) & (standing.deficit == 0)
+        if self._state.space.constrained:  # A search that ends outside was not charged enough for it.
+            outside = runs[over & (self._state.ledger.infeasibility(runs, context.record(runs)) > 0)]
+            context.weights[outside] = np.minimum(10 * context.weights[outside], 1e150)
+        return over | np.isinf(standing.value)
+
+    def _incumbent(self, runs: Array) -> Array:
+        if not self.context.settings.giving_up:
+            return np.full(len(runs), np.inf)
+        return self.context.value(runs, self._state.ledger.best.row[runs])
+
+    def _cohort(self, runs: Array) -> Cohort:
+        return Cohort(self._state, self.context, runs)
+
+    def _by_move(self, runs: Array) -> Iterator[tuple[Move, int, Cohort]]:
+        keys = self.stage[runs] * len(self._moves) + self.schedule.playing[runs]
+        for key in sorted(set(keys.tolist())):
+            stage, place = divmod(key, len(self._moves))
+            yield self._moves[place], stage, self._cohort(runs[keys == key])
 
     def _plan(self, batches: list[Batch]) -> None:
         """Queue the batches of all moves and stages in one call, and note the rows that will answer them."""
@@ -168,60 +210,41 @@ class ZoomSearch(Search):
             local, place = real.nonzero()
             owners.append(runs[local])
             places.append(place)
-            parts.append(points.flatten(0, 1) if real.all() else points[tensor(local), tensor(place)])
-            self.count[runs], self.first_row[runs] = count, ledger.size[runs]
+            parts.append(points.flatten(0, 1) if len(local) == real.size else points[tensor(local), tensor(place)])
+            self.count[runs], self.first_row[runs], self.out[runs] = count, ledger.size[runs], True
             self.told_before[runs] = ledger.told[runs]
-        run, place, points = np.concatenate(owners), np.concatenate(places), parts[0]
+        run, place, points = owners[0], places[0], parts[0]
         if len(batches) > 1:
-            order = run.argsort(kind="stable")
-            run, place, points = run[order], place[order], torch.cat(parts).index_select(0, tensor(order))
+            order = np.concatenate(owners).argsort(kind="stable")
+            run, place = np.concatenate(owners)[order], np.concatenate(places)[order]
+            points = torch.cat(parts).index_select(0, tensor(order))
         self.slots = widened(self.slots, place.max() + 1, -1)
         self.slots[run, place] = self._state.plan(
-            run, points, lambda again: self._nearby(run[again], points[tensor(again)])
+            run, points, lambda again: self._filler.near(run[again], points[tensor(again)])
         )
 
-    def _answers(self, runs: Array) -> tuple[Array, Array, Array]:
-        """Return the round's rows and scores, (runs, most), and which of them are real. Padding has the first row."""
-        count = self.count[runs, None]
-        rows = self.slots[runs, : count.max()]
-        real = np.arange(rows.shape[1]) < count
-        rows = np.where(real, rows, rows[:, :1])
-        return rows, self._state.ledger.score[runs[:, None], rows], real
-
-    def _take_answers(self, runs: Array) -> tuple[Array, Array]:
-        rows, scores, real = self._answers(runs)
-        self.lowest[runs] = np.fmin(self.lowest[runs], np.fmin.reduce(scores, 1))
-        self.cycle_cost[runs] += self.count[runs]
-        return rows, np.where(real, scores, np.nan)
-
-    def _answered(self, runs: Array) -> Array:
+    def _answered(self, runs: Array) -> Array | bool:
         """Whether each round is complete, or has been waited for long enough: a value may never come."""
         ledger = self._state.ledger
         if not (ledger.pending + ledger.queued).any():
-            return np.ones(len(runs), bool)
-        return ~np.isnan(self._answers(runs)[1]).any(1) | (self._overdue(runs) <= 0)
+            return True
+        awaited = self.awaited[runs, None]
+        rows = self.slots[runs, : awaited.max()]
+        missing = np.isnan(ledger.score[runs[:, None], rows]) & (np.arange(rows.shape[1]) < awaited)
+        return ~missing.any(1) | (self._overdue(runs) <= 0)
 
     def _overdue(self, runs: Array) -> Array:
         """Count the values still to be told before a round goes on without its missing ones."""
-        return self.told_before[runs] + self.count[runs] + 2 * self.width[runs] - self._state.ledger.told[runs]
+        return self.told_before[runs] + self.count[runs] + 2 * self.context.width[runs] - self._state.ledger.told[runs]
 
     def _watch_width(self, runs: Array, wanted: Array | None) -> None:
         ledger = self._state.ledger
+        if wanted is None and not ledger.pending.any():
+            return
         out = ledger.queued[runs] + (1 if wanted is None else wanted)
         if ledger.pending[runs].any():
-            rows = np.arange(self.first_row[runs].min(), ledger.size[runs].max())
-            out += ((ledger.status[runs[:, None], rows] == ASKED) & (rows >= self.first_row[runs, None])).sum(1)
+            # Points of rounds long past may never be told, and are no sign of a wide caller.
+            since = np.minimum(self.first_row[runs], ledger.size[runs] - 2 * self.context.width[runs]).clip(0)
+            rows = np.arange(since.min(), ledger.size[runs].max())
+            out += ((ledger.status[runs[:, None], rows] == ASKED) & (rows >= since[:, None])).sum(1)
         self.peak[runs] = np.maximum(self.peak[runs], np.minimum(out, MAX_WIDTH))
-
-    def _nearby(self, run: Array, around: Tensor) -> Tensor:
-        """Change a few random sides of each of `around` (points, d), by about their strides."""
-        state, dim = self._state, self._state.space.dim
-        index = state.space.tensor(run)
-        box = state.space.box[index]
-        luck, size = state.uniform(run, 2, dim + 1).unbind(1)
-        changed = luck[:, 1:] <= torch.maximum(luck[:, 1:].amin(-1, keepdim=True), 8 ** luck[:, :1] / dim)
-        step = (2 * size[:, 1:] - 1) * self.axes.stride[index] * 8 ** (2 * size[:, :1] - 1)
-        step = torch.maximum(step.abs(), torch.maximum(box.grain, 8 * state.rounding[index])).copysign_(step)
-        unit = box.to_unit(around)
-        unit = torch.where((unit + step - 0.5).abs() > 0.5, unit - step, unit + step)
-        return torch.where(changed, box.from_unit(unit.clamp_(0, 1)), around)

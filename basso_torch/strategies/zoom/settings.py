@@ -16,6 +16,13 @@ class Zoom:
     side_scales: bool = True  # Scale Newton steps by the curvatures that axis moves measured.
     leaps: bool = True  # Axis moves that are outdone try values anywhere on their sides.
     giving_up: bool = True  # End a search that cannot catch up with the incumbent.
+    models: bool = True  # All Gaussian processes and the lasso. `fast` is `Zoom(models=False)`.
+    metric: bool = True  # The local model learns a metric.
+    sparse: bool = True  # Among many variables, it models the few that a lasso picks,
+    span: bool = True  # or the span of recent slopes and steps.
+    covariance: bool = True  # In long runs, corners that learn a covariance.
+    scouts: bool = True  # Choose where to restart from several subregions, not at random.
 
     def working_bytes(self, dim: int, constraints: int) -> float:
-        return 32 * dim * (dim + 100)
+        """Bound the memory that one run's moves take: a gradient is d points at once, and a model has its matrices."""
+        return 8 * dim * (dim * (9 if constraints else 2) + 6 * constraints + 700) + 5e6 * self.models

@@ -1,9 +1,10 @@
 """What line searches reveal about the objective: ripples at the corners' scale, and kinks at the finest one."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from basso_torch.state.arrays import Array, Stateful
-from basso_torch.strategies.zoom.move import Landing, between
+from basso_torch.state.arrays import Array, Stateful, between
 
 SMOOTH, UNSURE, ROUGH = 0.03, 0.06, 0.15  # Levels of roughness.
 SURPRISE = 0.15  # The misfit above which a Newton line contradicts its gradient.
@@ -11,6 +12,20 @@ USUAL_SURPRISES = 0.3  # Smooth objectives stay below this share of such lines, 
 FORGET = 0.6  # What a line without surprise leaves of the count, since a cone or a ripple surprises now and then.
 EVEN = 0.5  # Corners that scatter by less than this share of their rise are simply too far out.
 _RIDGE = 1e-9 * np.eye(3)
+
+
+@dataclass(frozen=True)
+class Landing:
+    """Where a line search ended. All are (runs,)."""
+
+    row: Array  # Of the lowest point; -1 where that is the origin.
+    length: Array  # The best, as far as can be told. Where the line only rose, the shortest.
+    untried: Array  # Whether that length is the vertex of a parabola.
+    tried: tuple[Array, Array]  # All lengths and their values, (runs, lengths), the origin included.
+
+    @property
+    def failed(self) -> Array:
+        return (self.row < 0) & ~self.untried
 
 
 class Texture(Stateful):
@@ -22,6 +37,7 @@ class Texture(Stateful):
         self.kinked = np.zeros(runs)  # How sure it is that gradients mislead, from 0 to 1.
         self.uneven = np.ones(runs)  # From 0, where all corners are about equally high, to 1.
         self.lines, self.surprises = np.zeros(runs), np.zeros(runs)
+        self.noisy = np.zeros(runs, bool)  # Points a last digit apart gave clearly different values.
 
     def reset(self, runs: Array) -> None:
         self.roughness[runs], self.kinked[runs], self.uneven[runs] = 0.1, self._kinked_at_first, 1.0

@@ -1,0 +1,132 @@
+"""The wide move under noise: a small Newton step along each mirrored pair of probes, as in SPSA (Spall 1992)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.models.local_step import eigen
+from basso_torch.models.programming import solve_program
+from basso_torch.state.arrays import Array, between, to_host
+from basso_torch.state.runs import Runs
+from basso_torch.state.space import Space
+from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.design import Design
+from basso_torch.strategies.zoom.moves.move import (
+    DONE,
+    TINY,
+    Move,
+)
+from basso_torch.strategies.zoom.noise import METRIC_DIM, REGRESSION_DIM, REPLICATES, NoisyMove, blend
+from basso_torch.tune import T
+
+FIRST_GAIN, MOST_GAIN = T("gain", 0.5), T("mgain", 3.0)  # As a share of Newton's step on a round bowl.
+PAIRS = T("nblock", 24)  # The most in a round.
+METRIC_RATE = T("mrate", 0.15)  # Times the probes' signal-to-noise ratio.
+
+
+class Averaging(NoisyMove):
+    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
+        super().__init__(state, context, earlier)
+        space, dim = state.space, context.dim
+        self.blur = np.zeros(space.runs)  # The variance of a half difference, over the squared rise.
+        self.design, self.gain, self.passed = Design(state, dim), np.ones(space.runs), np.zeros(space.runs)
+        self.path, self.last_path = space.zeros(dim), space.zeros(dim)  # The steps of this pass and of the last.
+        self.jacobian = space.zeros(space.constraints, dim)
+
+    @classmethod
+    def applies(cls, space: Space, context: Context) -> bool:
+        return space.noisy and context.dim > REGRESSION_DIM * context.settings.models
+
+    def reset(self, cohort: Cohort) -> None:
+        super().reset(cohort)
+        self.gain[cohort.runs] = FIRST_GAIN
+
+    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
+        runs, box, centre, dim = cohort.runs, cohort.box, self.centre[cohort.index], self._context.dim
+        pairs, radius = self.pairs(runs, min(dim, PAIRS)), cohort.column(self.radius[runs])
+        if dim <= METRIC_DIM:
+            steps = cohort.orthogonal(int(pairs.max()), dim) @ self.frame(cohort).mT
+        else:
+            steps = torch.where(self.design.take(cohort, pairs), radius[..., None], -radius[..., None])
+        # A pair must stay mirrored, so near a bound it is narrower and, at last, moved inward.
+        room = (
+            torch.minimum(centre, 1 - centre).maximum(radius / T("narrow", 8.0)).maximum(cohort.grain()).clamp_max_(0.5)
+        )
+        steps = steps.clamp_(-room[:, None], room[:, None])
+        reach = steps.abs().amax(1)
+        if box.integer is not None:
+            steps += (self._state.uniform(runs, *steps.shape[1:]) - 0.5) * (1.5 * box.grain * box.integer)[:, None]
+        points, count = self.mirrored(cohort, centre.clamp(reach, 1 - reach), steps, pairs)
+        return torch.cat([points[:, REPLICATES : REPLICATES + 1], points], 1), count + 1  # One probe is replicated too.
+
+    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
+        runs, index, dim = cohort.runs, cohort.index, self._context.dim
+        scores = self._state.ledger.score[runs[:, None], rows[:, [0, 1 + REPLICATES]]]
+        rows, values, radius = rows[:, 1:], values[:, 1:], self.radius[runs]
+        share = (~np.isnan(values[:, REPLICATES:])).sum(1) / (2 * dim)
+        outputs = self.observe(cohort, rows, values, np.sqrt(share))[:, REPLICATES:]
+        rise = self.rise[runs] * np.square(radius / self.radius[runs])
+        blur = np.square((scores[:, 0] - scores[:, 1]) / (2 * rise))
+        self.blur[runs] = blend(self.blur[runs], blur, np.maximum(1 / self.rounds[runs], 0.1))
+        clarity = np.nan_to_num(1 / (dim * self.blur[runs]))
+
+        halves = (outputs[:, ::2] - outputs[:, 1::2]) / 2
+        failed = np.isinf(values[:, REPLICATES:]) * (rise[:, None] / (4 * dim**0.5))
+        halves[..., 0] = np.where(np.isnan(halves[..., 0]), failed[:, ::2] - failed[:, 1::2], halves[..., 0])
+        unit = cohort.unit(rows[:, REPLICATES:])
+        steps, centre = (unit[:, ::2] - unit[:, 1::2]).div_(2), self.centre[index]
+        # Along each pair, Newton's step is its half difference over twice the rise.
+        gain = np.minimum(self.gain[runs], T("clar", 1.0) * clarity)
+        lengths = np.nan_to_num(-gain[:, None] * halves[..., 0] / (2 * rise[:, None]), posinf=0.0, neginf=0.0)
+        lengths /= np.maximum(np.linalg.norm(lengths, axis=1) / np.sqrt(share).clip(1e-3) / T("cap", 1.0), 1)[:, None]
+        moved = centre[:, None].baddbmm(cohort.tensor(lengths[:, None]), steps)[:, 0].clamp_(0, 1)
+        if self._state.space.constraints:
+            moved = self._inside(cohort, moved, steps, halves[..., 1:])
+        if 1 < dim <= METRIC_DIM:
+            self._even_out(cohort, steps, (outputs[:, ::2, 0] + outputs[:, 1::2, 0]) / (2 * rise[:, None]), clarity)
+        self._adapt(cohort, moved - centre, share)
+        self.advance(cohort, rows, values, moved)
+        return DONE
+
+    def _even_out(self, cohort: Cohort, steps: Tensor, heights: Array, clarity: Array) -> None:
+        """Shorten the metric along pairs that lie higher than the others (Glasmachers and Krause 2020)."""
+        excess = heights - np.nansum(heights, 1, keepdims=True) / np.isfinite(heights).sum(1, keepdims=True)
+        logs = np.nan_to_num(between(excess, -1.0, 1.0)) * np.minimum(METRIC_RATE * clarity, 1)[:, None] / -2
+        white = torch.linalg.solve_ex(self.metric[cohort.index], steps.mT).result
+        white /= white.norm(dim=1, keepdim=True).clamp_min_(TINY)
+        self.stretch(cohort, *eigen(white * cohort.tensor(logs)[:, None] @ white.mT))
+
+    def _adapt(self, cohort: Cohort, step: Tensor, share: Array) -> None:
+        """Raise the gain where successive passes agree, and lower it where they reverse (Kesten 1958)."""
+        self.path[cohort.index] += step
+        self.passed[cohort.runs] += share
+        if (done := self.passed[cohort.runs] >= 1).any():
+            part = cohort.only(done)
+            path, last = self.path[part.index], self.last_path[part.index]
+            agreement = to_host(torch.cosine_similarity(path, last, eps=TINY))
+            self.gain[part.runs] = np.minimum(
+                self.gain[part.runs] * np.exp(T("kesten", 0.5) * (agreement + T("kbias", 0.0))), MOST_GAIN
+            )
+            self.last_path[part.index], self.passed[part.runs] = last * T("kmem", 0.0) + path, 0
+            part.fill(self.path, 0.0)
+
+    def _inside(self, cohort: Cohort, moved: Tensor, steps: Tensor, halves: Array) -> Tensor:
+        """Correct the constraints' slopes along the `steps` (Kaczmarz 1937), and project `moved` onto their model."""
+        runs, index = cohort.runs, cohort.index
+        jacobian, known = self.jacobian[index], cohort.tensor(~np.isnan(halves))
+        misses = (cohort.tensor(np.nan_to_num(halves)) - steps @ jacobian.mT) * known
+        gram = steps @ steps.mT
+        gram.diagonal(dim1=1, dim2=2).mul_(1.01).add_(TINY)
+        jacobian = self.jacobian[index] = (
+            jacobian + torch.linalg.solve_ex(gram, misses).result.nan_to_num_(0.0, 0.0, 0.0).mT @ steps
+        )
+        lengths = jacobian.norm(dim=-1).clamp_min_(1e-150)
+        margin = cohort.tensor(self.limits[runs] + np.sqrt(self.scatter[runs]) / 2)
+        excess = (margin + (jacobian @ (moved - self.centre[index])[..., None])[..., 0]) / lengths
+        normals, reach = jacobian / lengths[..., None], cohort.column(self.radius[runs] * self._context.dim**0.5)
+        # The projection's dual has a variable for each constraint. It aims a little inside.
+        slope, zeros = -(excess / reach).clamp_(-2, 1).add_(T("inside", 0.003)), torch.zeros_like(excess)
+        pulls = solve_program(normals @ normals.mT, slope, zeros[:, None, :][:, :0], zeros[:, :0], zeros, zeros + 2)[0]
+        return (moved - reach * (pulls[:, None] @ normals)[:, 0]).clamp_(0, 1)

@@ -1,0 +1,169 @@
+"""Corners that learn a covariance, for long runs in rotated, rugged valleys.
+
+They are those of a randomly turned box, so they are orthogonal in the metric. The updates and their rates are those of
+active CMA-ES, numbered as in Hansen's tutorial (2016), and each restart doubles the population (Auger and Hansen 2005).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.state.arrays import Array, between, to_host
+from basso_torch.state.runs import Runs
+from basso_torch.state.space import Space
+from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.moves.move import (
+    DONE,
+    NOT_NOW,
+    NOW,
+    TINY,
+    Move,
+    Standing,
+    root_mean_square,
+)
+from basso_torch.tune import T
+
+MOST_VARIABLES = 64  # A covariance has d² entries to learn, which larger problems never have the evaluations for.
+FIRST_TURN = (T("cv0", 250), T("cv1", 10))  # It starts after the larger of these times d and d² evaluations.
+CLAIM = T("cvclaim", 4.0)
+FIRST_POPULATION, MOST_POPULATION = T("pop", 2.0), 512  # The first is in sweeps.
+FIRST_RADIUS = 0.2
+HOPELESS = T("hopeless", 1e-2)  # A descent ends when its values vary by less than this share of its deficit.
+
+
+class Covariance(Move):
+    """Keeps a path of its own through all searches, and hands a point over only if that is the new incumbent."""
+
+    ages_search = False
+
+    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
+        super().__init__(state, context, earlier)
+        space, runs, dim = state.space, state.space.runs, context.dim
+        self._first_turn = dim * max(FIRST_TURN[0], FIRST_TURN[1] * dim)
+        self.mean, self.path, self.step_path = (space.zeros(dim) for _ in range(3))
+        self.factor, self.radius = space.zeros(dim, dim), space.zeros(1)  # The covariance is factor @ factor.mT.
+        self.population, self.generation, self.spent, self.record = (np.zeros(runs, np.int64) for _ in range(4))
+        self.lowest, self.idle = np.zeros(runs), np.zeros(runs, np.int64)  # The best median, and generations since.
+
+    @classmethod
+    def applies(cls, space: Space, context: Context) -> bool:
+        return context.settings.covariance and 1 < context.dim <= MOST_VARIABLES and not space.noisy
+
+    def outlook(self, runs: Array, rate: Array, value: Array) -> Array:
+        return np.zeros_like(rate)
+
+    def claim(self, runs: Array, standing: Standing) -> Array:
+        due = (self._state.ledger.told[runs] - self._first_turn) * (CLAIM / (1 + CLAIM)) > self.spent[runs]
+        return np.where(due, NOW, NOT_NOW)
+
+    def persists(self, runs: Array, standing: Standing) -> bool:
+        return False
+
+    def start(self, cohort: Cohort, standing: Standing) -> None:
+        runs, context = cohort.runs, self._context
+        self.record[runs] = self.reached[runs] = context.record(runs)
+        if (new := self.generation[runs] == 0).any():
+            part, runs = cohort.only(new), runs[new]
+            first = int(FIRST_POPULATION * context.sweep)
+            self.population[runs] = between(2 * self.population[runs], first, MOST_POPULATION)
+            self.mean[part.index] = (
+                part.unit(self._state.ledger.best.row[runs])
+                .clamp_(0, 1)
+                .lerp_(self._state.uniform(runs, context.dim), 0.5)
+            )
+            self.factor[part.index] = torch.eye(context.dim, dtype=torch.float64, device=self.factor.device)
+            for array, value in ((self.radius, FIRST_RADIUS), (self.path, 0.0), (self.step_path, 0.0)):
+                part.fill(array, value)
+            self.lowest[runs], self.idle[runs] = np.inf, 0
+
+    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
+        runs, index, dim, width = cohort.runs, cohort.index, self._context.dim, self._context.width[cohort.runs]
+        count = -(-self.population[runs] // width) * width
+        corners = cohort.orthogonal(int(count.max()), dim)
+        steps = corners @ (self.factor[index].mT * (self.radius[index][..., None] * dim**0.5))
+        return cohort.from_unit(steps.add_(self.mean[index][:, None]).clamp_(0, 1)), count
+
+    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
+        runs, context, ledger = cohort.runs, self._context, self._state.ledger
+        size = self._update(cohort, rows, values)
+        self.spent[runs] += (~np.isnan(values)).sum(1).clip(1)
+        self.generation[runs] += 1
+        ordered, known = np.sort(values), np.isfinite(values).sum(1)
+        best, median = ordered[:, 0], ordered[np.arange(len(runs)), known // 2]
+        self.idle[runs] = np.where(median < self.lowest[runs], 0, self.idle[runs] + 1)
+        self.lowest[runs] = np.fmin(self.lowest[runs], median)
+        deficit = best - context.value(runs, ledger.best.row[runs])
+        settled = ~(median - best > np.maximum(HOPELESS * deficit, 1e-13 * np.abs(best))) & (
+            self.generation[runs] > context.sweep
+        )
+        self.generation[
+            runs[settled | ~(size > 1e-11) | (self.idle[runs] > 30 + 30 * context.dim**1.5 / known.clip(1))]
+        ] = 0
+        kept = ~(rows == ledger.best.row[runs, None]).any(1) & (rows == context.record(runs)[:, None]).any(1)
+        context.set_record(runs[kept], self.record[runs[kept]])
+        return DONE
+
+    def _update(self, cohort: Cohort, rows: Array, values: Array) -> Array:
+        """Return the size of the new distribution, or NaN if it broke down."""
+        index, dim, column = cohort.index, self._context.dim, cohort.column
+        factor, radius, mean = self.factor[index], self.radius[index], self.mean[index]
+        steps = (cohort.unit(rows) - mean[:, None]) / radius[..., None]
+        white = torch.linalg.solve_triangular(factor, steps.mT, upper=False).mT
+        # A step that the bounds or rounding have bent may be long in the metric (Hansen 2011).
+        squares = white.square().sum(-1, keepdim=True).clamp_min_(TINY)
+        shrink = (2 * dim / squares).sqrt_().clamp_max_(1)
+        steps, white = steps * shrink, white * shrink
+
+        up, down, mass = _weights(values)
+        step_rate, path_rate = (
+            (mass + 2) / (dim + mass + 5),
+            (4 + mass / dim) / (dim + 4 + 2 * mass / dim),
+        )  # (55), (56)
+        damping = 1 + 2 * np.maximum(0, np.sqrt((mass - 1) / (dim + 1)) - 1) + step_rate
+        rank_one = 2 / ((dim + 1.3) ** 2 + mass)  # (57)
+        rank_many = np.minimum(1 - rank_one, T("cmu", 2.0) * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass))  # (58)
+        down *= np.minimum(1 + rank_one / rank_many, (1 - rank_one - rank_many) / (dim * rank_many))[
+            :, None
+        ]  # (50), (52)
+
+        up_there = cohort.tensor(up)[:, None]
+        shift, white_shift = (up_there @ steps)[:, 0], (up_there @ white)[:, 0]
+        self.mean[index] = mean.addcmul(radius, shift).clamp_(0, 1)  # (42)
+        step_path = self.step_path[index] * column(1 - step_rate) + white_shift * column(
+            np.sqrt(step_rate * (2 - step_rate) * mass)
+        )  # (43)
+        length = root_mean_square(step_path)
+        path = self.path[index] * column(1 - path_rate) + shift * (length < 1.4 + 2 / (dim + 1)) * column(
+            np.sqrt(path_rate * (2 - path_rate) * mass)
+        )  # (45)
+        weights = (
+            cohort.tensor(up)[..., None]
+            - cohort.tensor(down)[..., None] * (dim / squares).clamp_max_(4).clamp_min_(0.5)
+        ) * column(rank_many)[..., None]  # (46)
+        covariance = factor @ factor.mT * column(1 - rank_one - rank_many * (1 - down.sum(1)))[..., None]
+        covariance += (path * column(rank_one))[..., None] * path[:, None] + (steps * weights).mT @ steps  # (47)
+        covariance.diagonal(dim1=1, dim2=2).mul_(1 + 1e-14)
+        factor, failed = torch.linalg.cholesky_ex(covariance)
+        size = root_mean_square(factor.flatten(1)) * dim**0.5
+        expected = 1 - 1 / (4 * dim) + 1 / (21 * dim**2)
+        radius = torch.minimum(
+            radius * ((length / expected - 1) * column(step_rate / damping)).clamp_max_(1).exp_(), 0.5 / size
+        )  # (44)
+        self.factor[index], self.radius[index], self.path[index], self.step_path[index] = (
+            factor,
+            radius,
+            path,
+            step_path,
+        )
+        return to_host((radius * size)[:, 0].masked_fill_(failed > 0, torch.nan))
+
+
+def _weights(values: Array) -> tuple[Array, Array, Array]:
+    """Return the weights (runs, q) of the better and the worse half, which each sum to 1, and the first's mass: (49)."""
+    known = ~np.isnan(values)
+    ranks = np.argsort(np.argsort(values, kind="stable"), kind="stable")
+    raw = np.log((known.sum(1, keepdims=True).clip(2) + 1) / (2 * ranks + 2)) * known
+    up, down = (part / part.sum(1, keepdims=True).clip(TINY) for part in (raw.clip(0), (-raw).clip(0)))
+    return up, down, 1 / np.square(up).sum(1).clip(1e-3)

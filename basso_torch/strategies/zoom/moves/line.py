@@ -1,0 +1,102 @@
+"""Moves whose cycle has two rounds: probes that give a direction, and then several lengths along it at once."""
+
+import sys
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.state.arrays import Array, between
+from basso_torch.state.runs import Runs
+from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.design import design_order, usual_block
+from basso_torch.strategies.zoom.moves.move import DONE, Move
+from basso_torch.strategies.zoom.texture import Landing
+
+PROBES, LINE = range(2)  # The stages.
+FEWEST, MOST = 3, 16  # Lengths in a round: enough for a parabola, and more for a wide caller.
+REACH = 2.0  # How far past the longest length a parabola is trusted.
+_NEIGHBOURS = np.arange(-1, 2)
+_PLACES = np.arange(MOST)[:, None]
+
+
+@dataclass(frozen=True)
+class Aim:
+    """A line to search: `origin + length * direction`, with both (runs, d) in the unit cube."""
+
+    origin: Tensor
+    direction: Tensor
+    value: Array  # (runs,): at the origin, or inf if unknown.
+    length: Array | float  # The length that is expected to be best.
+    ratio: Array | float  # Between the lengths that are tried.
+
+
+class LineMove(Move):
+    shortest = 0.0  # The move steps at least this far, even uphill.
+
+    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
+        super().__init__(state, context, earlier)
+        space = state.space
+        self._order = design_order(context.dim)
+        self._block = usual_block(self._order)
+        self.origin, self.direction = space.zeros(context.dim), space.zeros(context.dim)
+        self.origin_value, self.lengths = np.zeros(space.runs), np.ones((space.runs, MOST))
+
+    @abstractmethod
+    def probe(self, cohort: Cohort) -> tuple[Tensor, Array]:
+        """Return points (runs, probes, d), and how many are real in each run."""
+
+    @abstractmethod
+    def aim(self, cohort: Cohort, rows: Array, values: Array) -> Aim:
+        """Fit the probes' `values` (runs, probes)."""
+
+    def land(self, cohort: Cohort, landing: Landing) -> None:
+        """Learn from the line."""
+
+    def cost(self, runs: Array) -> Array:
+        """A line takes a whole batch of the caller's, so wide batches call for long blocks of probes."""
+        width = self._context.width[runs]
+        block = between(6 * width, self._block, self._order)
+        return -(-block // width) * width - (width > 1)  # Whole batches, with the centre.
+
+    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
+        if stage == PROBES:
+            return self.probe(cohort)
+        count = self._count(cohort.runs)
+        along = cohort.tensor(self.lengths[cohort.runs, : count.max()].T[..., None].copy())
+        unit = torch.addcmul(self.origin[cohort.index], self.direction[cohort.index], along)
+        return cohort.box.from_unit(unit.clamp_(0, 1)).transpose(0, 1), count
+
+    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array | int:
+        runs = cohort.runs
+        if stage == LINE:
+            self.land(cohort, self._landing(runs, rows, values))
+            return DONE
+        aim, count = self.aim(cohort, rows, values), self._count(runs)
+        self.origin[cohort.index], self.direction[cohort.index] = aim.origin, aim.direction
+        exponents = np.sqrt(count / FEWEST) * (_PLACES * (2 / (count - 1)) - 1)
+        self.origin_value[runs], self.lengths[runs] = aim.value, (aim.length * aim.ratio**exponents).T
+        return LINE
+
+    def _count(self, runs: Array) -> Array:
+        return between(self._context.width[runs], FEWEST, MOST)
+
+    def _landing(self, runs: Array, rows: Array, values: Array) -> Landing:
+        """Choose among the lengths, by the parabola through the lowest and its neighbours."""
+        each = np.arange(len(runs))
+        lengths = np.concatenate([np.zeros((len(runs), 1)), self.lengths[runs, : rows.shape[1]]], 1)
+        values = np.concatenate([self.origin_value[runs, None], values], 1)
+        best = np.where(np.isnan(values), np.inf, np.minimum(values, sys.float_info.max)).argmin(1)
+
+        around = each[:, None], between(best, 1, self._count(runs) - 1)[:, None] + _NEIGHBOURS
+        (a, b, c), (at_a, at_b, at_c) = lengths[around].T, values[around].T
+        slope = (at_b - at_a) / (b - a)
+        curvature = ((at_c - at_b) / (c - b) - slope) / (c - a)
+        vertex = (a + b - slope / curvature) / 2
+        convex = (curvature > 0) & (curvature < np.inf) & (vertex > a)
+        length = np.where(convex, np.minimum(vertex, REACH * c), lengths[each, np.maximum(best, 1)])
+        row = np.where(best > 0, rows[each, best - 1], -1)
+        return Landing(row, np.maximum(length, self.shortest), convex, (lengths, values))

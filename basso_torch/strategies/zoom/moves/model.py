@@ -1,0 +1,98 @@
+"""The local model on all variables. It takes the nearest points of the ledger, whoever proposed them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from basso_torch.state.arrays import Array
+from basso_torch.state.runs import Runs
+from basso_torch.state.space import Space
+from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.moves.move import DONE, NOT_NOW, Move, Standing
+from basso_torch.strategies.zoom.trust_region import TrustRegion
+from basso_torch.tune import T
+
+CLAIM = T("mclaim", 3.0)  # While it has not converged. Other moves gain partly from what it would soon have found.
+REACH = T("reach0", 0.75)  # The first trust radius, over that of the search.
+_LONGEST_MEMORY = 20_000  # Rows that one step searches for neighbours.
+
+
+class ModelMove(Move):
+    """What the moves on a local model share: when they play, and how they rest and wake."""
+
+    polishes = True
+    waits_for_all = False
+
+    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move], size: int) -> None:
+        super().__init__(state, context, earlier)
+        self.region = TrustRegion(state, context, size)
+
+    def cost(self, runs: Array) -> Array:
+        return self.region.count(runs)
+
+    def resting(self, runs: Array) -> Array:
+        """Whether the model has converged, and no other move has gained on it since."""
+        value = self._context.record_value(runs)
+        return self.region.converged(runs) & ~(
+            self._context.value(runs, self.reached[runs]) - value > 1e-12 * np.abs(value)
+        )
+
+    def learn_step(self, runs: Array, rows: Array, values: Array) -> None:
+        self.region.learn(runs, rows, values)
+        self._context.modelled[runs] = ~self.region.converged(runs)
+
+
+class Model(ModelMove):
+    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
+        super().__init__(state, context, earlier, context.dim)
+        self.cursor = np.zeros(state.space.runs, np.int64)  # The first row that the region has not seen.
+
+    @classmethod
+    def applies(cls, space: Space, context: Context) -> bool:
+        return context.models_all and not space.noisy
+
+    def reset(self, cohort: Cohort) -> None:
+        self.region.reset(cohort, REACH * self._context.radius[cohort.runs])
+        self._look_again(cohort.runs)
+        self._context.modelled[cohort.runs] = self._context.quick[cohort.runs] = True
+
+    def claim(self, runs: Array, standing: Standing) -> Array:
+        usual = np.where(standing.plays[:, self.place] > 0, np.where(self._context.modelled[runs], CLAIM, 0.03), np.inf)
+        return np.where(self.resting(runs), NOT_NOW, usual)
+
+    def persists(self, runs: Array, standing: Standing) -> Array:
+        return ~self.region.converged(runs) & ((standing.deficit == 0) | (standing.age < T("minage", 2.0)))
+
+    def start(self, cohort: Cohort, standing: Standing) -> None:
+        runs = cohort.runs
+        if (woken := self.region.converged(runs)).any():
+            self.region.reset(cohort.only(woken), REACH * self._context.radius[runs[woken]])
+            self._look_again(runs[woken])
+        if len(self._context.choices):
+            record = self._context.record(runs)
+            self._look_again(runs[~cohort.same_choices(record, self.region.centre_row[runs, None])[:, 0]])
+        super().start(cohort, standing)
+
+    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
+        runs, context, space, size = cohort.runs, self._context, self._state.space, self._state.ledger.size[cohort.runs]
+        record = context.record(runs)
+        rows = self.cursor[runs, None] + np.arange((size - self.cursor[runs]).max())
+        rows = np.where(rows < size[:, None], rows, -1)
+        if len(context.choices):
+            rows = np.where(cohort.same_choices(record, rows.clip(0)), rows, -1)
+        places = cohort.unit(np.column_stack([record, rows.clip(0)]))
+        known = None if space.known is None else cohort.known_constraints
+        grain = None if cohort.box.integer is None else cohort.box.grain * cohort.box.integer
+        unit, count = self.region.propose(cohort, record, places[:, 0], rows, places[:, 1:], known, grain)
+        self.cursor[runs] = size
+        context.scale[cohort.index] = self.region.frame[cohort.index].norm(dim=-1) / context.dim**0.5
+        return cohort.from_unit(unit), count
+
+    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
+        self.learn_step(cohort.runs, rows, values)
+        return DONE
+
+    def _look_again(self, runs: Array) -> None:
+        self.region.forget(runs)
+        self.cursor[runs] = (self._state.ledger.size[runs] - _LONGEST_MEMORY).clip(0)

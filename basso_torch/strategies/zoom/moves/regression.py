@@ -1,0 +1,103 @@
+"""The local model under noise: its diagonal is learned, and its minimizer is the centre of the next probes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.models.local_gp import LocalGP
+from basso_torch.models.local_step import Region, minimize_constrained, minimize_mean
+from basso_torch.state.arrays import Array, between, to_host
+from basso_torch.state.runs import Runs
+from basso_torch.state.space import Space
+from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.moves.move import (
+    DONE,
+    TINY,
+    Move,
+)
+from basso_torch.strategies.zoom.noise import REGRESSION_DIM, NoisyMove
+from basso_torch.tune import T
+
+WINDOW = T("window", 256)  # The latest points, which the model takes,
+FARTHEST = T("nfar", 4.0)  # unless they are this many trust radii away. Their noise may be quite another.
+METRIC_RATE, FLATTEST = (
+    T("nrate", 0.15),
+    T("nflat", 10.0),
+)  # Far less than without noise, since the Hessian is far less sure.
+_LENGTHSCALES, _NOISES = (
+    np.array([1, 1.7, 1 / 1.7, 1, 1, 1.7, 1 / 1.7]),
+    np.array([1, 1, 1, 5, 0.2, 0.2, 5]),
+)  # Factors to try.
+
+
+class Regression(NoisyMove):
+    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
+        super().__init__(state, context, earlier)
+        self.lengthscale, self.noise = np.ones(state.space.runs), np.ones(state.space.runs)
+        self.multipliers = state.space.zeros(state.space.constraints)
+
+    @classmethod
+    def applies(cls, space: Space, context: Context) -> bool:
+        return space.noisy and 0 < context.dim <= REGRESSION_DIM * context.settings.models
+
+    def reset(self, cohort: Cohort) -> None:
+        super().reset(cohort)
+        self.lengthscale[cohort.runs], self.noise[cohort.runs] = 3.0, 1e-3
+
+    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
+        runs, dim, box, centre = cohort.runs, self._context.dim, cohort.box, self.centre[cohort.index]
+        pairs = self.pairs(runs, max(dim, 2))
+        steps = cohort.orthogonal(int(pairs.max()), dim) @ self.frame(cohort).mT
+        if box.integer is not None:
+            steps += (self._state.uniform(runs, *steps.shape[1:]) - 0.5) * (1.5 * box.grain * box.integer)[:, None]
+        return self.mirrored(cohort, centre, steps, pairs)
+
+    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
+        runs, index, space = cohort.runs, cohort.index, self._state.space
+        frame = self.frame(cohort)
+        self.observe(cohort, rows, values, np.ones(len(runs)))
+        region = Region(self.centre[index][:, None], frame, torch.linalg.inv_ex(frame).inverse)
+        model, units, trials = self._fit(cohort, region)
+        if space.constrained:
+            # Aim inside by the noise of the constraints, or else by a sliver of their variation.
+            margins = (cohort.tensor(np.sqrt(self.scatter[runs])) / units[:, 1:] / 2).clamp_min_(T("nmargin", 0.003))
+            known = None if space.known is None else cohort.known_constraints
+            step = minimize_constrained(
+                model, region, margins, torch.full_like(margins, 10.0), self.multipliers[index], known
+            )
+            self.multipliers[index] = step.multipliers  # type: ignore[assignment]
+        else:
+            step = minimize_mean(model, region)
+        chosen = to_host(model.chosen)
+        self.lengthscale[runs], self.noise[runs] = trials[:, np.arange(len(runs)), chosen]
+        sizes = step.curvatures.abs()
+        logs = sizes.maximum(sizes.amax(-1, keepdim=True) / FLATTEST).clamp_min_(TINY).log_()
+        self.stretch(cohort, logs * (-METRIC_RATE / 2), step.axes)
+        self.advance(cohort, rows, values, region.to_cube(step.z)[:, 0])
+        return DONE
+
+    def _fit(self, cohort: Cohort, region: Region) -> tuple[LocalGP, Tensor, Array]:
+        """Return the model, the units of its outputs (runs, 1 + m), and the hyperparameters tried (2, runs, trials)."""
+        runs, ledger, context = cohort.runs, self._state.ledger, self._context
+        rows = ledger.size[runs, None] - 1 - np.arange(min(WINDOW, ledger.size[runs].max()))
+        owner, usable, rows = runs[:, None], np.isfinite(context.value(runs, rows.clip(-1))), rows.clip(0)
+        if len(context.choices):
+            usable &= cohort.same_choices(context.record(runs), rows)
+        z = region.to_local(cohort.unit(rows))
+        seen = cohort.tensor(usable) & (z.norm(dim=-1) < FARTHEST)
+        outputs = cohort.tensor(
+            np.concatenate([ledger.score[owner, rows][..., None], ledger.constraints[owner, rows]], -1)
+        )
+        outputs = outputs.masked_fill(~seen[..., None], torch.nan)
+        outputs[..., 0] -= outputs[..., 0].nan_to_num(torch.inf).amin(1, keepdim=True)
+        units = outputs.abs().nanmedian(1).values.nan_to_num_(1.0).clamp_min_(1e-150)
+        trials = np.stack(
+            [
+                between(self.lengthscale[owner] * _LENGTHSCALES, T("nlmin", 1.0), 30.0),
+                between(self.noise[owner] * _NOISES, 1e-11, 10.0),
+            ]
+        )
+        y = (outputs / units[:, None]).nan_to_num_(0.0).clamp_(-1e100, 1e100)
+        return LocalGP.fit(z, seen, y, *map(cohort.tensor, trials)), units, trials

@@ -1,0 +1,142 @@
+"""Where a search starts: the paper's step 1, on several drawn subregions at once. See docs/algorithm.md, "Restarts"."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.models.local_gp import LocalGP, squared_distances
+from basso_torch.state.arrays import Array, between, to_host
+from basso_torch.state.runs import Runs
+from basso_torch.state.space import Space
+from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.moves.move import (
+    DONE,
+    NOT_NOW,
+    NOW,
+    Move,
+    Standing,
+)
+from basso_torch.tune import T
+
+MEMORY = 128  # Points that stand for the whole run: scouts, and where searches began and ended.
+CANDIDATES = T("cands", 16)  # In each drawn subregion.
+SCOUTS = T("scouts", 1.0)  # For each restart, in sweeps,
+MOST_SCOUTS = 16  # but no more than these: in many dimensions no scout says much about its basin.
+
+
+class Scouts(Move):
+    sets_choices, ages_search = True, False
+
+    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
+        super().__init__(state, context, earlier)
+        runs = state.space.runs
+        self.rows, self.unused = np.full((runs, MEMORY), -1, np.int64), np.zeros((runs, MEMORY), bool)
+        self.cursor, self.last_record = np.zeros(runs, np.int64), np.full(runs, -1, np.int64)
+
+    @classmethod
+    def applies(cls, space: Space, context: Context) -> bool:
+        return True
+
+    def reset(self, cohort: Cohort) -> None:
+        runs = cohort.runs
+        self._remember(runs, self.last_record[runs, None], False)
+
+    def outlook(self, runs: Array, rate: Array, value: Array) -> Array:
+        return np.zeros_like(rate)
+
+    def claim(self, runs: Array, standing: Standing) -> Array:
+        self.last_record[runs] = record = self._context.record(runs)
+        # If no other move can play, more scouts do no harm.
+        return np.where(record < 0, NOW, NOT_NOW / 2)
+
+    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
+        state, runs, context = self._state, cohort.runs, self._context
+        settings, dim, width = context.settings, state.space.dim, context.width[cohort.runs]
+        wanted = min(int(SCOUTS * context.sweep), MOST_SCOUTS) if settings.scouts else 1
+        count = -(-wanted // width) * width
+        run, guided = np.repeat(runs, count), settings.scouts and context.models_all and CANDIDATES > 1
+        subregion = state.draw_subregions(run) if settings.scouts else None
+        box = state.space.box[cohort.tensor(run)] if subregion is None else state.partition.box(run, subregion)
+        drawn = box[:, None].from_unit(state.uniform(run, CANDIDATES if guided else 1, dim))
+        points = drawn.new_zeros((len(runs), count.max(), *drawn.shape[1:])) + drawn[0]
+        points[tuple(map(cohort.tensor, (np.arange(count.max()) < count[:, None]).nonzero()))] = drawn
+        if (barren := state.ledger.best.row[runs] < 0).any():
+            # With no value yet, the neighbourhood of the first point is as likely to work as the rest of the box.
+            first, box = (
+                state.ledger.at(runs, np.zeros_like(runs))[:, None, None],
+                state.space.box[cohort.index][:, None, None],
+            )
+            pull = cohort.tensor(np.where(barren[:, None], 0.5 ** (np.arange(count.max()) % 6), 1.0))[..., None, None]
+            points = box.from_unit(box.to_unit(first).lerp(box.to_unit(points), pull))
+        return (self._most_promising(cohort, points) if guided else points[:, :, 0]), count
+
+    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
+        runs, context = cohort.runs, self._context
+        fresh = self.reached[runs] >= 0 if self._state.space.noisy else np.isfinite(values).any(1)
+        self._remember(runs, np.where(np.isfinite(values), rows, -1), True)
+        if context.settings.scouts and not self._state.space.noisy and T("nbc", 1):
+            fresh &= ~(rows == self._state.ledger.best.row[runs, None]).any(1)
+            place = self._most_isolated(cohort)
+            context.set_record(runs[fresh], self.rows[runs, place][fresh])
+        elif self._state.space.noisy:
+            context.set_record(runs, self.reached[runs])
+            context.favourite[cohort.index] = cohort.unit(self.reached[runs].clip(0))
+        self.unused[runs] &= self.rows[runs] != context.record(runs)[:, None]
+        return DONE
+
+    def _remember(self, runs: Array, rows: Array, unused: bool) -> None:
+        local, column = np.nonzero(rows >= 0)
+        place = (self.cursor[runs[local]] + (rows >= 0).cumsum(1)[local, column] - 1) % MEMORY
+        self.rows[runs[local], place], self.unused[runs[local], place] = rows[local, column], unused
+        self.cursor[runs] += (rows >= 0).sum(1)
+
+    def _known(self, cohort: Cohort) -> tuple[Tensor, Array]:
+        """Return the remembered points in the unit cube, (runs, n, d), and their values, with inf for padding."""
+        runs, box = cohort.runs, self._state.space.box[cohort.index][:, None]
+        rows = self.rows[runs, : between(self.cursor[runs].max(), 1, MEMORY)]
+        return self._unordered(box.to_unit(self._state.ledger.at(runs[:, None], rows.clip(0)))), self._context.value(
+            runs, rows
+        )
+
+    def _unordered(self, unit: Tensor) -> Tensor:
+        """Replace each choice by a coordinate for each option, so that all options are equally far apart."""
+        if not len(choices := self._context.choices):
+            return unit
+        box, tensor = self._state.space.box, self._state.space.tensor
+        options = to_host(box.high[0])[choices].astype(np.int64) + 1
+        centres = np.concatenate([(np.arange(count) + 0.5) / count for count in options])
+        chosen = (unit[..., tensor(np.repeat(choices, options))] - tensor(centres)).abs() < tensor(
+            np.repeat(0.5 / options, options)
+        )
+        return torch.cat([self._context.ordered(unit), chosen / 2], -1)
+
+    def _most_promising(self, cohort: Cohort, candidates: Tensor) -> Tensor:
+        """Pick the candidate (runs, q, candidates, d) of each subregion that has the highest expected improvement."""
+        known, values = self._known(cohort)
+        seen = np.isfinite(values)
+        ranks = ((values[..., None] > values[:, None]) & seen[:, None]).sum(-1) / seen.sum(1, keepdims=True).clip(1)
+        lengthscales = np.tile(np.sqrt(known.shape[-1]) * np.array([0.05, 0.1, 0.2]), (len(known), 1))
+        model = LocalGP.fit(
+            known - 0.5,
+            cohort.tensor(seen),
+            cohort.tensor(ranks)[..., None],
+            cohort.tensor(lengthscales),
+            cohort.tensor(np.full_like(lengthscales, 1e-3)),
+            compress=False,
+        )
+        queries = self._unordered(self._state.space.box[cohort.index][:, None].to_unit(candidates.flatten(1, 2))) - 0.5
+        spread = (model.uncertainty(queries) * model.variance).sqrt_().clamp_min_(1e-9)
+        z = -model.mean(queries)[..., 0] / spread
+        improvement = spread * (z * torch.special.ndtr(z) + z.square().div_(-2).exp_() / (2 * np.pi) ** 0.5)
+        best = improvement.nan_to_num_(0.0).unflatten(1, candidates.shape[1:3]).argmax(-1)
+        return candidates.take_along_dim(best[..., None, None], 2)[:, :, 0]
+
+    def _most_isolated(self, cohort: Cohort) -> Array:
+        """Return the place of the unused scout that is farthest from any better point (Preuss 2010)."""
+        known, values = self._known(cohort)
+        better = cohort.tensor(values[:, None] < values[..., None])
+        gaps = to_host(squared_distances(known, known).masked_fill_(~better, 1e6).amin(-1))
+        ranks = (values[:, None] < values[..., None]).sum(-1) + 1
+        return np.where(self.unused[cohort.runs, : values.shape[1]], gaps * ranks ** T("rankpow", 0.0), -1.0).argmax(1)

@@ -1,0 +1,78 @@
+"""Noticing noise without asking for a point twice: twins differ only in their last digits."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.state.arrays import Array
+from basso_torch.state.runs import Runs
+from basso_torch.state.space import Space
+from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.moves.move import (
+    DONE,
+    NOT_NOW,
+    NOW,
+    Move,
+    Standing,
+)
+
+FIRST_CHECK, CHECK_GROWTH = 60, 8  # Checks come after so many evaluations, and then ever more rarely.
+EVIDENT = 1e-3  # Noise is evident if it is this share of how far typical values lie above the best.
+_FINEST = 1e-7  # The share of the first values' spread below which a difference may be mere rounding.
+
+
+class Twins(Move):
+    """One twin of the record costs one evaluation. If its value differs, three more tell noise from a step or a slope."""
+
+    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
+        super().__init__(state, context, earlier)
+        self.due = np.full(state.space.runs, FIRST_CHECK, np.int64)
+        self.original = np.zeros(state.space.runs, np.int64)
+
+    @classmethod
+    def applies(cls, space: Space, context: Context) -> bool:
+        return super().applies(space, context) and (context.box.integer is None or not context.box.integer.all())
+
+    def outlook(self, runs: Array, rate: Array, value: Array) -> Array:
+        return np.zeros_like(rate)
+
+    def claim(self, runs: Array, standing: Standing) -> Array:
+        # A caller who rounds would turn a twin into a repeat, and a wide one would wait a whole batch for it.
+        state, context = self._state, self._context
+        due = (state.ledger.told[runs] >= self.due[runs] * context.width[runs] ** 0.5) & (not state.rounds_points())
+        return np.where(due & ~context.texture.noisy[runs], NOW, NOT_NOW)
+
+    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
+        runs, box = cohort.runs, cohort.box
+        if not stage:
+            self.original[runs], self.due[runs] = (
+                self._context.record(runs),
+                CHECK_GROWTH * self._state.ledger.told[runs],
+            )
+        twins = [cohort.point(self.original[runs])]
+        inward = torch.where(box.to_unit(twins[0]) < 0.5, box.high, box.low)
+        inward = inward if box.integer is None else torch.where(box.integer, twins[0], inward)
+        for _ in range(4 if stage else 1):
+            twins.append(torch.nextafter(twins[-1], inward))
+        return torch.stack(twins[1 + stage :], 1), np.full(len(runs), 3 if stage else 1)
+
+    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array | int:
+        runs, ledger = cohort.runs, self._state.ledger
+        scores, original = ledger.score[runs[:, None], rows], ledger.score[runs, self.original[runs]]
+        spreads = np.array(
+            [[_spread(ledger.score[run, :count]) for count in (ledger.size[run], FIRST_CHECK)] for run in runs]
+        )
+        evident = np.maximum(EVIDENT * spreads[:, 0], _FINEST * np.maximum(spreads[:, 1], np.abs(original)))
+        jump = np.abs(scores @ [1, -2, 1] if stage else scores[:, 0] - original)
+        differs = np.isfinite(jump) & (jump > evident)
+        if not stage:
+            return np.where(differs, 1, DONE)
+        self._context.texture.noisy[runs] = differs
+        return DONE
+
+
+def _spread(scores: Array) -> float:
+    finite = scores[np.isfinite(scores)]
+    return float(np.median(finite) - finite.min()) if len(finite) else np.inf

@@ -1,0 +1,132 @@
+"""What the moves under noise share: mirrored probes, and the average of their centres. See docs/algorithm.md, "Noise"."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.state.arrays import Array, between
+from basso_torch.state.runs import Runs
+from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.moves.move import (
+    Move,
+    Standing,
+)
+from basso_torch.tune import T
+
+SIGNAL = T("signal", 5.0)  # Times (d² / n)^(1/3): how many noise levels the probes should rise above the centre.
+RADII = (1e-9, T("rmax", 0.25))
+RECENCY = T("recency", 5.0)  # The average weighs the t-th centre as t to this power (Shamir and Zhang 2013).
+REGRESSION_DIM = T("regdim", 12)  # Up to so many variables, a few hundred noisy points can fix a model's curvature.
+METRIC_DIM = 64  # And up to so many, a long run can learn a metric.
+LONGEST = T("nlong", 0.3)  # The metric stretches no probe beyond this share of the box.
+REPLICATES = 2  # Of the centre in each round, for the noise level.
+
+
+class NoisyMove(Move):
+    """Keeps its probes wide enough for the signal to show, and recommends the average of its centres."""
+
+    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
+        super().__init__(state, context, earlier)
+        runs = state.space.runs
+        self.centre = state.space.zeros(context.dim)
+        self.metric = state.space.zeros(*[context.dim * (context.dim <= METRIC_DIM)] * 2)
+        self.radius, self.rise, self.variance, self.rounds = (np.zeros(runs) for _ in range(4))
+        self.limits = np.zeros((runs, state.space.constraints))  # The constraints at the centre,
+        self.scatter = np.zeros((runs, state.space.constraints))  # and the variances of their noise.
+
+    def reset(self, cohort: Cohort) -> None:
+        runs = cohort.runs
+        self.radius[runs], self.rounds[runs] = self._context.radius[runs], 0
+        self.metric[cohort.index] = torch.eye(self.metric.shape[1], dtype=torch.float64, device=self.metric.device)
+
+    def claim(self, runs: Array, standing: Standing) -> Array:
+        return np.ones(len(runs))
+
+    def outlook(self, runs: Array, rate: Array, value: Array) -> Array:
+        return np.zeros_like(rate)
+
+    def start(self, cohort: Cohort, standing: Standing) -> None:
+        super().start(cohort, standing)
+        if (new := self.rounds[cohort.runs] == 0).any():
+            part = cohort.only(new)
+            self._context.favourite[part.index] = self.centre[part.index] = part.unit(self._context.record(part.runs))
+
+    def pairs(self, runs: Array, usual: int) -> Array:
+        """Return how many mirrored pairs a round takes, to fill the caller's batches and leave room at the end."""
+        width = self._context.width[runs]
+        filled = (-(-(2 * usual + REPLICATES) // width) * width - REPLICATES) // 2
+        return between(np.minimum(filled, self._context.room(runs) // 2 + 1), 1, 256).astype(np.int64)
+
+    def frame(self, cohort: Cohort) -> Tensor:
+        """Return the map, (runs, d, d), from unit vectors to the probes' steps."""
+        return self.metric[cohort.index] * cohort.column(self.radius[cohort.runs] * self._context.dim**0.5)[..., None]
+
+    def stretch(self, cohort: Cohort, logs: Tensor, axes: Tensor) -> None:
+        """Stretch the metric by the exponential of `logs` (runs, d) along `axes` (runs, d, d), which are columns."""
+        if self._context.settings.metric:
+            turned, longest = self.metric[cohort.index] @ axes, cohort.column(LONGEST / self.radius[cohort.runs])
+            factors = (logs - logs.mean(-1, keepdim=True)).exp_().minimum(longest / turned.norm(dim=1))
+            self.metric[cohort.index] = turned * factors.nan_to_num_(1.0)[:, None] @ axes.mT
+
+    def mirrored(self, cohort: Cohort, middle: Tensor, steps: Tensor, pairs: Array) -> tuple[Tensor, Array]:
+        """Return the centre's replicates, and then `middle` (runs, d) plus and minus each of `steps` (runs, pairs, d)."""
+        around = torch.stack([steps, -steps], 2).flatten(1, 2).add_(middle[:, None])
+        unit = torch.cat([self.centre[cohort.index][:, None].expand(-1, REPLICATES, -1), around], 1)
+        return cohort.from_unit(unit.clamp_(0, 1)), REPLICATES + 2 * pairs
+
+    def observe(self, cohort: Cohort, rows: Array, values: Array, pace: Array) -> Array:
+        """Update the noise level and the radius, by `pace` of a full change. Return the outputs (runs, q, 1 + m)."""
+        runs, ledger, context = cohort.runs, self._state.ledger, self._context
+        outputs = np.concatenate(
+            [ledger.score[runs[:, None], rows][..., None], ledger.constraints[runs[:, None], rows]], -1
+        )
+        outputs = np.where(np.isfinite(values)[..., None], outputs, np.nan)
+        centre, new = _mean(outputs[:, :REPLICATES]), np.maximum(1 / (self.rounds[runs] + 1), T("forget", 0.2))
+        variances = np.square(outputs[:, 0] - outputs[:, 1]) / 2
+        self.variance[runs] = blend(self.variance[runs], variances[:, 0], new)
+        self.scatter[runs] = blend(self.scatter[runs], variances[:, 1:], new[:, None])
+        self.limits[runs] = np.where(np.isnan(centre[:, 1:]), self.limits[runs], centre[:, 1:])
+        # On a slope or a saddle the probes may not rise on average, but they still differ.
+        rises = outputs[:, REPLICATES:, 0] - centre[:, :1]
+        self.rise[runs] = blend(
+            self.rise[runs], np.maximum(_mean(rises), T("absr", 0.5) * _mean(np.abs(rises))), np.maximum(new, 0.4)
+        )
+        wanted = SIGNAL * (context.dim**2 / ledger.told[runs]) ** T("spow", 1 / 3) * np.sqrt(self.variance[runs])
+        factor = between(np.nan_to_num(wanted / self.rise[runs], nan=2.0), T("fmin", 0.3), 2.0) ** (
+            T("rpace", 0.25) * pace
+        )
+        factor = np.where(np.isinf(values).sum(1) > np.isfinite(values).sum(1), 0.7, factor)
+        radius = between(self.radius[runs] * factor, *RADII)
+        self.rise[runs] *= np.square(radius / self.radius[runs])
+        self.radius[runs], self.rounds[runs] = radius, self.rounds[runs] + 1
+        return outputs
+
+    def advance(self, cohort: Cohort, rows: Array, values: Array, centre: Tensor) -> None:
+        """Go to `centre` (runs, d), or back to the record from a centre that failed."""
+        runs, index, context, ledger = cohort.runs, cohort.index, self._context, self._state.ledger
+        works = np.isfinite(values[:, :REPLICATES]).any(1)
+        holds = (self.limits[runs] <= self._state.space.tolerance).all(1) & (
+            ledger.breach[runs, rows[:, 0]] <= self._state.space.tolerance
+        )
+        context.set_record(runs[works], rows[works, np.isfinite(values[works, :REPLICATES]).argmax(1)])
+        weight = np.minimum((RECENCY + 1) / (self.rounds[runs] + RECENCY), 1.0) * works
+        # An average is feasible only if its parts are, so under constraints it takes centres that were seen to be.
+        if self._state.space.constrained:
+            weight = np.where(context.favoured[runs], weight * holds, works)
+            context.favoured[runs] |= holds & works
+        fresh = self.centre[index] if self._state.space.constrained else centre
+        context.favourite[index] = context.favourite[index].lerp(fresh, cohort.column(weight * 1.0))
+        if not works.all():
+            centre = torch.where(cohort.column(works), centre, cohort.unit(context.record(runs)))
+        self.centre[index] = centre if self._state.space.known is None else cohort.known_constraints(centre)[0]
+
+
+def _mean(values: Array) -> Array:
+    """Average over the second axis, without the NaNs."""
+    return np.nansum(values, 1) / (~np.isnan(values)).sum(1)
+
+
+def blend(old: Array, new: Array, weight: Array) -> Array:
+    return np.where(np.isfinite(new), old + weight * (new - old), old)
