@@ -14,13 +14,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from basso_torch.tune import T
-
 JITTER = 1e-13  # The least noise, as a share of the prior variance, that lets Cholesky's method work in float64.
-_KNEES = (
-    1e9,
-    T("knee", 1.0),
-)  # Values are compressed beyond one of these multiples of their median size: in effect, or not.
+_FAR = 200.0  # The kernel is 0 here in all but name, and further out its exponential would be slow.
 
 
 def squared_distances(left: Tensor, right: Tensor) -> Tensor:
@@ -43,7 +38,7 @@ class LocalGP:
     weights: Tensor  # (batch, n, outputs)
     constant: Tensor  # (batch, 1, outputs)
     variance: Tensor  # (batch, outputs): of the prior.
-    knee: Tensor  # (batch,)
+    compressed: Tensor  # (batch,): whether the objective is read as sign(y) log(1 + |y|).
     chosen: Tensor  # (batch,): the index of the likeliest hyperparameters, or -1 if none gave a model.
 
     @classmethod
@@ -56,77 +51,70 @@ class LocalGP:
         noises: Tensor,
         compress: bool = True,
     ) -> "LocalGP":
-        """Fit for each of some hyperparameters, (batch, trials), and each knee, and keep the likeliest.
+        """Fit for each of some hyperparameters, (batch, trials), and keep the likeliest.
 
-        All outputs share one factorization. Their means and variances are profiled out of the likelihood.
+        The likelihood also chooses a reading of the objective: as it is, or compressed. All readings and outputs share
+        one factorization, and their means and variances are profiled out.
         """
         batch, present = len(z), seen.double()[..., None]
-        stretch = (math.sqrt(7) / lengthscales)[..., None, None]
-        z = z * present
-        # Padding is put infinitely far from every other point, which leaves it a row of the identity.
-        apart = (1 - present) * 1e3
-        distances = squared_distances(z, z).sqrt_()[:, None] * stretch
-        distances.add_(apart[:, None]).add_(apart.mT[:, None]).clamp_max_(200.0).diagonal(dim1=2, dim2=3).zero_()
+        stretch, z = (math.sqrt(7) / lengthscales)[..., None, None], z * present
+        # Padding is put very far from every other point, which leaves it a row of the identity.
+        apart = (1 - present) * _FAR
+        distances = torch.addcmul((apart + apart.mT)[:, None], squared_distances(z, z).sqrt_()[:, None], stretch)
+        distances.clamp_max_(_FAR).diagonal(dim1=2, dim2=3).zero_()
         covariance = matern(distances)
         covariance.diagonal(dim1=2, dim2=3).add_(noises[..., None] * present.mT)
         factor, failed = torch.linalg.cholesky_ex(covariance)
 
-        knees = _KNEES if compress else _KNEES[:1]
         objective = y[..., :1] * present
-        logs = torch.cat([objective.abs() / knee for knee in knees], -1).log1p_()
-        compressed = torch.cat([logs[..., i, None] * knee for i, knee in enumerate(knees)], -1).copysign_(objective)
-        targets = torch.cat([present, compressed, y[..., 1:] * present], -1)
+        logs = objective.abs().log1p_()
+        readings = [objective, logs.copysign(objective) if compress else objective]
+        count, targets = len(readings), torch.cat([present, *readings, y[..., 1:] * present], -1)
         whitened = torch.linalg.solve_triangular(factor, targets[:, None], upper=False)
         ones, values = whitened[..., :1], whitened[..., 1:]
         precision = ones.square().sum(2, keepdim=True)
         constant = ones.mT @ values / precision
         residual = values - ones * constant
-        count = (present.sum(1) - 1).clamp_min_(1)[..., None]
-        variance = residual.square().sum(2).div_(count).clamp_min_(1e-300)
+        freedom = (present.sum(1) - 1).clamp_min_(1)[..., None]
+        variance = residual.square().sum(2).div_(freedom).clamp_min_(1e-300)
 
-        misfit = variance.log() * (count / 2)
+        # The restricted likelihood (Rasmussen and Williams 2006, eq. 2.45), with the compression's Jacobian.
         complexity = factor.diagonal(dim1=2, dim2=3).log().sum(-1, keepdim=True) + precision[..., 0].log() / 2
-        loss = misfit[..., : len(knees)] + logs.sum(1, keepdim=True) + complexity
+        losses = complexity.addcmul(variance.log(), freedom, value=0.5)
+        loss = losses[..., :count]
+        loss[..., 1] += logs.sum(1) if compress else torch.inf
         if y.shape[-1] > 1:  # Together, the constraints that vary weigh as much as the objective.
-            varies = (variance[:, :1, len(knees) :] > 1e-20).double()
-            loss += ((misfit[..., len(knees) :] + complexity) * varies).sum(-1, keepdim=True) / varies.sum(
-                -1, keepdim=True
-            ).clamp_min(1)
-        lowest, best = (
-            loss.masked_fill_(failed[..., None] > 0, torch.inf).nan_to_num_(torch.inf, torch.inf).flatten(1).min(1)
-        )
-        each, trial, knee = torch.arange(batch, device=z.device), best // len(knees), best % len(knees)
+            varies = (variance[:, :1, count:] > 1e-20).double()
+            loss += (losses[..., count:] * varies).sum(-1, keepdim=True) / varies.sum(-1, keepdim=True).clamp_min(1)
+        loss.masked_fill_(failed[..., None] > 0, torch.inf).nan_to_num_(torch.inf, torch.inf)
+        lowest, best = loss.flatten(1).min(1)
+        each, trial, reading = torch.arange(batch, device=z.device), best // count, best % count
 
-        def picked(array: Tensor) -> Tensor:
-            array = array[each, trial]
-            return torch.cat(
-                [array.gather(2, knee[:, None, None].expand(-1, array.shape[1], 1)), array[..., len(knees) :]], -1
-            )
-
+        # The residuals, constants and variances are picked in one go.
+        picked = torch.cat([residual, constant, variance[:, :, None]], 2)[each, trial]
+        picked = torch.cat([picked.take_along_dim(reading[:, None, None], 2), picked[..., count:]], -1)
         factor, stretch, usable = factor[each, trial], stretch[each, trial], lowest < torch.inf
-        weights = torch.linalg.solve_triangular(factor.mT, picked(residual), upper=True)
-        weights = torch.where(usable[:, None, None], weights, 0.0)
+        weights = torch.linalg.solve_triangular(factor.mT, picked[:, :-2], upper=True)
         return cls(
             z * stretch,
             stretch,
             present,
             factor,
-            weights,
-            picked(constant).nan_to_num_(0.0, 0.0, 0.0),
-            picked(variance[:, :, None])[:, 0],
-            torch.where(knee > 0, _KNEES[1], _KNEES[0]),
+            torch.where(usable[:, None, None], weights, 0.0),
+            picked[:, -2:-1].nan_to_num_(0.0, 0.0, 0.0),
+            picked[:, -1],
+            reading == 1,
             torch.where(usable, trial, -1),
         )
 
     def mean(self, queries: Tensor) -> Tensor:
-        """Return (batch, q, outputs). The objective is the compressed one."""
-        return self.constant.baddbmm(
-            matern(squared_distances(queries * self.stretch, self.points).sqrt_()), self.weights
-        )
+        """Return (batch, q, outputs). The objective is the compressed one, where that was likelier."""
+        near = matern(squared_distances(queries * self.stretch, self.points).sqrt_())
+        return self.constant.baddbmm(near, self.weights)
 
     def expanded(self, compressed: Tensor) -> Tensor:
         """Undo the compression of objective values (batch,)."""
-        return (compressed.abs() / self.knee).expm1_().mul_(self.knee).copysign_(compressed)
+        return torch.where(self.compressed, compressed.abs().expm1_().copysign_(compressed), compressed)
 
     def derivatives(self, point: Tensor, multipliers: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Return the mean's slopes at `point` (batch, 1, k), as (batch, outputs, k), and a Hessian (batch, k, k).

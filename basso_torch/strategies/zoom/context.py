@@ -16,6 +16,7 @@ from basso_torch.tune import T
 SWEEP_EXTRA = 4  # A cycle of d probes also pays for its centre and its line.
 COARSEST = 1e-3  # An integer variable with a finer grain than this is as good as continuous.
 FEWEST_REPLICATES, MOST_REPLICATES = 5, 32  # Enough for a standard error, and for one that is hardly in doubt.
+WEIGHT_GROWTH = 30.0  # In one step. A constraint that a model takes for flat has a multiplier without bound.
 MODEL_DIM = T("mdim", 64)  # The most variables that a local model takes: its step is cubic in about 8 d points.
 
 
@@ -44,6 +45,7 @@ class Context(Stateful):
         self.focus, self.focused = space.zeros(self.dim) == 0, np.full(runs, self.dim, np.int64)
         self.width = np.ones(runs, np.int64)  # How many points the caller has out at once.
         self.restarts = np.zeros(runs, np.int64)
+        self.uneven = np.zeros(runs, bool)  # All curvatures are measured, and differ widely.
         self.polished = np.zeros(runs, bool)  # The record may be the floor of a ripple, which wide moves must avoid.
         self.modelled = np.zeros(runs, bool)  # A local model is at work.
         self.quick = np.zeros(runs, bool)  # One takes all variables that matter, so a restart is cheap.
@@ -156,7 +158,11 @@ class Context(Stateful):
         weights, wanted = self.weights[runs, :-1], 2 * multipliers
         # A constraint that is slack now keeps its weight, for when it is met again.
         lowered = np.where(wanted > 1e-6 * weights, np.sqrt(weights * wanted), weights)
-        self.weights[runs, :-1] = np.where(np.isfinite(wanted), np.maximum(wanted, lowered), weights)
+        self.weights[runs, :-1] = np.where(
+            np.isfinite(wanted),
+            between(lowered, wanted, np.inf).clip(max=np.where(weights > 0, WEIGHT_GROWTH * weights, 1e150)),
+            weights,
+        )
 
     def _violations(self, owner: Array, rows: Array) -> Array:
         ledger, tolerance = self._state.ledger, self._state.space.tolerance

@@ -69,7 +69,7 @@ class ZoomSearch(Search):
             window.frame_start(self._cohort(runs), np.where(resumed, best.clip(0), -1))
         context.restarts[runs] += ~resumed
         context.radius[runs] = np.where(resumed, FIRST_RADIUS, T("rr", 0.1))
-        context.polished[runs] = context.modelled[runs] = False
+        context.uneven[runs] = context.polished[runs] = context.modelled[runs] = False
         context.texture.reset(runs)
         cohort = self._cohort(runs)
         context.scale[cohort.index] = cohort.column(context.radius[runs]).expand(-1, context.dim)

@@ -65,7 +65,7 @@ class Span(Stateful):
         self.left[runs] = between(np.full(len(runs), self._budget), *(each * live for each in PER_DIRECTION))
         self.region.reset(cohort, T("srad", 0.06) / np.sqrt(live))
         self.region.forget(runs)
-        self.region.steps[runs] = self.region.steps[runs] * T("skeep", 1)
+        self.region.steps[runs] *= self.cycles[runs] > T("scycles", 30)
 
     def plan(self, cohort: Cohort) -> tuple[Tensor, Array]:
         runs, index = cohort.runs, cohort.index

@@ -22,10 +22,9 @@ NEAR = 2.5  # With fewer than k + 2 points this near, a failed step blames the p
 SHORTEST = 1e-3  # A shorter step says that the model's minimum is reached.
 SMALLEST = 1e-10  # The radius at which a search has converged.
 LENGTHSCALES = (0.3, T("lmax", 100.0))  # In trust radii.
-LENGTH_CHANGE, NOISE_CHANGE = 1.7, 1e3  # Each step tries one hyperparameter this many times larger or smaller.
-MOST_NOISE = T("nmax", 0.1)
-METRIC_RATE = T("rate", 1.1)  # Over √k: the power of the Hessian by which one step changes the metric.
-FLATTEST = T("flat", 100.0)  # One step takes no curvature as more than this many times below the greatest.
+LENGTH_CHANGE = 1.7  # Each step also tries a lengthscale this many times longer or shorter.
+METRIC_RATE = T("rate", 0.9)  # Over √k: the power of the Hessian by which one step changes the metric.
+FLATTEST = T("flat", 300.0)  # One step takes no curvature as more than this many times below the greatest.
 LONGEST = T("longest", 0.5)  # Over √k: the longest axis of the region, in widths of the cube.
 FREE_STEPS = T(
     "free", 250
@@ -51,7 +50,7 @@ class TrustRegion(Stateful):
         self.frame = space.zeros(size, size)  # The metric times the trust radius.
         self.growth, self.radius = np.ones(runs), np.ones(runs)  # What the frame is still to grow by, and its size.
         self.rows, self.places = np.full((runs, self._kept), -1, np.int64), space.zeros(self._kept, size)
-        self.lengthscale, self.noise = np.ones(runs), np.zeros(runs)
+        self.lengthscale, self.jitter = np.ones(runs), np.zeros(runs)
         self.fresh = np.ones(runs, bool)
         self.steps, self.failures, self.idle = (np.zeros(runs, np.int64) for _ in range(3))
         # Of the round that is out: its centre and kind, and the step's length and predicted reduction.
@@ -66,8 +65,13 @@ class TrustRegion(Stateful):
         identity = torch.eye(self._size, dtype=torch.float64, device=self.frame.device)
         self.frame[cohort.index] = identity * cohort.column(radius * np.sqrt(self.live[runs]))[..., None]
         self.growth[runs], self.radius[runs], self.fresh[runs] = 1.0, radius, True
-        self.lengthscale[runs], self.noise[runs] = T("l0", 4.0), JITTER
+        self.lengthscale[runs], self.jitter[runs] = T("l0", 4.0), JITTER
         self.failures[runs] = self.idle[runs] = self.multipliers[runs] = self.errors[runs] = 0
+
+    def rescale(self, cohort: Cohort, lengths: Tensor) -> None:
+        """Start the metric again from `lengths` (runs, k) along the coordinates, at the same volume."""
+        volume = torch.linalg.slogdet(self.frame[cohort.index]).logabsdet[:, None] / self._size
+        self.frame[cohort.index] = torch.diag_embed((lengths * volume.exp()).clamp_max_(1))
 
     def forget(self, runs: Array) -> None:
         self.rows[runs] = -1
@@ -147,7 +151,7 @@ class TrustRegion(Stateful):
             np.where(
                 good, between(T("gmul", 2.0) * length, T("gmin", 0.5), T("gmax", 2.0)), between(1.5 * length, 0.7, 1.0)
             ),
-            np.where(length > 0.5, T("shr", 0.7), T("shs", 0.6)),
+            np.where(length > 0.5, T("shr", 0.8), T("shs", 0.6)),
         )
         # In many dimensions one point says little, since the model is short of points in most directions.
         pace = (T("p0", 3.0) * np.minimum(count, self.live[runs]) / self.live[runs]) ** T("pp", 0.5)
@@ -213,8 +217,10 @@ class TrustRegion(Stateful):
         sizes = outputs.abs().masked_fill_(~seen[..., None], torch.nan)
         units = sizes.masked_fill_(sizes == 0, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num_(1.0)
         y = (outputs / units).nan_to_num_(0.0).clamp_(-1e100, 1e100)
-        lengthscales, noises = self._trials(runs)
-        model = LocalGP.fit(near.z[:, :n], seen, y, cohort.tensor(lengthscales), cohort.tensor(noises))
+        lengthscales = self._trials(runs)
+        model = LocalGP.fit(
+            near.z[:, :n], seen, y, cohort.tensor(lengthscales), cohort.column(self.jitter[runs])
+        )
         step = self._step(cohort, model, near.region, units[:, 0], known, grain)
 
         length = torch.linalg.vector_norm(step.z[:, 0], dim=-1)
@@ -235,11 +241,7 @@ class TrustRegion(Stateful):
             self._context.reweigh(runs[ready], multipliers[ready])
         picked = np.arange(len(runs)), chosen.astype(np.int64)
         self.lengthscale[runs] = np.where(ready & (chosen >= 0), lengthscales[picked], self.lengthscale[runs])
-        self.noise[runs] = np.where(
-            ready,
-            np.where(chosen >= 0, noises[picked], np.minimum(NOISE_CHANGE * self.noise[runs], MOST_NOISE)),
-            self.noise[runs],
-        )
+        self.jitter[runs] = between(self.jitter[runs] * np.where(ready & (chosen < 0), 1e3, 0.1), JITTER, 1.0)
         self.steps[runs] += ready
 
         reached = ~(self.length[runs] > SHORTEST)
@@ -261,21 +263,10 @@ class TrustRegion(Stateful):
             self._reshape(cohort, near.region, step, np.minimum(rate, 0.7) * ready)
         return z, read
 
-    def _trials(self, runs: Array) -> tuple[Array, Array]:
-        """Return the hyperparameters to compare, (runs, trials): the last ones, and a neighbour in turn."""
-        turn = self.steps[runs, None] % 4
-        longer = (
-            np.array([0, 1, -1, 0, 0])[(turn + 1) * [0, 1]]
-            if T("trials", 3) == 2
-            else np.where(turn % 2, -1, 1) * [0, 1, 0]
-        )
-        noisier = (
-            np.array([0, 0, 0, 1, -1])[(turn + 1) * [0, 1]]
-            if T("trials", 3) == 2
-            else np.where(turn % 2, -1, 1) * [0, 0, 1]
-        )
-        lengthscales = between(self.lengthscale[runs, None] * LENGTH_CHANGE**longer, *LENGTHSCALES)
-        return lengthscales, between(self.noise[runs, None] * T("nch", NOISE_CHANGE) ** noisier, JITTER, MOST_NOISE)
+    def _trials(self, runs: Array) -> Array:
+        """Return the lengthscales to compare, (runs, 2): the last one, and in turn a longer and a shorter one."""
+        change = LENGTH_CHANGE ** (np.where(self.steps[runs, None] % 2, -1, 1) * [0, 1])
+        return between(self.lengthscale[runs, None] * change, *LENGTHSCALES)
 
     def _step(
         self, cohort: Cohort, model: LocalGP, region: Region, units: Tensor, known: Known | None, grain: Tensor | None
@@ -338,7 +329,11 @@ class TrustRegion(Stateful):
         turn, which = np.divmod(np.arange(count), self.live[cohort.runs, None])
         z = (
             axes.take_along_dim(cohort.tensor(which)[..., None], 1)
-            * cohort.tensor(np.minimum(0.7, T("dlen", 1.2) / np.sqrt(self.live[cohort.runs, None]) if T("axis", 1) else 1) * (-1.0) ** turn / (1 + turn // 2))[..., None]
+            * cohort.tensor(
+                np.minimum(0.7, T("dlen", 1.2) / np.sqrt(self.live[cohort.runs, None]) if T("axis", 1) else 1)
+                * (-1.0) ** turn
+                / (1 + turn // 2)
+            )[..., None]
         )
         # A step that the bounds would cut short goes the other way.
         kept = [

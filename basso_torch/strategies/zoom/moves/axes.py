@@ -28,7 +28,7 @@ OUTDONE = 0.3  # Axis moves that gain less than this share of the best rate had 
 class Axes(LineMove):
     """Works from the record, and learns the scale of each side as it goes."""
 
-    first_turn = 2.0
+    first_turn = T("aturn", 2.0)
 
     def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
         super().__init__(state, context, earlier)
@@ -114,9 +114,10 @@ class Axes(LineMove):
         context = self._context
         context.scale[index] = self.stride[index] = torch.where(visited, updated.clamp_(1e-13, MAX_STRIDE), stride)
         context.curvature[index] = torch.where(convex, curvature, context.curvature[index])
-        self.unfinished[runs] = (self.cursor[runs] < dim) & context.settings.side_scales
-        if self.unfinished[runs].any():
-            self.unfinished[runs] &= to_host(cohort.log_curvatures()[1][:, 0]) > UNEVEN
+        if (first_pass := (self.cursor[runs] - self.sides[runs] < dim) & context.settings.side_scales).any():
+            uneven = first_pass & (to_host(cohort.log_curvatures()[1][:, 0]) > UNEVEN)
+            self.unfinished[runs] = uneven & (self.cursor[runs] < dim)
+            context.uneven[runs] |= uneven & (self.cursor[runs] >= dim)
         return Aim(cohort.unit(self.centre_row[runs]), step, value, 0.5, 2.0)
 
     def _next_sides(self, runs: Array, sides: int) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, between, to_host
+from basso_torch.state.arrays import Array, between, to_host, widened_tensor
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
 from basso_torch.strategies.zoom.context import Cohort, Context
@@ -44,6 +44,7 @@ class Covariance(Move):
         self._first_turn = dim * max(FIRST_TURN[0], FIRST_TURN[1] * dim)
         self.mean, self.path, self.step_path = (space.zeros(dim) for _ in range(3))
         self.factor, self.radius = space.zeros(dim, dim), space.zeros(1)  # The covariance is factor @ factor.mT.
+        self.steps = space.zeros(0, dim)  # Of the generation that is out, in radii.
         self.population, self.generation, self.spent, self.record = (np.zeros(runs, np.int64) for _ in range(4))
         self.lowest, self.idle = np.zeros(runs), np.zeros(runs, np.int64)  # The best median, and generations since.
 
@@ -57,9 +58,6 @@ class Covariance(Move):
     def claim(self, runs: Array, standing: Standing) -> Array:
         due = (self._state.ledger.told[runs] - self._first_turn) * (CLAIM / (1 + CLAIM)) > self.spent[runs]
         return np.where(due, NOW, NOT_NOW)
-
-    def persists(self, runs: Array, standing: Standing) -> bool:
-        return False
 
     def start(self, cohort: Cohort, standing: Standing) -> None:
         runs, context = cohort.runs, self._context
@@ -82,12 +80,20 @@ class Covariance(Move):
         runs, index, dim, width = cohort.runs, cohort.index, self._context.dim, self._context.width[cohort.runs]
         count = -(-self.population[runs] // width) * width
         corners = cohort.orthogonal(int(count.max()), dim)
-        steps = corners @ (self.factor[index].mT * (self.radius[index][..., None] * dim**0.5))
-        return cohort.from_unit(steps.add_(self.mean[index][:, None]).clamp_(0, 1)), count
+        steps = corners @ (self.factor[index].mT * dim**0.5)
+        self.steps = (
+            widened_tensor(self.steps, steps.shape[1], self.steps.shape[1])
+            if steps.shape[1] > self.steps.shape[1]
+            else self.steps
+        )
+        self.steps[index, : steps.shape[1]] = steps
+        # The box is mirrored at its faces. Clipping would bend steps, which a narrow metric takes for huge ones.
+        unit = self.mean[index][:, None].addcmul(steps, self.radius[index][..., None])
+        return cohort.from_unit(1 - (unit % 2 - 1).abs_()), count
 
     def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
         runs, context, ledger = cohort.runs, self._context, self._state.ledger
-        size = self._update(cohort, rows, values)
+        size = self._update(cohort, values)
         self.spent[runs] += (~np.isnan(values)).sum(1).clip(1)
         self.generation[runs] += 1
         ordered, known = np.sort(values), np.isfinite(values).sum(1)
@@ -105,16 +111,12 @@ class Covariance(Move):
         context.set_record(runs[kept], self.record[runs[kept]])
         return DONE
 
-    def _update(self, cohort: Cohort, rows: Array, values: Array) -> Array:
+    def _update(self, cohort: Cohort, values: Array) -> Array:
         """Return the size of the new distribution, or NaN if it broke down."""
         index, dim, column = cohort.index, self._context.dim, cohort.column
         factor, radius, mean = self.factor[index], self.radius[index], self.mean[index]
-        steps = (cohort.unit(rows) - mean[:, None]) / radius[..., None]
+        steps = self.steps[index, : values.shape[1]].masked_fill(cohort.tensor(np.isnan(values))[..., None], 0.0)
         white = torch.linalg.solve_triangular(factor, steps.mT, upper=False).mT
-        # A step that the bounds or rounding have bent may be long in the metric (Hansen 2011).
-        squares = white.square().sum(-1, keepdim=True).clamp_min_(TINY)
-        shrink = (2 * dim / squares).sqrt_().clamp_max_(1)
-        steps, white = steps * shrink, white * shrink
 
         up, down, mass = _weights(values)
         step_rate, path_rate = (
@@ -130,7 +132,7 @@ class Covariance(Move):
 
         up_there = cohort.tensor(up)[:, None]
         shift, white_shift = (up_there @ steps)[:, 0], (up_there @ white)[:, 0]
-        self.mean[index] = mean.addcmul(radius, shift).clamp_(0, 1)  # (42)
+        self.mean[index] = mean.addcmul(radius, shift)  # (42)
         step_path = self.step_path[index] * column(1 - step_rate) + white_shift * column(
             np.sqrt(step_rate * (2 - step_rate) * mass)
         )  # (43)
@@ -138,10 +140,7 @@ class Covariance(Move):
         path = self.path[index] * column(1 - path_rate) + shift * (length < 1.4 + 2 / (dim + 1)) * column(
             np.sqrt(path_rate * (2 - path_rate) * mass)
         )  # (45)
-        weights = (
-            cohort.tensor(up)[..., None]
-            - cohort.tensor(down)[..., None] * (dim / squares).clamp_max_(4).clamp_min_(0.5)
-        ) * column(rank_many)[..., None]  # (46)
+        weights = cohort.tensor((up - down) * rank_many[:, None])[..., None]  # (46), where all steps are equally long.
         covariance = factor @ factor.mT * column(1 - rank_one - rank_many * (1 - down.sum(1)))[..., None]
         covariance += (path * column(rank_one))[..., None] * path[:, None] + (steps * weights).mT @ steps  # (47)
         covariance.diagonal(dim1=1, dim2=2).mul_(1 + 1e-14)

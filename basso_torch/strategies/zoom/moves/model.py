@@ -9,7 +9,7 @@ from basso_torch.state.arrays import Array
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
 from basso_torch.strategies.zoom.context import Cohort, Context
-from basso_torch.strategies.zoom.moves.move import DONE, NOT_NOW, Move, Standing
+from basso_torch.strategies.zoom.moves.move import DONE, NOT_NOW, NOW, Move, Standing
 from basso_torch.strategies.zoom.trust_region import TrustRegion
 from basso_torch.tune import T
 
@@ -31,12 +31,18 @@ class ModelMove(Move):
     def cost(self, runs: Array) -> Array:
         return self.region.count(runs)
 
+    def outlook(self, runs: Array, rate: Array, value: Array) -> Array:
+        return T("mbonus", 3.0) * rate * self._context.modelled[runs]
+
     def resting(self, runs: Array) -> Array:
         """Whether the model has converged, and no other move has gained on it since."""
         value = self._context.record_value(runs)
         return self.region.converged(runs) & ~(
             self._context.value(runs, self.reached[runs]) - value > 1e-12 * np.abs(value)
         )
+
+    def usual_claim(self, runs: Array) -> Array:
+        return np.full(len(runs), T("follow", 0.1))
 
     def learn_step(self, runs: Array, rows: Array, values: Array) -> None:
         self.region.learn(runs, rows, values)
@@ -47,6 +53,7 @@ class Model(ModelMove):
     def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
         super().__init__(state, context, earlier, context.dim)
         self.cursor = np.zeros(state.space.runs, np.int64)  # The first row that the region has not seen.
+        self.rescaled = np.zeros(state.space.runs, bool)  # It has taken over the scales that axis moves measured.
 
     @classmethod
     def applies(cls, space: Space, context: Context) -> bool:
@@ -55,11 +62,13 @@ class Model(ModelMove):
     def reset(self, cohort: Cohort) -> None:
         self.region.reset(cohort, REACH * self._context.radius[cohort.runs])
         self._look_again(cohort.runs)
+        self.rescaled[cohort.runs] = False
         self._context.modelled[cohort.runs] = self._context.quick[cohort.runs] = True
 
     def claim(self, runs: Array, standing: Standing) -> Array:
-        usual = np.where(standing.plays[:, self.place] > 0, np.where(self._context.modelled[runs], CLAIM, 0.03), np.inf)
-        return np.where(self.resting(runs), NOT_NOW, usual)
+        return np.where(
+            self.resting(runs), NOT_NOW, np.where(standing.plays[:, self.place] > 0, self.usual_claim(runs), NOW)
+        )
 
     def persists(self, runs: Array, standing: Standing) -> Array:
         return ~self.region.converged(runs) & ((standing.deficit == 0) | (standing.age < T("minage", 2.0)))
@@ -72,6 +81,10 @@ class Model(ModelMove):
         if len(self._context.choices):
             record = self._context.record(runs)
             self._look_again(runs[~cohort.same_choices(record, self.region.centre_row[runs, None])[:, 0]])
+        if (uneven := self._context.uneven[runs] & ~self.rescaled[runs]).any():
+            part = cohort.only(uneven)
+            self.region.rescale(part, part.log_curvatures()[0].div_(-2).exp_())
+            self.rescaled[part.runs] = True
         super().start(cohort, standing)
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:

@@ -13,6 +13,7 @@ from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
 from basso_torch.strategies.protocols import Recommendation
 from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.texture import UNSURE
 from basso_torch.tune import T
 
 DONE = -1  # The stage after a cycle's last round.
@@ -75,7 +76,8 @@ class Move(Stateful, ABC):
     def claim(self, runs: Array, standing: Standing) -> Array:
         """Return the least share of evaluations, beside 1 for the best move; or NOW, or NOT_NOW."""
         context = self._context
-        due = np.where(standing.age >= self.first_turn + MODEL_LEAD * context.modelled[runs], NOW, NOT_NOW)
+        turn = self.first_turn * np.where(context.texture.roughness[runs] < UNSURE, T("early", 0.2), 1.0)
+        due = np.where(standing.age >= turn + context.sweeps(runs, MODEL_LEAD * context.modelled[runs]), NOW, NOT_NOW)
         claim = np.where(standing.plays[:, self.place] > 0, LEAST_SHARE, due)
         return claim if self.can_focus else np.where(context.focused[runs] < context.dim, NOT_NOW, claim)
 

@@ -32,7 +32,7 @@ SPAN = LINE + 1  # The stage of the local model.
 class Newton(LineMove):
     """Keeps a centre of its own, since small moves by others would spoil the conjugacy of its steps."""
 
-    first_turn = 3.0
+    first_turn = T("nturn", 3.0)
     polishes = True
 
     def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
@@ -55,7 +55,7 @@ class Newton(LineMove):
     def applies(cls, space: Space, context: Context) -> bool:
         smooth = context.settings.newton and len(context.smooth_sides) > 0
         return smooth and not (
-            space.constrained or space.noisy or (context.models_all and context.dim <= T("nonewton", 12))
+            space.constrained or space.noisy or (context.models_all and context.dim <= T("nonewton", 64))
         )
 
     def reset(self, cohort: Cohort) -> None:

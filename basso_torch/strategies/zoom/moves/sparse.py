@@ -11,10 +11,9 @@ from basso_torch.state.arrays import Array, to_host
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
 from basso_torch.strategies.zoom.context import Cohort, Context
-from basso_torch.strategies.zoom.moves.model import CLAIM, REACH, ModelMove
+from basso_torch.strategies.zoom.moves.model import REACH, ModelMove
 from basso_torch.strategies.zoom.moves.move import (
     DONE,
-    LEAST_SHARE,
     NOT_NOW,
     NOW,
     TINY,
@@ -59,7 +58,7 @@ class Sparse(ModelMove):
         self._restart_region(cohort)
 
     def claim(self, runs: Array, standing: Standing) -> Array:
-        usual = np.where(self._context.modelled[runs], CLAIM, LEAST_SHARE)
+        usual = self.usual_claim(runs)
         claim = np.where(self.due[runs] | (standing.plays[:, self.place] == 0), NOW, usual)
         return np.where(self.dense[runs] | (self.resting(runs) & ~self.due[runs]), NOT_NOW, claim)
 
