@@ -3,30 +3,43 @@
 import math
 import threading
 import warnings
+import zlib
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.optimize import Bounds
 
-from basso_torch.drivers.inputs.arguments import seed_from
+from basso_torch.drivers.inputs.arguments import function, seed_from
+from basso_torch.drivers.inputs.layout import point_at
+from basso_torch.drivers.inputs.parameters import Choice, Integer, Parameter, Real
 from basso_torch.drivers.optimizer import Optimizer
+from basso_torch.drivers.running.matching import expect
 from basso_torch.extras import require
 from basso_torch.strategies.variants import Variant, resolve
 
 if TYPE_CHECKING:
     import optuna
+    from optuna.trial import FrozenTrial
 else:
     optuna = require("optuna", "optuna")
 
-_State = optuna.trial.TrialState
-_Numeric = (optuna.distributions.FloatDistribution, optuna.distributions.IntDistribution)
+_State, _kinds = optuna.trial.TrialState, optuna.distributions
+_PROPOSAL = "basso:proposal"  # A running trial's point, in its system attributes, for samplers in other processes.
+_LONGEST_PROPOSAL = 50  # Parameters. Some databases refuse longer attributes.
 
 
 class BassoSampler(optuna.samplers.BaseSampler):
-    """Searches the float and integer parameters that all completed trials share.
+    """Searches the parameters that all completed trials share, each in the range that it last had.
 
     Optuna reveals the parameters only as a trial runs, so the first trial comes from `independent_sampler`, as do
-    categorical and conditional parameters. The search is rebuilt from the study's trials when it is reopened.
+    conditional parameters. The search is rebuilt from the study's trials when it is reopened or its space changes.
+
+    Args:
+        variant: As in `minimize`.
+        seed: Repeats a study that runs one trial at a time.
+        independent_sampler: Random by default.
+        warn_independent_sampling: Whether to warn, once, of a parameter that is left to it.
+        constraints_func: Maps a finished trial to its constraints, which hold where they are at most 0.
     """
 
     def __init__(
@@ -36,10 +49,13 @@ class BassoSampler(optuna.samplers.BaseSampler):
         seed: int | None = None,
         independent_sampler: "optuna.samplers.BaseSampler | None" = None,
         warn_independent_sampling: bool = True,
+        constraints_func: "Callable[[FrozenTrial], Sequence[float]] | None" = None,
     ) -> None:
+        if constraints_func is not None:
+            function("constraints_func", constraints_func)
         self._variant, self._seed = resolve(variant), seed_from("seed", seed)
-        self._fallback = independent_sampler or optuna.samplers.RandomSampler(seed=self._seed % 2**32)
-        self._warn = warn_independent_sampling
+        self._fallback, self._warn = independent_sampler, warn_independent_sampling
+        self._constraints_func = constraints_func
         self._lock = threading.Lock()
         self._searches: dict[str, _StudySearch] = {}
 
@@ -47,144 +63,177 @@ class BassoSampler(optuna.samplers.BaseSampler):
         return vars(self) | {"_lock": None, "_searches": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+        vars(self).update({"_constraints_func": None} | state, _lock=threading.Lock())
 
     def reseed_rng(self) -> None:
         # Threads share one search, which never hands out a point twice.
-        self._fallback.reseed_rng()
+        if self._fallback is not None:
+            self._fallback.reseed_rng()
 
-    def infer_relative_search_space(self, study: "optuna.Study", trial: "optuna.trial.FrozenTrial") -> dict[str, Any]:
-        if len(study.directions) > 1:
-            raise ValueError(f"The study has {len(study.directions)} objectives; BassoSampler needs exactly one.")
+    def infer_relative_search_space(self, study: "optuna.Study", trial: "FrozenTrial") -> dict[str, Any]:
+        _check_objectives(study)
         with self._lock:
-            search = self._searches.get(study.study_name)
-            if search is None or not search.belongs_to(study):
-                search = self._searches[study.study_name] = _StudySearch(self._variant, self._seed)
-            return search.shared_parameters(study)
+            return self._search(study).shared_parameters(trial.number)
 
     def sample_relative(
-        self, study: "optuna.Study", trial: "optuna.trial.FrozenTrial", search_space: dict[str, Any]
+        self, study: "optuna.Study", trial: "FrozenTrial", search_space: dict[str, Any]
     ) -> dict[str, Any]:
+        _check_objectives(study)
         if not search_space:
             return {}
         with self._lock:
-            return self._searches[study.study_name].suggest(study, trial.number, search_space)
+            return self._search(study).suggest(study, trial, search_space)
 
     def sample_independent(
-        self, study: "optuna.Study", trial: "optuna.trial.FrozenTrial", param_name: str, param_distribution: Any
+        self, study: "optuna.Study", trial: "FrozenTrial", param_name: str, param_distribution: Any
     ) -> Any:
+        _check_objectives(study)
         with self._lock:
             search = self._searches.get(study.study_name)
-            if self._warn and search is not None and trial.number >= search.first_informed and not search.spent:
+            if self._warn and search is not None and search.leaves_out(param_name, trial.number):
                 self._warn = False
                 warnings.warn(
-                    f"BassoSampler leaves {param_name!r}, and any other categorical or conditional parameter, to "
-                    f"{type(self._fallback).__name__}. Pass warn_independent_sampling=False to silence this.",
+                    f"BassoSampler leaves {param_name!r}, and any other parameter that it cannot search, to "
+                    f"{type(self._fallback).__name__ if self._fallback else 'RandomSampler'}. "
+                    "Pass warn_independent_sampling=False to silence this.",
                     stacklevel=2,
                 )
-        return self._fallback.sample_independent(study, trial, param_name, param_distribution)
+        # Processes that share a seed must not share their first trials.
+        seed = zlib.crc32(repr((self._seed, trial.number, param_name)).encode())
+        sampler = self._fallback or optuna.samplers.RandomSampler(seed)
+        return sampler.sample_independent(study, trial, param_name, param_distribution)
 
-    def before_trial(self, study: "optuna.Study", trial: "optuna.trial.FrozenTrial") -> None:
-        self._fallback.before_trial(study, trial)
+    def before_trial(self, study: "optuna.Study", trial: "FrozenTrial") -> None:
+        if self._fallback is not None:
+            self._fallback.before_trial(study, trial)
 
-    def after_trial(self, study: "optuna.Study", trial: "optuna.trial.FrozenTrial", state: Any, values: Any) -> None:
-        self._fallback.after_trial(study, trial, state, values)
+    def after_trial(self, study: "optuna.Study", trial: "FrozenTrial", state: Any, values: Any) -> None:
+        if self._constraints_func is not None:
+            optuna.samplers._base._process_constraints_after_trial(self._constraints_func, study, trial, state)
+        if self._fallback is not None:
+            self._fallback.after_trial(study, trial, state, values)
+
+    def _search(self, study: "optuna.Study") -> "_StudySearch":
+        # The storage has all trials, where Hyperband's view of a study has those of one bracket.
+        trials = study._storage.get_all_trials(study._study_id, deepcopy=False)
+        search = self._searches.get(study.study_name)
+        if search is None or not search.belongs_to(trials):
+            search = self._searches[study.study_name] = _StudySearch(self._variant, self._seed)
+        search.read(trials)
+        return search
 
 
 class _StudySearch:
-    """The optimizer of one study, kept up to date with its finished trials."""
+    """The optimizer of one study, kept up to date with its trials."""
 
     def __init__(self, variant: Variant, seed: int) -> None:
         self._variant, self._seed = variant, seed
-        self._intersection = optuna.search_space.IntersectionSearchSpace()
-        self._space: dict[str, Any] = {}
         self._identity: Any = None
-        self.first_informed: float = math.inf  # The first trial that began with the parameters known.
-        self.spent = False  # Every point of a lattice has been suggested.
+        self._count, self._running = 0, list["FrozenTrial"]()
+        self._finished: list[FrozenTrial] = []
+        self._shared: dict[str, Any] | None = None
+        self._first_informed: float = math.inf  # The first trial that began with the parameters known.
+        self._limits: list[str] = []  # The names of the constraints.
+        self._built_for: Any = None
 
-    def belongs_to(self, study: "optuna.Study") -> bool:
+    def belongs_to(self, trials: "list[FrozenTrial]") -> bool:
         """Whether this is the same study, and not a new one under the old name."""
-        identity = study.get_trials(deepcopy=False)[0].datetime_start
-        self._identity = self._identity or identity
-        return bool(self._identity == identity)
+        return len(trials) >= self._count and self._identity in (None, trials[0].datetime_start)
 
-    def shared_parameters(self, study: "optuna.Study") -> dict[str, Any]:
-        shared = self._intersection.calculate(study)
-        if self.first_informed == math.inf and study.get_trials(deepcopy=False, states=(_State.COMPLETE,)):
-            self.first_informed = len(study.get_trials(deepcopy=False)) - 1
-        return {name: kind for name, kind in shared.items() if isinstance(kind, _Numeric) and not kind.single()}
+    def read(self, trials: "list[FrozenTrial]") -> None:
+        unread = [trials[trial.number] for trial in self._running] + trials[self._count :]
+        self._identity, self._count = trials[0].datetime_start, len(trials)
+        self._running = [trial for trial in unread if not trial.state.is_finished()]
+        for trial in (trial for trial in unread if trial.state.is_finished()):
+            self._finished.append(trial)
+            if trial.state == _State.COMPLETE:
+                names = sorted(trial.distributions) if self._shared is None else self._shared
+                self._shared = {name: trial.distributions[name] for name in names if name in trial.distributions}
+                self._limits += [name for name in _constraints(trial) if name not in self._limits]
 
-    def suggest(self, study: "optuna.Study", number: int, space: dict[str, Any]) -> dict[str, Any]:
-        if space != self._space:
-            self._restart(space, number)
-        self._catch_up(study)
-        points = self._optimizer.ask(1)
-        self.spent = not len(points)
-        if self.spent:
+    def shared_parameters(self, number: int) -> dict[str, Any]:
+        if self._shared is None:
             return {}
-        suggestion = {
-            name: scale.decode(float(value))
-            for (name, scale), value in zip(self._scales.items(), points[0], strict=True)
-        }
-        self._asked[number] = points[0], suggestion
-        return suggestion
+        self._first_informed = min(self._first_informed, number)
+        return {name: kind for name, kind in self._shared.items() if self._can_search(kind)}
 
-    def _restart(self, space: dict[str, Any], number: int) -> None:
-        self._space, self._scales = space, {name: _Scale(kind) for name, kind in space.items()}
-        low, high, integer = zip(
-            *((scale.low, scale.high, scale.integer) for scale in self._scales.values()), strict=True
-        )
+    def leaves_out(self, name: str, number: int) -> bool:
+        shared = self._shared or {}
+        return number >= self._first_informed and not (name in shared and self._can_search(shared[name]))
+
+    def suggest(self, study: "optuna.Study", trial: "FrozenTrial", space: dict[str, Any]) -> dict[str, Any]:
+        if self._built_for != (space, self._limits):
+            self._rebuild(space, trial.number, study.direction.name == "MAXIMIZE")
+        self._catch_up(trial.number)
+        points = self._optimizer.ask(1)
+        if not len(points[next(iter(space))]):
+            return {}  # Every point of a lattice has been suggested.
+        point = self._asked[trial.number] = point_at(points, 0)
+        if len(point) <= _LONGEST_PROPOSAL:
+            study._storage.set_trial_system_attr(trial._trial_id, _PROPOSAL, point)
+        return {name: kind.to_external_repr(point[name]) for name, kind in space.items()}
+
+    def _can_search(self, kind: Any) -> bool:
+        ordered = not isinstance(kind, _kinds.CategoricalDistribution) or len(kind.choices) <= 2
+        return not kind.single() and (ordered or self._variant.takes_choices)
+
+    def _rebuild(self, space: dict[str, Any], number: int, maximize: bool) -> None:
+        self._space, self._built_for = dict(space), (dict(space), list(self._limits))
         # A reopened study, or another process, must not replay the random numbers of the first.
         self._optimizer = Optimizer(
-            Bounds(low, high), self._variant, seed=self._seed + (number << 64), integrality=integer
+            {name: _parameter(kind) for name, kind in space.items()},
+            self._variant,
+            seed=self._seed + (number << 64),
+            maximize=maximize,
+            n_constraints=len(self._limits),
+            constraint_tol=0.0,
         )
-        self._asked: dict[int, tuple[Any, dict[str, Any]]] = {}
-        self._unseen, self._running = 0, list[int]()
+        self._optimizer._session.warned_of_noise = True  # The warning's advice is not open to a sampler's users.
+        self._asked: dict[int, dict[str, Any]] = {}
+        self._told = 0
 
-    def _catch_up(self, study: "optuna.Study") -> None:
-        trials, sign = study.get_trials(deepcopy=False), -1 if study.direction.name == "MAXIMIZE" else 1
-        waiting = [trials[number] for number in (*self._running, *range(self._unseen, len(trials)))]
-        self._unseen, self._running = len(trials), [trial.number for trial in waiting if not trial.state.is_finished()]
-        x, y = [], []
-        for trial in (trial for trial in waiting if trial.state.is_finished()):
-            value = sign * trial.values[0] if trial.state == _State.COMPLETE else math.nan
-            point, suggestion = self._asked.pop(trial.number, (None, {}))
-            if point is None or any(trial.params.get(name, ours) != ours for name, ours in suggestion.items()):
-                # An enqueued trial, or one from elsewhere. A point of ours that it displaced is never told.
-                if any(trial.distributions.get(name) != kind for name, kind in self._space.items()):
-                    continue
-                point = np.array([scale.encode(trial.params[name]) for name, scale in self._scales.items()])
-                if np.isnan(point).any():
-                    continue
-            x.append(point)
-            y.append(value)
-        self._optimizer.tell(x, y)
+    def _catch_up(self, number: int) -> None:
+        known = [(trial, point) for trial in self._finished[self._told :] if (point := self._point(trial))]
+        self._told = len(self._finished)
+        if known:
+            values = [trial.value if trial.state == _State.COMPLETE else None for trial, _ in known]
+            limits = [[_constraints(trial).get(name) for name in self._limits] for trial, _ in known]
+            self._optimizer.tell({name: [point[name] for _, point in known] for name in self._space}, values, limits)
+        for trial in self._running:
+            if trial.number != number and trial.number not in self._asked and (point := self._point(trial)):
+                self._asked[trial.number] = point
+                expect(self._optimizer._session, np.array([list(point.values())], float))
+
+    def _point(self, trial: "FrozenTrial") -> dict[str, Any] | None:
+        """Return a trial's point, if the space holds it. A trial that ended early is taken to have had our proposal."""
+        point = self._asked.get(trial.number) or trial.system_attrs.get(_PROPOSAL, {})
+        try:
+            point = point | {
+                name: self._space[name].to_internal_repr(trial.params[name])
+                for name in self._space.keys() & trial.params
+            }
+            inside = all(kind._contains(point[name]) for name, kind in self._space.items())
+        except (KeyError, ValueError):
+            return None
+        return {name: point[name] for name in self._space} if inside else None
 
 
-class _Scale:
-    """Maps a parameter to the variable that is searched: its logarithm, the number of its step, or itself."""
+def _parameter(kind: Any) -> Parameter:
+    """Return the parameter whose values are Optuna's internal ones: for a category, its index."""
+    if isinstance(kind, _kinds.CategoricalDistribution):
+        return Choice(range(len(kind.choices)))
+    return (Integer if isinstance(kind, _kinds.IntDistribution) else Real)(
+        kind.low, kind.high, log=kind.log, step=kind.step
+    )
 
-    def __init__(self, kind: Any) -> None:
-        self._kind, self._whole = kind, isinstance(kind, optuna.distributions.IntDistribution)
-        self.integer = kind.step is not None and not kind.log
-        if kind.log:
-            margin = 0.5 * self._whole
-            self.low, self.high = math.log(kind.low - margin), math.log(kind.high + margin)
-        else:
-            self.low, self.high = (
-                (0, round((kind.high - kind.low) / kind.step)) if self.integer else (kind.low, kind.high)
-            )
 
-    def encode(self, value: float) -> float:
-        """Return NaN for a value outside the range, as an enqueued trial may have."""
-        kind = self._kind
-        if not kind.low <= value <= kind.high:
-            return math.nan
-        variable = math.log(value) if kind.log else round((value - kind.low) / kind.step) if self.integer else value
-        return min(max(variable, self.low), self.high)
+def _constraints(trial: "FrozenTrial") -> dict[str, float]:
+    """Read those of `constraints_func` and, from Optuna 5 on, of `set_constraint`."""
+    if hasattr(trial, "constraints"):
+        return trial.constraints
+    return {str(place): value for place, value in enumerate(trial.system_attrs.get("constraints") or ())}
 
-    def decode(self, variable: float) -> float:
-        """Stay in range to the last bit: Optuna silently replaces a value that does not."""
-        kind = self._kind
-        value = math.exp(variable) if kind.log else kind.low + round(variable) * kind.step if self.integer else variable
-        return min(max(round(value) if self._whole else value, kind.low), kind.high)
+
+def _check_objectives(study: "optuna.Study") -> None:
+    if len(study.directions) > 1:
+        raise ValueError(f"The study has {len(study.directions)} objectives; BassoSampler needs exactly one.")

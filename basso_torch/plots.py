@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from basso_torch.drivers.inputs.arguments import one_of
+from basso_torch.drivers.inputs.arguments import one_of, whole_number
 from basso_torch.drivers.inputs.numbers import as_array
+from basso_torch.drivers.inputs.parameters import Choice
+from basso_torch.drivers.inputs.tables import numbered
 from basso_torch.drivers.result import History, Result
 from basso_torch.extras import require
 from basso_torch.state.arrays import Array
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 _FAMILY_COLOURS = {"A": "#999999", "B": "#56B4E9", "C": "#0072B2"}
 _RULE_DASHES = {"a": (0, (4, 2)), "b": (0, (1, 1.5)), "c": "solid", "d": (0, (4, 1.5, 1, 1.5))}
 _OTHER_COLOURS = ("#E69F00", "#009E73", "#CC79A7", "#000000", "#7B4FBF", "#8C564B")
+_BLUE = "#0072B2"
 _MOST_VERTICES, _MOST_POINTS = 1000, 5000
 
 
@@ -30,12 +33,12 @@ def convergence(
     band: str | None = "range",
     legend: bool = True,
 ) -> "Axes":
-    """Plot the best value against evaluations: the median of several runs, with a band.
+    """Plot the best feasible value against evaluations: the median of several runs, with a band.
 
     Args:
         runs: A result, a list of results, or values (runs, evaluations); or a mapping from labels to any of these.
         ax: The axes.
-        minimum: If known, the distance to it is shown, on a log scale.
+        minimum: The best possible value, if known. The distance to it is shown, on a log scale.
         band: "range", "quartiles" or None.
         legend: Whether to name the solvers beside the axes.
     """
@@ -43,9 +46,9 @@ def convergence(
     ax = _axes(ax)
     labelled = runs if isinstance(runs, Mapping) and not isinstance(runs, Result) else {"": runs}
     for (label, group), style in zip(labelled.items(), styles(list(labelled)), strict=True):
-        best = _best_so_far(group)
+        best, sign = _best_so_far(group)
         at = np.unique(np.linspace(0, best.shape[1] - 1, _MOST_VERTICES).astype(int))
-        best = best[:, at] if minimum is None else (best[:, at] - minimum).clip(1e-16)
+        best = best[:, at] if minimum is None else (sign * (best[:, at] - minimum)).clip(1e-16)
         levels = (0, 0.5, 1) if band == "range" else (0.25, 0.5, 0.75)
         with np.errstate(invalid="ignore"):
             low, middle, high = np.quantile(best, levels, axis=0)
@@ -53,7 +56,10 @@ def convergence(
         if band and len(best) > 1:
             opacity = 0.2 if len(labelled) <= 5 else 0.07
             ax.fill_between(at + 1, low, high, color=style["color"], alpha=opacity, linewidth=0)
-    ax.set(xlabel="evaluations", ylabel="best value" if minimum is None else "best value − minimum")
+    ax.set(
+        xlabel="evaluations",
+        ylabel="best value" if minimum is None else "best value − minimum" if sign > 0 else "maximum − best value",
+    )
     if minimum is not None:
         ax.set_yscale("log")
     return _with_legend(ax, legend and any(labelled))
@@ -69,7 +75,7 @@ def profiles(shares: Mapping[str, Any], ax: "Axes | None" = None, *, legend: boo
 
 
 def partition(
-    result: Result, ax: "Axes | None" = None, *, variables: tuple[int, int] = (0, 1), colorbar: bool = True
+    result: Result, ax: "Axes | None" = None, *, variables: tuple[int | str, int | str] = (0, 1), colorbar: bool = True
 ) -> "Axes":
     """Plot the subregions as seen along two variables, with the points and the chance of being sampled.
 
@@ -77,13 +83,13 @@ def partition(
     """
     from matplotlib.collections import LineCollection
 
-    low, high, points = (
-        as_array("result", part) for part in (result.partition.low, result.partition.high, result.history.x)
-    )
-    pair = list(variables)
-    if len(set(pair)) != 2 or not all(0 <= variable < low.shape[1] for variable in pair):
+    known = result.history.variables
+    low, high, points = map(known.flat, (result.partition.low, result.partition.high, result.history.x))
+    labels = known.labels or numbered("x", low.shape[1])
+    pair: list[Any] = [labels.index(each) if each in labels else each for each in variables]
+    if len(set(pair)) != 2 or not all(variable in range(low.shape[1]) for variable in pair):
         raise ValueError(
-            f"variables={variables!r} is not valid; pass two different numbers from 0 to {low.shape[1] - 1}."
+            f"variables={variables!r} is not valid; pass two different numbers from 0 to {low.shape[1] - 1}, or names."
         )
     ax = _axes(ax)
     (xs, left, right), (ys, bottom, top) = (_cells(low[:, variable], high[:, variable]) for variable in pair)
@@ -101,18 +107,36 @@ def partition(
     ax.add_collection(
         LineCollection(list(boxes[:, [[0, 2], [1, 2], [1, 3], [0, 3], [0, 2]]]), colors="0.35", linewidths=0.5)
     )
-    shown = points[:: -(-len(points) // _MOST_POINTS) or 1, pair]
-    ax.scatter(
-        shown[:, 0],
-        shown[:, 1],
-        s=float(np.clip(2000 / max(len(shown), 1), 1, 9)),
-        color="#0072B2",
-        linewidths=0,
-        zorder=3,
-    )
-    best = as_array("result", result.x)[pair]
+    every = -(-len(points) // _MOST_POINTS) or 1
+    shown, feasible = points[::every, pair], result.history.feasible
+    inside = np.ones(len(shown), bool) if feasible is None else feasible[::every]
+    size = float(np.clip(2000 / max(len(shown), 1), 1, 9))
+    ax.scatter(*shown[inside].T, s=size, color=_BLUE, linewidths=0, zorder=3)
+    if not inside.all():
+        ax.scatter(*shown[~inside].T, s=size, color="0.45", marker="x", linewidths=0.6, zorder=3, label="infeasible")
+    best = known.flat(result.x).ravel()[pair]
     ax.scatter(best[0], best[1], marker="*", s=160, color="white", edgecolors="black", zorder=4)
-    ax.set(xlabel=f"x{pair[0]}", ylabel=f"x{pair[1]}")
+    for axis, set_scale, variable in zip((ax.xaxis, ax.yaxis), (ax.set_xscale, ax.set_yscale), pair, strict=True):
+        axis.set_label_text(labels[variable])
+        parameter = None if known.layout is None else known.layout.owner(variable)[1]
+        if isinstance(parameter, Choice):
+            axis.set_ticks(range(len(parameter.options)), list(map(str, parameter.options)))
+        elif parameter is not None and parameter.log:
+            set_scale("log")
+    return ax
+
+
+def importance(result: Result, ax: "Axes | None" = None, *, top: int = 15) -> "Axes":
+    """Plot the `top` variables' shares of the variation seen, and the sum of the others'."""
+    shares, top = result.history.importance, whole_number("top", top)
+    labels, order = result.history.variables.labels or numbered("x", len(shares)), np.argsort(-shares, kind="stable")
+    ax, shown, rest = _axes(ax), order[:top], order[top:]
+    names, widths = [labels[variable] for variable in shown], list(shares[shown])
+    if len(rest):
+        names, widths = [*names, f"the other {len(rest)}"], [*widths, shares[rest].sum()]
+    bars = ax.barh(range(len(names)), widths, color=[_BLUE] * len(shown) + ["0.6"], tick_label=names)
+    ax.bar_label(bars, [f"{width:.1%}" for width in widths], padding=3, fontsize="small")
+    ax.set(xlabel="share of the variation seen", xlim=(0, 1.15 * max(widths)), ylim=(len(names) - 0.4, -0.6))
     return ax
 
 
@@ -141,8 +165,8 @@ def _with_legend(ax: "Axes", wanted: bool) -> "Axes":
     return ax
 
 
-def _best_so_far(group: Any) -> Array:
-    """Return (runs, evaluations). A run that ended early keeps its last value."""
+def _best_so_far(group: Any) -> tuple[Array, float]:
+    """Return (runs, evaluations), and -1 for runs that maximize or else 1. A run that ended early keeps its last value."""
     members = [group] if isinstance(group, Result) or (len(group) and np.isscalar(group[0])) else list(group)
     curves = [
         (each.history if isinstance(each, Result) else History(np.empty(0), each)).best_so_far() for each in members
@@ -150,7 +174,8 @@ def _best_so_far(group: Any) -> Array:
     if not curves or not all(curve.ndim == 1 and len(curve) for curve in curves):
         raise ValueError("runs holds a run without evaluations; pass results, or values of shape (runs, evaluations).")
     longest = max(map(len, curves))
-    return np.stack([np.pad(curve, (0, longest - len(curve)), mode="edge") for curve in curves])
+    sign = -1.0 if isinstance(members[0], Result) and members[0].history.maximize else 1.0
+    return np.stack([np.pad(curve, (0, longest - len(curve)), mode="edge") for curve in curves]), sign
 
 
 def _cells(low: Array, high: Array) -> tuple[Array, Array, Array]:

@@ -12,8 +12,13 @@ from basso_torch.drivers.inputs.objective import Objective
 from basso_torch.drivers.minimize import minimize
 from basso_torch.drivers.result import Result
 
-_FROM_SCIPY = ("fun", "bounds", "budget", "x0", "args", "callback")
-_OPTIONS = ("maxfev", "disp", *(name for name in inspect.signature(minimize).parameters if name not in _FROM_SCIPY))
+_FROM_SCIPY = ("fun", "bounds", "budget", "x0", "args", "callback", "constraints")
+_OPTIONS = (
+    "maxfev",
+    "disp",
+    "tol",
+    *(name for name in inspect.signature(minimize).parameters if name not in _FROM_SCIPY),
+)
 
 
 def scipy_method(
@@ -26,9 +31,10 @@ def scipy_method(
     constraints: Any = (),
     **options: Any,
 ) -> Result:
-    """Pass this as `method=`. Options are `maxfev` (200 d by default), `disp`, and the keywords of `minimize`."""
-    if constraints is not None and (not isinstance(constraints, list | tuple) or len(constraints)):
-        raise ValueError(f"constraints={brief(constraints)} is not supported; use bounds, and a penalty inside fun.")
+    """Pass this as `method=`. Options are `maxfev` (200 d by default), `disp`, and the keywords of `minimize`.
+
+    `tol` is accepted, as SciPy requires, and has no effect: a search that has converged restarts.
+    """
     for name in ("jac", "hess", "hessp"):
         if (given := options.pop(name, None)) is not None:
             raise ValueError(f"{name}={brief(given)} is not supported, since BASSO uses values alone; leave it out.")
@@ -46,9 +52,18 @@ def scipy_method(
             f"bounds={brief(bounds)} does not fit x0; pass one (low, high) pair for each of {len(x0)} variables."
         )
     box = Bounds(*(np.broadcast_to(end, len(x0)) for end in ends))
+    options.pop("tol", None)
+    x0 = np.clip(x0, box.lb, box.ub)  # As SciPy's own methods do; the steps of `basinhopping` leave the box.
     if "disp" in options:
         options.setdefault("progress", bool(options.pop("disp")))
     budget = options.pop("maxfev", None)
     return minimize(
-        fun, box, 200 * len(x0) if budget is None else budget, x0=x0, args=args, callback=callback, **options
+        fun,
+        box,
+        200 * len(x0) if budget is None else budget,
+        x0=x0,
+        args=args,
+        callback=callback,
+        constraints=constraints,
+        **options,
     )

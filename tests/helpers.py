@@ -11,8 +11,8 @@ ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 ALL = list(bt.VARIANTS)
 # One variant for each proposal, which between them have three of the rules; Ab has the fourth.
-KINDS = ["auto", "Ab", "Bd", "Cc"]
-QUICK = ["auto", "Aa", "Cc"]
+KINDS = ["auto", "fast", "Ab", "Bd", "Cc"]
+QUICK = ["auto", "fast", "Aa", "Cc"]
 CUBE = [(-1.0, 1.0)] * 3
 
 
@@ -23,7 +23,7 @@ def bowl(x):
 
 def budget_for(variant, usual):
     """A Gaussian process costs many times more for each point."""
-    return min(usual, 24) if variant.startswith("B") else usual
+    return min(usual, 24) if variant.startswith("B") else min(usual, 120) if variant == "auto" else usual
 
 
 def run(variant="auto", fun=bowl, bounds=CUBE, budget=100, **options):

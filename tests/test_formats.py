@@ -10,7 +10,7 @@ import pytest
 
 import basso_torch as bt
 from basso_torch.drivers.storage import disk
-from basso_torch.strategies.zoom import newton
+from basso_torch.strategies.zoom.moves import newton
 from basso_torch.strategies.zoom.search import ZoomSearch
 from tests.helpers import CUBE, FIXTURES, assert_distinct, assert_same_history, bowl, run, stored
 
@@ -113,7 +113,7 @@ def one_more_array(monkeypatch):
     ],
 )
 def test_another_revision_of_the_search_goes_on_from_all_points(change, tmp_path, monkeypatch):
-    options = {"bounds": CUBE * 20, "checkpoint": tmp_path / "run"}
+    options = {"bounds": CUBE * 25, "checkpoint": tmp_path / "run"}
     old = run(budget=400, **options)
     change(monkeypatch)
     with pytest.warns(UserWarning, match=RESTARTS):

@@ -22,13 +22,13 @@ class Dials(Stateful):
     def coarse(self) -> bool:
         return self.step.max() > 0
 
-    def observe(self, points: Array) -> None:
-        """Take in told `points` (q, d)."""
+    def observe(self, points: Array, as_asked: bool) -> None:
+        """Take in told `points` (q, d). Round numbers that were asked for, such as a start, suggest no dial."""
         with np.errstate(over="ignore", invalid="ignore"):
             counts = np.round(points * _UNIT)
             whole = ((counts / _UNIT == points) & (np.abs(counts) < 2**52)).all(0) & (self.step >= 0)
         divisor = np.gcd.reduce(np.where(whole, np.vstack([counts, self.step]), 0).astype(np.int64))
-        self.step = np.where(whole, divisor, _FINE).astype(float)
+        self.step = np.where(whole, divisor * ((self.step > 0) | (not as_asked)), _FINE).astype(float)
 
     def rounded(self, points: Tensor) -> Tensor:
         """Return `points` (points, d) of the one run as the user would set them."""

@@ -26,12 +26,6 @@ class Pointwise(Search):
         super().__init__(state)
         if state.space.noisy:
             raise ValueError("noisy=True cannot be honoured by this variant; choose variant='auto' or 'fast'.")
-        choices = None if proposal is uniform else state.space.choices
-        if choices is not None and (to_host(state.space.box.high)[:, choices] > 1).any():
-            raise ValueError(
-                "bounds has a Choice of over two options, which this variant's model would put in order; "
-                "choose variant='auto', 'fast', or 'Aa' to 'Ad'."
-            )
         self._proposal = proposal
         runs = state.space.runs
         self.best_row = np.full(runs, -1, np.int64)

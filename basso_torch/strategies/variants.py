@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from basso_torch.state.arrays import to_host
 from basso_torch.state.runs import Runs
 from basso_torch.strategies import rules
 from basso_torch.strategies.branching import best_and_largest, most_visited
@@ -27,7 +28,18 @@ class Variant:
             if not callable(part) and not (name == "proposal" and isinstance(part, Zoom)):
                 raise TypeError(f"{name}={part!r} is not callable; pass a function, as docs/extending.md shows.")
 
+    @property
+    def takes_choices(self) -> bool:
+        """Whether it can search options that have no order. The paper's models would put them in one."""
+        return isinstance(self.proposal, Zoom) or self.proposal is uniform
+
     def search(self, state: Runs) -> Search:
+        choices = None if self.takes_choices else state.space.choices
+        if choices is not None and (to_host(state.space.box.high)[:, choices] > 1).any():
+            raise ValueError(
+                "bounds has a Choice of over two options, which this variant's model would put in order; "
+                "choose variant='auto', 'fast', or 'Aa' to 'Ad'."
+            )
         return ZoomSearch(state, self.proposal) if isinstance(self.proposal, Zoom) else Pointwise(state, self.proposal)
 
 

@@ -55,8 +55,23 @@ def record(session: Session, x: Array, y: Array, constraints: Array | None, labe
     if len(others := np.flatnonzero(rows < 0)):
         rows[others] = session.engine.adopt(run[others], points[state.space.tensor(others)])
         session.compare_replicates(known[others], y[others])
-    state.dials.observe(np.where(domain.integer, np.nan, variables)[:, domain.searched])
+    state.dials.observe(np.where(domain.integer, np.nan, variables)[:, domain.searched], as_asked=not len(others))
     session.record(run, rows, y, constraints)
+
+
+def expect(session: Session, x: Array) -> None:
+    """Mark one point, (1, variables), as being evaluated elsewhere, so that it is not asked for."""
+    ledger, run = session.ledger, np.zeros(1, np.int64)
+    with session.exclusive:
+        point = session.domain.inward(session.domain.encode(x), run)
+        if (row := ledger.find(run, point))[0] < 0:
+            row = session.engine.adopt(run, point)
+        elif ledger.status[0, row[0]] == PLANNED:
+            ledger.queued -= 1
+        else:
+            return
+        ledger.status[0, row] = ASKED
+        ledger.pending += 1
 
 
 def _rows_of(constraints: Array | None, rows: Array) -> Array | None:

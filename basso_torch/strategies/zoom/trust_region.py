@@ -218,9 +218,7 @@ class TrustRegion(Stateful):
         units = sizes.masked_fill_(sizes == 0, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num_(1.0)
         y = (outputs / units).nan_to_num_(0.0).clamp_(-1e100, 1e100)
         lengthscales = self._trials(runs)
-        model = LocalGP.fit(
-            near.z[:, :n], seen, y, cohort.tensor(lengthscales), cohort.column(self.jitter[runs])
-        )
+        model = LocalGP.fit(near.z[:, :n], seen, y, cohort.tensor(lengthscales), cohort.column(self.jitter[runs]))
         step = self._step(cohort, model, near.region, units[:, 0], known, grain)
 
         length = torch.linalg.vector_norm(step.z[:, 0], dim=-1)

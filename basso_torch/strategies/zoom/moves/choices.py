@@ -39,6 +39,7 @@ class Choices(Move):
         pairs = len(self._option)
         self.order, self.tried = np.zeros((runs, pairs), np.int64), np.zeros((runs, pairs), bool)
         self.tried_at, self.taken = np.zeros(runs, np.int64), np.zeros((runs, pairs), np.int64)
+        self.eager = np.zeros(runs, bool)
         self.moments = np.zeros((runs, pairs, 3))  # Under noise: the count, sum and sum of squares of differences.
 
     @classmethod
@@ -49,6 +50,7 @@ class Choices(Move):
         runs = cohort.runs
         self.order[runs] = self._state.streams.uniform(runs, self.order.shape[1]).argsort()
         self.tried[runs], self.tried_at[runs] = False, -1
+        self.eager[runs] = self._state.streams.uniform(runs, 1)[:, 0] < CLAIM
 
     def cost(self, runs: Array) -> Array:
         return np.maximum(min(len(self._option) - len(self._context.choices), 8), self._context.width[runs])
@@ -58,7 +60,8 @@ class Choices(Move):
             return np.full(len(runs), CLAIM)
         untried = ~self.tried[runs].all(1)
         claim = np.where(untried, CLAIM, np.where(self._has_moved(runs), LEAST_SHARE, NOT_NOW))
-        first = np.where(standing.age >= self.first_turn * (self._context.dim > 0), NOW, NOT_NOW)
+        # An optimizer that is made anew for each point never gets old, so some start with the choices.
+        first = np.where((standing.age >= self.first_turn * (self._context.dim > 0)) | self.eager[runs], NOW, NOT_NOW)
         return np.where(standing.plays[:, self.place] > 0, claim, first)
 
     def persists(self, runs: Array, standing: Standing) -> Array:

@@ -20,9 +20,7 @@ DONE = -1  # The stage after a cycle's last round.
 NOT_NOW, NOW = -1.0, np.inf  # Claims.
 LEAST_SHARE = 0.03  # The usual claim: enough to notice when a move begins to pay.
 HORIZON = 5.0  # Sweeps over which gains are projected.
-MODEL_LEAD = T(
-    "lead", 15.0
-)  # Sweeps by which a local model that predicts well puts off the first turns of other moves.
+MODEL_LEAD = T("lead", 200.0)  # Evaluations by which a model at work puts off the first turns of other moves.
 TINY = torch.finfo(torch.float64).tiny
 
 

@@ -20,15 +20,18 @@ from basso_torch.strategies.zoom.moves.move import (
     Move,
     Standing,
 )
+from basso_torch.strategies.zoom.trust_region import DESIGN
 from basso_torch.tune import T
 
-GROUPS = 16  # Of the first test. With k variables that matter, a share exp(-k / 16) of the groups has none.
-QUIET = T("quiet", 0.01)  # A group or a variable is ignored if it does less than this share of what the strongest does.
+GROUPS = 16  # Of a test. With k variables that matter, a share exp(-k / 16) of the groups has none.
+QUIET = 0.01  # A group is quiet if it does less than this share of what the strongest does.
 FEWEST_QUIET = 4  # By chance, a dense slope has fewer than one such group.
-BLOCK = T("sblock", 16)  # Corners in a round.
+FAINT = T("faint", 3e-3)  # A group or a variable that does less than this share waits for a later test.
+SETTLED = T("settled", 1e-3)  # That test comes when a sweep gains only this share of what the model has gained.
+BLOCK = 16  # Corners in a round.
+PROBES_EACH = 3.0  # A fit is trusted when it has this many probes for each variable that it names.
 WIDTH = 1e-4  # Of the corners: narrow enough for the objective to be linear, and wide enough for float32.
 MOST = 32  # Variables in the model.
-FAINT = T("faint", 3e-3)
 TEST, CORNERS, STEP = range(3)  # The stages.
 
 
@@ -40,9 +43,10 @@ class Sparse(ModelMove):
         space, runs = state.space, state.space.runs
         self._most_probes = GROUPS + BLOCK * int(np.log(context.dim) + 1)
         self.active = np.zeros((runs, MOST), np.int64)  # The variables, of which the first `found` are real.
-        self.found, self.probes, self.centre_row, self.taken = (np.zeros(runs, np.int64) for _ in range(4))
-        self.dense = np.zeros(runs, bool)  # The last test found that many variables matter.
-        self.due = np.ones(runs, bool)  # The next cycle tests the slope.
+        self.found, self.probes, self.centre_row, self.began_at = (np.zeros(runs, np.int64) for _ in range(4))
+        self.dense = np.zeros(runs, bool)  # The last test found that many of the other variables matter,
+        self.complete = np.zeros(runs, bool)  # or that none does.
+        self.due = np.ones(runs, bool)  # The next cycle is a test.
         self.probe_rows, self.rows = np.zeros((runs, self._most_probes), np.int64), np.full((runs, 128), -1, np.int64)
         self.group, self.loud = space.zeros(context.dim).long(), space.zeros(context.dim).bool()
 
@@ -52,33 +56,37 @@ class Sparse(ModelMove):
         return wanted and not (space.constrained or space.noisy)
 
     def reset(self, cohort: Cohort) -> None:
+        """A later search starts with the variables that are known, or with a test of its own."""
         runs = cohort.runs
-        self.due[runs] = self.found[runs] == 0
-        self.taken[runs] = 0
+        self.due[runs], self.dense[runs], self.complete[runs] = self.found[runs] == 0, False, False
         self._restart_region(cohort)
 
     def claim(self, runs: Array, standing: Standing) -> Array:
-        usual = self.usual_claim(runs)
-        claim = np.where(self.due[runs] | (standing.plays[:, self.place] == 0), NOW, usual)
-        return np.where(self.dense[runs] | (self.resting(runs) & ~self.due[runs]), NOT_NOW, claim)
+        settled = standing.rate[:, self.place] < SETTLED * (
+            self._context.value(runs, self.began_at[runs]) - standing.value
+        )
+        testable = ~(self.complete[runs] | self.dense[runs]) & (self.began_at[runs] >= 0) & (standing.deficit == 0)
+        self.due[runs] |= testable & (settled | self.region.converged(runs))
+        claim = np.where(standing.plays[:, self.place] == 0, NOW, self.usual_claim(runs))
+        return np.where(self.due[runs], NOW, np.where(self.dense[runs] | self.resting(runs), NOT_NOW, claim))
 
     def persists(self, runs: Array, standing: Standing) -> Array:
-        return ~self.dense[runs] & ~self.region.converged(runs) & (standing.deficit == 0)
+        return self._context.modelled[runs] & (standing.deficit == 0)
 
     def suspects(self, run: int) -> Array | None:
-        if self.dense[run] or not self.found[run]:
+        if not self.found[run]:
             return None
-        return np.sort(
-            np.concatenate([self._context.sides[self.active[run, : self.found[run]]], self._context.choices])
-        )
+        found = self._context.sides[self.active[run, : self.found[run]]]
+        return np.sort(np.concatenate([found, self._context.choices]))
 
     def start(self, cohort: Cohort, standing: Standing) -> None:
         runs, record = cohort.runs, self._context.record(cohort.runs)
-        # Another move has changed the other variables, so the model's points no longer hold.
+        # Another move has gained. Only a change of choices takes the record out of the model's subspace.
         if (left := (record != self.reached[runs]) & ~self.due[runs]).any():
             self._restart_region(cohort.only(left & self.region.converged(runs)))
-            self.region.forget(runs[left])
-            self.rows[runs[left]] = -1
+            if len(self._context.choices):
+                self.region.forget(runs[left])
+                self.rows[runs[left]] = -1
         super().start(cohort, standing)
         self.centre_row[runs], self.probes[runs] = record, 0
 
@@ -89,24 +97,20 @@ class Sparse(ModelMove):
         if stage == STEP:
             return self._step(cohort)
         runs, index, dim = cohort.runs, cohort.index, self._context.dim
-        signs = self._state.uniform(runs, BLOCK + 1, dim) - 0.5
         if stage == TEST:
-            self.group[index] = signs[:, -1].argsort() % GROUPS
+            luck, signs = (self._state.uniform(runs, 2, 1, dim) - 0.5).unbind(1)
+            self.group[index] = (luck[:, 0].argsort() % GROUPS).masked_fill_(
+                cohort.tensor(self._modelled(runs)), GROUPS
+            )
             moved = self.group[index][:, None] == torch.arange(GROUPS, device=signs.device)[:, None]
-            signs = signs[:, :1]
         else:
-            moved, signs = self.loud[index][:, None], signs[:, :-1]
-        point = cohort.point(self.centre_row[runs])
-        width = cohort.grain().mul_(T("gr", 1.0)).clamp_min_(WIDTH)
-        centre = cohort.box.to_unit(point)
-        ends = cohort.box.from_unit(torch.stack([centre + width, centre - width]).clamp_(0, 1))[:, :, None]
+            moved, signs = self.loud[index][:, None], self._state.uniform(runs, BLOCK, dim) - 0.5
+        point, width = cohort.point(self.centre_row[runs]), cohort.grain().clamp_min_(WIDTH)
+        centre, point = cohort.box.to_unit(point), point[:, None]
+        above, below = cohort.box.from_unit(torch.stack([centre + width, centre - width]).clamp_(0, 1))[:, :, None]
         # At a bound, a test must go the way that is open.
-        up = (
-            (signs > 0)
-            if stage == CORNERS
-            else ((signs > 0) | (ends[1] == point[:, None])) & (ends[0] != point[:, None])
-        )
-        points = torch.where(moved, torch.where(up, ends[0], ends[1]), point[:, None])
+        up = (signs > 0) if stage == CORNERS else ((signs > 0) | (below == point)) & (above != point)
+        points = torch.where(moved, torch.where(up, above, below), point)
         return points, np.full(len(runs), points.shape[1])
 
     def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array | int:
@@ -115,9 +119,8 @@ class Sparse(ModelMove):
             self.learn_step(runs, rows, values)
             self.rows[runs] = -1
             self.rows[runs, : rows.shape[1]] = np.where(np.isnan(values), -1, rows)
-            self.taken[runs] += (~np.isnan(values)).sum(1)
-            # Variables that were faint at the start may matter once the others are solved.
-            self.due[runs] = self.region.converged(runs) | (self.taken[runs] > T("retest", 30) * self.found[runs])
+            new = runs[(self.began_at[runs] < 0) & (self.region.kind[runs] != DESIGN)]
+            self.began_at[new] = self.centre_row[new]
             return DONE
         self.probe_rows[runs[:, None], self.probes[runs, None] + np.arange(rows.shape[1])] = rows
         self.probes[runs] += rows.shape[1]
@@ -125,15 +128,15 @@ class Sparse(ModelMove):
             return np.where(self._pick(cohort), DONE, CORNERS)
         effects = np.abs(values - self._context.value(runs, self.centre_row[runs])[:, None])
         largest = np.where(np.isfinite(effects), effects, 0.0).max(1, keepdims=True)
-        quiet = effects < QUIET * largest
-        self.loud[cohort.index] = cohort.tensor(~(effects < FAINT * largest)).gather(1, self.group[cohort.index])
-        self.dense[runs], self.due[runs] = quiet.sum(1) < FEWEST_QUIET, False
-        self._context.modelled[runs], self._context.quick[runs] = False, ~self.dense[runs]
+        loud = np.column_stack([~(effects < FAINT * largest), np.zeros(len(runs), bool)])
+        self.loud[cohort.index] = cohort.tensor(loud).gather(1, self.group[cohort.index])
+        self.complete[runs], self.due[runs] = (effects == 0).all(1) & (self.found[runs] > 0), False
+        self.dense[runs] = ((effects < QUIET * largest).sum(1) < FEWEST_QUIET) & ~self.complete[runs]
         self._focus(cohort)
-        return np.where(self.dense[runs], DONE, CORNERS)
+        return np.where(self.dense[runs] | self.complete[runs], DONE, CORNERS)
 
     def _pick(self, cohort: Cohort) -> Array:
-        """Fit the slope by basis pursuit (Chen, Donoho and Saunders 1998). Return whether it is sparse enough to trust."""
+        """Fit the slope by the lasso, nearly as basis pursuit. Return whether the fit is sparse enough to trust."""
         runs, probes, context = cohort.runs, self.probes[cohort.runs], self._context
         rows = self.probe_rows[runs, : probes.max()]
         rises = context.value(runs, rows) - context.value(runs, self.centre_row[runs])[:, None]
@@ -145,43 +148,41 @@ class Sparse(ModelMove):
         slope = torch.zeros_like(columns[..., 0])
         for penalty in (1e-1, 1e-2, 1e-3):
             slope = solve_lasso(columns, target, torch.full_like(target[:, :1], penalty), slope)
-        sizes, order = (to_host(part) for part in slope.abs().topk(MOST + 1))
-        large, corners = (sizes > FAINT * sizes[:, :1]).sum(1), probes - GROUPS
-        clear, spent = large < (corners + T("extra", 8)) / T("third", 3.0), probes + BLOCK > self._most_probes
+        sizes, order = map(to_host, slope.abs().topk(MOST + 1))
+        large = (sizes > FAINT * sizes[:, :1]).sum(1)
+        clear, spent = large < (probes - GROUPS / 2) / PROBES_EACH, probes + BLOCK > self._most_probes
         for place in np.flatnonzero(done := clear | spent):
-            self._add(runs[place], order[place, : large[place] if clear[place] else corners[place] // 8])
-        if done.any():
-            self._focus(cohort)
-            self._restart_region(cohort.only(done & (self.taken[runs] == 0)))
+            run, count = runs[place], self.found[runs[place]]
+            # A slope that fades has no clear end, and its strongest part has to do.
+            new = order[place, : min(large[place] if clear[place] else probes[place] // 8, MOST - count)]
+            self.active[run, count : count + len(new)] = new
+            self.found[run], self.dense[run] = count + len(new), not len(new)
+        self._restart_region(cohort.only(done & ~self.dense[runs]))
+        self._focus(cohort)
         return done
+
+    def _modelled(self, runs: Array) -> Array:
+        """Mark the model's variables, (runs, d)."""
+        local, place = np.nonzero(np.arange(MOST) < self.found[runs, None])
+        marks = np.zeros((len(runs), self._context.dim), bool)
+        marks[local, self.active[runs[local], place]] = True
+        return marks
 
     def _focus(self, cohort: Cohort) -> None:
         """Tell the other moves which variables to work on."""
         runs, context = cohort.runs, self._context
-        few = ~self.dense[runs] & (self.found[runs] > 0)
-        local, place = np.nonzero(np.arange(MOST) < self.found[runs, None])
-        focus = np.repeat(~few[:, None], context.dim, 1)
-        focus[local, self.active[runs[local], place]] = True
+        few = context.quick[runs] = ~self.dense[runs] & (self.found[runs] > 0)
+        focus = self._modelled(runs) | ~few[:, None]
         context.focus[cohort.index], context.focused[runs] = cohort.tensor(focus), focus.sum(1)
-
-    def _add(self, run: int, variables: Array) -> None:
-        """Put `variables` beside those already modelled. With none new, the model stays as it is."""
-        before = self.active[run, : self.found[run]]
-        new = variables[~np.isin(variables, before)]
-        if len(new):
-            kept = np.concatenate([before[: MOST - min(len(new), MOST // 2)], new])[:MOST]
-            self.active[run, : len(kept)], self.found[run], self.taken[run] = kept, len(kept), 0
-        else:
-            self.taken[run] = -self.taken[run] - 1
-            self._context.modelled[run] = not self.region.converged(np.array([run]))[0]
-        self.dense[run] = self.found[run] == 0
+        context.modelled[runs] = few & ~self.region.converged(runs)
 
     def _restart_region(self, cohort: Cohort) -> None:
         if len(runs := cohort.runs):
             self.region.live[runs] = self.found[runs].clip(1)
             self.region.reset(cohort, REACH * self._context.radius[runs])
             self.region.forget(runs)
-            self.rows[runs], self._context.modelled[runs] = -1, self.found[runs] > 0
+            self.rows[runs], self.began_at[runs] = -1, -1
+            self._focus(cohort)
 
     def _step(self, cohort: Cohort) -> tuple[Tensor, Array]:
         runs, record = cohort.runs, self.centre_row[cohort.runs]
