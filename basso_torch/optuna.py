@@ -82,7 +82,9 @@ class BassoSampler(optuna.samplers.BaseSampler):
         if not search_space:
             return {}
         with self._lock:
-            return self._search(study).suggest(study, trial, search_space)
+            found = self._search(study).suggest(study, trial, search_space)
+        # Once every point of a lattice has been suggested, any will do.
+        return found or {name: self.sample_independent(study, trial, name, kind) for name, kind in search_space.items()}
 
     def sample_independent(
         self, study: "optuna.Study", trial: "FrozenTrial", param_name: str, param_distribution: Any
@@ -167,7 +169,7 @@ class _StudySearch:
         self._catch_up(trial.number)
         points = self._optimizer.ask(1)
         if not len(points[next(iter(space))]):
-            return {}  # Every point of a lattice has been suggested.
+            return {}
         point = self._asked[trial.number] = point_at(points, 0)
         if len(point) <= _LONGEST_PROPOSAL:
             study._storage.set_trial_system_attr(trial._trial_id, _PROPOSAL, point)

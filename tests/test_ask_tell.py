@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import basso_torch as bt
-from tests.helpers import CUBE, KINDS, QUICK, assert_distinct, assert_same_history, bowl, budget_for, run
+from tests.helpers import CUBE, KINDS, OURS, QUICK, assert_distinct, assert_same_history, bowl, budget_for, run
 
 
 @pytest.mark.parametrize("variant", KINDS)
@@ -42,7 +42,7 @@ HABITS = {
 @pytest.mark.parametrize("ahead", [1, 3])
 def test_untidy_callers_do_not_stall_the_search(variant, habit, ahead):
     optimizer, asked, told = bt.Optimizer([(0.1, 0.9), (-0.7, 0.3), (0, 1), (0, 1)], variant, seed=0), [], []
-    while len(asked) < (1200 if variant == "auto" else 150):
+    while len(asked) < {"auto": 160, "fast": 1200}.get(variant, 100):
         batch = np.concatenate([optimizer.ask() for _ in range(ahead)])
         asked.extend(batch)
         if len(x := HABITS[habit](batch)):
@@ -51,21 +51,23 @@ def test_untidy_callers_do_not_stall_the_search(variant, habit, ahead):
     result = optimizer.result()
     assert_distinct(asked)
     np.testing.assert_allclose(result.history.x, told, rtol=1e-7)
-    assert result.fun < (1e-5 if variant == "auto" else 5)
-    assert variant == "auto" or result.partition.iterations > 3
+    assert result.fun < (1e-5 if variant in OURS else 5)
+    assert variant in OURS or result.partition.iterations > 3
     assert optimizer._session.ledger.pending[0] == len(asked) - len(told)
 
 
-def test_rounding_does_not_blind_the_narrow_move():
-    problem = bt.problems.get("rosenbrock", 6, moved=True, rotated=True, seed=1)
-    optimizer = bt.Optimizer(problem.bounds, seed=0, budget=1500)
-    while not optimizer.done:
-        optimizer.tell(x := optimizer.ask().float(), problem(x.double()))
+@pytest.mark.parametrize("variant", OURS)
+def test_rounding_does_not_blind_the_narrow_moves(variant):
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0] * np.geomspace(1, 300, 6)
+    optimizer = bt.Optimizer(CUBE * 2, variant, seed=0, budget=600)
+    while not optimizer.done and optimizer._session.ledger.best.score[0] >= 1e-3:
+        optimizer.tell(x := optimizer.ask().astype(np.float32), np.square((x - 0.3) @ turn).sum(1))
     assert optimizer.result().fun < 1e-3
 
 
-def test_a_steady_stream_of_workers_converges():
-    optimizer, rng = bt.Optimizer([(-1, 1)] * 40, seed=0), np.random.default_rng(0)
+@pytest.mark.parametrize("variant", OURS)
+def test_a_steady_stream_of_workers_converges(variant):
+    optimizer, rng = bt.Optimizer([(-1, 1)] * 40, variant, seed=0), np.random.default_rng(0)
     running = list(optimizer.ask(16))
     for _ in range(1500):
         optimizer.tell(x := running.pop(rng.integers(4)), bowl(x))
@@ -79,7 +81,7 @@ def test_thousands_of_earlier_points_are_used(variant):
     optimizer = bt.Optimizer(CUBE, variant, seed=0)
     optimizer.tell(table, bowl(table.to_numpy()) * pd.Series(1, table.index))
     earlier = optimizer.result().fun
-    for _ in range(30 if variant == "auto" else 1):
+    for _ in range(30 if variant == "fast" else 1):
         optimizer.tell(x := optimizer.ask(), bowl(x))
     assert_distinct(optimizer.result().history.x)
     assert (optimizer.result().fun < earlier) == (variant != "Ab")

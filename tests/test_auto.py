@@ -4,11 +4,12 @@ import torch
 
 import basso_torch as bt
 from basso_torch.drivers.optimizer import Optimizer
+from basso_torch.strategies.zoom.context import Cohort
 from basso_torch.strategies.zoom.design import design_order, design_table
-from basso_torch.strategies.zoom.move import Cohort
+from basso_torch.strategies.zoom.moves.newton import Newton
 from benchmarks import objectives
 from benchmarks.peers import run_peer
-from tests.helpers import assert_distinct, assert_partition_is_sound, bowl, run
+from tests.helpers import OURS, assert_distinct, assert_partition_is_sound, bowl, run
 
 
 @pytest.mark.parametrize("dim", [1, 4, 5, 20, 21, 100, 1000])
@@ -22,18 +23,19 @@ def test_designs_are_hadamard_matrices(dim):
 
 def test_the_newton_step_equals_the_bfgs_update_written_out():
     rng, dim = np.random.default_rng(0), 6
-    engine = Optimizer([(0, 1)] * dim)._session.engine
+    engine = Optimizer([(0, 1)] * dim, "fast")._session.engine
+    (newton,) = (move for move in engine.search._moves if isinstance(move, Newton))
     root, scales, slope = rng.normal(size=(dim, dim)), rng.uniform(0.5, 2, dim), rng.normal(size=dim)
     pairs = [(step, root @ root.T @ step + rng.normal(size=dim) / 100) for step in rng.normal(size=(45, dim))]
     for pair in pairs:
-        engine.search.newton._remember(np.arange(1), np.array([True]), torch.tensor(np.array([pair])))
+        newton._remember(np.arange(1), np.array([True]), torch.tensor(np.array([pair])))
     step, change = pairs[-1]
     inverse = np.diag(scales) * (step @ change) / (change @ (scales * change))
     for step, change in pairs[-39:]:
         left = np.eye(dim) - np.outer(step, change) / (step @ change)
         inverse = left @ inverse @ left.T + np.outer(step, step) / (step @ change)
-    found = engine.search.newton._step(
-        Cohort(engine.runs, np.arange(1)), torch.tensor(slope)[None], torch.tensor(scales)[None]
+    found = newton._step(
+        Cohort(engine.runs, engine.search.context, np.arange(1)), torch.tensor(slope)[None], torch.tensor(scales)[None]
     )
     np.testing.assert_allclose(found[0], -inverse @ slope, rtol=1e-7)
 
@@ -52,14 +54,14 @@ def test_the_newton_step_equals_the_bfgs_update_written_out():
 )
 def test_beats_cma_es(task, budget):
     objective, bounds = task
-    ours = [run("auto", objective, bounds, budget, x0=bounds.mean(1), seed=seed).fun for seed in range(3)]
+    ours = [run("fast", objective, bounds, budget, x0=bounds.mean(1), seed=seed).fun for seed in range(3)]
     theirs = [run_peer("CMA-ES", objective, bounds, budget, bounds.mean(1), seed).min() for seed in range(3)]
     assert np.median(ours) < np.median(theirs)
 
 
 @pytest.mark.parametrize("dim", [1, 2, 7, 300])
 def test_solves_a_bowl_in_few_sweeps(dim):
-    assert run(bounds=[(-1, 1)] * dim, budget=12 * (dim + 8)).fun < 1e-9
+    assert run("fast", bounds=[(-1, 1)] * dim, budget=12 * (dim + 8)).fun < 1e-9
 
 
 def test_ripples_that_average_out_along_a_line_do_not_trap_it():
@@ -69,10 +71,10 @@ def test_ripples_that_average_out_along_a_line_do_not_trap_it():
 @pytest.mark.parametrize(("power", "kinked"), [(2, 0), (np.inf, 1)])
 def test_kinks_are_told_from_curves(power, kinked):
     matrix = np.random.default_rng(0).normal(size=(30, 20))
-    optimizer = Optimizer([(-1, 1)] * 20, seed=0, budget=450)
+    optimizer = Optimizer([(-1, 1)] * 20, "fast", seed=0, budget=700)
     while not optimizer.done:
         optimizer.tell(x := optimizer.ask(), np.linalg.norm((x - 0.3) @ matrix.T, power, -1) ** 2)
-    assert round(optimizer._session.engine.search.texture.kinked[0]) == kinked
+    assert round(optimizer._session.engine.search.context.texture.kinked[0]) == kinked
 
 
 def test_the_start_does_not_give_away_a_centred_optimum():
@@ -84,8 +86,8 @@ def test_the_start_does_not_give_away_a_centred_optimum():
 def test_offset_and_scale_of_the_values_do_not_matter(offset, factor):
     objective, bounds = objectives.paper("rosenbrock", 6, 0, rotated=True)
     plain, changed = (
-        run("auto", objective, bounds, 1500),
-        run("auto", lambda x: objective(x) * factor + offset, bounds, 1500),
+        run("fast", objective, bounds, 1500),
+        run("fast", lambda x: objective(x) * factor + offset, bounds, 1500),
     )
     np.testing.assert_allclose(changed.history.x[:40], plain.history.x[:40], atol=1e-6)
     assert objective(changed.x) < max(1e-9, 3e3 * np.spacing(abs(offset)) / factor)
@@ -94,8 +96,8 @@ def test_offset_and_scale_of_the_values_do_not_matter(offset, factor):
 def test_scaling_variables_by_powers_of_two_changes_no_bit():
     objective, bounds = objectives.paper("ackley", 12, 0)
     scale = 2.0 ** np.arange(-30, 30, 5)
-    scaled = run("auto", lambda x: objective(x / scale), bounds * scale[:, None], 1500)
-    np.testing.assert_array_equal(scaled.history.x / scale, run("auto", objective, bounds, 1500).history.x)
+    scaled = run("fast", lambda x: objective(x / scale), bounds * scale[:, None], 1500)
+    np.testing.assert_array_equal(scaled.history.x / scale, run("fast", objective, bounds, 1500).history.x)
 
 
 def test_variables_of_very_different_units():
@@ -106,11 +108,11 @@ def test_variables_of_very_different_units():
 def test_integer_binary_and_mixed_variables():
     rng = np.random.default_rng(0)
     bits, weights = rng.integers(0, 2, 1000), rng.uniform(1, 2, 1000)
-    found = run("auto", lambda x: np.abs(x - bits) @ weights, [(0, 1)] * 1000, 20_000, integrality=True, target=0)
+    found = run("fast", lambda x: np.abs(x - bits) @ weights, [(0, 1)] * 1000, 20_000, integrality=True, target=0)
     assert found.fun == 0  # Seeds need from 5,000 to 15,000 evaluations.
     centre = rng.integers(-40, 40, 20) + np.tile([0, 0.37], 10)
     mixed = run(
-        "auto", lambda x: np.square(x - centre).sum(-1), [(-50, 50)] * 20, 1500, integrality=np.tile([1, 0], 10)
+        "fast", lambda x: np.square(x - centre).sum(-1), [(-50, 50)] * 20, 1500, integrality=np.tile([1, 0], 10)
     )
     assert mixed.fun < 1e-8
 
@@ -119,7 +121,7 @@ def test_goes_on_from_points_that_it_never_asked_for():
     def needle(x):
         return np.minimum(1e-2 * bowl(x + 1), 1e3 * bowl(x - 0.5) - 50)
 
-    optimizer = Optimizer([(-1, 1)] * 8, seed=0)
+    optimizer = Optimizer([(-1, 1)] * 8, "fast", seed=0)
     for _ in range(6):
         optimizer.tell(x := optimizer.ask(), needle(x))
     optimizer.tell(hint := np.full(8, 0.805), needle(hint))
@@ -131,7 +133,7 @@ def test_goes_on_from_points_that_it_never_asked_for():
 
 def test_restarts_are_spread_by_the_partition_and_find_another_basin():
     objective, bounds = objectives.from_botorch("Shekel")
-    results = bt.minimize_batch(objective, bounds, 2000, seeds=range(10))
+    results = bt.minimize_batch(objective, bounds, 2000, seeds=range(10), variant="fast")
     assert np.mean([result.fun < 1e-3 for result in results]) >= 0.8
     assert min(len(result.partition) for result in results) > 4
     assert_partition_is_sound(results[0], 0, 10)
@@ -141,7 +143,7 @@ def test_restarts_are_spread_by_the_partition_and_find_another_basin():
 def test_any_batch_size_converges(size):
     objective, bounds = objectives.paper("ackley", 40, 0, rotated=True)
     sizes = []
-    result = run("auto", lambda x: sizes.append(len(x)) or objective(x), bounds, 12_000, batch_size=size, target=1)
+    result = run("fast", lambda x: sizes.append(len(x)) or objective(x), bounds, 12_000, batch_size=size, target=1)
     assert set(sizes) == {size}
     assert result.stopped_by == "target"
     assert result.nfev < (2000 if size <= 16 else 12_000)
@@ -150,3 +152,117 @@ def test_any_batch_size_converges(size):
 
 def test_a_run_is_the_start_of_any_longer_one():
     np.testing.assert_array_equal(run(budget=77).history.x, run(budget=300).history.x[:77])
+
+
+def test_told_points_of_a_quadratic_are_worth_as_much_as_its_own():
+    left = []
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        root, centre, known = (
+            rng.normal(size=(8, 8)) + 3 * np.eye(8),
+            rng.uniform(-0.5, 0.5, 8),
+            rng.uniform(-1, 1, (60, 8)),
+        )
+        optimizer = Optimizer([(-1, 1)] * 8, seed=seed, budget=72)
+        optimizer.tell(known, y := np.square((known - centre) @ root).sum(1))
+        while not optimizer.done:
+            optimizer.tell(x := optimizer.ask(), np.square((x - centre) @ root).sum(1))
+        left.append(optimizer.result().fun / y.min())
+    assert max(left) < 0.01
+
+
+def test_the_model_learns_a_rotated_valley():
+    objective, bounds = objectives.paper("rosenbrock", 6, 0, rotated=True)
+    assert run("auto", objective, bounds, 450, target=1e-8).stopped_by == "target"
+
+
+@pytest.mark.parametrize(("offset", "factor"), [(1e6, 1), (0, 1e-12), (0, 1e30)])
+def test_the_model_ignores_offset_and_scale(offset, factor):
+    result = run("auto", lambda x: bowl(x) * factor + offset, budget=60)
+    assert bowl(result.x) < 1e-8
+
+
+def test_few_variables_among_a_thousand_are_found_and_named():
+    problem, few = bt.problems.get("hartmann", 6, moved=True, seed=1), [3, 141, 592, 653, 897, 932]
+    result = run("auto", lambda x: problem(x[:, few]), [(-1, 1)] * 1000, 400, target=problem.minimum + 1e-8)
+    assert result.stopped_by == "target"
+    assert result.importance[few].min() > 0 and result.importance[few].sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("variant", "dim", "budget"), [("auto", 5, 60), ("Aa", 5, 200), ("fast", 300, 900), ("Aa", 300, 300)]
+)
+def test_importance_follows_the_weights(variant, dim, budget):
+    shares = run(variant, lambda x: np.square(x[:, [4, 1]] - 0.3) @ [10, 3], [(-1, 1)] * dim, budget).importance
+    assert (
+        shares.sum() == pytest.approx(1) and np.argsort(-shares)[:2].tolist() == [4, 1] and shares[[4, 1]].sum() > 0.97
+    )
+
+
+def test_importance_equals_sobols_total_indices_on_uniform_points():
+    """Ishigami's function, whose third variable acts only together with the first."""
+    optimizer, x = Optimizer([(-np.pi, np.pi)] * 4), np.random.default_rng(0).uniform(-np.pi, np.pi, (200, 4))
+    assert optimizer.result().importance.tolist() == [0.25] * 4
+    optimizer.tell(x, np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2)
+    np.testing.assert_allclose(optimizer.result().importance, np.array([0.5576, 0.4424, 0.2437, 0]) / 1.2437, atol=0.05)
+
+
+def test_long_runs_learn_a_covariance_in_a_stepped_valley():
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0] * np.geomspace(30, 3000, 6)
+    assert run("fast", lambda x: np.square(np.round((x - 0.3) @ turn)).sum(1), [(-1, 1)] * 6, 8000, target=0).fun == 0
+
+
+def test_the_model_handles_integers():
+    centre = np.array([7, -3, 12, 0.37, -0.61])
+    result = run(
+        "auto",
+        lambda x: np.square((x - centre) @ (np.eye(5) + 0.1)).sum(1),
+        [(-20, 20)] * 5,
+        250,
+        integrality=[1, 1, 1, 0, 0],
+        target=1e-8,
+    )
+    assert result.stopped_by == "target"
+
+
+def test_batches_of_16_take_a_third_of_the_rounds():
+    objective, bounds = objectives.paper("branin", 10, 0, rotated=True)
+    single, wide = (run("auto", objective, bounds, 3000, target=1e-6, batch_size=size) for size in (1, 16))
+    assert wide.stopped_by == "target" and wide.nit <= single.nit / 3
+
+
+def test_a_wide_batch_of_scouts_covers_several_subregions():
+    result = run("auto", *objectives.from_botorch("Shekel"), 3000, batch_size=64)
+    assert max(len(set(batch)) for batch in result.partition.of_history[1024:2944].reshape(-1, 64)) > 2
+
+
+@pytest.mark.parametrize("variant", OURS)
+@pytest.mark.parametrize("edge", [1e10, 1e20])
+def test_a_good_start_in_a_huge_box(variant, edge):
+    t = np.linspace(0, 10, 40)
+
+    def misfit(p):
+        with np.errstate(all="ignore"):
+            return np.square(p[0] * np.exp(-p[1] * t) + p[2] - 2.5 * np.exp(-1.3 * t) - 0.5).sum()
+
+    assert run(variant, misfit, [(-edge, edge)] * 3, 2000, x0=[2, 1, 0], vectorized=False, target=1e-8).fun <= 1e-8
+
+
+@pytest.mark.parametrize("variant", OURS)
+def test_many_decades_without_a_logarithm(variant):
+    heat = 8.314 * np.linspace(300, 400, 11)
+
+    def misfit(p):
+        return np.square(p[0] / 3e9 * np.exp((7e4 - p[1]) / heat) - 1).sum()
+
+    assert (
+        run(variant, misfit, [(1e3, 1e15), (1e4, 2e5)], 2000, x0=[1e10, 7.5e4], vectorized=False, target=1e-8).fun
+        <= 1e-8
+    )
+
+
+@pytest.mark.parametrize("variant", OURS)
+@pytest.mark.parametrize("x0", [None, [0, 0]])
+def test_the_window_follows_an_optimum_that_is_far_from_the_start(variant, x0):
+    result = run(variant, lambda x: np.square(x - [7e4, 0.3]).sum(1), [(-1e15, 1e15)] * 2, 1500, x0=x0, target=1e-8)
+    assert result.stopped_by == "target"

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import basso_torch as bt
-from tests.helpers import ALL, CUBE, KINDS, QUICK, assert_distinct, assert_same_history, bowl, budget_for, run
+from tests.helpers import ALL, CUBE, KINDS, OURS, QUICK, assert_distinct, assert_same_history, bowl, budget_for, run
 
 
 def half_broken(x, failure):
@@ -47,7 +47,7 @@ def test_a_penalty_does_not_blind_the_models(variant):
         for value in (np.nan, 1e20)
     )
     assert (penalized.history.y == 1e20).any()
-    if variant == "auto":
+    if variant in OURS:
         assert max(failed.fun, penalized.fun) < 1e-10
     else:
         np.testing.assert_array_equal(penalized.history.x, failed.history.x)

@@ -4,6 +4,7 @@ import pickle
 import numpy as np
 import optuna
 import pytest
+from optuna.testing import pytest_samplers as suite
 
 from basso_torch.optuna import BassoSampler
 from tests.helpers import assert_distinct
@@ -46,7 +47,7 @@ def test_every_kind_of_number_is_ours_even_at_the_bounds(variant):
 
     study = study_of(
         objective,
-        350 if variant == "auto" else 60,
+        200 if variant == "auto" else 60,
         BassoSampler(variant, seed=0, independent_sampler=(fallback := Fallback())),
     )
     assert fallback.trials == {0}
@@ -90,7 +91,7 @@ def test_failed_pruned_and_enqueued_trials():
 
 def test_threads_get_distinct_points():
     study = optuna.create_study(sampler=BassoSampler(seed=0))
-    study.optimize(bowl, 200, n_jobs=4)
+    study.optimize(bowl, 100, n_jobs=4)
     assert_distinct([list(trial.params.values()) for trial in study.trials])
     assert study.best_value < 1e-3
 
@@ -107,14 +108,67 @@ def test_a_reopened_study_goes_on_from_its_trials(tmp_path):
     storage.engine.dispose()
 
 
-def test_categorical_and_conditional_parameters_fall_back_with_one_warning():
-    def objective(trial):
-        extra = trial.suggest_float("extra", 0, 1e-3) if trial.suggest_categorical("kind", "ab") == "a" else 0
-        return bowl(trial) + extra
+def mixed(trial):
+    return bowl(trial, 2) + {"a": 3, "b": 2, "c": 0, "d": 4}[trial.suggest_categorical("kind", "abcd")]
 
-    with pytest.warns(UserWarning, match="'kind'.*RandomSampler") as caught:
-        study = study_of(objective, 150)
-    assert len(caught) == 1 and study.best_value < 0.05
+
+def test_categories_are_searched_and_conditional_parameters_fall_back_with_one_warning():
+    with pytest.warns(UserWarning, match="'extra'.*RandomSampler") as caught:
+        study = study_of(lambda t: mixed(t) + (t.suggest_float("extra", 0, 1e-3) if t.params["kind"] == "a" else 0), 60)
+    assert len(caught) == 1 and study.best_value < 1e-3
+
+
+def test_hyperband():
+    def objective(trial):
+        value = bowl(trial, 2)
+        for step in range(9):
+            trial.report(value + 1 / (step + 1), step)
+            if trial.should_prune():
+                raise optuna.TrialPruned
+        return value
+
+    assert study_of(objective, 60, pruner=optuna.pruners.HyperbandPruner(1, 9)).best_value < 0.01
+
+
+def test_a_changed_range_is_searched_with_the_old_trials():
+    def objective(trial, high):
+        return sum((trial.suggest_float(name, 0, high) - 3) ** 2 for name in "abc")
+
+    study = study_of(lambda trial: objective(trial, 1), 20)
+    study.optimize(lambda trial: objective(trial, 5), 60)
+    assert study.best_value < 1e-4
+    assert study.sampler._searches[study.study_name]._optimizer.result().nfev == 79
+
+
+@pytest.mark.parametrize("anew", [False, True])
+def test_many_samplers_with_one_seed_on_one_storage(anew):
+    storage = optuna.storages.InMemoryStorage()
+    name = optuna.create_study(storage=storage).study_name
+    for turn in range(60 if anew else 12):
+        if anew or not turn:
+            studies = [
+                optuna.load_study(study_name=name, storage=storage, sampler=BassoSampler(seed=0))
+                for _ in range(1 if anew else 8)
+            ]
+        trials = [study.ask() for study in studies]
+        for study, trial, value in zip(studies, trials, list(map(mixed, trials)), strict=True):
+            study.tell(trial, value)
+    points = [tuple(sorted(trial.params.items())) for trial in studies[0].trials]
+    assert len(set(points)) == len(points) and {point[0][1] for point in points} == set("abcd")
+    assert studies[0].best_value < 0.01
+
+
+def test_constraints_func():
+    study = study_of(
+        lambda trial: bowl(trial, 2), 50, BassoSampler(seed=0, constraints_func=lambda trial: [trial.params["x0"] - 1])
+    )
+    assert study.best_params["x0"] <= 1 and study.best_value == pytest.approx((3 * math.sin(1) - 1) ** 2, abs=1e-3)
+
+
+class TestOptunasOwnSuite(suite.BasicSamplerTestCase, suite.RelativeSamplerTestCase, suite.SingleOnlySamplerTestCase):
+    @pytest.fixture
+    def sampler(self):
+        return lambda: BassoSampler(seed=0, warn_independent_sampling=False)
 
 
 def test_a_used_up_lattice_and_several_objectives():

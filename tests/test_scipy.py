@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy.optimize import Bounds, LinearConstraint, minimize
+from scipy.optimize import Bounds, LinearConstraint, basinhopping, minimize
 
 import basso_torch as bt
 
@@ -10,7 +10,7 @@ def shifted(x, centre, floor):
 
 
 def solve(**changes):
-    defaults = {"args": (0.4, 2.0), "bounds": [(-1, 1)] * 2, "options": {"maxfev": 150, "seed": 0}}
+    defaults = {"args": (0.4, 2.0), "bounds": [(-1, 1)] * 2, "options": {"maxfev": 60, "seed": 0}}
     return minimize(shifted, [0.9, -0.9], method=bt.scipy_method, **defaults | changes)
 
 
@@ -19,7 +19,7 @@ def solve(**changes):
 )
 def test_args_bounds_and_maxfev(bounds):
     result = solve(bounds=bounds)
-    assert result.success and result.nfev == 150 and result.fun == pytest.approx(2)
+    assert result.success and result.nfev == 60 and result.fun == pytest.approx(2)
     assert result.history.x[0].tolist() == [0.9, -0.9]
     np.testing.assert_allclose(result.x, 0.4, atol=1e-6)
 
@@ -38,16 +38,13 @@ def test_both_kinds_of_callback():
             raise StopIteration
 
     result = solve(callback=stop_when_good)
-    assert result.fun < 2.01 and result.nfev < 150 and result.status == 99
+    assert result.fun < 2.01 and result.nfev < 60 and result.status == 99
 
 
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"constraints": LinearConstraint([1, 1], 0, 1)}, "constraints="),
-        ({"constraints": {"type": "eq", "fun": sum}}, "constraints="),
         ({"jac": lambda x: x}, "jac="),
-        ({"tol": 1e-3}, "tol=0.001 is not known; choose from maxfev"),
         ({"options": {"maxiter": 5}}, "maxiter=5"),
         ({"bounds": None}, "bounds=None"),
         ({"bounds": [(-1, 1), (None, 1)]}, "variable 1"),
@@ -57,3 +54,15 @@ def test_both_kinds_of_callback():
 def test_what_is_not_supported_is_refused_by_name(changes, message):
     with pytest.raises(ValueError, match=message):
         solve(**changes)
+
+
+@pytest.mark.parametrize(
+    "constraints", [LinearConstraint([1, 1], 0, 0.2), {"type": "eq", "fun": lambda x: sum(x) - 0.2}]
+)
+def test_constraints_and_tol(constraints):
+    np.testing.assert_allclose(solve(constraints=constraints, tol=1e-3, options={"maxfev": 40}).x, 0.1, atol=1e-3)
+
+
+def test_basinhopping_whose_steps_leave_the_box():
+    local = {"method": bt.scipy_method, "bounds": [(-1, 1)] * 2, "args": (0.4, 2.0), "options": {"maxfev": 25}}
+    assert basinhopping(shifted, [0.9, 0.9], 3, stepsize=5, minimizer_kwargs=local).fun == pytest.approx(2, abs=1e-3)

@@ -184,3 +184,9 @@ class TestOnDask:
         killer.join(5)
         assert (report.ran, report.failed) == (12, {})
         same(report, sweep(tmp_path / "local", **options))
+
+
+@pytest.mark.xdist_group("dask")
+def test_a_client_as_the_workers_of_one_run(client):
+    result = bt.minimize(lambda x: ((x - 0.3) ** 2).sum(), [(-1, 1)] * 2, 40, workers=client, seed=0)
+    assert result.nfev == 40 and result.fun < 1e-3

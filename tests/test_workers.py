@@ -42,6 +42,11 @@ def test_a_standard_process_pool_gets_a_lambda_too():
         assert_complete(parallel(lambda x: 50 * ((x - 0.3) ** 2).sum(), pool, budget=20), 20)
 
 
+def test_a_multiprocessing_pool():
+    with get_context("spawn").Pool(2) as pool:
+        assert_complete(parallel(lambda x: 50 * ((x - 0.3) ** 2).sum(), pool, budget=20), 20)
+
+
 @pytest.mark.parametrize("variant", KINDS)
 def test_executors_and_maps(variant):
     budget = budget_for(variant, 60)

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from basso_torch.models.local_gp import LocalGP
 from basso_torch.models.programming import solve_program
-from basso_torch.tune import T
 
-_NEWTON_STEPS = T("newton", 3)
+_NEWTON_STEPS = 3
 _DAMPINGS = 14  # Points on the Levenberg-Marquardt path, from Newton's step to a short one down the slope.
 _STIFF = 1e7  # The curvature, over the model's own, that holds a step on a bound.
 _FLATTEST = 1e-6  # The least curvature of a convexified Hessian, as a share of its greatest.

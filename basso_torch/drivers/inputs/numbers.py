@@ -61,7 +61,7 @@ def _floats(value: Any) -> Array:
             raise TypeError(f"dtype {value.dtype}")
         return value.double().numpy(force=True)
     if isinstance(value, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(value), np.nan, _floats(np.asarray(value.filled())))
+        return np.where(np.ma.getmaskarray(value), np.nan, _floats(np.asarray(np.ma.getdata(value))))
     if isinstance(value, list | tuple | range) and not set(map(type, value)) <= _PLAIN:
         if any(isinstance(item, str) for item in value):
             return _floats(np.array(value, object))

@@ -54,9 +54,10 @@ def record(session: Session, x: Array, y: Array, constraints: Array | None, labe
         session.record(run[copies], originals[~exact], y[copies], _rows_of(constraints, copies), VOID)
     if len(others := np.flatnonzero(rows < 0)):
         rows[others] = session.engine.adopt(run[others], points[state.space.tensor(others)])
-        session.compare_replicates(known[others], y[others])
     state.dials.observe(np.where(domain.integer, np.nan, variables)[:, domain.searched], as_asked=not len(others))
     session.record(run, rows, y, constraints)
+    if len(strangers := np.setdiff1d(others, copies)):
+        session.compare_replicates(ledger.find(run, points)[strangers], rows[strangers])
 
 
 def expect(session: Session, x: Array) -> None:

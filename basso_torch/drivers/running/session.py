@@ -93,10 +93,9 @@ class Session:
         with self.exclusive:
             self.ledger.tell(run, rows, -values if self.goal.maximize else values, constraints, status)
 
-    def compare_replicates(self, originals: Array, values: Array) -> None:
-        """Count told `values` that differ from those of the rows that first held their points, or -1."""
-        before = self.ledger.score[0, originals[originals >= 0]] * self.goal.sign
-        again = values[originals >= 0]
+    def compare_replicates(self, originals: Array, rows: Array) -> None:
+        """Count the `rows` whose values differ from those of the rows that first held their points."""
+        before, again = self.ledger.score[0, originals], self.ledger.score[0, rows]
         self._disagreements += (np.isfinite(before) & np.isfinite(again) & ~np.isclose(before, again, atol=0)).sum()
 
     def warn_of_replicates(self) -> None:

@@ -11,13 +11,12 @@ from basso_torch.state.runs import Runs
 from basso_torch.state.space import Box
 from basso_torch.strategies.zoom.settings import Zoom
 from basso_torch.strategies.zoom.texture import Texture
-from basso_torch.tune import T
 
 SWEEP_EXTRA = 4  # A cycle of d probes also pays for its centre and its line.
 COARSEST = 1e-3  # An integer variable with a finer grain than this is as good as continuous.
 FEWEST_REPLICATES, MOST_REPLICATES = 5, 32  # Enough for a standard error, and for one that is hardly in doubt.
 WEIGHT_GROWTH = 30.0  # In one step. A constraint that a model takes for flat has a multiplier without bound.
-MODEL_DIM = T("mdim", 64)  # The most variables that a local model takes: its step is cubic in about 8 d points.
+MODEL_DIM = 64  # The most variables that a local model takes: its step is cubic in about 8 d points.
 
 
 class Context(Stateful):
@@ -44,7 +43,7 @@ class Context(Stateful):
         # The sides that seem to matter, and their number. They are all, unless a lasso has found them to be few.
         self.focus, self.focused = space.zeros(self.dim) == 0, np.full(runs, self.dim, np.int64)
         self.width = np.ones(runs, np.int64)  # How many points the caller has out at once.
-        self.restarts = np.zeros(runs, np.int64)
+        self.spent = np.zeros(runs, np.int64)  # Points that the moves have planned, in all searches.
         self.uneven = np.zeros(runs, bool)  # All curvatures are measured, and differ widely.
         self.polished = np.zeros(runs, bool)  # The record may be the floor of a ripple, which wide moves must avoid.
         self.modelled = np.zeros(runs, bool)  # A local model is at work.
@@ -111,7 +110,7 @@ class Context(Stateful):
 
     def room(self, runs: Array) -> Array:
         """Count the evaluations left before the last ones, which under noise replicate the recommendation."""
-        budget = self._state.budget[runs]
+        budget = np.minimum(self._state.budget[runs], 1e15)
         last = np.minimum(between(budget // 50, FEWEST_REPLICATES, MOST_REPLICATES), budget // 4)
         return np.minimum(budget - self._state.ledger.size[runs] - last - self.width[runs] - 2, 1e9)
 

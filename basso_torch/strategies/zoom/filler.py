@@ -17,8 +17,11 @@ class Filler:
         self._state, self._context = state, context
         self.most = usual_block(design_order(state.space.dim))  # For a caller who does not say how many.
 
-    def plan(self, runs: Array, count: Array) -> None:
-        """Queue `count` points for each run: a sweep of them near its record, and the rest in drawn subregions."""
+    def plan(self, runs: Array, count: Array) -> tuple[Array, Array]:
+        """Queue `count` points for each run: a sweep of them near its record, and the rest in drawn subregions.
+
+        Returns the runs and rows of the rest.
+        """
         state, tensor = self._state, self._state.space.tensor
         run = np.repeat(runs, count)
         record = self._context.record(run)
@@ -26,7 +29,7 @@ class Filler:
         points = self.near(run, around)
         if len(far := np.flatnonzero(rank_in_run(run) >= self._context.sweep)):
             points[tensor(far)] = state.uniform_in(run[far], state.draw_subregions(run[far]))
-        state.plan(run, points, lambda again: self.near(run[again], points[tensor(again)]))
+        return run[far], state.plan(run, points, lambda again: self.near(run[again], points[tensor(again)]))[far]
 
     def near(self, run: Array, around: Tensor) -> Tensor:
         """Change a few random sides of each of `around` (points, d), by about the last steps along them."""

@@ -13,14 +13,13 @@ from basso_torch.strategies.zoom.moves.move import (
     Move,
     Standing,
 )
-from basso_torch.tune import T
 
-SIGNAL = T("signal", 5.0)  # Times (d² / n)^(1/3): how many noise levels the probes should rise above the centre.
-RADII = (1e-9, T("rmax", 0.25))
-RECENCY = T("recency", 5.0)  # The average weighs the t-th centre as t to this power (Shamir and Zhang 2013).
-REGRESSION_DIM = T("regdim", 12)  # Up to so many variables, a few hundred noisy points can fix a model's curvature.
+SIGNAL = 5.0  # Times (d² / n)^(1/3): how many noise levels the probes should rise above the centre.
+RADII = (1e-9, 0.25)
+RECENCY = 5.0  # The average weighs the t-th centre as t to this power (Shamir and Zhang 2013).
+REGRESSION_DIM = 12  # Up to so many variables, a few hundred noisy points can fix a model's curvature.
 METRIC_DIM = 64  # And up to so many, a long run can learn a metric.
-LONGEST = T("nlong", 0.3)  # The metric stretches no probe beyond this share of the box.
+LONGEST = 0.3  # The metric stretches no probe beyond this share of the box.
 REPLICATES = 2  # Of the centre in each round, for the noise level.
 
 
@@ -83,7 +82,7 @@ class NoisyMove(Move):
             [ledger.score[runs[:, None], rows][..., None], ledger.constraints[runs[:, None], rows]], -1
         )
         outputs = np.where(np.isfinite(values)[..., None], outputs, np.nan)
-        centre, new = _mean(outputs[:, :REPLICATES]), np.maximum(1 / (self.rounds[runs] + 1), T("forget", 0.2))
+        centre, new = _mean(outputs[:, :REPLICATES]), np.maximum(1 / (self.rounds[runs] + 1), 0.2)
         variances = np.square(outputs[:, 0] - outputs[:, 1]) / 2
         self.variance[runs] = blend(self.variance[runs], variances[:, 0], new)
         self.scatter[runs] = blend(self.scatter[runs], variances[:, 1:], new[:, None])
@@ -91,12 +90,10 @@ class NoisyMove(Move):
         # On a slope or a saddle the probes may not rise on average, but they still differ.
         rises = outputs[:, REPLICATES:, 0] - centre[:, :1]
         self.rise[runs] = blend(
-            self.rise[runs], np.maximum(_mean(rises), T("absr", 0.5) * _mean(np.abs(rises))), np.maximum(new, 0.4)
+            self.rise[runs], np.maximum(_mean(rises), 0.5 * _mean(np.abs(rises))), np.maximum(new, 0.4)
         )
-        wanted = SIGNAL * (context.dim**2 / ledger.told[runs]) ** T("spow", 1 / 3) * np.sqrt(self.variance[runs])
-        factor = between(np.nan_to_num(wanted / self.rise[runs], nan=2.0), T("fmin", 0.3), 2.0) ** (
-            T("rpace", 0.25) * pace
-        )
+        wanted = SIGNAL * (context.dim**2 / ledger.told[runs]) ** 1 / 3 * np.sqrt(self.variance[runs])
+        factor = between(np.nan_to_num(wanted / self.rise[runs], nan=2.0), 0.3, 2.0) ** (0.25 * pace)
         factor = np.where(np.isinf(values).sum(1) > np.isfinite(values).sum(1), 0.7, factor)
         radius = between(self.radius[runs] * factor, *RADII)
         self.rise[runs] *= np.square(radius / self.radius[runs])

@@ -7,9 +7,8 @@ import numpy as np
 from basso_torch.state.arrays import Array, Stateful
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.moves.move import HORIZON, Move, Standing
-from basso_torch.tune import T
 
-CATCH_UP = T("catch", 0.5)  # The share of its deficit that a search must be able to make up within the horizon.
+CATCH_UP = 0.5  # The share of its deficit that a search must be able to make up within the horizon.
 PATIENCE, LONG_PATIENCE = 3.0, 30.0  # Sweeps without progress; the longer one while a move has reason to go on.
 _ROUNDING = 1e-13  # A smaller relative gain is no progress.
 _TINY = np.finfo(float).tiny
@@ -57,7 +56,7 @@ class Schedule(Stateful):
         priority = share * (1 + wait / self._context.sweeps(runs[:, None], costs))
         # Before a search is given up, every move that has a claim gets another try.
         stall = standing.stall[:, None]
-        priority[(stall > np.where(self._context.quick[runs, None], T("ipat", 1.0), PATIENCE)) & (wait >= stall)] += 1e6
+        priority[(stall > np.where(self._context.quick[runs, None], 1.0, PATIENCE)) & (wait >= stall)] += 1e6
         self.playing[runs] = np.where(claims < 0, claims, priority).argmax(1)
 
     def account(self, runs: Array, gain: Array, cost: Array) -> None:
@@ -84,10 +83,10 @@ class Schedule(Stateful):
         standing.stall[progress] = 0
         stall, trailing = standing.stall, standing.deficit > 0
         quick = self._context.quick[runs]
-        if not (over := stall > np.where(quick, np.where(trailing, T("tpat", 1.0), T("ipat", 1.0)), PATIENCE)).any():
+        if not (over := stall > np.where(quick, np.where(trailing, 1.0, 1.0), PATIENCE)).any():
             return over
         going_on = np.zeros(len(runs), bool)
         for place, move in enumerate(self._moves):
             untried = (self.wait[runs, place] >= stall) & (move.claim(runs, standing) >= 0)
             going_on |= move.persists(runs, standing) | (untried & ~trailing)
-        return over & (~going_on | (stall > np.where(quick, T("qpat", 10.0), LONG_PATIENCE)))
+        return over & (~going_on | (stall > np.where(quick, 10.0, LONG_PATIENCE)))

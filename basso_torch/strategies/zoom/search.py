@@ -17,7 +17,6 @@ from basso_torch.strategies.zoom.moves import MOVES
 from basso_torch.strategies.zoom.moves.move import DONE, Move, Standing
 from basso_torch.strategies.zoom.schedule import Schedule
 from basso_torch.strategies.zoom.settings import Zoom
-from basso_torch.tune import T
 
 FIRST_RADIUS = 0.2  # As CMA-ES's users set its first step.
 MAX_WIDTH = 64  # Rounds are sized for callers who take up to so many points at once. The filler serves the rest.
@@ -39,6 +38,7 @@ class ZoomSearch(Search):
         self._filler = Filler(state, self.context)
         self._huge = self.context.dim > 0 and window.can_be_huge(self.context.whole.low, self.context.whole.high)
         self.begun = np.zeros(runs, bool)
+        self.guessed = np.zeros(runs, bool)  # The first point is our own, so its size says nothing.
         self.stage = np.full(runs, DONE, np.int64)  # Of the cycle under way.
         self.out = np.zeros(runs, bool)  # A round is planned, and not yet learned from.
         self.slots = np.full((runs, 1), -1, np.int64)  # The rows that answer the round's points.
@@ -50,7 +50,7 @@ class ZoomSearch(Search):
     def first_points(self, runs: Array) -> Tensor:
         """Start near the centre, which is closest to everywhere, but off it, where symmetries make saddles."""
         space = self._state.space
-        unit = self._state.uniform(runs, space.dim)
+        unit, self.guessed[runs] = self._state.uniform(runs, space.dim), True
         spread = 0.1 if space.choices is None else space.tensor(np.where(space.choices, 1.0, 0.1))
         return space.box[space.tensor(runs)].from_unit(0.5 + spread * (unit - 0.5))
 
@@ -66,9 +66,8 @@ class ZoomSearch(Search):
         ledger.recent.since[runs[first]] = 0
         context.set_record(runs, np.where(resumed, best, -1))
         if self._huge:
-            window.frame_start(self._cohort(runs), np.where(resumed, best.clip(0), -1))
-        context.restarts[runs] += ~resumed
-        context.radius[runs] = np.where(resumed, FIRST_RADIUS, T("rr", 0.1))
+            window.frame_start(self._cohort(runs), np.where(resumed & ~(first & self.guessed[runs]), best.clip(0), -1))
+        context.radius[runs] = np.where(resumed, FIRST_RADIUS, 0.1)
         context.uneven[runs] = context.polished[runs] = context.modelled[runs] = False
         context.texture.reset(runs)
         cohort = self._cohort(runs)
@@ -105,7 +104,9 @@ class ZoomSearch(Search):
         if wanted is None and waiting.any():
             wanted = waiting * between(self._overdue(runs), 1, self._filler.most)
         if wanted is not None and (extra := wanted - (ledger.size[runs] - size)).max() > 0:
-            self._filler.plan(runs, extra.clip(0))
+            run, rows = self._filler.plan(runs, extra.clip(0))
+            for move in self._moves if len(run) else ():
+                move.adopt(run, rows)
 
     def standing(self) -> tuple[Array, Array, Array]:
         return next(filter(None, (move.standing() for move in self._moves)), None) or super().standing()
@@ -170,6 +171,7 @@ class ZoomSearch(Search):
         context.polished[runs[rows[best] == context.record(runs)]] = move.polishes
         self.stage[runs], self.out[runs] = move.learn(cohort, stage, rows, values), False
         self.cycle_cost[runs] += count[:, 0]
+        context.spent[runs] += count[:, 0]
         if move.ages_search and len(ended := runs[self.stage[runs] == DONE]):
             gain = context.value(ended, self.reached_before[ended]) - context.value(ended, move.reached[ended])
             self.schedule.account(ended, gain, context.sweeps(ended, self.cycle_cost[ended]))

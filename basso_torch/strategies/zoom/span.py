@@ -12,11 +12,10 @@ from basso_torch.state.runs import Runs
 from basso_torch.strategies.zoom.context import Cohort, Context
 from basso_torch.strategies.zoom.moves.move import TINY, can_descend
 from basso_torch.strategies.zoom.trust_region import TrustRegion
-from basso_torch.tune import T
 
-MEMORY = T("smem", 3)  # Earlier slopes in the basis, and as many steps.
-SHARE = T("sshare", 0.3)  # Of a slope's cost, that the model may add.
-PER_DIRECTION = (T("smin", 4), 8)  # The fewest and the most evaluations for each direction of the basis.
+MEMORY = 3  # Earlier slopes in the basis, and as many steps.
+SHARE = 0.3  # Of a slope's cost, that the model may add.
+PER_DIRECTION = (4, 8)  # The fewest and the most evaluations for each direction of the basis.
 FLATTENING = 0.3  # The slope also enters with its entries raised to this power, which frees its weak coordinates.
 REACH = 8.0  # The side of the model's cube, in lengths of the last step.
 _FRESH = 3  # Directions that need no memory: the line's step, the slope and the flattened slope.
@@ -38,7 +37,7 @@ class Span(Stateful):
         self.cycles[cohort.runs] = 0
 
     def wanted(self, runs: Array) -> Array:
-        return self._context.texture.kinked[runs] < T("skink", 2.0)
+        return self._context.texture.kinked[runs] < 2.0
 
     def begin(self, cohort: Cohort, row: Array, centre: Tensor, slope: Tensor) -> None:
         """Start at `row`, where a line led from `centre`, at which `slope` was measured. Both are (runs, d)."""
@@ -63,9 +62,9 @@ class Span(Stateful):
         cohort.fill(self.best_place, 0.5)
         self.cycles[runs] += 1
         self.left[runs] = between(np.full(len(runs), self._budget), *(each * live for each in PER_DIRECTION))
-        self.region.reset(cohort, T("srad", 0.06) / np.sqrt(live))
+        self.region.reset(cohort, 0.06 / np.sqrt(live))
         self.region.forget(runs)
-        self.region.steps[runs] *= self.cycles[runs] > T("scycles", 30)
+        self.region.steps[runs] *= self.cycles[runs] > 30
 
     def plan(self, cohort: Cohort) -> tuple[Tensor, Array]:
         runs, index = cohort.runs, cohort.index

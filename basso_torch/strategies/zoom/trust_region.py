@@ -12,23 +12,21 @@ from torch import Tensor
 from basso_torch.models.local_gp import JITTER, LocalGP
 from basso_torch.models.local_step import Known, Region, Step, eigen, least_known, minimize_constrained, minimize_mean
 from basso_torch.state.arrays import Array, Stateful, between, to_host
+from basso_torch.state.ledger import VOID
 from basso_torch.state.regions import PENALTY_JUMP
 from basso_torch.state.runs import Runs
 from basso_torch.strategies.zoom.context import Cohort, Context
-from basso_torch.tune import T
 
-FARTHEST = T("far", 300.0)  # In trust radii. Points beyond only strain the model.
+FARTHEST = 300.0  # In trust radii. Points beyond only strain the model.
 NEAR = 2.5  # With fewer than k + 2 points this near, a failed step blames the points and not the radius.
 SHORTEST = 1e-3  # A shorter step says that the model's minimum is reached.
 SMALLEST = 1e-10  # The radius at which a search has converged.
-LENGTHSCALES = (0.3, T("lmax", 100.0))  # In trust radii.
+LENGTHSCALES = (0.3, 100.0)  # In trust radii.
 LENGTH_CHANGE = 1.7  # Each step also tries a lengthscale this many times longer or shorter.
-METRIC_RATE = T("rate", 0.9)  # Over √k: the power of the Hessian by which one step changes the metric.
-FLATTEST = T("flat", 300.0)  # One step takes no curvature as more than this many times below the greatest.
-LONGEST = T("longest", 0.5)  # Over √k: the longest axis of the region, in widths of the cube.
-FREE_STEPS = T(
-    "free", 250
-)  # After every so many steps, each proposes one point more. This bounds the time of long runs.
+METRIC_RATE = 0.9  # Over √k: the power of the Hessian by which one step changes the metric.
+FLATTEST = 300.0  # One step takes no curvature as more than this many times below the greatest.
+LONGEST = 0.5  # Over √k: the longest axis of the region, in widths of the cube.
+FREE_STEPS = 250  # After every so many steps, each proposes one point more. This bounds the time of long runs.
 DESIGN, STEP, GEOMETRY = range(3)  # What the first point of a round is for.
 
 
@@ -42,9 +40,11 @@ class Neighbours:
 
 
 class TrustRegion(Stateful):
-    def __init__(self, state: Runs, context: Context, size: int) -> None:
+    def __init__(self, state: Runs, context: Context, size: int, sees_copies: bool = False) -> None:
+        """With `sees_copies`, its owner feeds it the rounded copy of a point too, which then replaces the point."""
         space, runs = state.space, state.space.runs
         self._state, self._context, self._size = state, context, size
+        self._sees_copies = sees_copies
         self._kept = int(_neighbours(np.array(size))) + size
         self.live = np.full(runs, size, np.int64)  # The coordinates that are in use; the others pad.
         self.frame = space.zeros(size, size)  # The metric times the trust radius.
@@ -65,7 +65,7 @@ class TrustRegion(Stateful):
         identity = torch.eye(self._size, dtype=torch.float64, device=self.frame.device)
         self.frame[cohort.index] = identity * cohort.column(radius * np.sqrt(self.live[runs]))[..., None]
         self.growth[runs], self.radius[runs], self.fresh[runs] = 1.0, radius, True
-        self.lengthscale[runs], self.jitter[runs] = T("l0", 4.0), JITTER
+        self.lengthscale[runs], self.jitter[runs] = 4.0, JITTER
         self.failures[runs] = self.idle[runs] = self.multipliers[runs] = self.errors[runs] = 0
 
     def rescale(self, cohort: Cohort, lengths: Tensor) -> None:
@@ -77,14 +77,13 @@ class TrustRegion(Stateful):
         self.rows[runs] = -1
 
     def converged(self, runs: Array) -> Array:
-        return (self.radius[runs] * self.growth[runs] < SMALLEST) | (
-            self.idle[runs] > T("idle0", 10) + T("idle", 4) * self.live[runs]
-        )
+        return (self.radius[runs] * self.growth[runs] < SMALLEST) | (self.idle[runs] > 10 + 4 * self.live[runs])
 
     def count(self, runs: Array) -> Array:
         """Return how many points a step proposes."""
         width = self._context.width[runs]
-        return -(-np.minimum(1 + self.steps[runs] // FREE_STEPS, 2 * self._size) // width) * width
+        wanted = -(-np.minimum(1 + self.steps[runs] // FREE_STEPS, 2 * self._size) // width) * width
+        return np.minimum(wanted, np.maximum(_neighbours(self.live[runs]) // 2, 16))  # More would crowd each other out.
 
     def propose(
         self,
@@ -118,10 +117,10 @@ class TrustRegion(Stateful):
                 cohort, near, np.minimum(planned, _neighbours(live)), count, ~designing, report, known, grain
             )
         if designing.any():
-            width = self._context.width[runs]
+            width = np.minimum(self._context.width[runs], count)
             count = np.where(
                 designing,
-                np.maximum(between(live + 1 - planned, 1, np.maximum(live // T("chunks", 4), 1)), width),
+                np.maximum(between(live + 1 - planned, 1, np.maximum(live // 4, 1)), width),
                 count,
             )
             design = self._design(cohort, near, int(count.max()))
@@ -145,16 +144,14 @@ class TrustRegion(Stateful):
         centre, kind, length = self._context.value(runs, self.centre_row[runs]), self.kind[runs], self.length[runs]
         reduction, gain = centre - values[:, 0], centre - np.fmin.reduce(values, 1)
         judged, count = (kind == STEP) & ~np.isnan(reduction), (~np.isnan(values)).sum(1)
-        good = reduction > T("good", 0.5) * self.predicted[runs]
+        good = reduction > 0.5 * self.predicted[runs]
         change = np.where(
             reduction > 0,
-            np.where(
-                good, between(T("gmul", 2.0) * length, T("gmin", 0.5), T("gmax", 2.0)), between(1.5 * length, 0.7, 1.0)
-            ),
-            np.where(length > 0.5, T("shr", 0.8), T("shs", 0.6)),
+            np.where(good, between(2.0 * length, 0.5, 2.0), between(1.5 * length, 0.7, 1.0)),
+            np.where(length > 0.5, 0.8, 0.6),
         )
         # In many dimensions one point says little, since the model is short of points in most directions.
-        pace = (T("p0", 3.0) * np.minimum(count, self.live[runs]) / self.live[runs]) ** T("pp", 0.5)
+        pace = (3.0 * np.minimum(count, self.live[runs]) / self.live[runs]) ** 0.5
         self.growth[runs] *= np.where(judged, np.where(change < 1, change**pace, change), 1.0)
         self.growth[runs] *= np.where(np.isinf(values[:, 0]) & (kind != STEP), 0.7, 1.0)
         self.failures[runs] = np.where(judged & (reduction > 0), 0, self.failures[runs] + (kind != DESIGN))
@@ -176,6 +173,8 @@ class TrustRegion(Stateful):
             | np.isinf(ledger.violation[runs[:, None], rows])
         )
         dropped = failed | (rows < 0) | (rows == rows[:, :1])
+        if self._sees_copies and self._state.rounded[0]:
+            dropped |= ledger.status[runs[:, None], rows] == VOID
         dropped[:, 0] = False
         outputs = np.concatenate([rises[..., None], ledger.constraints[runs[:, None], rows]], -1)
         return np.where(dropped[..., None], np.nan, outputs), np.where(dropped, -1, rows)
@@ -191,7 +190,7 @@ class TrustRegion(Stateful):
         z = z.take_along_dim(order[..., None], 1).masked_fill_(distance.isinf()[..., None], 0.0)
         if (fitting := self.fresh[runs] & (present > live + 1)).any():
             # Among points that others have left, the region need be no larger than it takes to hold enough of them.
-            enough = distance.gather(1, cohort.column(np.minimum(live + 1, present - 1))).clamp_(T("minfit", 1e-6), 1.0)
+            enough = distance.gather(1, cohort.column(np.minimum(live + 1, present - 1))).clamp_(1e-6, 1.0)
             scale = torch.where(cohort.column(fitting), enough, 1.0)[..., None]
             region = replace(region, frame=frame * scale, inverse=region.inverse / scale)
             z, distance = z / scale, distance / scale[..., 0]
@@ -247,7 +246,7 @@ class TrustRegion(Stateful):
             reached | ~(novel > SHORTEST / 2) | ((self.failures[runs] % 2 == 1) & (crowded < live + 2) & (count == 1))
         )
         self.kind[runs] = np.where(exploring, GEOMETRY, STEP)
-        self.growth[runs] = np.where(reached & ready, T("reach", 0.4), 1.0)
+        self.growth[runs] = np.where(reached & ready, 0.4, 1.0)
         z = step.z
         if exploring.any() or count.max() > 1:
             others = self._geometry(cohort, model, near.region, step, exploring, int((count - ~exploring).max()))
@@ -279,7 +278,7 @@ class TrustRegion(Stateful):
                 cohort.tensor, (self.errors[runs], self._context.weights[runs, :-1], self.multipliers[runs])
             )
             exchange = units[:, 1:] / units[:, :1]
-            margins = (T("margin", 0.3) * errors / units[:, 1:]).clamp_max_(T("mcap", 0.02))
+            margins = (0.3 * errors / units[:, 1:]).clamp_max_(0.02)
             return minimize_constrained(model, region, margins, weights * exchange, multipliers * exchange, known)
 
         step = solve(region)
@@ -302,7 +301,7 @@ class TrustRegion(Stateful):
         around = cohort.normal(self._candidates_for(), self._size)
         if region.held is not None:
             around.masked_fill_(region.held, 0.0)
-        length = np.where(exploring, 0.5, between(T("sat", 0.5) * self.length[cohort.runs], 0.1, 0.5))
+        length = np.where(exploring, 0.5, between(0.5 * self.length[cohort.runs], 0.1, 0.5))
         around *= cohort.column(length)[..., None] / torch.linalg.vector_norm(around, dim=-1, keepdim=True)
         around += step.z * cohort.column(~exploring)[..., None]
         return least_known(model, region.to_local(region.to_cube(around)), count)
@@ -316,7 +315,7 @@ class TrustRegion(Stateful):
         directions = near.z / near.distance[..., None].clamp_min(1e-300)
         noise = cohort.normal(size + 1, size)
         spanned = directions.mT @ directions + 1e-6 * (noise[:, 1:] + noise[:, 1:].mT) * (
-            torch.eye(size, device=noise.device) if T("axis", 1) else 1
+            torch.eye(size, device=noise.device) if 1 else 1
         )
         if region.held is not None:
             spanned = spanned.masked_fill_(region.held | region.held.mT, 0.0) + torch.diag_embed(
@@ -328,7 +327,7 @@ class TrustRegion(Stateful):
         z = (
             axes.take_along_dim(cohort.tensor(which)[..., None], 1)
             * cohort.tensor(
-                np.minimum(0.7, T("dlen", 1.2) / np.sqrt(self.live[cohort.runs, None]) if T("axis", 1) else 1)
+                np.minimum(0.7, 1.2 / np.sqrt(self.live[cohort.runs, None]) if 1 else 1)
                 * (-1.0) ** turn
                 / (1 + turn // 2)
             )[..., None]
@@ -360,7 +359,7 @@ class TrustRegion(Stateful):
 
 def _neighbours(live: Array) -> Array:
     """Return how many points a model takes: twice what fixes a quadratic, while that is affordable."""
-    return np.minimum(np.minimum(T("nk", 8) * live + 5, np.maximum((live + 1) * (live + 2), 15)), T("nmost", 200))
+    return np.minimum(np.minimum(8 * live + 5, np.maximum((live + 1) * (live + 2), 15)), 200)
 
 
 def _padded(z: Tensor, count: int) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 from basso_torch.state.arrays import Array, to_host
 from basso_torch.strategies.zoom.context import Cohort
 
-HUGE = 1e3  # A side is huge if it is this many times longer than its variable is large.
+HUGE = 1e4  # A side is huge if it is this many times longer than its variable is large.
 REACH = 10.0  # The window then reaches this many times the variable's size each way.
 
 

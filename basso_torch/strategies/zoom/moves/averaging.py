@@ -19,11 +19,10 @@ from basso_torch.strategies.zoom.moves.move import (
     Move,
 )
 from basso_torch.strategies.zoom.noise import METRIC_DIM, REGRESSION_DIM, REPLICATES, NoisyMove, blend
-from basso_torch.tune import T
 
-FIRST_GAIN, MOST_GAIN = T("gain", 0.5), T("mgain", 3.0)  # As a share of Newton's step on a round bowl.
-PAIRS = T("nblock", 24)  # The most in a round.
-METRIC_RATE = T("mrate", 0.15)  # Times the probes' signal-to-noise ratio.
+FIRST_GAIN, MOST_GAIN = 0.5, 3.0  # As a share of Newton's step on a round bowl.
+PAIRS = 24  # The most in a round.
+METRIC_RATE = 0.15  # Times the probes' signal-to-noise ratio.
 
 
 class Averaging(NoisyMove):
@@ -51,9 +50,7 @@ class Averaging(NoisyMove):
         else:
             steps = torch.where(self.design.take(cohort, pairs), radius[..., None], -radius[..., None])
         # A pair must stay mirrored, so near a bound it is narrower and, at last, moved inward.
-        room = (
-            torch.minimum(centre, 1 - centre).maximum(radius / T("narrow", 8.0)).maximum(cohort.grain()).clamp_max_(0.5)
-        )
+        room = torch.minimum(centre, 1 - centre).maximum(radius / 8.0).maximum(cohort.grain()).clamp_max_(0.5)
         steps = steps.clamp_(-room[:, None], room[:, None])
         reach = steps.abs().amax(1)
         if box.integer is not None:
@@ -78,9 +75,9 @@ class Averaging(NoisyMove):
         unit = cohort.unit(rows[:, REPLICATES:])
         steps, centre = (unit[:, ::2] - unit[:, 1::2]).div_(2), self.centre[index]
         # Along each pair, Newton's step is its half difference over twice the rise.
-        gain = np.minimum(self.gain[runs], T("clar", 1.0) * clarity)
+        gain = np.minimum(self.gain[runs], 1.0 * clarity)
         lengths = np.nan_to_num(-gain[:, None] * halves[..., 0] / (2 * rise[:, None]), posinf=0.0, neginf=0.0)
-        lengths /= np.maximum(np.linalg.norm(lengths, axis=1) / np.sqrt(share).clip(1e-3) / T("cap", 1.0), 1)[:, None]
+        lengths /= np.maximum(np.linalg.norm(lengths, axis=1) / np.sqrt(share).clip(1e-3) / 1.0, 1)[:, None]
         moved = centre[:, None].baddbmm(cohort.tensor(lengths[:, None]), steps)[:, 0].clamp_(0, 1)
         if self._state.space.constraints:
             moved = self._inside(cohort, moved, steps, halves[..., 1:])
@@ -106,10 +103,8 @@ class Averaging(NoisyMove):
             part = cohort.only(done)
             path, last = self.path[part.index], self.last_path[part.index]
             agreement = to_host(torch.cosine_similarity(path, last, eps=TINY))
-            self.gain[part.runs] = np.minimum(
-                self.gain[part.runs] * np.exp(T("kesten", 0.5) * (agreement + T("kbias", 0.0))), MOST_GAIN
-            )
-            self.last_path[part.index], self.passed[part.runs] = last * T("kmem", 0.0) + path, 0
+            self.gain[part.runs] = np.minimum(self.gain[part.runs] * np.exp(0.5 * (agreement + 0.0)), MOST_GAIN)
+            self.last_path[part.index], self.passed[part.runs] = last * 0.0 + path, 0
             part.fill(self.path, 0.0)
 
     def _inside(self, cohort: Cohort, moved: Tensor, steps: Tensor, halves: Array) -> Tensor:
@@ -127,6 +122,6 @@ class Averaging(NoisyMove):
         excess = (margin + (jacobian @ (moved - self.centre[index])[..., None])[..., 0]) / lengths
         normals, reach = jacobian / lengths[..., None], cohort.column(self.radius[runs] * self._context.dim**0.5)
         # The projection's dual has a variable for each constraint. It aims a little inside.
-        slope, zeros = -(excess / reach).clamp_(-2, 1).add_(T("inside", 0.003)), torch.zeros_like(excess)
+        slope, zeros = -(excess / reach).clamp_(-2, 1).add_(0.003), torch.zeros_like(excess)
         pulls = solve_program(normals @ normals.mT, slope, zeros[:, None, :][:, :0], zeros[:, :0], zeros, zeros + 2)[0]
         return (moved - reach * (pulls[:, None] @ normals)[:, 0]).clamp_(0, 1)

@@ -17,7 +17,6 @@ from basso_torch.strategies.zoom.moves.move import (
     Standing,
     one_side_changed,
 )
-from basso_torch.tune import T
 
 MAX_STRIDE = 0.4
 CHANGE = 3.0  # The most that a stride changes in one visit.
@@ -28,7 +27,7 @@ OUTDONE = 0.3  # Axis moves that gain less than this share of the best rate had 
 class Axes(LineMove):
     """Works from the record, and learns the scale of each side as it goes."""
 
-    first_turn = T("aturn", 2.0)
+    first_turn = 2.0
 
     def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
         super().__init__(state, context, earlier)
@@ -46,7 +45,7 @@ class Axes(LineMove):
 
     def reset(self, cohort: Cohort) -> None:
         runs = cohort.runs
-        cohort.fill(self.stride, T("crad", 0.2))
+        cohort.fill(self.stride, 0.2)
         cohort.fill(self._context.curvature, 0.0)
         self.order[runs] = self._state.streams.uniform(runs, self._context.dim).argsort()
         self.cursor[runs], self.unfinished[runs] = 0, False

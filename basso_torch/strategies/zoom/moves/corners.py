@@ -21,7 +21,6 @@ from basso_torch.strategies.zoom.moves.move import (
     root_mean_square,
 )
 from basso_torch.strategies.zoom.texture import ROUGH, SMOOTH, Landing
-from basso_torch.tune import T
 
 MAX_RADIUS, MIN_RADIUS = 0.4, 1e-12
 STEP = 0.75  # The expected step over a whole design, in radii.
@@ -34,8 +33,8 @@ STEADY_STEP = 0.8  # and to a step of this share of the expected one.
 PULL = 0.05  # Toward a smaller radius, where slopes are all noise.
 # The claims of corners that trail, beside 1 for the best move. The others get stuck in ripples and on kinks, so the
 # first two grow as their gains fade.
-ROUGH_CLAIM, KINKED_CLAIM, MOST_CLAIM = T("rclaim", 0.3), 1.5, 10.0
-FAR_CLAIM = T("fclaim", 3.0)  # For corners that are only too far out, and have not yet shown what they can do.
+ROUGH_CLAIM, KINKED_CLAIM, MOST_CLAIM = 0.3, 1.5, 10.0
+FAR_CLAIM = 3.0  # For corners that are only too far out, and have not yet shown what they can do.
 NARROW = 1e-3  # The radius at which corners see nothing that the other moves do not.
 _QUARTERS = np.array([[1], [3]])
 
@@ -61,7 +60,7 @@ class Corners(LineMove):
 
     def reset(self, cohort: Cohort) -> None:
         runs = cohort.runs
-        self.radius[runs], self.reached[runs] = T("crad", 0.2), -1
+        self.radius[runs], self.reached[runs] = 0.2, -1
         self.length[runs], self.spread[runs], self.path_square[runs], self.narrowing[runs] = 1.0, 0.0, 0.0, 1.0
         cohort.fill(self.path, 0.0)
         self.design.restart(runs)

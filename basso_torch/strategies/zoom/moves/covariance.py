@@ -23,14 +23,13 @@ from basso_torch.strategies.zoom.moves.move import (
     Standing,
     root_mean_square,
 )
-from basso_torch.tune import T
 
 MOST_VARIABLES = 64  # A covariance has d² entries to learn, which larger problems never have the evaluations for.
-FIRST_TURN = (T("cv0", 250), T("cv1", 10))  # It starts after the larger of these times d and d² evaluations.
-CLAIM = T("cvclaim", 4.0)
-FIRST_POPULATION, MOST_POPULATION = T("pop", 2.0), 512  # The first is in sweeps.
+FIRST_TURN = (250, 10)  # It starts after the larger of these times d and d² evaluations.
+CLAIM = 4.0
+FIRST_POPULATION, MOST_POPULATION = 2.0, 512  # The first is in sweeps.
 FIRST_RADIUS = 0.2
-HOPELESS = T("hopeless", 1e-2)  # A descent ends when its values vary by less than this share of its deficit.
+HOPELESS = 1e-2  # A descent ends when its values vary by less than this share of its deficit.
 
 
 class Covariance(Move):
@@ -56,7 +55,7 @@ class Covariance(Move):
         return np.zeros_like(rate)
 
     def claim(self, runs: Array, standing: Standing) -> Array:
-        due = (self._state.ledger.told[runs] - self._first_turn) * (CLAIM / (1 + CLAIM)) > self.spent[runs]
+        due = (self._context.spent[runs] - self._first_turn) * (CLAIM / (1 + CLAIM)) > self.spent[runs]
         return np.where(due, NOW, NOT_NOW)
 
     def start(self, cohort: Cohort, standing: Standing) -> None:
@@ -125,7 +124,7 @@ class Covariance(Move):
         )  # (55), (56)
         damping = 1 + 2 * np.maximum(0, np.sqrt((mass - 1) / (dim + 1)) - 1) + step_rate
         rank_one = 2 / ((dim + 1.3) ** 2 + mass)  # (57)
-        rank_many = np.minimum(1 - rank_one, T("cmu", 2.0) * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass))  # (58)
+        rank_many = np.minimum(1 - rank_one, 2.0 * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass))  # (58)
         down *= np.minimum(1 + rank_one / rank_many, (1 - rank_one - rank_many) / (dim * rank_many))[
             :, None
         ]  # (50), (52)

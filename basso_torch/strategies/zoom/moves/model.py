@@ -11,10 +11,9 @@ from basso_torch.state.space import Space
 from basso_torch.strategies.zoom.context import Cohort, Context
 from basso_torch.strategies.zoom.moves.move import DONE, NOT_NOW, NOW, Move, Standing
 from basso_torch.strategies.zoom.trust_region import TrustRegion
-from basso_torch.tune import T
 
-CLAIM = T("mclaim", 3.0)  # While it has not converged. Other moves gain partly from what it would soon have found.
-REACH = T("reach0", 0.75)  # The first trust radius, over that of the search.
+CLAIM = 3.0  # While it has not converged. Other moves gain partly from what it would soon have found.
+REACH = 0.75  # The first trust radius, over that of the search.
 _LONGEST_MEMORY = 20_000  # Rows that one step searches for neighbours.
 
 
@@ -26,13 +25,13 @@ class ModelMove(Move):
 
     def __init__(self, state: Runs, context: Context, earlier: Sequence[Move], size: int) -> None:
         super().__init__(state, context, earlier)
-        self.region = TrustRegion(state, context, size)
+        self.region = TrustRegion(state, context, size, sees_copies=size == context.dim)
 
     def cost(self, runs: Array) -> Array:
         return self.region.count(runs)
 
     def outlook(self, runs: Array, rate: Array, value: Array) -> Array:
-        return T("mbonus", 3.0) * rate * self._context.modelled[runs]
+        return 3.0 * rate * self._context.modelled[runs]
 
     def resting(self, runs: Array) -> Array:
         """Whether the model has converged, and no other move has gained on it since."""
@@ -42,7 +41,7 @@ class ModelMove(Move):
         )
 
     def usual_claim(self, runs: Array) -> Array:
-        return np.full(len(runs), T("follow", 0.1))
+        return np.full(len(runs), 0.1)
 
     def learn_step(self, runs: Array, rows: Array, values: Array) -> None:
         self.region.learn(runs, rows, values)
@@ -71,7 +70,7 @@ class Model(ModelMove):
         )
 
     def persists(self, runs: Array, standing: Standing) -> Array:
-        return ~self.region.converged(runs) & ((standing.deficit == 0) | (standing.age < T("minage", 2.0)))
+        return ~self.region.converged(runs) & ((standing.deficit == 0) | (standing.age < 2.0))
 
     def start(self, cohort: Cohort, standing: Standing) -> None:
         runs = cohort.runs

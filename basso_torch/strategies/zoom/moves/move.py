@@ -14,13 +14,12 @@ from basso_torch.state.space import Space
 from basso_torch.strategies.protocols import Recommendation
 from basso_torch.strategies.zoom.context import Cohort, Context
 from basso_torch.strategies.zoom.texture import UNSURE
-from basso_torch.tune import T
 
 DONE = -1  # The stage after a cycle's last round.
 NOT_NOW, NOW = -1.0, np.inf  # Claims.
 LEAST_SHARE = 0.03  # The usual claim: enough to notice when a move begins to pay.
 HORIZON = 5.0  # Sweeps over which gains are projected.
-MODEL_LEAD = T("lead", 200.0)  # Evaluations by which a model at work puts off the first turns of other moves.
+MODEL_LEAD = 200.0  # Evaluations by which a model at work puts off the first turns of other moves.
 TINY = torch.finfo(torch.float64).tiny
 
 
@@ -74,7 +73,7 @@ class Move(Stateful, ABC):
     def claim(self, runs: Array, standing: Standing) -> Array:
         """Return the least share of evaluations, beside 1 for the best move; or NOW, or NOT_NOW."""
         context = self._context
-        turn = self.first_turn * np.where(context.texture.roughness[runs] < UNSURE, T("early", 0.2), 1.0)
+        turn = self.first_turn * np.where(context.texture.roughness[runs] < UNSURE, 0.2, 1.0)
         due = np.where(standing.age >= turn + context.sweeps(runs, MODEL_LEAD * context.modelled[runs]), NOW, NOT_NOW)
         claim = np.where(standing.plays[:, self.place] > 0, LEAST_SHARE, due)
         return claim if self.can_focus else np.where(context.focused[runs] < context.dim, NOT_NOW, claim)
@@ -100,6 +99,9 @@ class Move(Stateful, ABC):
 
         `rows` and `values` are (runs, most). Values are inf for failures, and NaN for padding or if never told.
         """
+
+    def adopt(self, run: Array, rows: Array) -> None:
+        """Take note of points, (points,), that a wide caller was given in drawn subregions."""
 
     def standing(self) -> tuple[Array, Array, Array] | None:
         """Override what `Search.standing` returns; likewise the next two."""

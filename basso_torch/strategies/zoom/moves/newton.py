@@ -22,17 +22,17 @@ from basso_torch.strategies.zoom.moves.move import (
 )
 from basso_torch.strategies.zoom.span import Span
 from basso_torch.strategies.zoom.texture import Landing
-from basso_torch.tune import T
 
 MEMORY = 40  # Pairs of L-BFGS. They cost nothing beside d evaluations.
 BONUS = 2.0  # On its rate, since its gains grow as it learns the curvature.
+BEHIND = 3.0  # Sweeps of its own gains by which it may trail the record.
 SPAN = LINE + 1  # The stage of the local model.
 
 
 class Newton(LineMove):
     """Keeps a centre of its own, since small moves by others would spoil the conjugacy of its steps."""
 
-    first_turn = T("nturn", 3.0)
+    first_turn = 3.0
     polishes = True
 
     def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
@@ -54,9 +54,7 @@ class Newton(LineMove):
     @classmethod
     def applies(cls, space: Space, context: Context) -> bool:
         smooth = context.settings.newton and len(context.smooth_sides) > 0
-        return smooth and not (
-            space.constrained or space.noisy or (context.models_all and context.dim <= T("nonewton", 64))
-        )
+        return smooth and not (space.constrained or space.noisy or context.models_all)
 
     def reset(self, cohort: Cohort) -> None:
         runs = cohort.runs
@@ -78,11 +76,20 @@ class Newton(LineMove):
         return np.where(standing.plays[:, self.place] == 1, NOW, super().claim(runs, standing))
 
     def start(self, cohort: Cohort, standing: Standing) -> None:
-        """Go on from the record if that is more than three sweeps ahead."""
+        """Go on from the record if that is some sweeps ahead, and start afresh if it is very many."""
         runs, context = cohort.runs, self._context
-        behind = runs[~(context.value(runs, self.reached[runs]) - standing.value <= 3 * standing.rate[:, self.place])]
+        lag = (context.value(runs, self.reached[runs]) - standing.value) / standing.rate[:, self.place].clip(TINY)
+        behind, lost = runs[~(lag <= BEHIND)], runs[(lag > BEHIND**4) & (self.remembered[runs] > 0)]
+        if len(lost):
+            self.remembered[lost] = 0
+            Cohort(self._state, context, lost).fill(self.last_slope, torch.nan)
         self.row[behind] = self.reached[behind] = context.record(behind)
         self.untried[behind] = False
+        if len(moved := behind[standing.plays[runs.searchsorted(behind), self.place] > 0]):
+            # After a long jump, steps as short as the last ones would get nowhere.
+            part = Cohort(self._state, context, moved)
+            jump = root_mean_square(part.unit(self.row[moved]) - self.last_centre[part.index])
+            self.distance[part.index] = self.distance[part.index].maximum(jump / 10)
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
         if self.span is not None and stage == SPAN:

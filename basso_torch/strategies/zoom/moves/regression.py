@@ -18,13 +18,12 @@ from basso_torch.strategies.zoom.moves.move import (
     Move,
 )
 from basso_torch.strategies.zoom.noise import REGRESSION_DIM, NoisyMove
-from basso_torch.tune import T
 
-WINDOW = T("window", 256)  # The latest points, which the model takes,
-FARTHEST = T("nfar", 4.0)  # unless they are this many trust radii away. Their noise may be quite another.
+WINDOW = 256  # The latest points, which the model takes,
+FARTHEST = 4.0  # unless they are this many trust radii away. Their noise may be quite another.
 METRIC_RATE, FLATTEST = (
-    T("nrate", 0.15),
-    T("nflat", 10.0),
+    0.15,
+    10.0,
 )  # Far less than without noise, since the Hessian is far less sure.
 _LENGTHSCALES, _NOISES = (
     np.array([1, 1.7, 1 / 1.7, 1, 1, 1.7, 1 / 1.7]),
@@ -62,7 +61,7 @@ class Regression(NoisyMove):
         model, units, trials = self._fit(cohort, region)
         if space.constrained:
             # Aim inside by the noise of the constraints, or else by a sliver of their variation.
-            margins = (cohort.tensor(np.sqrt(self.scatter[runs])) / units[:, 1:] / 2).clamp_min_(T("nmargin", 0.003))
+            margins = (cohort.tensor(np.sqrt(self.scatter[runs])) / units[:, 1:] / 2).clamp_min_(0.003)
             known = None if space.known is None else cohort.known_constraints
             step = minimize_constrained(
                 model, region, margins, torch.full_like(margins, 10.0), self.multipliers[index], known
@@ -95,7 +94,7 @@ class Regression(NoisyMove):
         units = outputs.abs().nanmedian(1).values.nan_to_num_(1.0).clamp_min_(1e-150)
         trials = np.stack(
             [
-                between(self.lengthscale[owner] * _LENGTHSCALES, T("nlmin", 1.0), 30.0),
+                between(self.lengthscale[owner] * _LENGTHSCALES, 1.0, 30.0),
                 between(self.noise[owner] * _NOISES, 1e-11, 10.0),
             ]
         )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from basso_torch.models.local_gp import LocalGP, squared_distances
-from basso_torch.state.arrays import Array, between, to_host
+from basso_torch.state.arrays import Array, between, rank_in_run, to_host
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
 from basso_torch.strategies.zoom.context import Cohort, Context
@@ -18,11 +18,10 @@ from basso_torch.strategies.zoom.moves.move import (
     Move,
     Standing,
 )
-from basso_torch.tune import T
 
 MEMORY = 128  # Points that stand for the whole run: scouts, and where searches began and ended.
-CANDIDATES = T("cands", 16)  # In each drawn subregion.
-SCOUTS = T("scouts", 1.0)  # For each restart, in sweeps,
+CANDIDATES = 16  # In each drawn subregion.
+SCOUTS = 1.0  # For each restart, in sweeps,
 MOST_SCOUTS = 16  # but no more than these: in many dimensions no scout says much about its basin.
 
 
@@ -41,7 +40,7 @@ class Scouts(Move):
 
     def reset(self, cohort: Cohort) -> None:
         runs = cohort.runs
-        self._remember(runs, self.last_record[runs, None], False)
+        self._remember(runs, self.last_record[runs], unused=False)
 
     def outlook(self, runs: Array, rate: Array, value: Array) -> Array:
         return np.zeros_like(rate)
@@ -56,7 +55,7 @@ class Scouts(Move):
         settings, dim, width = context.settings, state.space.dim, context.width[cohort.runs]
         wanted = min(int(SCOUTS * context.sweep), MOST_SCOUTS) if settings.scouts else 1
         count = -(-wanted // width) * width
-        run, guided = np.repeat(runs, count), settings.scouts and context.models_all and CANDIDATES > 1
+        run, guided = np.repeat(runs, count), settings.scouts and context.models_all
         subregion = state.draw_subregions(run) if settings.scouts else None
         box = state.space.box[cohort.tensor(run)] if subregion is None else state.partition.box(run, subregion)
         drawn = box[:, None].from_unit(state.uniform(run, CANDIDATES if guided else 1, dim))
@@ -75,8 +74,8 @@ class Scouts(Move):
     def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
         runs, context = cohort.runs, self._context
         fresh = self.reached[runs] >= 0 if self._state.space.noisy else np.isfinite(values).any(1)
-        self._remember(runs, np.where(np.isfinite(values), rows, -1), True)
-        if context.settings.scouts and not self._state.space.noisy and T("nbc", 1):
+        self.adopt(runs.repeat(rows.shape[1]), np.where(np.isfinite(values), rows, -1).ravel())
+        if context.settings.scouts and not self._state.space.noisy:
             fresh &= ~(rows == self._state.ledger.best.row[runs, None]).any(1)
             place = self._most_isolated(cohort)
             context.set_record(runs[fresh], self.rows[runs, place][fresh])
@@ -86,11 +85,14 @@ class Scouts(Move):
         self.unused[runs] &= self.rows[runs] != context.record(runs)[:, None]
         return DONE
 
-    def _remember(self, runs: Array, rows: Array, unused: bool) -> None:
-        local, column = np.nonzero(rows >= 0)
-        place = (self.cursor[runs[local]] + (rows >= 0).cumsum(1)[local, column] - 1) % MEMORY
-        self.rows[runs[local], place], self.unused[runs[local], place] = rows[local, column], unused
-        self.cursor[runs] += (rows >= 0).sum(1)
+    def adopt(self, run: Array, rows: Array) -> None:
+        self._remember(run, rows, unused=True)
+
+    def _remember(self, run: Array, rows: Array, unused: bool) -> None:
+        run, rows = run[rows >= 0], rows[rows >= 0]
+        place = (self.cursor[run] + rank_in_run(run)) % MEMORY
+        self.rows[run, place], self.unused[run, place] = rows, unused
+        self.cursor += np.bincount(run, minlength=len(self.cursor))
 
     def _known(self, cohort: Cohort) -> tuple[Tensor, Array]:
         """Return the remembered points in the unit cube, (runs, n, d), and their values, with inf for padding."""
@@ -138,5 +140,4 @@ class Scouts(Move):
         known, values = self._known(cohort)
         better = cohort.tensor(values[:, None] < values[..., None])
         gaps = to_host(squared_distances(known, known).masked_fill_(~better, 1e6).amin(-1))
-        ranks = (values[:, None] < values[..., None]).sum(-1) + 1
-        return np.where(self.unused[cohort.runs, : values.shape[1]], gaps * ranks ** T("rankpow", 0.0), -1.0).argmax(1)
+        return np.where(self.unused[cohort.runs, : values.shape[1]] & np.isfinite(values), gaps, -1.0).argmax(1)

@@ -21,13 +21,12 @@ from basso_torch.strategies.zoom.moves.move import (
     Standing,
 )
 from basso_torch.strategies.zoom.trust_region import DESIGN
-from basso_torch.tune import T
 
 GROUPS = 16  # Of a test. With k variables that matter, a share exp(-k / 16) of the groups has none.
 QUIET = 0.01  # A group is quiet if it does less than this share of what the strongest does.
 FEWEST_QUIET = 4  # By chance, a dense slope has fewer than one such group.
-FAINT = T("faint", 3e-3)  # A group or a variable that does less than this share waits for a later test.
-SETTLED = T("settled", 1e-3)  # That test comes when a sweep gains only this share of what the model has gained.
+FAINT = 3e-3  # A group or a variable that does less than this share waits for a later test.
+SETTLED = 1e-3  # That test comes when a sweep gains only this share of what the model has gained.
 BLOCK = 16  # Corners in a round.
 PROBES_EACH = 3.0  # A fit is trusted when it has this many probes for each variable that it names.
 WIDTH = 1e-4  # Of the corners: narrow enough for the objective to be linear, and wide enough for float32.

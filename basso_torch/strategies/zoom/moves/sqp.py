@@ -23,10 +23,9 @@ from basso_torch.strategies.zoom.moves.move import (
     Standing,
     root_mean_square,
 )
-from basso_torch.tune import T
 
 PROBES, TRIAL = range(2)  # The stages.
-MOST_TRIALS = T("trials_", 10)  # Points that one set of slopes may pay for.
+MOST_TRIALS = 10  # Points that one set of slopes may pay for.
 CORRECTIONS = 2  # Second-order corrections (Fletcher 1982) before a step is called too long.
 SHRINK, GROW = 0.3, 2.5  # The trust radius, after a step that failed and one that went as predicted.
 DAMPING = 0.2  # Powell's: the least share of the old curvature that an update keeps.
@@ -34,7 +33,7 @@ INSIDE = 100.0  # Probes start this many of their widths inside linear constrain
 
 
 class SQP(Move):
-    first_turn = T("sqpturn", 1.0)
+    first_turn = 1.0
     polishes = True
 
     def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
@@ -120,9 +119,7 @@ class SQP(Move):
         pushed = (hessian @ step[..., None])[..., 0]
         expected = (step * pushed).sum(-1, keepdim=True)
         # Scaling down all curvatures where they prove too high (Oren and Luenberger 1974) suits short runs.
-        softer = torch.where(
-            cohort.column(updates > 0), (curvature / expected).clamp_(T("soft", 0.5), 1.0).nan_to_num_(1.0), 1.0
-        )
+        softer = torch.where(cohort.column(updates > 0), (curvature / expected).clamp_(0.5, 1.0).nan_to_num_(1.0), 1.0)
         hessian, pushed, expected = hessian * softer[..., None], pushed * softer, expected * softer
         change = pushed.lerp(
             change, torch.where(curvature < DAMPING * expected, (1 - DAMPING) * expected / (expected - curvature), 1.0)
@@ -184,10 +181,7 @@ class SQP(Move):
 
         bends = np.nan_to_num(surprise[:, 1:], posinf=0.0, neginf=0.0)
         # A correction misses by a share of what it corrects, so it aims that far inside.
-        miss = (
-            np.abs(bends - self.bends[runs])
-            * np.where(self.corrections[runs] > 0, T("m1", 0.5), T("m0", 0.02))[:, None]
-        )
+        miss = np.abs(bends - self.bends[runs]) * np.where(self.corrections[runs] > 0, 0.5, 0.02)[:, None]
         factor = np.where(shorter, between(np.nan_to_num(1 / share, nan=0.0), 0.1, 0.5), np.where(longer, GROW, 1.0))
         self.bends[runs], self.margins[runs] = bends * factor[:, None] ** 2, miss * correcting[:, None]
         self.boldness[runs] *= factor

@@ -33,7 +33,9 @@ class Twins(Move):
 
     @classmethod
     def applies(cls, space: Space, context: Context) -> bool:
-        return super().applies(space, context) and (context.box.integer is None or not context.box.integer.all())
+        # In float32 a last digit is so large that a rugged objective could pass for noise.
+        continuous = context.box.integer is None or not context.box.integer.all()
+        return super().applies(space, context) and continuous and space.box.low.dtype == torch.float64
 
     def outlook(self, runs: Array, rate: Array, value: Array) -> Array:
         return np.zeros_like(rate)
@@ -41,7 +43,7 @@ class Twins(Move):
     def claim(self, runs: Array, standing: Standing) -> Array:
         # A caller who rounds would turn a twin into a repeat, and a wide one would wait a whole batch for it.
         state, context = self._state, self._context
-        due = (state.ledger.told[runs] >= self.due[runs] * context.width[runs] ** 0.5) & (not state.rounds_points())
+        due = (context.spent[runs] >= self.due[runs] * context.width[runs] ** 0.5) & (not state.rounds_points())
         return np.where(due & ~context.texture.noisy[runs], NOW, NOT_NOW)
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
@@ -49,7 +51,7 @@ class Twins(Move):
         if not stage:
             self.original[runs], self.due[runs] = (
                 self._context.record(runs),
-                CHECK_GROWTH * self._state.ledger.told[runs],
+                CHECK_GROWTH * self._context.spent[runs],
             )
         twins = [cohort.point(self.original[runs])]
         inward = torch.where(box.to_unit(twins[0]) < 0.5, box.high, box.low)
