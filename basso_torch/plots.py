@@ -111,9 +111,18 @@ def partition(
     shown, feasible = points[::every, pair], result.history.feasible
     inside = np.ones(len(shown), bool) if feasible is None else feasible[::every]
     size = float(np.clip(2000 / max(len(shown), 1), 1, 9))
-    ax.scatter(*shown[inside].T, s=size, color=_BLUE, linewidths=0, zorder=3)
+    ax.scatter(shown[inside, 0], shown[inside, 1], s=size, color=_BLUE, linewidths=0, zorder=3)
     if not inside.all():
-        ax.scatter(*shown[~inside].T, s=size, color="0.45", marker="x", linewidths=0.6, zorder=3, label="infeasible")
+        ax.scatter(
+            shown[~inside, 0],
+            shown[~inside, 1],
+            s=size,
+            color="0.45",
+            marker="x",
+            linewidths=0.6,
+            zorder=3,
+            label="infeasible",
+        )
     best = known.flat(result.x).ravel()[pair]
     ax.scatter(best[0], best[1], marker="*", s=160, color="white", edgecolors="black", zorder=4)
     for axis, set_scale, variable in zip((ax.xaxis, ax.yaxis), (ax.set_xscale, ax.set_yscale), pair, strict=True):
@@ -166,7 +175,7 @@ def _with_legend(ax: "Axes", wanted: bool) -> "Axes":
 
 
 def _best_so_far(group: Any) -> tuple[Array, float]:
-    """Return (runs, evaluations), and -1 for runs that maximize or else 1. A run that ended early keeps its last value."""
+    """Return (runs, evaluations), and the sign of minimizing. A run that ended early keeps its last value."""
     members = [group] if isinstance(group, Result) or (len(group) and np.isscalar(group[0])) else list(group)
     curves = [
         (each.history if isinstance(each, Result) else History(np.empty(0), each)).best_so_far() for each in members

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from basso_torch.strategies.zoom.move import Cohort
 from torch.profiler import ProfilerActivity, profile
 
 import basso_torch as bt
 from basso_torch.models.quadratic import QuadraticLasso
-from basso_torch.strategies.zoom.move import Cohort
 from benchmarks.common import race, run_parts, timed
 
 # Each part is the time inside these functions, given as (file, function).

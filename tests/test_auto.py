@@ -4,7 +4,7 @@ import torch
 
 import basso_torch as bt
 from basso_torch.drivers.optimizer import Optimizer
-from basso_torch.strategies.zoom.context import Cohort
+from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.design import design_order, design_table
 from basso_torch.strategies.zoom.moves.newton import Newton
 from benchmarks import objectives

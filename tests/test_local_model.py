@@ -6,8 +6,9 @@ import torch
 from scipy import optimize
 from sklearn.gaussian_process.kernels import Matern
 
+from basso_torch.models.local_geometry import least_known
 from basso_torch.models.local_gp import LocalGP
-from basso_torch.models.local_step import Region, least_known, minimize_constrained, minimize_mean
+from basso_torch.models.local_step import Region, minimize_constrained, minimize_mean
 from basso_torch.models.programming import solve_program
 
 SIZES = (12, 30, 21)

@@ -162,7 +162,7 @@ def test_checkpoints_know_the_names_and_ask_for_objects(tmp_path):
         {"vectorized": False, "checkpoint": tmp_path / "run"},
     )
     first = run("fast", lambda p: p["f"](p["x"]), space, 20, **options)
-    with pytest.raises(bt.CheckpointError, match="object sin.*bounds="):
+    with pytest.raises(bt.CheckpointError, match=r"object sin.*bounds="):
         bt.Optimizer.load(tmp_path / "run")
     assert bt.Optimizer.load(tmp_path / "run", bounds=space).result().x == first.x
     for changes, message in (

@@ -85,9 +85,12 @@ class History:
         y = as_array("y", self.y) * (-1.0 if self.maximize else 1.0)
         usable = np.isfinite(without_penalties(np.where(np.isfinite(y), y, np.inf)[None])[0])
         unordered = np.zeros(x.shape[1], bool) if layout is None else layout.marked(lambda p: isinstance(p, Choice))
-        parts = (x if layout is None else layout.encode(x))[usable], y[usable], unordered, self.variables.suspects
+        variables = torch.from_numpy((x if layout is None else layout.encode(x))[usable])
+        suspects = None if self.variables.suspects is None else torch.from_numpy(self.variables.suspects)
         with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
-            return shares_of_variation(*(None if part is None else torch.from_numpy(part) for part in parts)).numpy()
+            return shares_of_variation(
+                variables, torch.from_numpy(y[usable]), torch.from_numpy(unordered), suspects
+            ).numpy()
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Return a row for each evaluation: y, best, then x0, x1, ... or the names, then feasible and g0, g1, ..."""
@@ -103,7 +106,7 @@ class History:
             )
             points = pandas.concat(map(pandas.DataFrame, flat), axis=1).set_axis(named.labels, axis=1)
 
-        def beside(columns: dict[str, Array]) -> "pandas.DataFrame":
+        def beside(columns: dict[str, Array]) -> Any:
             """A parameter keeps its name, so these gain underscores until theirs are free."""
             spellings = ((name + "_" * count for count in itertools.count()) for name in columns)
             names = [next(name for name in each if name not in points.columns) for each in spellings]

@@ -48,7 +48,7 @@ class BatchedKernel:
         parts = hyperparameters.split([slot.shape.numel() for slot in self._slots], 1) if self._slots else ()
         for slot, part in zip(self._slots, parts, strict=True):
             raw = part if slot.positive is None else slot.positive.inverse_transform(part.exp())
-            slot.module._parameters[slot.name] = raw.reshape(self._batch, *slot.shape)  # type: ignore[assignment]
+            slot.module._parameters[slot.name] = raw.reshape(self._batch, *slot.shape)
 
     def log_prior(self) -> Tensor | float:
         return sum(

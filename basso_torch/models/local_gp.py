@@ -43,13 +43,7 @@ class LocalGP:
 
     @classmethod
     def fit(
-        cls,
-        z: Tensor,
-        seen: Tensor,
-        y: Tensor,
-        lengthscales: Tensor,
-        noises: Tensor,
-        compress: bool = True,
+        cls, z: Tensor, seen: Tensor, y: Tensor, lengthscales: Tensor, noises: Tensor, compress: bool = True
     ) -> "LocalGP":
         """Fit for each of some hyperparameters, (batch, trials), and keep the likeliest.
 

@@ -1,4 +1,4 @@
-"""Where to go on a local model: the minimizer of its mean in the trust region, and the points that it knows least."""
+"""Where to go on a local model: the minimizer of its mean in the trust region."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from torch import Tensor
 from basso_torch.models.local_gp import LocalGP
 from basso_torch.models.programming import solve_program
 
-_NEWTON_STEPS = 3
+_NEWTON_STEPS = 3  # Two lose a little on the benchmarks, and six gain nothing.
 _DAMPINGS = 14  # Points on the Levenberg-Marquardt path, from Newton's step to a short one down the slope.
 _STIFF = 1e7  # The curvature, over the model's own, that holds a step on a bound.
 _FLATTEST = 1e-6  # The least curvature of a convexified Hessian, as a share of its greatest.
@@ -42,11 +42,11 @@ class Step:
 
 
 def minimize_mean(model: LocalGP, region: Region) -> Step:
-    """Take Newton steps. Each tries the whole path of damped steps (Moré 1978) on the mean itself, not its quadratic."""
+    """Take Newton steps. Each tries the whole path of damped steps (Moré 1978) on the mean itself."""
     z = torch.zeros_like(region.centre)
     start = value = model.mean(z)[..., :1]
     dampings = torch.logspace(-4.5, 2, _DAMPINGS, dtype=z.dtype, device=z.device)[:, None]
-    dampings[0] = 1e-9
+    dampings[:1].fill_(1e-9)
     normals = region.frame / torch.linalg.vector_norm(region.frame, dim=-1, keepdim=True)
     for count in range(_NEWTON_STEPS):
         slope, hessian = model.derivatives(z)
@@ -70,7 +70,7 @@ def minimize_mean(model: LocalGP, region: Region) -> Step:
     return Step(z, (start - value)[:, 0, 0], first_curvatures, first_axes)
 
 
-# Known constraints at points of the cube (batch, k): the nearest allowed points, and there g (batch, m) and its slopes.
+# Known constraints at points (batch, k) of the cube: the nearest allowed points, and there g and its slopes.
 Known = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 
 
@@ -113,23 +113,6 @@ def minimize_constrained(
     lowest, best = merits.nan_to_num_(torch.inf).min(1)
     z = torch.cat(visited, 1).take_along_dim(best[:, None, None], 1)
     return Step(z, merits[:, 0] - lowest, first_curvatures, first_axes, multipliers)
-
-
-def least_known(model: LocalGP, candidates: Tensor, count: int) -> Tensor:
-    """Pick `count` of `candidates` (batch, q, k) in turn by their variance, given the earlier ones: a pivoted Cholesky."""
-    if count == 1:
-        return candidates.take_along_dim(model.uncertainty(candidates).argmax(1)[:, None, None], 1)
-    covariance, picks = model.covariance(candidates), []
-    variances = covariance.diagonal(dim1=1, dim2=2)
-    for _ in range(count):
-        largest, pick = variances.max(1, keepdim=True)
-        column = covariance.take_along_dim(pick[..., None], 1)
-        covariance.baddbmm_(
-            (column / largest[..., None].clamp_min(1e-300)).mT.nan_to_num_(0.0, 0.0, 0.0), column, alpha=-1
-        )
-        variances.scatter_(1, pick, -torch.inf)
-        picks.append(pick)
-    return candidates.take_along_dim(torch.cat(picks, 1)[..., None], 1)
 
 
 def eigen(symmetric: Tensor) -> tuple[Tensor, Tensor]:

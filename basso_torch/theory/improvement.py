@@ -27,12 +27,12 @@ def uniform_improvement(
 
 def gp_improvement(x: Any, y: Any, low: Any, high: Any, level: float) -> tuple[float, Array]:
     """Fit proposal B's model to `x` (n, d) and `y` (n,). Returns its normal probability, and its proposal (d,)."""
-    from basso_torch.models.gp import PaddedGP, maximize_improvement
+    from basso_torch.models.gp import PaddedGP, log_expected_improvement, maximize
 
     points, values, box = _subregion(x, y, low, high)
     model = PaddedGP(box.to_unit(points), values, torch.ones_like(values, dtype=torch.bool)).fit()
     candidates = torch.from_numpy(Streams.from_seeds([0]).uniform(np.zeros(1, np.int64), 512, points.shape[-1]))
-    proposal = maximize_improvement(model, candidates)
+    proposal = maximize(log_expected_improvement(model), candidates)
     posterior = model.posterior(proposal[:, None, None])
     score = ((level - model.y_mean) / model.y_std - posterior.mean) / posterior.variance.clamp_min(1e-24).sqrt()
     return float(special.ndtr(score.item())), box.from_unit(proposal)[0].numpy()

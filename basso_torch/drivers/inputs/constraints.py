@@ -74,7 +74,7 @@ class Constraints:
             return variables
 
         def parts(run: int, x: Array) -> list[Array]:
-            point = whole(run, x) if layout is None else layout.decode(torch.from_numpy(whole(run, x)), None)
+            point: Any = whole(run, x) if layout is None else layout.decode(torch.from_numpy(whole(run, x)), None)
             found = [as_array(f"{f.name}'s value", f.fun(point.copy(), *f.args)).ravel() for f in self.functions]
             if layout is not None and len(curved):
                 flat = layout.flatten("x", list(point.values()))[0] if layout.names else point
@@ -89,7 +89,9 @@ class Constraints:
         limits = [(f.name, f.lower, f.upper) for f in self.functions] + [("", *curved[:, -2:].T)] * (len(curved) > 0)
         middle = (domain.low[0] / 2 + domain.high[0] / 2)[domain.searched]
         sample = parts(0, np.where(domain.integer[domain.searched], middle.round(), middle))
-        lower, upper = np.hstack([_limits(*each, len(part)) for each, part in zip(limits, sample, strict=True)])
+        lower, upper = np.hstack(
+            [_limits(name, low, high, len(part)) for (name, low, high), part in zip(limits, sample, strict=True)]
+        )
         exact = layout is None and all(f.jac is not None for f in self.functions)
         return Nonlinear(lambda run, x: np.concatenate(parts(run, x)), jacobian if exact else None, lower, upper)
 
@@ -111,7 +113,7 @@ def _linear_rows(name: str, given: Any, domain: Domain) -> Array:
         raise ValueError(
             f"{name}.A={brief(matrix)} has shape {matrix.shape}; pass finite numbers in {domain.variables} columns."
         )
-    for variable in np.flatnonzero(domain.choices & matrix.any(0)):
+    for variable in np.flatnonzero(domain.choices & matrix.any(0)).tolist():
         raise ValueError(f"{name} weighs {called(variable, domain.labels)}, which is a Choice; set its column to 0.")
     return np.column_stack([matrix, *_limits(name, given.lb, given.ub, len(matrix))])
 

@@ -91,10 +91,9 @@ class Domain:
 
     @cached_property
     def space(self) -> Space:
-        logarithms = self._marked(lambda parameter: isinstance(parameter, Integer) and parameter.logarithmic)
+        rounded = self._marked(lambda parameter: isinstance(parameter, Integer) and parameter.logarithmic)
         integer, choices, logarithms = (
-            mask[self.searched] if mask[self.searched].any() else None
-            for mask in (self.integer, self.choices, logarithms)
+            mask[self.searched] if mask[self.searched].any() else None for mask in (self.integer, self.choices, rounded)
         )
         with torch.inference_mode(False):
             low, high = (upload(np.ascontiguousarray(end[:, self.searched]), self.device) for end in self.usable)

@@ -207,7 +207,7 @@ def from_description(description: dict[str, Any]) -> Parameter:
     given = {name: value for name, value in description.items() if name != "kind"}
     if description["kind"] == "Choice":
         return Choice(list(map(_from_json, given["options"])), shape=given["shape"])
-    return {"Real": Real, "Integer": Integer}[description["kind"]](**given)
+    return Real(**given) if description["kind"] == "Real" else Integer(**given)
 
 
 def _shape(shape: Any) -> tuple[int, ...]:

@@ -102,7 +102,7 @@ def _rounded_copies(
     """Pair `points[among]` with pending rows. Returns both sides of the pairs, and their gaps, (pairs, d)."""
     space, ledger = session.domain.space, session.ledger
     # After a resume, points that were out are planned again.
-    out = np.isin(ledger.status[0], (PLANNED, ASKED) if session.resumed else ASKED) if len(among) else []
+    out = np.isin(ledger.status[0, : ledger.size[0] * (len(among) > 0)], (PLANNED, ASKED) if session.resumed else ASKED)
     if not len(pending := np.setdiff1d(np.flatnonzero(out), taken)):
         return pending, pending, np.zeros((0, space.dim))
     allowed = allowed[among][:, session.domain.searched]

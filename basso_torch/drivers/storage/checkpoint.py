@@ -138,11 +138,9 @@ class Checkpoint:
         self._expect(
             "parameters named", [p["name"] for p in header["parameters"] or []], [p["name"] for p in described]
         )
-        for saved, given in zip(header["parameters"] or [], described, strict=True):
-            for key in saved.keys() & given.keys():
-                self._expect(
-                    f"other bounds: {saved['name']!r} with {key}", json.dumps(saved[key]), json.dumps(given[key])
-                )
+        for old, new in zip(header["parameters"] or [], described, strict=True):
+            for key in (key for key in old if key in new):
+                self._expect(f"other bounds: {old['name']!r} with {key}", json.dumps(old[key]), json.dumps(new[key]))
         saved, given = np.stack([arrays["low"], arrays["high"]], -1), np.stack([domain.low, domain.high], -1)
         for run, variable in np.argwhere((saved != given).any(-1))[: domain.layout is None]:
             what = f"other bounds: {called(variable, domain.labels)} in"

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, Stateful, between, to_host
@@ -12,6 +11,9 @@ from basso_torch.state.space import Box
 from basso_torch.strategies.zoom.settings import Zoom
 from basso_torch.strategies.zoom.texture import Texture
 
+FIRST_RADIUS = 0.2  # As CMA-ES's users set its first step.
+ROUNDING = 1e-13  # A smaller relative gain is no progress.
+MAX_WIDTH = 64  # Rounds are sized for callers who take up to so many points at once. The filler serves the rest.
 SWEEP_EXTRA = 4  # A cycle of d probes also pays for its centre and its line.
 COARSEST = 1e-3  # An integer variable with a finer grain than this is as good as continuous.
 FEWEST_REPLICATES, MOST_REPLICATES = 5, 32  # Enough for a standard error, and for one that is hardly in doubt.
@@ -187,87 +189,3 @@ class Context(Stateful):
         self.weights[runs] = np.where(
             self.weights[runs] > 0, self.weights[runs], between(guess, 0, 1e150) * several[:, None]
         )
-
-
-class Cohort:
-    """Some of the runs: `runs` indexes host arrays, and `index` tensors on the device.
-
-    For all runs `index` is a slice, which is much faster, and gives views that must not be written to.
-    """
-
-    def __init__(self, state: Runs, context: Context, runs: Array) -> None:
-        self.state, self.context, self.runs = state, context, runs
-        everyone = len(runs) == state.space.runs
-        self.index: Tensor | slice = slice(None) if everyone else state.space.tensor(runs)
-        self.box: Box = context.box if everyone else context.box[self.index]
-
-    def only(self, among: Array) -> "Cohort":
-        """Return the part of it that a mask selects."""
-        return Cohort(self.state, self.context, self.runs[among])
-
-    def tensor(self, array: Array) -> Tensor:
-        return self.state.space.tensor(array)
-
-    def column(self, array: Array) -> Tensor:
-        """Send a number for each run to the device, as (runs, 1)."""
-        return self.state.space.tensor(array[:, None])
-
-    def fill(self, state: Tensor, value: float) -> None:
-        """Set these runs' part of `state`. Assigning a number by index would be an upload that waits."""
-        if isinstance(self.index, slice):
-            state.fill_(value)
-        else:
-            state.index_fill_(0, self.index, value)
-
-    def point(self, rows: Array) -> Tensor:
-        """Return the ordered variables of `rows`, (runs,) or (runs, q)."""
-        return self.context.ordered(self.state.ledger.at(self.runs if rows.ndim == 1 else self.runs[:, None], rows))
-
-    def unit(self, rows: Array) -> Tensor:
-        """Return `point` in the window's unit cube."""
-        return (self.box if rows.ndim == 1 else self.box[:, None]).to_unit(self.point(rows))
-
-    def from_unit(self, unit: Tensor) -> Tensor:
-        """Return the points for `unit` (runs, q, dim)."""
-        return self.box.from_unit(unit.transpose(0, 1)).transpose(0, 1)
-
-    def grain(self) -> Tensor:
-        """Return the smallest step that changes each coordinate, (runs, dim), as the objective sees it."""
-        rounding = self.context.ordered(self.state.rounding[self.index])
-        if self.context.narrowed.any():
-            rounding = rounding * (self.context.whole.half_width[self.index] / self.box.half_width)
-        return torch.maximum(self.box.grain, torch.minimum(8 * rounding, 2 * rounding + COARSEST))
-
-    def same_choices(self, row: Array, rows: Array) -> Array:
-        """Mark the `rows` (runs, n) with the choices of `row`. To a local model, the others are another function."""
-        ledger, choices = self.state.ledger, self.tensor(self.context.choices)
-        same = ledger.at(self.runs[:, None], rows) == ledger.at(self.runs, row)[:, None]
-        return to_host(same.index_select(-1, choices).all(-1))
-
-    def log_curvatures(self) -> tuple[Tensor, Tensor]:
-        """Return their centred logarithms, (runs, dim), with 0 where unknown, and their variance, (runs, 1)."""
-        curvature = self.context.curvature[self.index]
-        known = curvature.sign()
-        count = known.sum(-1, keepdim=True).clamp_min_(1)
-        logs = curvature.clamp_min(1e-300).log_().mul_(known)
-        logs = logs.addcdiv_(logs.sum(-1, keepdim=True), count, value=-1).mul_(known).clamp_(-14, 14)
-        return logs, (logs * logs).sum(-1, keepdim=True).div_(count)
-
-    def normal(self, *shape: int) -> Tensor:
-        """Return standard normal numbers (runs, *shape)."""
-        return self.state.uniform(self.runs, *shape).mul_(2).sub_(1 - 2.0**-53).erfinv_().mul_(2**0.5)
-
-    def orthogonal(self, count: int, dim: int) -> Tensor:
-        """Return unit vectors (runs, count, dim), of which each `dim` are the axes of a random rotation."""
-        turns, triangles = torch.linalg.qr(self.normal(-(-count // dim), dim, dim))
-        return (turns.mT * triangles.diagonal(dim1=2, dim2=3).sign()[..., None]).flatten(1, 2)[:, :count]
-
-    def known_constraints(self, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the allowed points nearest to `unit` (runs, dim), and there g (runs, m) and its slopes in the cube."""
-        known = self.state.space.known
-        assert known is not None
-        whole = self.context.with_choices(self.runs, self.box.from_unit(unit)[:, None])[:, 0]
-        allowed = self.state.admitted(self.runs, whole)
-        values, slopes = map(self.tensor, known.inequalities(self.runs, to_host(allowed.double())))
-        slopes = self.context.ordered(slopes) * (2 * self.box.half_width[:, None])
-        return self.box.to_unit(self.context.ordered(allowed)), values, slopes

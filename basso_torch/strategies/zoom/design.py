@@ -8,7 +8,7 @@ from torch import Tensor
 
 from basso_torch.state.arrays import Array, Stateful
 from basso_torch.state.runs import Runs
-from basso_torch.strategies.zoom.context import Cohort
+from basso_torch.strategies.zoom.cohort import Cohort
 
 
 @cache

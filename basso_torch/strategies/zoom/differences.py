@@ -6,7 +6,8 @@ from torch import Tensor
 
 from basso_torch.state.arrays import Array, Stateful, between
 from basso_torch.state.runs import Runs
-from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.moves.move import one_side_changed
 
 WIDENINGS = (1.0, 30.0, 1e3, 3e4)  # A failed step may mean noise, so the next differences are wider, in turn.

@@ -6,7 +6,8 @@ from torch import Tensor
 
 from basso_torch.state.arrays import Array, rank_in_run
 from basso_torch.state.runs import Runs
-from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.design import design_order, usual_block
 
 SPREAD = 8.0  # Steps, and how many sides take one, vary by this factor.

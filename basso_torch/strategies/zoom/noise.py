@@ -1,4 +1,4 @@
-"""What the moves under noise share: mirrored probes, and the average of their centres. See docs/algorithm.md, "Noise"."""
+"""What the moves under noise share: mirrored probes, and the average of their centres (docs/algorithm.md, "Noise")."""
 
 from collections.abc import Sequence
 
@@ -8,11 +8,9 @@ from torch import Tensor
 
 from basso_torch.state.arrays import Array, between
 from basso_torch.state.runs import Runs
-from basso_torch.strategies.zoom.context import Cohort, Context
-from basso_torch.strategies.zoom.moves.move import (
-    Move,
-    Standing,
-)
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.moves.move import Move, Standing
 
 SIGNAL = 5.0  # Times (d² / n)^(1/3): how many noise levels the probes should rise above the centre.
 RADII = (1e-9, 0.25)
@@ -20,6 +18,8 @@ RECENCY = 5.0  # The average weighs the t-th centre as t to this power (Shamir a
 REGRESSION_DIM = 12  # Up to so many variables, a few hundred noisy points can fix a model's curvature.
 METRIC_DIM = 64  # And up to so many, a long run can learn a metric.
 LONGEST = 0.3  # The metric stretches no probe beyond this share of the box.
+MEMORY = 5  # Rounds over which the noise level is averaged.
+INSIDE = 0.003  # Aim inside the constraints by this share of their variation, or by half their noise.
 REPLICATES = 2  # Of the centre in each round, for the noise level.
 
 
@@ -70,7 +70,12 @@ class NoisyMove(Move):
             self.metric[cohort.index] = turned * factors.nan_to_num_(1.0)[:, None] @ axes.mT
 
     def mirrored(self, cohort: Cohort, middle: Tensor, steps: Tensor, pairs: Array) -> tuple[Tensor, Array]:
-        """Return the centre's replicates, and then `middle` (runs, d) plus and minus each of `steps` (runs, pairs, d)."""
+        """Return the centre's replicates, and `middle` (runs, d) plus and minus each of `steps` (runs, q, d)."""
+        if (box := cohort.box).integer is not None:  # A step of under 1 must still change an integer now and then.
+            steps = (
+                steps
+                + (self._state.uniform(cohort.runs, *steps.shape[1:]) - 0.5) * (1.5 * box.grain * box.integer)[:, None]
+            )
         around = torch.stack([steps, -steps], 2).flatten(1, 2).add_(middle[:, None])
         unit = torch.cat([self.centre[cohort.index][:, None].expand(-1, REPLICATES, -1), around], 1)
         return cohort.from_unit(unit.clamp_(0, 1)), REPLICATES + 2 * pairs
@@ -82,7 +87,7 @@ class NoisyMove(Move):
             [ledger.score[runs[:, None], rows][..., None], ledger.constraints[runs[:, None], rows]], -1
         )
         outputs = np.where(np.isfinite(values)[..., None], outputs, np.nan)
-        centre, new = _mean(outputs[:, :REPLICATES]), np.maximum(1 / (self.rounds[runs] + 1), 0.2)
+        centre, new = _mean(outputs[:, :REPLICATES]), np.maximum(1 / (self.rounds[runs] + 1), 1 / MEMORY)
         variances = np.square(outputs[:, 0] - outputs[:, 1]) / 2
         self.variance[runs] = blend(self.variance[runs], variances[:, 0], new)
         self.scatter[runs] = blend(self.scatter[runs], variances[:, 1:], new[:, None])
@@ -90,11 +95,12 @@ class NoisyMove(Move):
         # On a slope or a saddle the probes may not rise on average, but they still differ.
         rises = outputs[:, REPLICATES:, 0] - centre[:, :1]
         self.rise[runs] = blend(
-            self.rise[runs], np.maximum(_mean(rises), 0.5 * _mean(np.abs(rises))), np.maximum(new, 0.4)
+            self.rise[runs], np.maximum(_mean(rises), 0.5 * _mean(np.abs(rises))), np.maximum(new, 2 / MEMORY)
         )
-        wanted = SIGNAL * (context.dim**2 / ledger.told[runs]) ** 1 / 3 * np.sqrt(self.variance[runs])
-        factor = between(np.nan_to_num(wanted / self.rise[runs], nan=2.0), 0.3, 2.0) ** (0.25 * pace)
-        factor = np.where(np.isinf(values).sum(1) > np.isfinite(values).sum(1), 0.7, factor)
+        wanted = SIGNAL * (context.dim**2 / ledger.told[runs]) ** (1 / 3) * np.sqrt(self.variance[runs])
+        # The rise goes with the square of the radius, and a round goes half the way. Failures call for a smaller one.
+        ratio = np.where(np.isinf(values).sum(1) > np.isfinite(values).sum(1), 0.0, wanted / self.rise[runs])
+        factor = between(np.nan_to_num(ratio, nan=np.inf), 0.3, 2.0) ** (pace / 4)
         radius = between(self.radius[runs] * factor, *RADII)
         self.rise[runs] *= np.square(radius / self.radius[runs])
         self.radius[runs], self.rounds[runs] = radius, self.rounds[runs] + 1
@@ -103,7 +109,7 @@ class NoisyMove(Move):
     def advance(self, cohort: Cohort, rows: Array, values: Array, centre: Tensor) -> None:
         """Go to `centre` (runs, d), or back to the record from a centre that failed."""
         runs, index, context, ledger = cohort.runs, cohort.index, self._context, self._state.ledger
-        works = np.isfinite(values[:, :REPLICATES]).any(1)
+        works = np.isfinite(values[:, :REPLICATES]).sum(1) > 0
         holds = (self.limits[runs] <= self._state.space.tolerance).all(1) & (
             ledger.breach[runs, rows[:, 0]] <= self._state.space.tolerance
         )
@@ -114,7 +120,7 @@ class NoisyMove(Move):
             weight = np.where(context.favoured[runs], weight * holds, works)
             context.favoured[runs] |= holds & works
         fresh = self.centre[index] if self._state.space.constrained else centre
-        context.favourite[index] = context.favourite[index].lerp(fresh, cohort.column(weight * 1.0))
+        context.favourite[index] = context.favourite[index].lerp(fresh, cohort.column(weight.astype(float)))
         if not works.all():
             centre = torch.where(cohort.column(works), centre, cohort.unit(context.record(runs)))
         self.centre[index] = centre if self._state.space.known is None else cohort.known_constraints(centre)[0]

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from basso_torch.state.arrays import Array, Stateful
-from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.context import ROUNDING, Context
 from basso_torch.strategies.zoom.moves.move import HORIZON, Move, Standing
 
 CATCH_UP = 0.5  # The share of its deficit that a search must be able to make up within the horizon.
 PATIENCE, LONG_PATIENCE = 3.0, 30.0  # Sweeps without progress; the longer one while a move has reason to go on.
-_ROUNDING = 1e-13  # A smaller relative gain is no progress.
+QUICKER = 3.0  # Both are so many times shorter where a local model makes restarts cheap.
 _TINY = np.finfo(float).tiny
 
 
@@ -56,7 +56,7 @@ class Schedule(Stateful):
         priority = share * (1 + wait / self._context.sweeps(runs[:, None], costs))
         # Before a search is given up, every move that has a claim gets another try.
         stall = standing.stall[:, None]
-        priority[(stall > np.where(self._context.quick[runs, None], 1.0, PATIENCE)) & (wait >= stall)] += 1e6
+        priority[(stall > PATIENCE / self._haste(runs)[:, None]) & (wait >= stall)] += 1e6
         self.playing[runs] = np.where(claims < 0, claims, priority).argmax(1)
 
     def account(self, runs: Array, gain: Array, cost: Array) -> None:
@@ -76,17 +76,19 @@ class Schedule(Stateful):
     def over(self, runs: Array, standing: Standing) -> Array:
         """Whether each search has converged, or gains too little to catch up with the incumbent."""
         gained = self._context.value(runs, self.mark[runs]) - standing.value
-        progress = (gained > _ROUNDING * np.abs(standing.value)) & (
+        progress = (gained > ROUNDING * np.abs(standing.value)) & (
             np.maximum(HORIZON * standing.top, gained) > standing.deficit
         )
         self.mark[runs[progress]], self.stall[runs[progress]] = self._context.record(runs[progress]), 0
         standing.stall[progress] = 0
         stall, trailing = standing.stall, standing.deficit > 0
-        quick = self._context.quick[runs]
-        if not (over := stall > np.where(quick, np.where(trailing, 1.0, 1.0), PATIENCE)).any():
+        if not (over := stall * self._haste(runs) > PATIENCE).any():
             return over
         going_on = np.zeros(len(runs), bool)
         for place, move in enumerate(self._moves):
             untried = (self.wait[runs, place] >= stall) & (move.claim(runs, standing) >= 0)
             going_on |= move.persists(runs, standing) | (untried & ~trailing)
-        return over & (~going_on | (stall > np.where(quick, 10.0, LONG_PATIENCE)))
+        return over & (~going_on | (stall * self._haste(runs) > LONG_PATIENCE))
+
+    def _haste(self, runs: Array) -> Array:
+        return 1 + (QUICKER - 1) * self._context.quick[runs]

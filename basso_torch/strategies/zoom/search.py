@@ -11,15 +11,14 @@ from basso_torch.state.ledger import ASKED
 from basso_torch.state.runs import Runs
 from basso_torch.strategies.protocols import Recommendation, Search
 from basso_torch.strategies.zoom import window
-from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import FIRST_RADIUS, MAX_WIDTH, Context
 from basso_torch.strategies.zoom.filler import Filler
 from basso_torch.strategies.zoom.moves import MOVES
 from basso_torch.strategies.zoom.moves.move import DONE, Move, Standing
 from basso_torch.strategies.zoom.schedule import Schedule
 from basso_torch.strategies.zoom.settings import Zoom
 
-FIRST_RADIUS = 0.2  # As CMA-ES's users set its first step.
-MAX_WIDTH = 64  # Rounds are sized for callers who take up to so many points at once. The filler serves the rest.
 Batch = tuple[Array, Tensor, Array]  # Runs, their points (runs, most, d), and how many of them are real.
 
 
@@ -67,7 +66,7 @@ class ZoomSearch(Search):
         context.set_record(runs, np.where(resumed, best, -1))
         if self._huge:
             window.frame_start(self._cohort(runs), np.where(resumed & ~(first & self.guessed[runs]), best.clip(0), -1))
-        context.radius[runs] = np.where(resumed, FIRST_RADIUS, 0.1)
+        context.radius[runs] = np.where(resumed, FIRST_RADIUS, FIRST_RADIUS / 2)  # A restart should stay in its basin.
         context.uneven[runs] = context.polished[runs] = context.modelled[runs] = False
         context.texture.reset(runs)
         cohort = self._cohort(runs)

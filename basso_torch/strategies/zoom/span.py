@@ -9,15 +9,17 @@ from torch import Tensor
 
 from basso_torch.state.arrays import Array, Stateful, between
 from basso_torch.state.runs import Runs
-from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import MAX_WIDTH, Context
 from basso_torch.strategies.zoom.moves.move import TINY, can_descend
-from basso_torch.strategies.zoom.trust_region import TrustRegion
+from basso_torch.strategies.zoom.trust_region import Feed, TrustRegion
 
 MEMORY = 3  # Earlier slopes in the basis, and as many steps.
 SHARE = 0.3  # Of a slope's cost, that the model may add.
 PER_DIRECTION = (4, 8)  # The fewest and the most evaluations for each direction of the basis.
 FLATTENING = 0.3  # The slope also enters with its entries raised to this power, which frees its weak coordinates.
 REACH = 8.0  # The side of the model's cube, in lengths of the last step.
+FREE_CYCLES = 30  # In so many cycles of a search, the model proposes one point at a time, however long the run.
 _FRESH = 3  # Directions that need no memory: the line's step, the slope and the flattened slope.
 
 
@@ -31,13 +33,11 @@ class Span(Stateful):
         self.slopes, self.centres = space.zeros(MEMORY, dim), space.zeros(MEMORY, dim)  # Newest first.
         self.cycles, self.left, self.best_row = (np.zeros(runs, np.int64) for _ in range(3))
         self.best_place = space.zeros(self._size)
-        self.rows, self.places = np.full((runs, 64), -1, np.int64), space.zeros(64, self._size)  # Of the last round.
+        # The points of the last round.
+        self.rows, self.places = np.full((runs, MAX_WIDTH), -1, np.int64), space.zeros(MAX_WIDTH, self._size)
 
     def reset(self, cohort: Cohort) -> None:
         self.cycles[cohort.runs] = 0
-
-    def wanted(self, runs: Array) -> Array:
-        return self._context.texture.kinked[runs] < 2.0
 
     def begin(self, cohort: Cohort, row: Array, centre: Tensor, slope: Tensor) -> None:
         """Start at `row`, where a line led from `centre`, at which `slope` was measured. Both are (runs, d)."""
@@ -49,9 +49,8 @@ class Span(Stateful):
         directions = torch.cat([fresh, earlier], 1)[:, : self._size]
         self.region.live[runs] = live = np.minimum(_FRESH + 2 * self.cycles[runs], self._size)
         # Directions that coincide, as the first step and slope do, leave room for a random one.
-        directions = directions / directions.norm(dim=-1, keepdim=True).clamp_min_(TINY) + 1e-9 * cohort.normal(
-            1, slope.shape[1]
-        )
+        directions = directions / directions.norm(dim=-1, keepdim=True).clamp_min_(TINY)
+        directions += 1e-9 * cohort.normal(1, slope.shape[1])
         basis, triangle = torch.linalg.qr(directions.mT)
         side = REACH * fresh[:, :1].norm(dim=-1, keepdim=True)
         self.basis[index] = basis.mT * triangle.diagonal(dim1=1, dim2=2).sign()[..., None] * side
@@ -62,15 +61,14 @@ class Span(Stateful):
         cohort.fill(self.best_place, 0.5)
         self.cycles[runs] += 1
         self.left[runs] = between(np.full(len(runs), self._budget), *(each * live for each in PER_DIRECTION))
-        self.region.reset(cohort, 0.06 / np.sqrt(live))
-        self.region.forget(runs)
-        self.region.steps[runs] *= self.cycles[runs] > 30
+        self.region.reset(cohort, 1 / (2 * REACH * np.sqrt(live)))  # Half the last step.
+        self.region.steps[runs] *= self.cycles[runs] > FREE_CYCLES
 
     def plan(self, cohort: Cohort) -> tuple[Tensor, Array]:
         runs, index = cohort.runs, cohort.index
         new = int((self.rows[runs] >= 0).sum(1).max())
         places, count = self.region.propose(
-            cohort, self.best_row[runs], self.best_place[index], self.rows[runs, :new], self.places[index, :new]
+            cohort, Feed(self.best_row[runs], self.best_place[index], self.rows[runs, :new], self.places[index, :new])
         )
         places, count = places[:, : self.rows.shape[1]], np.minimum(count, self.rows.shape[1])
         self.places[index, : places.shape[1]] = places

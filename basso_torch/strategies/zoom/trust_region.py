@@ -1,4 +1,4 @@
-"""A trust-region search on a local Gaussian process, in a metric that it learns: docs/algorithm.md, "The local model".
+"""A trust-region search on a local Gaussian process: docs/algorithm.md, "The local model".
 
 It works in the unit cube of k coordinates. The move that owns it says what they stand for, and feeds it points.
 """
@@ -9,357 +9,268 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from basso_torch.models.local_geometry import least_known, reshaped, unspanned_directions
 from basso_torch.models.local_gp import JITTER, LocalGP
-from basso_torch.models.local_step import Known, Region, Step, eigen, least_known, minimize_constrained, minimize_mean
+from basso_torch.models.local_step import Known, Region, Step, minimize_constrained, minimize_mean
 from basso_torch.state.arrays import Array, Stateful, between, to_host
-from basso_torch.state.ledger import VOID
-from basso_torch.state.regions import PENALTY_JUMP
 from basso_torch.state.runs import Runs
-from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import MAX_WIDTH, ROUNDING, Context
+from basso_torch.strategies.zoom.neighbourhood import Neighbourhood, Neighbours, model_size
 
-FARTHEST = 300.0  # In trust radii. Points beyond only strain the model.
+# Lengths in trust radii.
+FARTHEST = 300.0  # Points beyond only strain the model.
 NEAR = 2.5  # With fewer than k + 2 points this near, a failed step blames the points and not the radius.
 SHORTEST = 1e-3  # A shorter step says that the model's minimum is reached.
-SMALLEST = 1e-10  # The radius at which a search has converged.
-LENGTHSCALES = (0.3, 100.0)  # In trust radii.
+PROBE = 0.5  # Of a point that is meant to inform the model. A shorter step counts as inside the region.
+DESIGN_STEP = 1.2  # Over √k: a first step along a coordinate, which is then about a fifth of the cube.
+LENGTHSCALES, FIRST_LENGTHSCALE = (0.3, 100.0), 4.0
 LENGTH_CHANGE = 1.7  # Each step also tries a lengthscale this many times longer or shorter.
+
+GOOD_RATIO, GROW = 0.5, 2.0  # A step with this step ratio sets the radius to this many times its length.
+SHRINK, SHRINK_INSIDE = 0.8, 0.6  # After a failed step to the edge, and after one that stopped short of it.
 METRIC_RATE = 0.9  # Over √k: the power of the Hessian by which one step changes the metric.
-FLATTEST = 300.0  # One step takes no curvature as more than this many times below the greatest.
-LONGEST = 0.5  # Over √k: the longest axis of the region, in widths of the cube.
+MARGIN, WIDEST_MARGIN = 0.3, 0.02  # Aim inside a constraint by this share of the last error, and of its size at most.
+SMALLEST = 1e-10  # The radius, in the cube, at which a search has converged.
+PATIENCE = 4  # It also has after this many times k + 3 evaluations without gain.
 FREE_STEPS = 250  # After every so many steps, each proposes one point more. This bounds the time of long runs.
 DESIGN, STEP, GEOMETRY = range(3)  # What the first point of a round is for.
 
 
 @dataclass(frozen=True)
-class Neighbours:
-    region: Region
-    z: Tensor  # (runs, n, k), nearest first.
-    distance: Tensor  # (runs, n)
-    outputs: Tensor  # (runs, n, 1 + m); NaN while unknown.
-    order: Tensor  # (runs, kept): the places, among the candidates, of the points that are kept.
+class Feed:
+    """What the owner hands over for a step."""
+
+    centre_row: Array  # (runs,)
+    centre: Tensor  # (runs, k)
+    rows: Array  # (runs, n): points that the region has not seen, with -1 for padding,
+    places: Tensor  # (runs, n, k): and where they are.
+    known: Known | None = None
+    grain: Tensor | None = None  # (runs, k): the spacing of integer coordinates, and 0 for the others.
 
 
 class TrustRegion(Stateful):
     def __init__(self, state: Runs, context: Context, size: int, sees_copies: bool = False) -> None:
-        """With `sees_copies`, its owner feeds it the rounded copy of a point too, which then replaces the point."""
         space, runs = state.space, state.space.runs
         self._state, self._context, self._size = state, context, size
-        self._sees_copies = sees_copies
-        self._kept = int(_neighbours(np.array(size))) + size
+        self.points = Neighbourhood(state, size, sees_copies)
         self.live = np.full(runs, size, np.int64)  # The coordinates that are in use; the others pad.
         self.frame = space.zeros(size, size)  # The metric times the trust radius.
         self.growth, self.radius = np.ones(runs), np.ones(runs)  # What the frame is still to grow by, and its size.
-        self.rows, self.places = np.full((runs, self._kept), -1, np.int64), space.zeros(self._kept, size)
         self.lengthscale, self.jitter = np.ones(runs), np.zeros(runs)
         self.fresh = np.ones(runs, bool)
         self.steps, self.failures, self.idle = (np.zeros(runs, np.int64) for _ in range(3))
-        # Of the round that is out: its centre and kind, and the step's length and predicted reduction.
+        # Of the round that is out: its centre and kind, and the step's length, predicted reduction and constraints.
         self.centre_row, self.kind = np.zeros(runs, np.int64), np.zeros(runs, np.int64)
         self.length, self.predicted = np.zeros(runs), np.zeros(runs)
-        self.multipliers, self.expected, self.errors = (np.zeros((runs, space.constraints)) for _ in range(3))
-        self._candidates: tuple[Array, Tensor] | None = None
+        self.expected, self.errors, self.multipliers = (np.zeros((runs, space.constraints)) for _ in range(3))
 
     def reset(self, cohort: Cohort, radius: Array) -> None:
-        """Start with a round region, whose `radius` is the root mean square of a step's coordinates."""
+        """Start with no points and a round region, whose `radius` is the root mean square of a step's coordinates."""
         runs = cohort.runs
         identity = torch.eye(self._size, dtype=torch.float64, device=self.frame.device)
         self.frame[cohort.index] = identity * cohort.column(radius * np.sqrt(self.live[runs]))[..., None]
         self.growth[runs], self.radius[runs], self.fresh[runs] = 1.0, radius, True
-        self.lengthscale[runs], self.jitter[runs] = 4.0, JITTER
+        self.lengthscale[runs], self.jitter[runs] = FIRST_LENGTHSCALE, JITTER
         self.failures[runs] = self.idle[runs] = self.multipliers[runs] = self.errors[runs] = 0
+        self.points.forget(runs)
 
     def rescale(self, cohort: Cohort, lengths: Tensor) -> None:
         """Start the metric again from `lengths` (runs, k) along the coordinates, at the same volume."""
         volume = torch.linalg.slogdet(self.frame[cohort.index]).logabsdet[:, None] / self._size
         self.frame[cohort.index] = torch.diag_embed((lengths * volume.exp()).clamp_max_(1))
 
-    def forget(self, runs: Array) -> None:
-        self.rows[runs] = -1
-
     def converged(self, runs: Array) -> Array:
-        return (self.radius[runs] * self.growth[runs] < SMALLEST) | (self.idle[runs] > 10 + 4 * self.live[runs])
+        return (self.radius[runs] * self.growth[runs] < SMALLEST) | (self.idle[runs] > PATIENCE * (self.live[runs] + 3))
 
     def count(self, runs: Array) -> Array:
-        """Return how many points a step proposes."""
+        """Return how many points a step proposes. Beyond half a model's points, they would crowd each other out."""
         width = self._context.width[runs]
         wanted = -(-np.minimum(1 + self.steps[runs] // FREE_STEPS, 2 * self._size) // width) * width
-        return np.minimum(wanted, np.maximum(_neighbours(self.live[runs]) // 2, 16))  # More would crowd each other out.
+        return np.minimum(wanted, np.maximum(model_size(self.live[runs]) // 2, 16))
 
-    def propose(
-        self,
-        cohort: Cohort,
-        centre_row: Array,
-        centre: Tensor,
-        rows: Array,
-        places: Tensor,
-        known: Known | None = None,
-        grain: Tensor | None = None,
-    ) -> tuple[Tensor, Array]:
-        """Return points of the cube (runs, q, k), and how many are real.
-
-        `centre` (runs, k) is the place of `centre_row`. `rows` (runs, n) and `places` (runs, n, k) are points that the
-        region has not seen, with row -1 for padding. `grain` (runs, k) is the spacing of integer coordinates, or 0.
-        """
-        runs, live = cohort.runs, self.live[cohort.runs]
-        rows = np.concatenate([centre_row[:, None], self.rows[runs], rows], 1)
-        places = torch.cat([centre[:, None], self.places[cohort.index], places], 1)
-        outputs, rows = self._outputs(runs, rows)
-        near = self._nearest(cohort, places, rows, outputs)
-        self.centre_row[runs] = centre_row
-
-        have, planned = np.isfinite(outputs[..., 0]).sum(1), (rows >= 0).sum(1)
-        designing, count = (have <= live) & ((planned <= live) | (have < 2)), self.count(runs)
-        report = torch.cat([near.order.double(), self.frame[cohort.index].square().sum((1, 2))[:, None]], 1)
-        if designing.all():
-            z, read = None, to_host(report)
+    def propose(self, cohort: Cohort, feed: Feed) -> tuple[Tensor, Array]:
+        """Return points of the cube (runs, q, k), and how many are real."""
+        runs, live, count = cohort.runs, self.live[cohort.runs], self.count(cohort.runs)
+        region, near = self._look_around(cohort, feed)
+        # A model needs k + 1 points. Once they are planned, it starts on those that have their values.
+        ready = (near.known > live) | ((near.present > live) & (near.known > 1))
+        facts = {"order": near.order, "size": region.frame.square().sum((1, 2))}
+        if ready.any():
+            z, read = self._from_model(cohort, region, near, feed, ready, count, facts)
         else:
-            z, read = self._from_model(
-                cohort, near, np.minimum(planned, _neighbours(live)), count, ~designing, report, known, grain
-            )
-        if designing.any():
-            width = np.minimum(self._context.width[runs], count)
-            count = np.where(
-                designing,
-                np.maximum(between(live + 1 - planned, 1, np.maximum(live // 4, 1)), width),
-                count,
-            )
-            design = self._design(cohort, near, int(count.max()))
-            z = (
-                design
-                if z is None
-                else torch.where(cohort.column(designing)[..., None], design, _padded(z, count.max()))
-            )
-            self.kind[runs[designing]] = DESIGN
-
-        kept = near.order.shape[1]
-        self.rows[runs] = -1
-        self.rows[runs, :kept] = np.take_along_axis(rows, read[:, :kept].astype(np.int64), 1)
-        self.places[cohort.index, :kept] = places.take_along_dim(near.order[..., None], 1)
-        self.radius[runs], self.fresh[runs] = np.sqrt(read[:, kept] / (self._size * live)), False
-        assert z is not None
-        return near.region.to_cube(z), count
+            z, read = region.centre, _read(facts)
+        self.points.keep(runs, near, read["order"])
+        self.radius[runs] = np.sqrt(read["size"] / (self._size * live))
+        self.centre_row[runs], self.fresh[runs] = feed.centre_row, False
+        if not ready.all():
+            # The design goes in parts, each from the best point so far.
+            part = between(live + 1 - near.present, 1, np.maximum(live // 4, 1))
+            count = np.where(ready, count, np.maximum(part, np.minimum(self._context.width[runs], count)))
+            design = self._design(cohort, region, near, int(count.max()))
+            z = torch.where(cohort.column(ready)[..., None], _padded(z, count.max()), design)
+            self.kind[runs[~ready]] = DESIGN
+        return region.to_cube(z), count
 
     def learn(self, runs: Array, rows: Array, values: Array) -> None:
         """Resize the region by the step ratio: the reduction that came over the one that was predicted."""
         centre, kind, length = self._context.value(runs, self.centre_row[runs]), self.kind[runs], self.length[runs]
-        reduction, gain = centre - values[:, 0], centre - np.fmin.reduce(values, 1)
-        judged, count = (kind == STEP) & ~np.isnan(reduction), (~np.isnan(values)).sum(1)
-        good = reduction > 0.5 * self.predicted[runs]
-        change = np.where(
-            reduction > 0,
-            np.where(good, between(2.0 * length, 0.5, 2.0), between(1.5 * length, 0.7, 1.0)),
-            np.where(length > 0.5, 0.8, 0.6),
-        )
+        reduction, count = centre - values[:, 0], (~np.isnan(values)).sum(1)
+        judged, good = (kind == STEP) & ~np.isnan(reduction), reduction > GOOD_RATIO * self.predicted[runs]
+        after_gain = between(GROW * length, np.where(good, 1 / GROW, SHRINK), np.where(good, GROW, 1.0))
+        change = np.where(reduction > 0, after_gain, np.where(length > PROBE, SHRINK, SHRINK_INSIDE))
         # In many dimensions one point says little, since the model is short of points in most directions.
-        pace = (3.0 * np.minimum(count, self.live[runs]) / self.live[runs]) ** 0.5
-        self.growth[runs] *= np.where(judged, np.where(change < 1, change**pace, change), 1.0)
-        self.growth[runs] *= np.where(np.isinf(values[:, 0]) & (kind != STEP), 0.7, 1.0)
+        pace = np.sqrt(3 * np.minimum(count, self.live[runs]) / self.live[runs])
+        change = np.where(
+            judged, np.where(change < 1, change**pace, change), np.where(np.isinf(values[:, 0]), SHRINK, 1)
+        )
+        self.growth[runs] *= change
         self.failures[runs] = np.where(judged & (reduction > 0), 0, self.failures[runs] + (kind != DESIGN))
-        self.idle[runs] = np.where(gain > 1e-13 * np.abs(centre), 0, self.idle[runs] + count)
+        gained = centre - np.fmin.reduce(values, 1) > ROUNDING * np.abs(centre)
+        self.idle[runs] = np.where(gained, 0, self.idle[runs] + count)
         if self._state.space.constraints:
             error = np.abs(self._state.ledger.constraints[runs, rows[:, 0]] - self.expected[runs])
             self.errors[runs] = np.where(judged[:, None] & np.isfinite(error), error, self.errors[runs])
 
-    def _outputs(self, runs: Array, rows: Array) -> tuple[Array, Array]:
-        """Return each candidate's rise above the centre and constraints, and `rows` with -1 for those to drop."""
-        ledger = self._state.ledger
-        scores = ledger.score[runs[:, None], rows]
-        rises = scores - scores[:, :1]
-        size = np.sort(np.where((rows >= 0) & (rises != 0), np.abs(rises), np.nan), 1)
-        typical = np.maximum(size[np.arange(len(runs)), np.isfinite(size).sum(1) // 2], np.abs(scores[:, 0]))
-        failed = (
-            np.isinf(rises)
-            | (rises > PENALTY_JUMP * typical[:, None])
-            | np.isinf(ledger.violation[runs[:, None], rows])
-        )
-        dropped = failed | (rows < 0) | (rows == rows[:, :1])
-        if self._sees_copies and self._state.rounded[0]:
-            dropped |= ledger.status[runs[:, None], rows] == VOID
-        dropped[:, 0] = False
-        outputs = np.concatenate([rises[..., None], ledger.constraints[runs[:, None], rows]], -1)
-        return np.where(dropped[..., None], np.nan, outputs), np.where(dropped, -1, rows)
-
-    def _nearest(self, cohort: Cohort, places: Tensor, rows: Array, outputs: Array) -> Neighbours:
+    def _look_around(self, cohort: Cohort, feed: Feed) -> tuple[Region, Neighbours]:
         runs, live = cohort.runs, self.live[cohort.runs]
         frame = self.frame[cohort.index] * cohort.column(self.growth[runs])[..., None]
         held = None if (live == self._size).all() else cohort.tensor((np.arange(self._size) >= live[:, None])[:, None])
-        region = Region(places[:, :1], frame, torch.linalg.inv_ex(frame).inverse, held)
-        z, present = region.to_local(places), (rows >= 0).sum(1)
-        distance = torch.linalg.vector_norm(z, dim=-1).masked_fill_(cohort.tensor(rows < 0), torch.inf)
-        distance, order = distance.topk(min(self._kept, present.max()), largest=False)
-        z = z.take_along_dim(order[..., None], 1).masked_fill_(distance.isinf()[..., None], 0.0)
-        if (fitting := self.fresh[runs] & (present > live + 1)).any():
+        region = Region(feed.centre[:, None], frame, torch.linalg.inv_ex(frame).inverse, held)
+        near = self.points.nearest(cohort, region, feed.centre_row, feed.rows, feed.places)
+        if (fitting := self.fresh[runs] & (near.present > live + 1)).any():
             # Among points that others have left, the region need be no larger than it takes to hold enough of them.
-            enough = distance.gather(1, cohort.column(np.minimum(live + 1, present - 1))).clamp_(1e-6, 1.0)
-            scale = torch.where(cohort.column(fitting), enough, 1.0)[..., None]
+            enough = near.distance.gather(1, cohort.column(np.minimum(live + 1, near.present - 1)))
+            scale = torch.where(cohort.column(fitting), enough.clamp_(SHORTEST**2, 1.0), 1.0)[..., None]
             region = replace(region, frame=frame * scale, inverse=region.inverse / scale)
-            z, distance = z / scale, distance / scale[..., 0]
+            near = replace(near, z=near.z / scale, distance=near.distance / scale[..., 0])
         self.frame[cohort.index], self.growth[runs] = region.frame, 1.0
-        return Neighbours(region, z, distance, cohort.tensor(outputs).take_along_dim(order[..., None], 1), order)
+        return region, near
 
     def _from_model(
         self,
         cohort: Cohort,
+        region: Region,
         near: Neighbours,
-        size: Array,
-        count: Array,
+        feed: Feed,
         ready: Array,
-        report: Tensor,
-        known: Known | None,
-        grain: Tensor | None,
-    ) -> tuple[Tensor, Array]:
-        """Fit the `size` nearest points, and return `count` points z, with `report` read on the host."""
-        runs, live, n = cohort.runs, self.live[cohort.runs], int(size.max())
-        place, distance, outputs = np.arange(n), near.distance[:, :n], near.outputs[:, :n]
-        seen = (distance < FARTHEST) | cohort.tensor(place < live[:, None] + 2)
-        seen &= cohort.tensor(place < size[:, None]) & ~outputs[..., 0].isnan()
-        sizes = outputs.abs().masked_fill_(~seen[..., None], torch.nan)
-        units = sizes.masked_fill_(sizes == 0, torch.nan).nanmedian(1, keepdim=True).values.nan_to_num_(1.0)
-        y = (outputs / units).nan_to_num_(0.0).clamp_(-1e100, 1e100)
-        lengthscales = self._trials(runs)
-        model = LocalGP.fit(near.z[:, :n], seen, y, cohort.tensor(lengthscales), cohort.column(self.jitter[runs]))
-        step = self._step(cohort, model, near.region, units[:, 0], known, grain)
-
-        length = torch.linalg.vector_norm(step.z[:, 0], dim=-1)
-        crowd = (near.distance < NEAR).sum(1)
-        novelty = torch.linalg.vector_norm(near.z - step.z, dim=-1).amin(1)
-        facts = [model.chosen, length, model.expanded(step.reduction) * units[:, 0, 0], crowd, novelty]
-        parts = [report, torch.stack([fact.double() for fact in facts], 1)]
+        count: Array,
+        facts: dict[str, Tensor],
+    ) -> tuple[Tensor, dict[str, Array]]:
+        """Return `count` points z from a model, and `facts` as read on the host."""
+        runs, live = cohort.runs, self.live[cohort.runs]
+        size = np.minimum(near.present, model_size(live))
+        change = LENGTH_CHANGE ** (np.where(self.steps[runs, None] % 2, -1, 1) * [0, 1])
+        lengthscales = between(self.lengthscale[runs, None] * change, *LENGTHSCALES)
+        model, units = self._fit(cohort, near, size, lengthscales)
+        step = self._step(cohort, model, region, units, feed)
+        facts = facts | {
+            "chosen": model.chosen,
+            "length": torch.linalg.vector_norm(step.z[:, 0], dim=-1),
+            "predicted": model.expanded(step.reduction) * units[:, 0],
+            "crowd": (near.distance < NEAR).sum(1),
+            "novelty": torch.linalg.vector_norm(near.z - step.z, dim=-1).amin(1),
+        }
         if step.multipliers is not None:
-            parts += [
-                step.multipliers * units[:, 0, :1] / units[:, 0, 1:],
-                model.mean(step.z)[:, 0, 1:] * units[:, 0, 1:],
-            ]
-        read = to_host(torch.cat(parts, 1))
-        chosen, self.length[runs], self.predicted[runs], crowded, novel = read[:, report.shape[1] :][:, :5].T
-        if step.multipliers is not None:
-            multipliers, self.expected[runs] = np.split(read[:, report.shape[1] + 5 :], 2, 1)
-            self.multipliers[runs[ready]] = np.nan_to_num(multipliers[ready], posinf=0.0)
-            self._context.reweigh(runs[ready], multipliers[ready])
-        picked = np.arange(len(runs)), chosen.astype(np.int64)
-        self.lengthscale[runs] = np.where(ready & (chosen >= 0), lengthscales[picked], self.lengthscale[runs])
-        self.jitter[runs] = between(self.jitter[runs] * np.where(ready & (chosen < 0), 1e3, 0.1), JITTER, 1.0)
-        self.steps[runs] += ready
+            facts["multipliers"] = step.multipliers * units[:, :1] / units[:, 1:]
+            facts["expected"] = model.mean(step.z)[:, 0, 1:] * units[:, 1:]
+        read = _read(facts)
+        self._note(runs, ready, read, lengthscales)
 
-        reached = ~(self.length[runs] > SHORTEST)
-        exploring = (
-            reached | ~(novel > SHORTEST / 2) | ((self.failures[runs] % 2 == 1) & (crowded < live + 2) & (count == 1))
-        )
+        reached, stale = ~(read["length"] > SHORTEST), ~(read["novelty"] > SHORTEST / 2)
+        exploring = reached | stale | ((self.failures[runs] % 2 == 1) & (read["crowd"] < live + 2) & (count == 1))
         self.kind[runs] = np.where(exploring, GEOMETRY, STEP)
-        self.growth[runs] = np.where(reached & ready, 0.4, 1.0)
+        self.growth[runs] = np.where(reached & ready, SHRINK_INSIDE**2, 1.0)
         z = step.z
         if exploring.any() or count.max() > 1:
-            others = self._geometry(cohort, model, near.region, step, exploring, int((count - ~exploring).max()))
-            z = torch.where(
-                cohort.column(exploring)[..., None],
-                _padded(others, count.max()),
-                _padded(torch.cat([z, others], 1), count.max()),
-            )
+            others = self._geometry(cohort, model, region, step, exploring, int((count - ~exploring).max()))
+            choices = (_padded(points, count.max()) for points in (others, torch.cat([z, others], 1)))
+            z = torch.where(cohort.column(exploring)[..., None], next(choices), next(choices))
         if self._context.settings.metric:
-            rate = METRIC_RATE * np.sqrt(np.minimum(count, live) / live) * np.minimum(1, size / (3 * live))
-            self._reshape(cohort, near.region, step, np.minimum(rate, 0.7) * ready)
+            # A Hessian from fewer than 3 k points is mostly the prior's.
+            rate = METRIC_RATE * np.sqrt(between(count, 1, live / 2) / live) * np.minimum(1, size / (3 * live)) * ready
+            self.frame[cohort.index] = reshaped(region, step, cohort.column(rate))
         return z, read
 
-    def _trials(self, runs: Array) -> Array:
-        """Return the lengthscales to compare, (runs, 2): the last one, and in turn a longer and a shorter one."""
-        change = LENGTH_CHANGE ** (np.where(self.steps[runs, None] % 2, -1, 1) * [0, 1])
-        return between(self.lengthscale[runs, None] * change, *LENGTHSCALES)
+    def _fit(self, cohort: Cohort, near: Neighbours, size: Array, lengthscales: Array) -> tuple[LocalGP, Tensor]:
+        """Fit the `size` nearest points. Return the model, and the median sizes (runs, 1 + m) that are its units."""
+        n, runs = int(size.max()), cohort.runs
+        place, outputs = np.arange(n), near.outputs[:, :n]
+        reach = np.where(place < size[:, None], np.where(place < self.live[runs, None] + 2, np.inf, FARTHEST), 0.0)
+        seen = (near.distance[:, :n] < cohort.tensor(reach)) & ~outputs[..., 0].isnan()
+        sizes = outputs.abs().masked_fill_(~seen[..., None] | (outputs == 0), torch.nan)
+        units = sizes.nanquantile(0.5, 1, keepdim=True, interpolation="lower").nan_to_num_(1.0)
+        y = (outputs / units).nan_to_num_(0.0).clamp_(-1e100, 1e100)
+        return LocalGP.fit(
+            near.z[:, :n], seen, y, cohort.tensor(lengthscales), cohort.column(self.jitter[runs])
+        ), units[:, 0]
 
-    def _step(
-        self, cohort: Cohort, model: LocalGP, region: Region, units: Tensor, known: Known | None, grain: Tensor | None
-    ) -> Step:
-        runs = cohort.runs
+    def _note(self, runs: Array, ready: Array, read: dict[str, Array], lengthscales: Array) -> None:
+        chosen = read["chosen"].astype(np.int64)
+        fitted = np.flatnonzero(ready & (chosen >= 0))
+        self.lengthscale[runs[fitted]] = lengthscales[fitted, chosen[fitted]]
+        self.jitter[runs] = between(self.jitter[runs] * np.where(ready & (chosen < 0), 1e3, 0.1), JITTER, 1.0)
+        self.length[runs], self.predicted[runs] = read["length"], read["predicted"]
+        self.steps[runs] += ready
+        if "multipliers" in read:
+            self.expected[runs], self.multipliers[runs[fitted]] = (
+                read["expected"],
+                np.nan_to_num(read["multipliers"][fitted], posinf=0.0),
+            )
+            self._context.reweigh(runs[fitted], read["multipliers"][fitted])
 
+    def _step(self, cohort: Cohort, model: LocalGP, region: Region, units: Tensor, feed: Feed) -> Step:
         def solve(region: Region) -> Step:
             if not self._state.space.constrained:
                 return minimize_mean(model, region)
-            # Aiming inside by the model's last error keeps most steps feasible, and fades as the model improves.
-            errors, weights, multipliers = map(
-                cohort.tensor, (self.errors[runs], self._context.weights[runs, :-1], self.multipliers[runs])
-            )
-            exchange = units[:, 1:] / units[:, :1]
-            margins = (0.3 * errors / units[:, 1:]).clamp_max_(0.02)
-            return minimize_constrained(model, region, margins, weights * exchange, multipliers * exchange, known)
+            hosted = self.errors, self._context.weights[:, :-1], self.multipliers
+            errors, weights, multipliers = (cohort.tensor(array[cohort.runs]) for array in hosted)
+            margins, exchange = (MARGIN * errors / units[:, 1:]).clamp_max_(WIDEST_MARGIN), units[:, 1:] / units[:, :1]
+            return minimize_constrained(model, region, margins, weights * exchange, multipliers * exchange, feed.known)
 
         step = solve(region)
-        if grain is None:
+        if feed.grain is None:
             return step
-        # Integers are rounded, and the other variables then make the best of that.
-        whole, offset = grain[:, None] > 0, region.to_cube(step.z) - region.centre
-        rounded = region.centre + torch.where(whole, (offset / grain[:, None]).round_() * grain[:, None], 0.0)
-        shift = region.to_local(rounded)
-        rest = solve(replace(region, centre=region.centre, held=whole if region.held is None else whole | region.held))
-        moved = torch.where(whole, rounded, region.to_cube(step.z))
-        z = torch.where((shift == 0).all(-1, keepdim=True), rest.z, region.to_local(moved))
+        # Integers are rounded. If that leaves them as they are, the other variables make the best of it.
+        grain, unit = feed.grain[:, None], region.to_cube(step.z)
+        whole, moves = grain > 0, ((unit - region.centre) / grain).round_()
+        rest = solve(replace(region, held=whole if region.held is None else whole | region.held))
+        rounded = region.to_local(torch.where(whole, region.centre + moves * grain, unit))
+        z = torch.where((whole & (moves != 0)).any(-1, keepdim=True), rounded, rest.z)
         reduction = (model.mean(torch.zeros_like(z)) - model.mean(z))[:, 0, 0]
         return replace(step, z=z, reduction=reduction if step.multipliers is None else step.reduction)
 
     def _geometry(
         self, cohort: Cohort, model: LocalGP, region: Region, step: Step, exploring: Array, count: int
     ) -> Tensor:
-        """Return the points that tell the model most: half a radius from the centre, or about the step if one is taken."""
-        around = cohort.normal(self._candidates_for(), self._size)
+        """Return the points that tell the model most: around the centre, or around the step if one is taken."""
+        around = cohort.normal(MAX_WIDTH + 4 * self._size, self._size)
         if region.held is not None:
             around.masked_fill_(region.held, 0.0)
-        length = np.where(exploring, 0.5, between(0.5 * self.length[cohort.runs], 0.1, 0.5))
+        length = PROBE * np.where(exploring, 1.0, between(self.length[cohort.runs], 0.2, 1.0))
         around *= cohort.column(length)[..., None] / torch.linalg.vector_norm(around, dim=-1, keepdim=True)
         around += step.z * cohort.column(~exploring)[..., None]
         return least_known(model, region.to_local(region.to_cube(around)), count)
 
-    def _candidates_for(self) -> int:
-        return 64 + 4 * self._size
-
-    def _design(self, cohort: Cohort, near: Neighbours, count: int) -> Tensor:
+    def _design(self, cohort: Cohort, region: Region, near: Neighbours, count: int) -> Tensor:
         """Return points along the directions that the nearest points span least, and then along their opposites."""
-        size, region = self._size, near.region
-        directions = near.z / near.distance[..., None].clamp_min(1e-300)
-        noise = cohort.normal(size + 1, size)
-        spanned = directions.mT @ directions + 1e-6 * (noise[:, 1:] + noise[:, 1:].mT) * (
-            torch.eye(size, device=noise.device) if 1 else 1
-        )
-        if region.held is not None:
-            spanned = spanned.masked_fill_(region.held | region.held.mT, 0.0) + torch.diag_embed(
-                region.held[:, 0] * 1e6
-            )
-        axes = eigen(spanned)[1].mT
-        axes = axes * (axes @ noise[:, :1].mT).sign()  # The sign of an eigenvector is the library's whim.
-        turn, which = np.divmod(np.arange(count), self.live[cohort.runs, None])
-        z = (
-            axes.take_along_dim(cohort.tensor(which)[..., None], 1)
-            * cohort.tensor(
-                np.minimum(0.7, 1.2 / np.sqrt(self.live[cohort.runs, None]) if 1 else 1)
-                * (-1.0) ** turn
-                / (1 + turn // 2)
-            )[..., None]
-        )
+        live = self.live[cohort.runs, None]
+        directions = unspanned_directions(near.z, region.held, cohort.normal(2, self._size))
+        turn, which = np.divmod(np.arange(count), live)
+        lengths = DESIGN_STEP / np.sqrt(live.clip(3)) * (-1.0) ** turn / (1 + turn // 2)
+        z = directions.take_along_dim(cohort.tensor(which)[..., None], 1) * cohort.tensor(lengths)[..., None]
         # A step that the bounds would cut short goes the other way.
-        kept = [
-            torch.linalg.vector_norm(region.to_local(region.to_cube(each)), dim=-1, keepdim=True) for each in (z, -z)
-        ]
-        return torch.where(kept[0] < 0.7 * kept[1], -z, z)
-
-    def _reshape(self, cohort: Cohort, region: Region, step: Step, rate: Array) -> None:
-        """Move the metric toward the one in which the model's Hessian is the identity."""
-        live = cohort.column(self.live[cohort.runs].astype(float))
-        sizes = step.curvatures.abs()
-        logs = sizes.maximum(sizes.amax(-1, keepdim=True) / FLATTEST).clamp_min_(1e-300).log_()
-        moving = torch.ones_like(logs) if region.held is None else (step.axes.square() * ~region.held.mT).sum(1)
-        logs = (logs - (logs * moving).sum(-1, keepdim=True) / live).mul_(cohort.column(-rate / 2)).mul_(moving)
-        axes = region.frame @ step.axes
-        lengths = torch.linalg.vector_norm(axes, dim=1)
-        factors = logs.exp_().clamp_(lengths.amax(-1, keepdim=True) / 1e8 / lengths, LONGEST * live.sqrt() / lengths)
-        frame = axes * factors[:, None] @ step.axes.mT
-        if region.held is not None:
-            size = (frame.square() * ~region.held).sum((1, 2), keepdim=True).div_(live[..., None]).sqrt_()
-            frame = frame.masked_fill_(region.held | region.held.mT, 0.0) + torch.diag_embed(region.held[:, 0]) * size
-        self.frame[cohort.index] = torch.where(
-            frame.isfinite().all(1, keepdim=True).all(2, keepdim=True), frame, region.frame
-        )
+        ahead, back = (region.to_local(region.to_cube(each)).norm(dim=-1, keepdim=True) for each in (z, -z))
+        return torch.where(ahead < SHRINK * back, -z, z)
 
 
-def _neighbours(live: Array) -> Array:
-    """Return how many points a model takes: twice what fixes a quadratic, while that is affordable."""
-    return np.minimum(np.minimum(8 * live + 5, np.maximum((live + 1) * (live + 2), 15)), 200)
+def _read(facts: dict[str, Tensor]) -> dict[str, Array]:
+    """Bring tensors (runs,) or (runs, n) to the host in one wait."""
+    columns = [fact.double().reshape(len(fact), fact[0].numel()) for fact in facts.values()]
+    table, read, start = to_host(torch.cat(columns, 1)), {}, 0
+    for (name, fact), column in zip(facts.items(), columns, strict=True):
+        read[name] = table[:, start : (start := start + column.shape[1])].reshape(fact.shape)
+    return read
 
 
 def _padded(z: Tensor, count: int) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, to_host
-from basso_torch.strategies.zoom.context import Cohort
+from basso_torch.strategies.zoom.cohort import Cohort
 
 HUGE = 1e4  # A side is huge if it is this many times longer than its variable is large.
 REACH = 10.0  # The window then reaches this many times the variable's size each way.

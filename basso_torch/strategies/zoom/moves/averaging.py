@@ -11,14 +11,11 @@ from basso_torch.models.programming import solve_program
 from basso_torch.state.arrays import Array, between, to_host
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
-from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.design import Design
-from basso_torch.strategies.zoom.moves.move import (
-    DONE,
-    TINY,
-    Move,
-)
-from basso_torch.strategies.zoom.noise import METRIC_DIM, REGRESSION_DIM, REPLICATES, NoisyMove, blend
+from basso_torch.strategies.zoom.moves.move import DONE, TINY, Move
+from basso_torch.strategies.zoom.noise import INSIDE, MEMORY, METRIC_DIM, REGRESSION_DIM, REPLICATES, NoisyMove, blend
 
 FIRST_GAIN, MOST_GAIN = 0.5, 3.0  # As a share of Newton's step on a round bowl.
 PAIRS = 24  # The most in a round.
@@ -43,7 +40,7 @@ class Averaging(NoisyMove):
         self.gain[cohort.runs] = FIRST_GAIN
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, box, centre, dim = cohort.runs, cohort.box, self.centre[cohort.index], self._context.dim
+        runs, centre, dim = cohort.runs, self.centre[cohort.index], self._context.dim
         pairs, radius = self.pairs(runs, min(dim, PAIRS)), cohort.column(self.radius[runs])
         if dim <= METRIC_DIM:
             steps = cohort.orthogonal(int(pairs.max()), dim) @ self.frame(cohort).mT
@@ -53,8 +50,6 @@ class Averaging(NoisyMove):
         room = torch.minimum(centre, 1 - centre).maximum(radius / 8.0).maximum(cohort.grain()).clamp_max_(0.5)
         steps = steps.clamp_(-room[:, None], room[:, None])
         reach = steps.abs().amax(1)
-        if box.integer is not None:
-            steps += (self._state.uniform(runs, *steps.shape[1:]) - 0.5) * (1.5 * box.grain * box.integer)[:, None]
         points, count = self.mirrored(cohort, centre.clamp(reach, 1 - reach), steps, pairs)
         return torch.cat([points[:, REPLICATES : REPLICATES + 1], points], 1), count + 1  # One probe is replicated too.
 
@@ -66,7 +61,7 @@ class Averaging(NoisyMove):
         outputs = self.observe(cohort, rows, values, np.sqrt(share))[:, REPLICATES:]
         rise = self.rise[runs] * np.square(radius / self.radius[runs])
         blur = np.square((scores[:, 0] - scores[:, 1]) / (2 * rise))
-        self.blur[runs] = blend(self.blur[runs], blur, np.maximum(1 / self.rounds[runs], 0.1))
+        self.blur[runs] = blend(self.blur[runs], blur, np.maximum(1 / self.rounds[runs], 0.5 / MEMORY))
         clarity = np.nan_to_num(1 / (dim * self.blur[runs]))
 
         halves = (outputs[:, ::2] - outputs[:, 1::2]) / 2
@@ -75,9 +70,9 @@ class Averaging(NoisyMove):
         unit = cohort.unit(rows[:, REPLICATES:])
         steps, centre = (unit[:, ::2] - unit[:, 1::2]).div_(2), self.centre[index]
         # Along each pair, Newton's step is its half difference over twice the rise.
-        gain = np.minimum(self.gain[runs], 1.0 * clarity)
+        gain = np.minimum(self.gain[runs], clarity)
         lengths = np.nan_to_num(-gain[:, None] * halves[..., 0] / (2 * rise[:, None]), posinf=0.0, neginf=0.0)
-        lengths /= np.maximum(np.linalg.norm(lengths, axis=1) / np.sqrt(share).clip(1e-3) / 1.0, 1)[:, None]
+        lengths /= np.maximum(np.linalg.norm(lengths, axis=1) / np.sqrt(share).clip(1e-3), 1)[:, None]
         moved = centre[:, None].baddbmm(cohort.tensor(lengths[:, None]), steps)[:, 0].clamp_(0, 1)
         if self._state.space.constraints:
             moved = self._inside(cohort, moved, steps, halves[..., 1:])
@@ -103,8 +98,8 @@ class Averaging(NoisyMove):
             part = cohort.only(done)
             path, last = self.path[part.index], self.last_path[part.index]
             agreement = to_host(torch.cosine_similarity(path, last, eps=TINY))
-            self.gain[part.runs] = np.minimum(self.gain[part.runs] * np.exp(0.5 * (agreement + 0.0)), MOST_GAIN)
-            self.last_path[part.index], self.passed[part.runs] = last * 0.0 + path, 0
+            self.gain[part.runs] = np.minimum(self.gain[part.runs] * np.exp(agreement / 2), MOST_GAIN)
+            self.last_path[part.index], self.passed[part.runs] = path, 0
             part.fill(self.path, 0.0)
 
     def _inside(self, cohort: Cohort, moved: Tensor, steps: Tensor, halves: Array) -> Tensor:
@@ -122,6 +117,6 @@ class Averaging(NoisyMove):
         excess = (margin + (jacobian @ (moved - self.centre[index])[..., None])[..., 0]) / lengths
         normals, reach = jacobian / lengths[..., None], cohort.column(self.radius[runs] * self._context.dim**0.5)
         # The projection's dual has a variable for each constraint. It aims a little inside.
-        slope, zeros = -(excess / reach).clamp_(-2, 1).add_(0.003), torch.zeros_like(excess)
+        slope, zeros = -(excess / reach).clamp_(-2, 1).add_(INSIDE), torch.zeros_like(excess)
         pulls = solve_program(normals @ normals.mT, slope, zeros[:, None, :][:, :0], zeros[:, :0], zeros, zeros + 2)[0]
         return (moved - reach * (pulls[:, None] @ normals)[:, 0]).clamp_(0, 1)

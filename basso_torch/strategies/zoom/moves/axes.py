@@ -9,19 +9,15 @@ from torch import Tensor
 from basso_torch.state.arrays import Array, between, to_host
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
-from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import FIRST_RADIUS, Context
 from basso_torch.strategies.zoom.moves.line import Aim, LineMove
-from basso_torch.strategies.zoom.moves.move import (
-    NOW,
-    Move,
-    Standing,
-    one_side_changed,
-)
+from basso_torch.strategies.zoom.moves.move import NOW, Move, Standing, one_side_changed
 
 MAX_STRIDE = 0.4
 CHANGE = 3.0  # The most that a stride changes in one visit.
 UNEVEN = 9.0  # The variance of log curvatures above which the sides have very different scales.
-OUTDONE = 0.3  # Axis moves that gain less than this share of the best rate had better leap.
+OUTDONE = 0.15  # Axis moves that gain less than this share of the best rate had better leap.
 
 
 class Axes(LineMove):
@@ -45,7 +41,7 @@ class Axes(LineMove):
 
     def reset(self, cohort: Cohort) -> None:
         runs = cohort.runs
-        cohort.fill(self.stride, 0.2)
+        cohort.fill(self.stride, FIRST_RADIUS)
         cohort.fill(self._context.curvature, 0.0)
         self.order[runs] = self._state.streams.uniform(runs, self._context.dim).argsort()
         self.cursor[runs], self.unfinished[runs] = 0, False
@@ -60,14 +56,14 @@ class Axes(LineMove):
         outdone = (
             context.polished[runs]
             & (standing.plays[:, self.place] > 0)
-            & (standing.rate[:, self.place] < OUTDONE * standing.top / 2)
+            & (standing.rate[:, self.place] < OUTDONE * standing.top)
         )
         odd_pass = self.cursor[runs] // context.dim % 2 == 1
         self.leaping[runs] = np.where(standing.stall > 1, odd_pass, outdone) & context.settings.leaps
 
     def probe(self, cohort: Cohort) -> tuple[Tensor, Array]:
         runs, box = cohort.runs, cohort.box
-        sides = between(self.cost(runs) // 2, 1, self._context.dim)
+        sides = between(self.block(runs) // 2, 1, self._context.dim)
         self.centre_row[runs] = self._context.record(runs)
         point = cohort.point(self.centre_row[runs])
         centre, stride = box.to_unit(point), torch.maximum(self.stride[cohort.index], cohort.grain())

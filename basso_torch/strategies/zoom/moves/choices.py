@@ -9,16 +9,9 @@ from torch import Tensor
 from basso_torch.state.arrays import Array, between, to_host
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
-from basso_torch.strategies.zoom.context import Cohort, Context
-from basso_torch.strategies.zoom.moves.move import (
-    DONE,
-    LEAST_SHARE,
-    NOT_NOW,
-    NOW,
-    Move,
-    Standing,
-    one_side_changed,
-)
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.moves.move import DONE, LEAST_SHARE, NOT_NOW, NOW, Move, Standing, one_side_changed
 
 CLAIM = 0.3  # While some options are untried at the record.
 MOVED = 0.02  # Options are tried again once the record is this far from where they were tried.

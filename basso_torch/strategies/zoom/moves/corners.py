@@ -8,7 +8,8 @@ from torch import Tensor
 
 from basso_torch.state.arrays import Array, between, to_host
 from basso_torch.state.runs import Runs
-from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import FIRST_RADIUS, Context
 from basso_torch.strategies.zoom.design import Design
 from basso_torch.strategies.zoom.moves.line import Aim, LineMove
 from basso_torch.strategies.zoom.moves.move import (
@@ -60,7 +61,7 @@ class Corners(LineMove):
 
     def reset(self, cohort: Cohort) -> None:
         runs = cohort.runs
-        self.radius[runs], self.reached[runs] = 0.2, -1
+        self.radius[runs], self.reached[runs] = FIRST_RADIUS, -1
         self.length[runs], self.spread[runs], self.path_square[runs], self.narrowing[runs] = 1.0, 0.0, 0.0, 1.0
         cohort.fill(self.path, 0.0)
         self.design.restart(runs)
@@ -99,7 +100,7 @@ class Corners(LineMove):
             self._move_to_record(cohort.only(joining))
 
     def probe(self, cohort: Cohort) -> tuple[Tensor, Array]:
-        runs, box, count = cohort.runs, cohort.box, self.cost(cohort.runs)
+        runs, box, count = cohort.runs, cohort.box, self.block(cohort.runs)
         self.share[runs] = count / self._design_size(runs)
         middle = centre = self.centre[cohort.index]
         if box.integer is not None:
@@ -139,24 +140,18 @@ class Corners(LineMove):
         return Aim(centre, slope * step, value, self.length[runs], 2.5)
 
     def land(self, cohort: Cohort, landing: Landing) -> None:
-        runs, texture, origin, direction = (
-            cohort.runs,
-            self._texture,
-            self.origin[cohort.index],
-            self.direction[cohort.index],
-        )
+        runs, texture = cohort.runs, self._texture
+        origin, direction = self.origin[cohort.index], self.direction[cohort.index]
         wildness = texture.wildness(runs) * self._settings.steady_steps
         trusted = landing.length ** (1 - DISTRUST * wildness)
         centre = torch.addcmul(origin, direction, cohort.column(trusted * STEADY_STEP**wildness)).clamp_(0, 1)
         # A long block, made for a wide batch, changes the radius as much as the usual blocks that it replaces.
-        pace = np.sqrt(
-            self.share[runs] * between(self.share[runs] * self._design_size(runs) / self._block, 1.0, np.inf)
-        )
+        pace = np.sqrt(self.share[runs] * np.maximum(self.share[runs] * self._design_size(runs) / self._block, 1))
         factor = trusted ** (DAMPING * pace) * np.exp(wildness * self.drift[runs])
         factor = between(factor, 0.3, 2.0)
         self.length[runs] = between(np.sqrt(self.length[runs] * landing.length) / factor, 0.5, 4.0)
         self.centre[cohort.index] = centre
-        if (stranded := ~np.isfinite(landing.tried[1][:, 1:]).any(1)).any():
+        if (stranded := np.isfinite(landing.tried[1][:, 1:]).sum(1) == 0).any():
             self._move_to_record(cohort.only(stranded))
             factor[stranded] = 0.7
         factor = np.where(self.flat[runs] > 0, self.flat[runs], factor)
@@ -170,11 +165,11 @@ class Corners(LineMove):
         self.reached[cohort.runs] = self._context.record(cohort.runs)
         self.centre[cohort.index] = cohort.unit(self.reached[cohort.runs])
 
-    def cost(self, runs: Array) -> Array:
-        return np.minimum(super().cost(runs), self._design_size(runs))
+    def block(self, runs: Array) -> Array:
+        return np.minimum(super().block(runs), self._design_size(runs))
 
     def _design_size(self, runs: Array) -> Array:
-        """Return how many corners make a whole slope. On a few of its columns, any rows of a design are nearly orthogonal."""
+        """Return how many corners make a whole slope. On a few columns, any rows are nearly orthogonal."""
         focused = self._context.focused[runs]
         return np.where(focused < self._context.dim, np.minimum(focused + 4, self._order), self._order)
 

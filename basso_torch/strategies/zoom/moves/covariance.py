@@ -13,22 +13,15 @@ from torch import Tensor
 from basso_torch.state.arrays import Array, between, to_host, widened_tensor
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
-from basso_torch.strategies.zoom.context import Cohort, Context
-from basso_torch.strategies.zoom.moves.move import (
-    DONE,
-    NOT_NOW,
-    NOW,
-    TINY,
-    Move,
-    Standing,
-    root_mean_square,
-)
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import FIRST_RADIUS, ROUNDING, Context
+from basso_torch.strategies.zoom.moves.move import DONE, NOT_NOW, NOW, TINY, Move, Standing, root_mean_square
+from basso_torch.strategies.zoom.trust_region import SMALLEST
 
 MOST_VARIABLES = 64  # A covariance has d² entries to learn, which larger problems never have the evaluations for.
 FIRST_TURN = (250, 10)  # It starts after the larger of these times d and d² evaluations.
-CLAIM = 4.0
+SHARE = 0.8  # Of the evaluations from then on.
 FIRST_POPULATION, MOST_POPULATION = 2.0, 512  # The first is in sweeps.
-FIRST_RADIUS = 0.2
 HOPELESS = 1e-2  # A descent ends when its values vary by less than this share of its deficit.
 
 
@@ -55,7 +48,7 @@ class Covariance(Move):
         return np.zeros_like(rate)
 
     def claim(self, runs: Array, standing: Standing) -> Array:
-        due = (self._context.spent[runs] - self._first_turn) * (CLAIM / (1 + CLAIM)) > self.spent[runs]
+        due = (self._context.spent[runs] - self._first_turn) * SHARE > self.spent[runs]
         return np.where(due, NOW, NOT_NOW)
 
     def start(self, cohort: Cohort, standing: Standing) -> None:
@@ -100,11 +93,11 @@ class Covariance(Move):
         self.idle[runs] = np.where(median < self.lowest[runs], 0, self.idle[runs] + 1)
         self.lowest[runs] = np.fmin(self.lowest[runs], median)
         deficit = best - context.value(runs, ledger.best.row[runs])
-        settled = ~(median - best > np.maximum(HOPELESS * deficit, 1e-13 * np.abs(best))) & (
+        settled = ~(median - best > np.maximum(HOPELESS * deficit, ROUNDING * np.abs(best))) & (
             self.generation[runs] > context.sweep
         )
         self.generation[
-            runs[settled | ~(size > 1e-11) | (self.idle[runs] > 30 + 30 * context.dim**1.5 / known.clip(1))]
+            runs[settled | ~(size > SMALLEST) | (self.idle[runs] > 30 + 30 * context.dim**1.5 / known.clip(1))]
         ] = 0
         kept = ~(rows == ledger.best.row[runs, None]).any(1) & (rows == context.record(runs)[:, None]).any(1)
         context.set_record(runs[kept], self.record[runs[kept]])
@@ -159,7 +152,7 @@ class Covariance(Move):
 
 
 def _weights(values: Array) -> tuple[Array, Array, Array]:
-    """Return the weights (runs, q) of the better and the worse half, which each sum to 1, and the first's mass: (49)."""
+    """Return the weights (runs, q) of the better and the worse half, each of sum 1, and the mass of the first: (49)."""
     known = ~np.isnan(values)
     ranks = np.argsort(np.argsort(values, kind="stable"), kind="stable")
     raw = np.log((known.sum(1, keepdims=True).clip(2) + 1) / (2 * ranks + 2)) * known

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from basso_torch.state.arrays import Array, between
 from basso_torch.state.runs import Runs
-from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.design import design_order, usual_block
 from basso_torch.strategies.zoom.moves.move import DONE, Move
 from basso_torch.strategies.zoom.texture import Landing
@@ -56,9 +57,14 @@ class LineMove(Move):
     def land(self, cohort: Cohort, landing: Landing) -> None:
         """Learn from the line."""
 
-    def cost(self, runs: Array) -> Array:
+    def cost(self, runs: Array) -> Array | float:
+        return self.block(runs)
+
+    def block(self, runs: Array) -> Array:
         """A line takes a whole batch of the caller's, so wide batches call for long blocks of probes."""
         width = self._context.width[runs]
+        if width.max() == 1:
+            return width * self._block
         block = between(6 * width, self._block, self._order)
         return -(-block // width) * width - (width > 1)  # Whole batches, with the centre.
 

@@ -8,11 +8,14 @@ from torch import Tensor
 from basso_torch.state.arrays import Array
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
-from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import ROUNDING, Context
 from basso_torch.strategies.zoom.moves.move import DONE, NOT_NOW, NOW, Move, Standing
-from basso_torch.strategies.zoom.trust_region import TrustRegion
+from basso_torch.strategies.zoom.trust_region import Feed, TrustRegion
 
-CLAIM = 3.0  # While it has not converged. Other moves gain partly from what it would soon have found.
+BONUS = 3.0  # On its rate, since other moves gain partly from what it would soon have found.
+CLAIM = 0.1  # Its steps are cheap in evaluations, so it gets more than the least share.
+YOUNG = 2.0  # Sweeps for which a search that trails is not given up, since its first points only inform the model.
 REACH = 0.75  # The first trust radius, over that of the search.
 _LONGEST_MEMORY = 20_000  # Rows that one step searches for neighbours.
 
@@ -31,17 +34,14 @@ class ModelMove(Move):
         return self.region.count(runs)
 
     def outlook(self, runs: Array, rate: Array, value: Array) -> Array:
-        return 3.0 * rate * self._context.modelled[runs]
+        return BONUS * rate * self._context.modelled[runs]
 
     def resting(self, runs: Array) -> Array:
         """Whether the model has converged, and no other move has gained on it since."""
         value = self._context.record_value(runs)
         return self.region.converged(runs) & ~(
-            self._context.value(runs, self.reached[runs]) - value > 1e-12 * np.abs(value)
+            self._context.value(runs, self.reached[runs]) - value > 10 * ROUNDING * np.abs(value)
         )
-
-    def usual_claim(self, runs: Array) -> Array:
-        return np.full(len(runs), 0.1)
 
     def learn_step(self, runs: Array, rows: Array, values: Array) -> None:
         self.region.learn(runs, rows, values)
@@ -65,12 +65,10 @@ class Model(ModelMove):
         self._context.modelled[cohort.runs] = self._context.quick[cohort.runs] = True
 
     def claim(self, runs: Array, standing: Standing) -> Array:
-        return np.where(
-            self.resting(runs), NOT_NOW, np.where(standing.plays[:, self.place] > 0, self.usual_claim(runs), NOW)
-        )
+        return np.where(self.resting(runs), NOT_NOW, np.where(standing.plays[:, self.place] > 0, CLAIM, NOW))
 
     def persists(self, runs: Array, standing: Standing) -> Array:
-        return ~self.region.converged(runs) & ((standing.deficit == 0) | (standing.age < 2.0))
+        return ~self.region.converged(runs) & ((standing.deficit == 0) | (standing.age < YOUNG))
 
     def start(self, cohort: Cohort, standing: Standing) -> None:
         runs = cohort.runs
@@ -96,7 +94,7 @@ class Model(ModelMove):
         places = cohort.unit(np.column_stack([record, rows.clip(0)]))
         known = None if space.known is None else cohort.known_constraints
         grain = None if cohort.box.integer is None else cohort.box.grain * cohort.box.integer
-        unit, count = self.region.propose(cohort, record, places[:, 0], rows, places[:, 1:], known, grain)
+        unit, count = self.region.propose(cohort, Feed(record, places[:, 0], rows, places[:, 1:], known, grain))
         self.cursor[runs] = size
         context.scale[cohort.index] = self.region.frame[cohort.index].norm(dim=-1) / context.dim**0.5
         return cohort.from_unit(unit), count
@@ -106,5 +104,5 @@ class Model(ModelMove):
         return DONE
 
     def _look_again(self, runs: Array) -> None:
-        self.region.forget(runs)
+        self.region.points.forget(runs)
         self.cursor[runs] = (self._state.ledger.size[runs] - _LONGEST_MEMORY).clip(0)

@@ -12,7 +12,8 @@ from basso_torch.state.arrays import Array, Stateful
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
 from basso_torch.strategies.protocols import Recommendation
-from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.texture import UNSURE
 
 DONE = -1  # The stage after a cycle's last round.
@@ -20,6 +21,7 @@ NOT_NOW, NOW = -1.0, np.inf  # Claims.
 LEAST_SHARE = 0.03  # The usual claim: enough to notice when a move begins to pay.
 HORIZON = 5.0  # Sweeps over which gains are projected.
 MODEL_LEAD = 200.0  # Evaluations by which a model at work puts off the first turns of other moves.
+EARLY = 0.2  # First turns come at this share of their age where the objective looks smooth.
 TINY = torch.finfo(torch.float64).tiny
 
 
@@ -73,7 +75,7 @@ class Move(Stateful, ABC):
     def claim(self, runs: Array, standing: Standing) -> Array:
         """Return the least share of evaluations, beside 1 for the best move; or NOW, or NOT_NOW."""
         context = self._context
-        turn = self.first_turn * np.where(context.texture.roughness[runs] < UNSURE, 0.2, 1.0)
+        turn = self.first_turn * np.where(context.texture.roughness[runs] < UNSURE, EARLY, 1.0)
         due = np.where(standing.age >= turn + context.sweeps(runs, MODEL_LEAD * context.modelled[runs]), NOW, NOT_NOW)
         claim = np.where(standing.plays[:, self.place] > 0, LEAST_SHARE, due)
         return claim if self.can_focus else np.where(context.focused[runs] < context.dim, NOT_NOW, claim)

@@ -9,17 +9,11 @@ from torch import Tensor
 from basso_torch.state.arrays import Array, between, to_host
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
-from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.differences import Differences
 from basso_torch.strategies.zoom.moves.line import LINE, Aim, LineMove
-from basso_torch.strategies.zoom.moves.move import (
-    DONE,
-    NOW,
-    Move,
-    Standing,
-    can_descend,
-    root_mean_square,
-)
+from basso_torch.strategies.zoom.moves.move import DONE, NOW, TINY, Move, Standing, can_descend, root_mean_square
 from basso_torch.strategies.zoom.span import Span
 from basso_torch.strategies.zoom.texture import Landing
 
@@ -65,8 +59,8 @@ class Newton(LineMove):
         if self.span is not None:
             self.span.reset(cohort)
 
-    def cost(self, runs: Array) -> Array:
-        return np.full(len(runs), self._context.sweep)
+    def cost(self, runs: Array) -> float:
+        return self._context.sweep
 
     def outlook(self, runs: Array, rate: Array, value: Array) -> Array:
         return BONUS * rate
@@ -102,7 +96,7 @@ class Newton(LineMove):
         runs = cohort.runs
         if stage == LINE:
             super().learn(cohort, stage, rows, values)
-            going = self.span.wanted(runs) & (self._context.value(runs, self.reached[runs]) < self.origin_value[runs])
+            going = self._context.value(runs, self.reached[runs]) < self.origin_value[runs]
             if going.any():
                 part = cohort.only(going)
                 self.span.begin(part, self.row[part.runs], self.origin[part.index], self.last_slope[part.index])
@@ -143,12 +137,8 @@ class Newton(LineMove):
         return Aim(centre, direction.nan_to_num_(0.0, 0.0, 0.0), value, length, ratio)
 
     def land(self, cohort: Cohort, landing: Landing) -> None:
-        runs, failed, origin, direction = (
-            cohort.runs,
-            landing.failed,
-            self.origin[cohort.index],
-            self.direction[cohort.index],
-        )
+        runs, failed = cohort.runs, landing.failed
+        origin, direction = self.origin[cohort.index], self.direction[cohort.index]
         self.vertex[cohort.index] = torch.addcmul(origin, direction, cohort.column(landing.length)).clamp_(0, 1)
         self.untried[runs] = landing.untried
         learned = between(self.length[runs] * landing.length, 0.003, 9.0) ** 0.35

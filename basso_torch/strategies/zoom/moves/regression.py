@@ -11,24 +11,16 @@ from basso_torch.models.local_step import Region, minimize_constrained, minimize
 from basso_torch.state.arrays import Array, between, to_host
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
-from basso_torch.strategies.zoom.context import Cohort, Context
-from basso_torch.strategies.zoom.moves.move import (
-    DONE,
-    TINY,
-    Move,
-)
-from basso_torch.strategies.zoom.noise import REGRESSION_DIM, NoisyMove
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.moves.move import DONE, TINY, Move
+from basso_torch.strategies.zoom.noise import INSIDE, REGRESSION_DIM, NoisyMove
 
 WINDOW = 256  # The latest points, which the model takes,
 FARTHEST = 4.0  # unless they are this many trust radii away. Their noise may be quite another.
-METRIC_RATE, FLATTEST = (
-    0.15,
-    10.0,
-)  # Far less than without noise, since the Hessian is far less sure.
-_LENGTHSCALES, _NOISES = (
-    np.array([1, 1.7, 1 / 1.7, 1, 1, 1.7, 1 / 1.7]),
-    np.array([1, 1, 1, 5, 0.2, 0.2, 5]),
-)  # Factors to try.
+METRIC_RATE, FLATTEST = 0.15, 10.0  # Far less than without noise, since the Hessian is far less sure.
+# Each round tries these factors on its last lengthscale and noise.
+_LENGTHSCALES, _NOISES = 1.7 ** np.array([0, 1, -1, 0, 0, 1, -1]), 5.0 ** np.array([0, 0, 0, 1, -1, -1, 1])
 
 
 class Regression(NoisyMove):
@@ -46,11 +38,9 @@ class Regression(NoisyMove):
         self.lengthscale[cohort.runs], self.noise[cohort.runs] = 3.0, 1e-3
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, dim, box, centre = cohort.runs, self._context.dim, cohort.box, self.centre[cohort.index]
+        runs, dim, centre = cohort.runs, self._context.dim, self.centre[cohort.index]
         pairs = self.pairs(runs, max(dim, 2))
         steps = cohort.orthogonal(int(pairs.max()), dim) @ self.frame(cohort).mT
-        if box.integer is not None:
-            steps += (self._state.uniform(runs, *steps.shape[1:]) - 0.5) * (1.5 * box.grain * box.integer)[:, None]
         return self.mirrored(cohort, centre, steps, pairs)
 
     def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
@@ -61,7 +51,7 @@ class Regression(NoisyMove):
         model, units, trials = self._fit(cohort, region)
         if space.constrained:
             # Aim inside by the noise of the constraints, or else by a sliver of their variation.
-            margins = (cohort.tensor(np.sqrt(self.scatter[runs])) / units[:, 1:] / 2).clamp_min_(0.003)
+            margins = (cohort.tensor(np.sqrt(self.scatter[runs])) / units[:, 1:] / 2).clamp_min_(INSIDE)
             known = None if space.known is None else cohort.known_constraints
             step = minimize_constrained(
                 model, region, margins, torch.full_like(margins, 10.0), self.multipliers[index], known
@@ -99,4 +89,4 @@ class Regression(NoisyMove):
             ]
         )
         y = (outputs / units[:, None]).nan_to_num_(0.0).clamp_(-1e100, 1e100)
-        return LocalGP.fit(z, seen, y, *map(cohort.tensor, trials)), units, trials
+        return LocalGP.fit(z, seen, y, cohort.tensor(trials[0]), cohort.tensor(trials[1])), units, trials

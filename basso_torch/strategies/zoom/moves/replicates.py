@@ -13,15 +13,9 @@ from basso_torch.state.ledger import TOLD
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
 from basso_torch.strategies.protocols import Recommendation
-from basso_torch.strategies.zoom.context import FEWEST_REPLICATES, MOST_REPLICATES, Cohort, Context
-from basso_torch.strategies.zoom.moves.move import (
-    DONE,
-    NOT_NOW,
-    NOW,
-    TINY,
-    Move,
-    Standing,
-)
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import FEWEST_REPLICATES, MOST_REPLICATES, Context
+from basso_torch.strategies.zoom.moves.move import DONE, NOT_NOW, NOW, TINY, Move, Standing
 
 INTERVAL = 12  # Replicates come again after this many times their number of evaluations.
 KEPT = 4  # Earlier recommendations, of which one is preferred if it is clearly better,
@@ -117,7 +111,12 @@ class Replicates(Move):
         trials = np.array(np.meshgrid(np.geomspace(0.2, 5, 5), np.geomspace(1e-4, 10, 8))).reshape(2, 1, -1)
         y = space.tensor((scores - scores.mean()) / max(size, TINY))[None, :, None]
         model = LocalGP.fit(
-            z, torch.ones_like(y[..., 0], dtype=torch.bool), y, *map(space.tensor, trials), compress=False
+            z,
+            torch.ones_like(y[..., 0], dtype=torch.bool),
+            y,
+            space.tensor(trials[0]),
+            space.tensor(trials[1]),
+            compress=False,
         )
         mean = scores.mean() + size * to_host(model.mean(z))[0, :, 0]
         excess = ledger.infeasibility(owner, rows)

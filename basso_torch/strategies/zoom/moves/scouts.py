@@ -10,19 +10,13 @@ from basso_torch.models.local_gp import LocalGP, squared_distances
 from basso_torch.state.arrays import Array, between, rank_in_run, to_host
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
-from basso_torch.strategies.zoom.context import Cohort, Context
-from basso_torch.strategies.zoom.moves.move import (
-    DONE,
-    NOT_NOW,
-    NOW,
-    Move,
-    Standing,
-)
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.moves.move import DONE, NOT_NOW, NOW, Move, Standing
 
 MEMORY = 128  # Points that stand for the whole run: scouts, and where searches began and ended.
 CANDIDATES = 16  # In each drawn subregion.
-SCOUTS = 1.0  # For each restart, in sweeps,
-MOST_SCOUTS = 16  # but no more than these: in many dimensions no scout says much about its basin.
+MOST_SCOUTS = 16  # A restart sends a sweep of them, but no more: in many dimensions no scout says much about its basin.
 
 
 class Scouts(Move):
@@ -53,7 +47,7 @@ class Scouts(Move):
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
         state, runs, context = self._state, cohort.runs, self._context
         settings, dim, width = context.settings, state.space.dim, context.width[cohort.runs]
-        wanted = min(int(SCOUTS * context.sweep), MOST_SCOUTS) if settings.scouts else 1
+        wanted = min(context.sweep, MOST_SCOUTS) if settings.scouts else 1
         count = -(-wanted // width) * width
         run, guided = np.repeat(runs, count), settings.scouts and context.models_all
         subregion = state.draw_subregions(run) if settings.scouts else None

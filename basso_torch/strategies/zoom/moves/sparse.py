@@ -10,17 +10,11 @@ from basso_torch.models.lasso import solve_lasso
 from basso_torch.state.arrays import Array, to_host
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
-from basso_torch.strategies.zoom.context import Cohort, Context
-from basso_torch.strategies.zoom.moves.model import REACH, ModelMove
-from basso_torch.strategies.zoom.moves.move import (
-    DONE,
-    NOT_NOW,
-    NOW,
-    TINY,
-    Move,
-    Standing,
-)
-from basso_torch.strategies.zoom.trust_region import DESIGN
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.moves.model import CLAIM, REACH, ModelMove
+from basso_torch.strategies.zoom.moves.move import DONE, NOT_NOW, NOW, TINY, Move, Standing
+from basso_torch.strategies.zoom.trust_region import DESIGN, Feed
 
 GROUPS = 16  # Of a test. With k variables that matter, a share exp(-k / 16) of the groups has none.
 QUIET = 0.01  # A group is quiet if it does less than this share of what the strongest does.
@@ -66,7 +60,7 @@ class Sparse(ModelMove):
         )
         testable = ~(self.complete[runs] | self.dense[runs]) & (self.began_at[runs] >= 0) & (standing.deficit == 0)
         self.due[runs] |= testable & (settled | self.region.converged(runs))
-        claim = np.where(standing.plays[:, self.place] == 0, NOW, self.usual_claim(runs))
+        claim = np.where(standing.plays[:, self.place] == 0, NOW, CLAIM)
         return np.where(self.due[runs], NOW, np.where(self.dense[runs] | self.resting(runs), NOT_NOW, claim))
 
     def persists(self, runs: Array, standing: Standing) -> Array:
@@ -84,7 +78,7 @@ class Sparse(ModelMove):
         if (left := (record != self.reached[runs]) & ~self.due[runs]).any():
             self._restart_region(cohort.only(left & self.region.converged(runs)))
             if len(self._context.choices):
-                self.region.forget(runs[left])
+                self.region.points.forget(runs[left])
                 self.rows[runs[left]] = -1
         super().start(cohort, standing)
         self.centre_row[runs], self.probes[runs] = record, 0
@@ -179,20 +173,19 @@ class Sparse(ModelMove):
         if len(runs := cohort.runs):
             self.region.live[runs] = self.found[runs].clip(1)
             self.region.reset(cohort, REACH * self._context.radius[runs])
-            self.region.forget(runs)
             self.rows[runs], self.began_at[runs] = -1, -1
             self._focus(cohort)
 
     def _step(self, cohort: Cohort) -> tuple[Tensor, Array]:
         runs, record = cohort.runs, self.centre_row[cohort.runs]
-        rows = self.rows[runs, : (self.rows[runs] >= 0).any(0).nonzero()[0].max(initial=-1) + 1]
+        rows = self.rows[runs, : np.nonzero(self.rows[runs] >= 0)[1].max(initial=-1) + 1]
         real = np.arange(MOST) < self.found[runs, None]
         active, unit = cohort.tensor(self.active[runs])[:, None], cohort.unit(np.column_stack([record, rows.clip(0)]))
         places = unit.take_along_dim(active, 2).masked_fill_(cohort.tensor(~real)[:, None], 0.5)
         box, grain = cohort.box, None
         if box.integer is not None:
             grain = (box.grain * box.integer).gather(1, active[:, 0]) * cohort.tensor(real)
-        proposed, count = self.region.propose(cohort, record, places[:, 0], rows, places[:, 1:], None, grain)
+        proposed, count = self.region.propose(cohort, Feed(record, places[:, 0], rows, places[:, 1:], grain=grain))
         # Padding is written to a spare column.
         target = cohort.tensor(np.where(real, self.active[runs], self._context.dim))[:, None].expand_as(proposed)
         spread = unit.new_full((*proposed.shape[:2], self._context.dim + 1), torch.nan).scatter_(2, target, proposed)[

@@ -13,16 +13,10 @@ from basso_torch.models.programming import solve_program
 from basso_torch.state.arrays import Array, between, to_host
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
-from basso_torch.strategies.zoom.context import Cohort, Context
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.differences import Differences
-from basso_torch.strategies.zoom.moves.move import (
-    DONE,
-    NOW,
-    TINY,
-    Move,
-    Standing,
-    root_mean_square,
-)
+from basso_torch.strategies.zoom.moves.move import DONE, NOW, TINY, Move, Standing, root_mean_square
 
 PROBES, TRIAL = range(2)  # The stages.
 MOST_TRIALS = 10  # Points that one set of slopes may pay for.
@@ -107,7 +101,7 @@ class SQP(Move):
         return np.concatenate([ledger.score[runs, rows][..., None], ledger.constraints[runs, rows]], -1)
 
     def _update(self, cohort: Cohort, step: Tensor, change: Tensor, slope: Tensor) -> None:
-        """Apply the damped BFGS update. The first guess makes a step as long as the radius, and the second rescales it."""
+        """Apply the damped BFGS update. The first guess makes a step as long as the radius; the next rescales it."""
         runs, updates, dim = cohort.runs, self.updates[cohort.runs], self._context.dim
         identity = torch.eye(dim, dtype=step.dtype, device=step.device)
         curvature, square = (step * change).sum(-1, keepdim=True), step.square().sum(-1, keepdim=True)

@@ -9,14 +9,9 @@ from torch import Tensor
 from basso_torch.state.arrays import Array
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
-from basso_torch.strategies.zoom.context import Cohort, Context
-from basso_torch.strategies.zoom.moves.move import (
-    DONE,
-    NOT_NOW,
-    NOW,
-    Move,
-    Standing,
-)
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.moves.move import DONE, NOT_NOW, NOW, Move, Standing
 
 FIRST_CHECK, CHECK_GROWTH = 60, 8  # Checks come after so many evaluations, and then ever more rarely.
 EVIDENT = 1e-3  # Noise is evident if it is this share of how far typical values lie above the best.
@@ -24,7 +19,7 @@ _FINEST = 1e-7  # The share of the first values' spread below which a difference
 
 
 class Twins(Move):
-    """One twin of the record costs one evaluation. If its value differs, three more tell noise from a step or a slope."""
+    """Tries one twin of the record. If its value differs, three more tell noise from a step or a slope."""
 
     def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
         super().__init__(state, context, earlier)
@@ -49,10 +44,7 @@ class Twins(Move):
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
         runs, box = cohort.runs, cohort.box
         if not stage:
-            self.original[runs], self.due[runs] = (
-                self._context.record(runs),
-                CHECK_GROWTH * self._context.spent[runs],
-            )
+            self.original[runs], self.due[runs] = (self._context.record(runs), CHECK_GROWTH * self._context.spent[runs])
         twins = [cohort.point(self.original[runs])]
         inward = torch.where(box.to_unit(twins[0]) < 0.5, box.high, box.low)
         inward = inward if box.integer is None else torch.where(box.integer, twins[0], inward)

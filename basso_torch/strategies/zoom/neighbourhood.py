@@ -1,0 +1,87 @@
+"""The points that a trust region keeps in sight: the nearest ones in its metric."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.models.local_step import Region
+from basso_torch.state.arrays import Array, Stateful
+from basso_torch.state.ledger import VOID
+from basso_torch.state.regions import PENALTY_JUMP
+from basso_torch.state.runs import Runs
+from basso_torch.strategies.zoom.cohort import Cohort
+
+FEWEST, EACH, MOST = (
+    15,
+    8,
+    200,
+)  # Points in a model: at least, for each coordinate, and at most. A fit is cubic in them.
+
+
+def model_size(coordinates: Array) -> Array:
+    """Return how many points a model takes: twice what fixes a quadratic, while that is affordable."""
+    return np.minimum(
+        np.maximum((coordinates + 1) * (coordinates + 2), FEWEST), np.minimum(EACH * (coordinates + 1), MOST)
+    )
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """Nearest first, from the centre on."""
+
+    z: Tensor  # (runs, n, k)
+    distance: Tensor  # (runs, n); inf for padding.
+    outputs: Tensor  # (runs, n, 1 + m): the rise above the centre, and the constraints. NaN while unknown.
+    order: Tensor  # (runs, n): their places among the `candidates`.
+    candidates: Array  # Rows, or -1.
+    present: Array  # (runs,): how many candidates have not failed,
+    known: Array  # and how many of those have their value.
+
+
+class Neighbourhood(Stateful):
+    """Keeps a few more points than a model takes, so that a step need only look at those and the new ones."""
+
+    def __init__(self, state: Runs, size: int, sees_copies: bool) -> None:
+        """With `sees_copies`, it is fed the rounded copy of a point too, which then replaces the point."""
+        self._ledger, self._state, self._sees_copies = state.ledger, state, sees_copies
+        kept = int(model_size(np.array(size))) + size
+        self.rows, self.places = np.full((state.space.runs, kept), -1, np.int64), state.space.zeros(kept, size)
+
+    def forget(self, runs: Array) -> None:
+        self.rows[runs] = -1
+
+    def nearest(self, cohort: Cohort, region: Region, centre_row: Array, rows: Array, places: Tensor) -> Neighbours:
+        """Sort the kept points and the new `rows` (runs, n), at `places` (runs, n, k). Call `keep` afterwards."""
+        rows = np.concatenate([centre_row[:, None], self.rows[cohort.runs], rows], 1)
+        places = torch.cat([region.centre, self.places[cohort.index], places], 1)
+        outputs, rows = self._outputs(cohort.runs, rows)
+        z, present = region.to_local(places), (rows >= 0).sum(1)
+        distance = torch.linalg.vector_norm(z, dim=-1).masked_fill_(cohort.tensor(rows < 0), torch.inf)
+        distance, order = distance.topk(min(self.rows.shape[1], present.max()), largest=False)
+        index = order[..., None]
+        self.places[cohort.index, : order.shape[1]] = places.take_along_dim(index, 1)
+        z = z.take_along_dim(index, 1).masked_fill_(distance.isinf()[..., None], 0.0)
+        known = np.isfinite(outputs[..., 0]).sum(1)
+        return Neighbours(z, distance, cohort.tensor(outputs).take_along_dim(index, 1), order, rows, present, known)
+
+    def keep(self, runs: Array, near: Neighbours, order: Array) -> None:
+        """Take `near.order`, which the caller reads along with other things, so that the host waits only once."""
+        self.rows[runs] = -1
+        self.rows[runs, : order.shape[1]] = np.take_along_axis(near.candidates, order.astype(np.int64), 1)
+
+    def _outputs(self, runs: Array, rows: Array) -> tuple[Array, Array]:
+        """Return the outputs, and `rows` with -1 for failures, penalties and whatever else no model should see."""
+        ledger, cells = self._ledger, (runs[:, None], rows)
+        scores = ledger.score[cells]
+        rises = scores - scores[:, :1]
+        sizes = np.sort(np.where((rows >= 0) & (rises != 0), np.abs(rises), np.nan), 1)
+        typical = np.maximum(sizes[np.arange(len(runs)), np.isfinite(sizes).sum(1) // 2], np.abs(scores[:, 0]))
+        dropped = np.isinf(rises) | (rises > PENALTY_JUMP * typical[:, None]) | np.isinf(ledger.violation[cells])
+        dropped |= (rows < 0) | (rows == rows[:, :1])
+        if self._sees_copies and self._state.rounded[0]:
+            dropped |= ledger.status[cells] == VOID
+        dropped[:, 0] = False
+        outputs = np.concatenate([rises[..., None], ledger.constraints[cells]], -1)
+        return np.where(dropped[..., None], np.nan, outputs), np.where(dropped, -1, rows)
