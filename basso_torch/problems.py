@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from basso_torch.drivers.inputs.arguments import one_of, whole_number
+from basso_torch.state.arrays import upload
 
 _HARTMANN_DEPTH = (1.0, 1.2, 3.0, 3.2)
 _HARTMANN_SHARPNESS = (
@@ -34,7 +35,7 @@ def ackley(x: Tensor) -> Tensor:
 
 def rosenbrock(x: Tensor) -> Tensor:
     head, tail = x[..., :-1], x[..., 1:]
-    return (1 - head).square().sum(-1) + 100 * torch.addcmul(tail, head, head, value=-1).square().sum(-1)
+    return (head - 1).square_().sum(-1) + 100 * torch.addcmul(tail, head, head, value=-1).square_().sum(-1)
 
 
 def branin(x: Tensor) -> Tensor:
@@ -47,9 +48,9 @@ def branin(x: Tensor) -> Tensor:
 
 def hartmann(x: Tensor) -> Tensor:
     """The mean over blocks of six, each mapped from [-1, 1]⁶ to [0, 1]⁶."""
-    offset = (_blocks(x, 6)[..., None, :] + 1) / 2 - x.new_tensor(_HARTMANN_CENTRE)
-    wells = torch.exp(-(x.new_tensor(_HARTMANN_SHARPNESS) * offset.square()).sum(-1))
-    return -(wells @ x.new_tensor(_HARTMANN_DEPTH)).mean(-1)
+    offset = (_blocks(x, 6)[..., None, :] + 1) / 2 - _like(x, _HARTMANN_CENTRE)
+    wells = torch.exp(-(_like(x, _HARTMANN_SHARPNESS) * offset.square()).sum(-1))
+    return -(wells @ _like(x, _HARTMANN_DEPTH)).mean(-1)
 
 
 def centered_sinusoidal(x: Tensor) -> Tensor:
@@ -58,6 +59,10 @@ def centered_sinusoidal(x: Tensor) -> Tensor:
 
 def shifted_sinusoidal(x: Tensor) -> Tensor:
     return centered_sinusoidal(x + 60)
+
+
+def _like(x: Tensor, table: Any) -> Tensor:
+    return upload(np.array(table, float), x.device).to(x.dtype)
 
 
 def _blocks(x: Tensor, size: int) -> Tensor:

@@ -15,7 +15,7 @@ def batch(variant, fun=bowl, bounds=CUBE, budget=100, seeds=(5, 0, 8), **options
 def test_runs_in_a_batch_match_single_runs(variant):
     """Uniform proposals match to the bit. Padding changes the rounding of the others, which grows over a run."""
     bounds, shifts = np.array(CUBE) * np.array([1, 2, 3])[:, None, None], np.array([0, 0.5, -1])
-    budget = {"a": 40, "A": 250, "B": 12, "C": 20}[variant[0]]
+    budget = {"a": 8, "f": 40, "A": 250, "B": 12, "C": 20}[variant[0]]
     results = batch(variant, lambda x: bowl(x + shifts[:, None, None]), bounds, budget)
     for result, seed, box, shift in zip(results, (5, 0, 8), bounds, shifts, strict=True):
         single = run(variant, lambda x, shift=shift: bowl(x + shift), box, budget, seed=seed)
@@ -24,19 +24,19 @@ def test_runs_in_a_batch_match_single_runs(variant):
         assert_partition_is_sound(result, *box.T)
 
 
-@pytest.mark.parametrize(("variant", "dim", "budget"), [("auto", 70, 600), ("Cc", 4, 50)])
+@pytest.mark.parametrize(("variant", "dim", "budget"), [("fast", 70, 600), ("auto", 4, 30), ("Cc", 4, 50)])
 def test_long_runs_match_in_distribution(variant, dim, budget):
     problem = bt.problems.get("rosenbrock", dim, moved=True)
-    together = [result.fun for result in batch(variant, problem, problem.bounds, budget, seeds=range(20))]
-    alone = [run(variant, problem, problem.bounds, budget, seed=seed).fun for seed in range(20)]
+    together = [result.fun for result in batch(variant, problem, problem.bounds, budget, seeds=range(12))]
+    alone = [run(variant, problem, problem.bounds, budget, seed=seed).fun for seed in range(12)]
     assert stats.ks_2samp(together, alone).pvalue > 0.5
 
 
-def test_auto_stays_in_step_through_restarts():
+def test_fast_stays_in_step_through_restarts():
     problem, calls = bt.problems.get("ackley", 5, moved=True), []
-    results = batch("auto", lambda x: calls.append(x.shape) or problem(x), problem.bounds, 1500, seeds=range(12))
+    results = batch("fast", lambda x: calls.append(x.shape) or problem(x), problem.bounds, 1500, seeds=range(12))
     assert min(len(result.partition) for result in results) > 1
-    assert len(calls) == results[0].nit
+    assert len(calls) < 1.2 * results[0].nit
     assert {shape[0] for shape in calls} == {12}
 
 

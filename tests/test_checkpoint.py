@@ -13,7 +13,7 @@ from tests.helpers import ALL, CUBE, assert_same_history, bowl, budget_for, pyth
 
 @pytest.mark.parametrize("variant", ALL)
 def test_a_resumed_run_equals_an_unbroken_one(variant, tmp_path):
-    budget, calls = budget_for(variant, 900 if variant == "auto" else 120), []
+    budget, calls = budget_for(variant, 1200 if variant == "fast" else 120), []
     options = {"batch_size": 5 if variant[1] in "ad" else None, "dtype": "float32" if variant[1] == "b" else None}
     for stop in (1, budget // 3 + 1, budget - 2, budget, budget):
         resumed = run(

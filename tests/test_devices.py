@@ -3,14 +3,17 @@
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import LinearConstraint
 
 import basso_torch as bt
+from basso_torch.drivers.running.resources import bytes_needed
 from basso_torch.drivers.storage import autosave
-from tests.helpers import ALL, CUBE, KINDS, assert_distinct, assert_same_history, bowl, run
-from tests.simulated_device import DEVICE, simulation
+from basso_torch.state.streams import Streams
+from benchmarks.simulated_device import DEVICE, simulation
+from tests.helpers import CUBE, KINDS, OURS, assert_distinct, assert_same_history, bowl, run
 
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-BUDGETS = {"a": 150, "A": 60, "B": 5, "C": 10}
+BUDGETS = {"a": 30, "f": 150, "A": 60, "B": 5, "C": 10}
 
 
 @pytest.fixture(params=["simulated", pytest.param("cuda", marks=NO_GPU)])
@@ -23,8 +26,8 @@ def device(request, monkeypatch):
             yield DEVICE
 
 
-@pytest.mark.parametrize("variant", ALL)
-def test_every_variant_runs_resumes_and_opens_on_the_cpu(variant, device, tmp_path):
+@pytest.mark.parametrize("variant", [*KINDS, "Aa"])
+def test_a_variant_runs_resumes_and_opens_on_the_cpu(variant, device, tmp_path):
     budget, options = (
         BUDGETS[variant[0]],
         {"device": device, "integrality": [0, 0, 1], "bounds": [(-1, 1), (0.5, 0.5), (-9, 9)]},
@@ -36,8 +39,8 @@ def test_every_variant_runs_resumes_and_opens_on_the_cpu(variant, device, tmp_pa
     assert_same_history(on_cpu.result(), unbroken)
     on_cpu.budget = None
     assert isinstance(on_cpu.ask(2), np.ndarray)
-    # Random numbers are drawn on the host, so only rounding sets the devices apart.
-    early = budget if device == DEVICE or variant[0] == "A" else 4
+    # Random numbers are the same everywhere, so only rounding sets the devices apart.
+    early = budget if (device == DEVICE and variant != "auto") or variant[0] == "A" else 4
     expected = run(variant, budget=budget, **options | {"device": "cpu"})
     np.testing.assert_allclose(unbroken.history.x[:early], expected.history.x[:early], atol=1e-6)
 
@@ -73,52 +76,124 @@ def test_untidy_ask_and_tell_with_a_cpu_checkpoint(variant, device, tmp_path):
     assert run(variant, bounds=[(0, 1)] * 2, integrality=True, device=device).stopped_by == "exhausted"
 
 
-def most_reads(variant, dim, runs, warm_up, steps):
-    """Return the most host reads in one ask and tell, and the number of subregions by then."""
-    counts, seen = [], []
+@pytest.mark.parametrize("variant", OURS)
+@pytest.mark.parametrize("noisy", [False, True])
+def test_constraints_noise_and_choices(variant, noisy, device):
+    space = {"x": bt.Real(-1, 1, shape=2), "n": bt.Integer(1, 50, log=True), "kind": bt.Choice(list("abc"))}
+    options = {
+        "n_constraints": 1,
+        "constraints": LinearConstraint([1, 1, 0, 0], ub=0),
+        "noisy": noisy,
+        "device": device,
+    }
+    result = run(
+        variant,
+        lambda p: (bowl(p["x"]) + (p["kind"] == "a"), p["n"] - 9),
+        space,
+        12 + 40 * (noisy or variant == "fast"),
+        **options,
+    )
+    assert result.history.x["x"].sum(1).max() < 1e-12
+
+
+def test_random_numbers_are_made_on_the_device_and_are_the_same(device):
+    run, uploaded = np.array([0, 1, 1]), []
+    expected = Streams.from_seeds([3, 4]).uniform(run, 50, 100)
+    np.testing.assert_array_equal(Streams.from_seeds([3, 4]).uniform_on(device, run, 50, 100).cpu(), expected)
+    np.testing.assert_array_equal(Streams.from_seeds([3, 4]).uniform_on(torch.device("cpu"), run, 50, 100), expected)
+    if device == DEVICE:
+        with simulation(
+            lambda op, args, *_: (
+                op is torch.ops.aten._to_copy.default
+                and args[0].dtype == torch.int64
+                and uploaded.append(args[0].numel())
+            )
+        ):
+            Streams.from_seeds([3, 4]).uniform_on(device, run, 50, 100)
+        assert min(uploaded) == 3
+
+
+def waits_of_rounds(variant, dim, runs, rounds):
+    """Return the waits of each round that does not branch."""
+    counts, branched, real = [], set(), bt.VARIANTS.get(variant, variant)
 
     def objective(x):
-        seen.append(x.shape[1])
-        return bowl(x) + np.sin(1e3 * x).sum(-1)
+        counts.append(kernels.waits)
+        if len(counts) > rounds:
+            raise StopIteration
+        return bowl(x) + (x - 0.3).pow(4).sum(-1)
 
-    with simulation() as kernels:
-        results = bt.minimize_batch(
-            objective,
-            [(-1, 1)] * dim,
-            seeds=range(runs),
-            variant=variant,
-            device=DEVICE,
-            callback=lambda x: counts.append(kernels.reads) or len(counts) > warm_up + steps,
+    def branching(regions):
+        branched.add(len(counts) - 1)
+        return real.branching(regions)
+
+    with simulation() as kernels, pytest.raises(StopIteration):
+        bounds = torch.tensor([[-1.0] * dim, [1.0] * dim]).to(DEVICE)
+        bt.minimize_batch(
+            objective, bounds, 10**5, seeds=range(runs), variant=bt.Variant(real.proposal, real.rule, branching)
         )
-    return max(np.diff(counts[warm_up:]) - 1), len(results[0].partition)  # The callback's own point is one read.
+    return [count for turn, count in enumerate(np.diff(counts)) if turn and turn not in branched]
 
 
-# The lasso reads once in each of its steps, whose number depends on the data but is not a count of anything here.
-MOST_READS = {"auto": 16, "Ac": 13, "Bc": 70, "Cc": 45}
+# The lasso of C reads once in each of its steps, and B's waits are a fixed number inside GPyTorch and BoTorch.
+MOST_WAITS = {"fast": 4, "auto": 10, "Ac": 3, "Bc": 150, "Cc": 45}
 
 
 @pytest.mark.parametrize(
-    ("variant", "dim", "runs", "warm_up"),
+    ("variant", "dim", "runs", "rounds"),
     [
-        *((variant, dim, runs, 0) for variant in MOST_READS for dim, runs in ((3, 1), (60, 1), (3, 40))),
-        ("auto", 1, 1, 500),
-        ("Ac", 60, 1, 400),
-        ("Cc", 3, 1, 30),
+        ("fast", 60, 1, 30),
+        ("fast", 60, 6, 40),
+        ("auto", 8, 1, 25),
+        ("auto", 8, 6, 15),
+        ("auto", 100, 1, 25),
+        *(
+            (variant, dim, runs, rounds)
+            for variant, rounds in (("Ac", 30), ("Bc", 9), ("Cc", 14))
+            for dim, runs in ((60, 1), (3, 2))
+        ),
     ],
 )
-def test_host_reads_do_not_grow_with_coordinates_runs_or_subregions(variant, dim, runs, warm_up):
-    reads, subregions = most_reads(
-        variant, dim, runs, warm_up, steps={"auto": 100, "Ac": 40, "Bc": 5, "Cc": 12}[variant]
-    )
-    assert reads <= MOST_READS[variant]
-    assert subregions > (3 if warm_up else 0)
+def test_a_round_waits_only_a_few_times(variant, dim, runs, rounds):
+    assert max(waits_of_rounds(variant, dim, runs, rounds)) <= MOST_WAITS[variant]
 
 
-def test_the_guard_on_reads_catches_a_loop_over_runs():
-    def looping(regions):
-        return torch.stack([volume / volume.max().item() for volume in regions.volume])
+@pytest.mark.parametrize(
+    "fault",
+    [
+        lambda x: x.max().item(),
+        lambda x: torch.ones(3).to(x.device),
+        lambda x: x[torch.tensor([0])],
+        lambda x: x[x > 0],
+        lambda x: torch.linalg.eigh(x),
+        lambda x: torch.linalg.cholesky(x),
+    ],
+)
+def test_every_kind_of_wait_is_counted(fault):
+    with simulation() as kernels:
+        x = torch.eye(3).to(DEVICE, non_blocking=True)
+        torch.linalg.cholesky_ex(x @ x)
+        assert kernels.waits == 0
+        fault(x)
+        assert kernels.waits > 0
 
-    assert most_reads(bt.Variant(bt.uniform, looping), 3, 40, 0, 40)[0] > MOST_READS["Ac"]
+
+@pytest.mark.parametrize(("variant", "budget"), [("fast", 6000), ("Ac", 1200)])
+def test_an_accepted_run_fits_and_a_short_one_stays_small(variant, budget):
+    estimate = bytes_needed(bt.VARIANTS[variant], 4, 300, budget)
+    options = {"seeds": range(4), "variant": variant, "batch_size": 50}
+    for target, share in ((None, 1.0), (1e9, 0.1)):
+        with simulation() as kernels:
+            bt.minimize_batch(bowl, torch.tensor(CUBE * 100).to(DEVICE), budget, target=target, **options)
+        assert share / 100 < kernels.peak / estimate < share
+
+
+@pytest.mark.parametrize("variant", KINDS)
+def test_the_callers_autocast_changes_nothing(variant):
+    options = {"bounds": CUBE * 15, "budget": 14, "dtype": "float32"}
+    with torch.autocast("cpu"):
+        inside = run(variant, **options)
+    assert_same_history(inside, run(variant, **options))
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,7 @@ def test_properties_on_a_mixed_box(variant):
     high = low + rng.integers(3, 40, dim)
     options = {
         "bounds": np.stack([low, high], 1),
-        "budget": budget_for(variant, 700 if variant == "auto" else 120),
+        "budget": budget_for(variant, 120) * (6 if variant in OURS else 1),
         "integrality": integer,
     }
     result = run(variant, **options)

@@ -1,6 +1,7 @@
 """Array helpers shared by everything that holds run state."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,15 @@ def under(part: str, state: Mapping[str, Array]) -> dict[str, Array]:
 def to_host(tensor: Tensor) -> Array:
     """Read a tensor. On a GPU this waits for the device."""
     return tensor.numpy(force=True)
+
+
+def to_host_together(tensors: Sequence[Tensor]) -> list[Array]:
+    """Read several tensors, as float64, in one wait."""
+    if len(tensors) < 2:
+        return [to_host(tensor.double()) for tensor in tensors]
+    flat = to_host(torch.cat([tensor.double().flatten() for tensor in tensors]))
+    ends = itertools.accumulate(tensor.numel() for tensor in tensors)
+    return [flat[end - tensor.numel() : end].reshape(tensor.shape) for tensor, end in zip(tensors, ends, strict=True)]
 
 
 def upload(array: Array, device: torch.device) -> Tensor:

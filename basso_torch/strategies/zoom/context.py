@@ -1,13 +1,14 @@
 """What the moves of a search share: its window, its record, and how points are compared."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, Stateful, between, to_host
+from basso_torch.state.arrays import Array, Stateful, between, to_host, to_host_together
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Box
+from basso_torch.strategies.zoom.design import design_order, usual_block
 from basso_torch.strategies.zoom.settings import Zoom
 from basso_torch.strategies.zoom.texture import Texture
 
@@ -54,6 +55,11 @@ class Context(Stateful):
         self.weights = np.zeros((runs, space.constraints + 1))  # Of violations in the merit; the known ones' is last.
         # Under noise: the point to recommend, in the unit cube, and whether a feasible one has been seen.
         self.favourite, self.favoured = space.zeros(self.dim), np.zeros(runs, bool)
+        # Runs in a batch take their points together, so they are fast only while they stay in step. Where one block
+        # holds a whole design, every cycle therefore takes a multiple of `beat` points, unless a model is at work.
+        order = design_order(self.dim)
+        self.beat = order + SWEEP_EXTRA if usual_block(order) == order and not self.models_all else 1
+        self._unread: list[tuple[Tensor, Callable[[Array], None]]] = []
         self._plain = not (space.constrained or space.noisy)
 
     @property
@@ -88,6 +94,15 @@ class Context(Stateful):
         """Whether one local model takes all variables."""
         return self._settings.models and 0 < self.dim <= MODEL_DIM
 
+    def read_later(self, tensor: Tensor, use: Callable[[Array], None]) -> None:
+        """Hand a tensor to `use` on the host before the next round is planned. All such reads share one wait."""
+        self._unread.append((tensor, use))
+
+    def read_now(self) -> None:
+        unread, self._unread = self._unread, []
+        for (_, use), array in zip(unread, to_host_together([tensor for tensor, _ in unread]), strict=True):
+            use(array)
+
     def ordered(self, points: Tensor) -> Tensor:
         return points if self._ordered is None else points.index_select(-1, self._ordered)
 
@@ -106,6 +121,11 @@ class Context(Stateful):
     def restore(self, saved: Mapping[str, Array]) -> None:
         super().restore(saved)
         self._box = Box(self.low, self.high, self._whole.integer)
+
+    def filled(self, runs: Array, count: Array | int) -> Array:
+        """Round `count` up to whole batches of the caller's, or else to whole beats."""
+        unit = np.where(self.width[runs] > 1, self.width[runs], self.beat)
+        return -(-count // unit) * unit
 
     def sweeps(self, runs: Array, evaluations: Array) -> Array:
         return evaluations / (self.focused[runs] + (self.sweep - self.dim))

@@ -2,13 +2,16 @@
 
 import math
 from functools import cache
+from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, Stateful
 from basso_torch.state.runs import Runs
-from basso_torch.strategies.zoom.cohort import Cohort
+
+if TYPE_CHECKING:
+    from basso_torch.strategies.zoom.cohort import Cohort
 
 
 @cache
@@ -51,7 +54,7 @@ class Design(Stateful):
     def restart(self, runs: Array) -> None:
         self.used[runs] = self._order
 
-    def take(self, cohort: Cohort, count: Array) -> Tensor:
+    def take(self, cohort: "Cohort", count: Array) -> Tensor:
         """Return the next `count` rows of each run, (runs, most, d), with true for +1."""
         runs, index = cohort.runs, cohort.index
         if len(spent := runs[self.used[runs] >= self._order]):

@@ -85,6 +85,7 @@ class ZoomSearch(Search):
         if len(ready := (self.out[runs] & self._answered(runs)).nonzero()[0]):
             for move, stage, cohort in list(self._by_move(runs[ready])):
                 self._learn(move, stage, cohort)
+            self.context.read_now()
             if len(ended := ready[self.stage[runs[ready]] == DONE]):
                 over[ended] = self._review(runs[ended])
         return over

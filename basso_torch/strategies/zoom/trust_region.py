@@ -12,7 +12,7 @@ from torch import Tensor
 from basso_torch.models.local_geometry import least_known, reshaped, unspanned_directions
 from basso_torch.models.local_gp import JITTER, LocalGP
 from basso_torch.models.local_step import Known, Region, Step, minimize_constrained, minimize_mean
-from basso_torch.state.arrays import Array, Stateful, between, to_host
+from basso_torch.state.arrays import Array, Stateful, between, to_host_together
 from basso_torch.state.runs import Runs
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import MAX_WIDTH, ROUNDING, Context
@@ -265,12 +265,7 @@ class TrustRegion(Stateful):
 
 
 def _read(facts: dict[str, Tensor]) -> dict[str, Array]:
-    """Bring tensors (runs,) or (runs, n) to the host in one wait."""
-    columns = [fact.double().reshape(len(fact), fact[0].numel()) for fact in facts.values()]
-    table, read, start = to_host(torch.cat(columns, 1)), {}, 0
-    for (name, fact), column in zip(facts.items(), columns, strict=True):
-        read[name] = table[:, start : (start := start + column.shape[1])].reshape(fact.shape)
-    return read
+    return dict(zip(facts, to_host_together(list(facts.values())), strict=True))
 
 
 def _padded(z: Tensor, count: int) -> Tensor:

@@ -18,8 +18,8 @@ from basso_torch.strategies.zoom.moves.twins import Twins
 # Of equal priorities, the first wins.
 MOVES: list[type[Move]] = [
     Replicates,
-    Scouts,
     Twins,
+    Scouts,
     Choices,
     Sparse,
     Model,

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, between, to_host
+from basso_torch.state.arrays import Array, between
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
 from basso_torch.strategies.zoom.cohort import Cohort
@@ -110,9 +110,13 @@ class Axes(LineMove):
         context.scale[index] = self.stride[index] = torch.where(visited, updated.clamp_(1e-13, MAX_STRIDE), stride)
         context.curvature[index] = torch.where(convex, curvature, context.curvature[index])
         if (first_pass := (self.cursor[runs] - self.sides[runs] < dim) & context.settings.side_scales).any():
-            uneven = first_pass & (to_host(cohort.log_curvatures()[1][:, 0]) > UNEVEN)
-            self.unfinished[runs] = uneven & (self.cursor[runs] < dim)
-            context.uneven[runs] |= uneven & (self.cursor[runs] >= dim)
+
+            def judge_scales(variance: Array) -> None:
+                uneven = first_pass & (variance[:, 0] > UNEVEN)
+                self.unfinished[runs] = uneven & (self.cursor[runs] < dim)
+                context.uneven[runs] |= uneven & (self.cursor[runs] >= dim)
+
+            context.read_later(cohort.log_curvatures()[1], judge_scales)
         return Aim(cohort.unit(self.centre_row[runs]), step, value, 0.5, 2.0)
 
     def _next_sides(self, runs: Array, sides: int) -> Array:

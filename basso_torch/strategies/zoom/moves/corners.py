@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, between, to_host
+from basso_torch.state.arrays import Array, between
 from basso_torch.state.runs import Runs
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import FIRST_RADIUS, Context
@@ -186,9 +186,12 @@ class Corners(LineMove):
         runs = cohort.runs
         new = self.share[runs] / (self.share[runs] + 1)
         path = self.path[cohort.index] = torch.lerp(self.path[cohort.index], slope, cohort.column(new))
-        square, added = to_host(torch.stack([path, slope]).square_().sum(-1))
-        expected = self.path_square[runs] = (1 - new) ** 2 * self.path_square[runs] + new**2 * added
-        self.drift[runs] = new / 2 * between(square / (expected + TINY) - 1 - PULL, -1.0, 1.0)
+
+        def set_drift(squares: Array) -> None:
+            expected = self.path_square[runs] = (1 - new) ** 2 * self.path_square[runs] + new**2 * squares[1]
+            self.drift[runs] = new / 2 * between(squares[0] / (expected + TINY) - 1 - PULL, -1.0, 1.0)
+
+        self._context.read_later(torch.stack([path, slope]).square_().sum(-1), set_drift)
 
     def _weights(self, values: Array) -> Array:
         """Return centred normal scores of the ranks. Failures rank last, and missing values weigh nothing."""

@@ -21,7 +21,7 @@ from basso_torch.strategies.zoom.trust_region import SMALLEST
 MOST_VARIABLES = 64  # A covariance has d² entries to learn, which larger problems never have the evaluations for.
 FIRST_TURN = (250, 10)  # It starts after the larger of these times d and d² evaluations.
 SHARE = 0.8  # Of the evaluations from then on.
-FIRST_POPULATION, MOST_POPULATION = 2.0, 512  # The first is in sweeps.
+FIRST_POPULATION, MOST_POPULATION = 2, 512  # The first is in sweeps.
 HOPELESS = 1e-2  # A descent ends when its values vary by less than this share of its deficit.
 
 
@@ -56,7 +56,7 @@ class Covariance(Move):
         self.record[runs] = self.reached[runs] = context.record(runs)
         if (new := self.generation[runs] == 0).any():
             part, runs = cohort.only(new), runs[new]
-            first = int(FIRST_POPULATION * context.sweep)
+            first = FIRST_POPULATION * max(context.sweep, context.beat)
             self.population[runs] = between(2 * self.population[runs], first, MOST_POPULATION)
             self.mean[part.index] = (
                 part.unit(self._state.ledger.best.row[runs])
@@ -69,8 +69,8 @@ class Covariance(Move):
             self.lowest[runs], self.idle[runs] = np.inf, 0
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, index, dim, width = cohort.runs, cohort.index, self._context.dim, self._context.width[cohort.runs]
-        count = -(-self.population[runs] // width) * width
+        runs, index, dim = cohort.runs, cohort.index, self._context.dim
+        count = self._context.filled(runs, self.population[runs])
         corners = cohort.orthogonal(int(count.max()), dim)
         steps = corners @ (self.factor[index].mT * dim**0.5)
         self.steps = (

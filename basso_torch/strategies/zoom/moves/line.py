@@ -44,6 +44,7 @@ class LineMove(Move):
         self._order = design_order(context.dim)
         self._block = usual_block(self._order)
         self.origin, self.direction = space.zeros(context.dim), space.zeros(context.dim)
+        self.probes = np.zeros(space.runs, np.int64)
         self.origin_value, self.lengths = np.zeros(space.runs), np.ones((space.runs, MOST))
 
     @abstractmethod
@@ -70,7 +71,7 @@ class LineMove(Move):
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
         if stage == PROBES:
-            return self.probe(cohort)
+            return self._on_the_beat(cohort, *self.probe(cohort))
         count = self._count(cohort.runs)
         along = cohort.tensor(self.lengths[cohort.runs, : count.max()].T[..., None].copy())
         unit = torch.addcmul(self.origin[cohort.index], self.direction[cohort.index], along)
@@ -81,11 +82,31 @@ class LineMove(Move):
         if stage == LINE:
             self.land(cohort, self._landing(runs, rows, values))
             return DONE
+        real = np.arange(self.probes[runs].max()) < self.probes[runs, None]
+        rows, values = (
+            np.where(real, rows[:, : real.shape[1]], rows[:, :1]),
+            np.where(real, values[:, : real.shape[1]], np.nan),
+        )
         aim, count = self.aim(cohort, rows, values), self._count(runs)
         self.origin[cohort.index], self.direction[cohort.index] = aim.origin, aim.direction
         exponents = np.sqrt(count / FEWEST) * (_PLACES * (2 / (count - 1)) - 1)
         self.origin_value[runs], self.lengths[runs] = aim.value, (aim.length * aim.ratio**exponents).T
         return LINE
+
+    def _on_the_beat(self, cohort: Cohort, points: Tensor, count: Array) -> tuple[Tensor, Array]:
+        """Follow the probes with points between them, up to a whole beat. `aim` does not see those."""
+        runs, size = cohort.runs, self._context.beat - FEWEST
+        self.probes[runs] = count
+        if not (short := (count < size) & (self._context.width[runs] == 1)).any():
+            return points, count
+        place = np.arange(max(size, points.shape[1]))
+        first = cohort.tensor((place % count[:, None])[..., None])
+        share = cohort.tensor(place // count[:, None] / (place // count[:, None] + 2))[..., None]
+        own = points.take_along_dim(first, 1)
+        other = points.take_along_dim((first + 1) % cohort.column(count)[..., None], 1)
+        return cohort.box[:, None].snap(
+            torch.where(share > 0, own.double().lerp(other.double(), share), own)
+        ), np.where(short, size, count)
 
     def _count(self, runs: Array) -> Array:
         return between(self._context.width[runs], FEWEST, MOST)

@@ -1,6 +1,7 @@
 """The narrow move: a gradient by finite differences, and a limited-memory quasi-Newton step."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -41,6 +42,7 @@ class Newton(LineMove):
         self.row = np.full(runs, -1, np.int64)  # The centre,
         self.vertex, self.untried = space.zeros(dim), np.zeros(runs, bool)  # or where it goes next.
         self.remembered, self.length = np.zeros(runs, np.int64), np.ones(runs)
+        self.descent = np.zeros(runs)  # The slope along the line.
         self.distance = space.zeros(1)  # Of the last step.
         self.last_centre, self.last_slope = space.zeros(dim), space.zeros(dim)
         self.pairs = space.zeros(MEMORY, 2, dim)  # A ring of steps, each with the change of slope over it.
@@ -134,7 +136,10 @@ class Newton(LineMove):
             steepest *= -self.distance[index] / root_mean_square(steepest)
             direction = torch.where(cohort.column(informed), direction, steepest)
         length, ratio = np.where(informed, self.length[runs], 0.1), np.where(informed, 2.0, 10.0)
-        return Aim(centre, direction.nan_to_num_(0.0, 0.0, 0.0), value, length, ratio)
+        self._context.read_later(
+            (slope * direction.nan_to_num_(0.0, 0.0, 0.0)).sum(-1), partial(self.descent.put, runs)
+        )
+        return Aim(centre, direction, value, length, ratio)
 
     def land(self, cohort: Cohort, landing: Landing) -> None:
         runs, failed = cohort.runs, landing.failed
@@ -148,9 +153,7 @@ class Newton(LineMove):
         self.differences.failures[runs] += failed
         self.remembered[runs[failed]] = 0
         if self._context.settings.kinks:
-            self._context.texture.see_newton_line(
-                runs, landing, to_host((self.last_slope[cohort.index] * direction).sum(-1))
-            )
+            self._context.texture.see_newton_line(runs, landing, self.descent[runs])
 
     @staticmethod
     def _side_scales(cohort: Cohort) -> Tensor:

@@ -46,9 +46,8 @@ class Scouts(Move):
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
         state, runs, context = self._state, cohort.runs, self._context
-        settings, dim, width = context.settings, state.space.dim, context.width[cohort.runs]
-        wanted = min(context.sweep, MOST_SCOUTS) if settings.scouts else 1
-        count = -(-wanted // width) * width
+        settings, dim = context.settings, state.space.dim
+        count = context.filled(runs, min(context.sweep, MOST_SCOUTS)) if settings.scouts else context.width[runs]
         run, guided = np.repeat(runs, count), settings.scouts and context.models_all
         subregion = state.draw_subregions(run) if settings.scouts else None
         box = state.space.box[cohort.tensor(run)] if subregion is None else state.partition.box(run, subregion)

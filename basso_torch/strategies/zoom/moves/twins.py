@@ -19,7 +19,9 @@ _FINEST = 1e-7  # The share of the first values' spread below which a difference
 
 
 class Twins(Move):
-    """Tries one twin of the record. If its value differs, three more tell noise from a step or a slope."""
+    """Tries one twin of the incumbent. If its value differs, three more tell noise from a step or a slope."""
+
+    sets_choices, ages_search = True, False
 
     def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
         super().__init__(state, context, earlier)
@@ -39,13 +41,16 @@ class Twins(Move):
         # A caller who rounds would turn a twin into a repeat, and a wide one would wait a whole batch for it.
         state, context = self._state, self._context
         due = (context.spent[runs] >= self.due[runs] * context.width[runs] ** 0.5) & (not state.rounds_points())
-        return np.where(due & ~context.texture.noisy[runs], NOW, NOT_NOW)
+        return np.where(due & ~context.texture.noisy[runs] & (state.ledger.best.row[runs] >= 0), NOW, NOT_NOW)
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, box = cohort.runs, cohort.box
+        runs, box = cohort.runs, self._state.space.box[cohort.index]
         if not stage:
-            self.original[runs], self.due[runs] = (self._context.record(runs), CHECK_GROWTH * self._context.spent[runs])
-        twins = [cohort.point(self.original[runs])]
+            self.original[runs], self.due[runs] = (
+                self._state.ledger.best.row[runs],
+                CHECK_GROWTH * self._context.spent[runs],
+            )
+        twins = [self._state.ledger.at(runs, self.original[runs])]
         inward = torch.where(box.to_unit(twins[0]) < 0.5, box.high, box.low)
         inward = inward if box.integer is None else torch.where(box.integer, twins[0], inward)
         for _ in range(4 if stage else 1):

@@ -1,9 +1,11 @@
 """A stand-in for a GPU: tensors that hold CPU data but report the `meta` device.
 
-Like CUDA, it refuses to mix devices and to share memory with the host, and it counts the reads that would make the
-host wait. It says nothing about CUDA's own kernels.
+Like CUDA, it refuses to mix devices and to share memory with the host, and it counts what would make the host
+wait: reads, blocking uploads, and operators that synchronize. It also tracks the memory in use. It says nothing
+about CUDA's own kernels.
 """
 
+import weakref
 from contextlib import contextmanager
 
 import torch
@@ -23,6 +25,11 @@ WAITING = {
     "unique_dim",
     "bincount",
     "_linalg_check_errors",
+    "_linalg_eigh",
+    "_linalg_svd",
+    "linalg_eig",
+    "linalg_lstsq",
+    "unique_consecutive",
 }
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 UNREPEATABLE = {"scatter_add", "scatter_add_", "index_add", "index_add_"}
@@ -48,7 +55,11 @@ class Simulated(torch.Tensor):
 
 
 class Kernels(TorchDispatchMode):
-    reads = 0
+    def __init__(self, watch=None):
+        """`watch(operator, arguments, result, waits)` sees every operator that runs on the device."""
+        super().__init__()
+        self.waits = self.memory = self.peak = 0
+        self._watch, self._storages = watch, set()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs, name = dict(kwargs or {}), func.overloadpacket.__name__
@@ -63,12 +74,19 @@ class Kernels(TorchDispatchMode):
         if on_device:
             self._check(name, args, tensors)
         leaves_device = target is not None and target != DEVICE
-        self.reads += on_device and (leaves_device or name in WAITING or _reads_mask(name, args))
+        waits = (on_device and (leaves_device or _synchronizes(func, name, args))) or _blocks_on_upload(
+            name, args, kwargs
+        )
+        self.waits += waits
         if target is not None:
             kwargs["device"] = torch.device("cpu")
         owners = {id(tensor.held if isinstance(tensor, Simulated) else tensor): tensor for tensor in tensors}
         args, kwargs = tree_map(lambda leaf: leaf.held if isinstance(leaf, Simulated) else leaf, (args, kwargs))
         result = func(*args, **kwargs)
+        if name == "_to_copy" and result.data_ptr() == args[0].data_ptr():
+            result = result.clone()
+        if self._watch is not None:
+            self._watch(func, args, result, waits)
 
         def wrap(leaf):
             if not isinstance(leaf, torch.Tensor) or leaves_device:
@@ -79,15 +97,26 @@ class Kernels(TorchDispatchMode):
                     with torch._C._DisableTorchDispatch():
                         owner.data = Simulated(leaf)
                 return owner
+            self._hold(leaf.untyped_storage())
             return Simulated(leaf)
 
         return tree_map(wrap, result)
+
+    def _hold(self, storage):
+        if (key := storage._cdata) not in self._storages:
+            self._storages.add(key)
+            self.memory += storage.nbytes()
+            self.peak = max(self.peak, self.memory)
+            weakref.finalize(storage, self._release, key, storage.nbytes())
+
+    def _release(self, key, size):
+        self._storages.discard(key)
+        self.memory -= size
 
     def _check(self, name, args, tensors):
         if name in UNREPEATABLE:
             raise RuntimeError(f"{name} does not give the same sums every time on CUDA.")
         if name == "copy_":
-            self.reads += not isinstance(args[0], Simulated)
             return
         indices = tree_leaves(args[1]) if name in INDEXING and isinstance(args[0], Simulated) else []
         for tensor in tensors:
@@ -95,8 +124,23 @@ class Kernels(TorchDispatchMode):
                 raise RuntimeError(f"Expected all tensors to be on the same device in {name}.")
 
 
-def _reads_mask(name, args):
-    return name in INDEXING and any(index is not None and index.dtype == torch.bool for index in args[1])
+def _synchronizes(func, name, args):
+    if name == "copy_":
+        return not isinstance(args[0], Simulated)
+    masked = name in INDEXING and any(index is not None and index.dtype == torch.bool for index in args[1])
+    return name in WAITING or masked or func is aten.repeat_interleave.Tensor
+
+
+def _blocks_on_upload(name, args, kwargs):
+    """Copies from the host wait unless they ask not to. So do host indices, and a number that is put by index."""
+    if name == "_to_copy":
+        return not isinstance(args[0], Simulated) and not kwargs.get("non_blocking")
+    if name == "copy_":
+        return not isinstance(args[1], Simulated) and args[1].ndim > 0 and not any(args[2:])
+    hosted = (
+        leaf for leaf in tree_leaves(args[1:]) if isinstance(leaf, torch.Tensor) and not isinstance(leaf, Simulated)
+    )
+    return name in INDEXING and next(hosted, None) is not None
 
 
 class Conversions(TorchFunctionMode):
@@ -126,7 +170,7 @@ class Conversions(TorchFunctionMode):
 
 
 @contextmanager
-def simulation():
-    """Make `DEVICE` usable. The value's `reads` counts the host reads so far."""
-    with Conversions(), Kernels() as kernels:
+def simulation(watch=None):
+    """Make `DEVICE` usable. The value counts `waits` so far, and the `memory` in use with its `peak`, in bytes."""
+    with Conversions(), Kernels(watch) as kernels:
         yield kernels
