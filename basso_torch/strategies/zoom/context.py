@@ -19,6 +19,7 @@ SWEEP_EXTRA = 4  # A cycle of d probes also pays for its centre and its line.
 COARSEST = 1e-3  # An integer variable with a finer grain than this is as good as continuous.
 FEWEST_REPLICATES, MOST_REPLICATES = 5, 32  # Enough for a standard error, and for one that is hardly in doubt.
 WEIGHT_GROWTH = 30.0  # In one step. A constraint that a model takes for flat has a multiplier without bound.
+FULL_MODEL_DIM = 12  # Up to so many variables, a local model has the points for every term of a quadratic.
 MODEL_DIM = 64  # The most variables that a local model takes: its step is cubic in about 8 d points.
 
 
@@ -93,6 +94,11 @@ class Context(Stateful):
     def models_all(self) -> bool:
         """Whether one local model takes all variables."""
         return self._settings.models and 0 < self.dim <= MODEL_DIM
+
+    @property
+    def model_suffices(self) -> bool:
+        """Whether that model makes a quasi-Newton method redundant."""
+        return self.models_all and self.dim <= FULL_MODEL_DIM
 
     def read_later(self, tensor: Tensor, use: Callable[[Array], None]) -> None:
         """Hand a tensor to `use` on the host before the next round is planned. All such reads share one wait."""

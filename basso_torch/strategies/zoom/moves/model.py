@@ -10,11 +10,10 @@ from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import ROUNDING, Context
-from basso_torch.strategies.zoom.moves.move import DONE, NOT_NOW, NOW, Move, Standing
+from basso_torch.strategies.zoom.moves.move import DONE, LEAST_SHARE, NOT_NOW, NOW, Move, Standing
 from basso_torch.strategies.zoom.trust_region import Feed, TrustRegion
 
-BONUS = 3.0  # On its rate, since other moves gain partly from what it would soon have found.
-CLAIM = 0.1  # Its steps are cheap in evaluations, so it gets more than the least share.
+BONUS = 3.0  # On its rate where no Newton move competes, since the others gain partly what it would soon have found.
 YOUNG = 2.0  # Sweeps for which a search that trails is not given up, since its first points only inform the model.
 REACH = 0.75  # The first trust radius, over that of the search.
 _LONGEST_MEMORY = 20_000  # Rows that one step searches for neighbours.
@@ -29,12 +28,13 @@ class ModelMove(Move):
     def __init__(self, state: Runs, context: Context, earlier: Sequence[Move], size: int) -> None:
         super().__init__(state, context, earlier)
         self.region = TrustRegion(state, context, size, sees_copies=size == context.dim)
+        self._bonus = 1.0 if context.models_all and not (context.model_suffices or state.space.constrained) else BONUS
 
     def cost(self, runs: Array) -> Array:
         return self.region.count(runs)
 
     def outlook(self, runs: Array, rate: Array, value: Array) -> Array:
-        return BONUS * rate * self._context.modelled[runs]
+        return self._bonus * rate * self._context.modelled[runs]
 
     def resting(self, runs: Array) -> Array:
         """Whether the model has converged, and no other move has gained on it since."""
@@ -65,7 +65,9 @@ class Model(ModelMove):
         self._context.modelled[cohort.runs] = self._context.quick[cohort.runs] = True
 
     def claim(self, runs: Array, standing: Standing) -> Array:
-        return np.where(self.resting(runs), NOT_NOW, np.where(standing.plays[:, self.place] > 0, CLAIM, NOW))
+        return np.where(
+            self.resting(runs), NOT_NOW, np.where(standing.plays[:, self.place] > 0, LEAST_SHARE * self._bonus, NOW)
+        )
 
     def persists(self, runs: Array, standing: Standing) -> Array:
         return ~self.region.converged(runs) & ((standing.deficit == 0) | (standing.age < YOUNG))

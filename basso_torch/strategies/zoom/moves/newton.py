@@ -50,7 +50,7 @@ class Newton(LineMove):
     @classmethod
     def applies(cls, space: Space, context: Context) -> bool:
         smooth = context.settings.newton and len(context.smooth_sides) > 0
-        return smooth and not (space.constrained or space.noisy or context.models_all)
+        return smooth and not (space.constrained or space.noisy or context.model_suffices)
 
     def reset(self, cohort: Cohort) -> None:
         runs = cohort.runs

@@ -12,8 +12,8 @@ from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
-from basso_torch.strategies.zoom.moves.model import CLAIM, REACH, ModelMove
-from basso_torch.strategies.zoom.moves.move import DONE, NOT_NOW, NOW, TINY, Move, Standing
+from basso_torch.strategies.zoom.moves.model import REACH, ModelMove
+from basso_torch.strategies.zoom.moves.move import DONE, LEAST_SHARE, NOT_NOW, NOW, TINY, Move, Standing
 from basso_torch.strategies.zoom.trust_region import DESIGN, Feed
 
 GROUPS = 16  # Of a test. With k variables that matter, a share exp(-k / 16) of the groups has none.
@@ -60,7 +60,7 @@ class Sparse(ModelMove):
         )
         testable = ~(self.complete[runs] | self.dense[runs]) & (self.began_at[runs] >= 0) & (standing.deficit == 0)
         self.due[runs] |= testable & (settled | self.region.converged(runs))
-        claim = np.where(standing.plays[:, self.place] == 0, NOW, CLAIM)
+        claim = np.where(standing.plays[:, self.place] == 0, NOW, LEAST_SHARE * self._bonus)
         return np.where(self.due[runs], NOW, np.where(self.dense[runs] | self.resting(runs), NOT_NOW, claim))
 
     def persists(self, runs: Array, standing: Standing) -> Array:
