@@ -26,9 +26,8 @@ def alone(variant: str, dim: int, budget: int, seed: int) -> float:
 
 def batches() -> list[dict[str, Any]]:
     """Where the whole loop would be slow, `looped` of its runs are timed and the time is scaled up."""
-    cases = [("auto", 20, 1000, 64, 64), ("Cc", 20, 200, 64, 64), ("Bc", 20, 50, 64, 8)]
-    cases += [("auto", 100, 2000, 64, 16), ("Cc", 100, 100, 64, 8), ("Bc", 100, 30, 64, 8)]
-    cases += [("auto", 1000, 4000, 16, 4), ("Cc", 1000, 50, 16, 4), ("Bc", 1000, 20, 16, 4)]
+    cases = [("auto", 20, 300, 64, 8), ("fast", 20, 1000, 64, 16), ("Cc", 20, 200, 64, 8), ("Bc", 20, 50, 64, 4)]
+    cases += [("fast", 100, 2000, 64, 16), ("fast", 1000, 4000, 16, 4), ("Cc", 1000, 50, 16, 4)]
     rows = []
     for variant, dim, budget, runs, looped in cases:
         together(variant, dim, 8, 2)
@@ -72,17 +71,16 @@ def evotorch_run(name: str, dim: int, budget: int, seed: int) -> float:
 
 
 def pytorch_peers() -> list[dict[str, Any]]:
-    """`auto` as one batch, and EvoTorch's CMA-ES and SNES as loops, since these classes hold one run each."""
+    """`fast` as one batch, and EvoTorch's SNES, its fastest searcher, as a loop, since that class holds one run."""
     with warnings.catch_warnings(action="ignore"):
         import evotorch.algorithms  # noqa: F401
     logging.getLogger("evotorch").setLevel(logging.ERROR)
     rows = []
     for dim, budget, runs, looped in ((20, 1000, 64, 16), (100, 2000, 64, 8), (1000, 4000, 16, 2)):
-        outcomes = {"auto": timed(lambda case=(dim, budget, runs): together("auto", *case))}
-        for name in ("CMAES", "SNES"):
-            outcomes[name] = timed(
-                lambda case=(name, dim, budget), count=looped: [evotorch_run(*case, s) for s in range(count)]
-            )
+        outcomes = {
+            "fast": timed(lambda case=(dim, budget, runs): together("fast", *case)),
+            "SNES": timed(lambda case=("SNES", dim, budget), n=looped: [evotorch_run(*case, s) for s in range(n)]),
+        }
         rows += [
             {"d": dim, "budget": budget, "solver": name, "runs": len(best)}
             | {"evaluations a second": round(len(best) * budget / seconds), "median best": float(np.median(best))}

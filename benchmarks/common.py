@@ -67,23 +67,25 @@ def table(rows: list[dict[str, Any]]) -> str:
     return "\n".join("| " + " | ".join(line) + " |" for line in [map(str, names), ["---"] * len(names), *cells])
 
 
-def timed(function: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
+def timed(function: Callable[[], Any], clock: Callable[[], float] = time.process_time) -> tuple[float, Any]:
+    """Return the seconds and the value. On one thread CPU time is elapsed time, less what other programs took."""
+    start = clock()
     value = function()
-    return time.perf_counter() - start, value
+    return clock() - start, value
 
 
-def race(contestants: dict[str, Callable[[int], Any]], repeats: int) -> dict[str, float]:
+def race(
+    contestants: dict[str, Callable[[int], Any]], repeats: int, clock: Callable[[], float] = time.process_time
+) -> dict[str, float]:
     """Return median seconds. Contestants take turns, so that a busy moment of the machine hits all alike."""
-    times = [[timed(lambda run=run, k=k: run(k))[0] for run in contestants.values()] for k in range(repeats)]
+    times = [[timed(lambda run=run, k=k: run(k), clock)[0] for run in contestants.values()] for k in range(repeats)]
     return dict(zip(contestants, np.median(times, 0).tolist(), strict=True))
 
 
 def in_parallel(function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> list[Any]:
     """Map over processes of one thread each. For quality, never for timing."""
-    with loky.ProcessPoolExecutor(
-        int(os.environ.get("BENCHMARK_PROCESSES", os.cpu_count() or 1)), env=ONE_THREAD
-    ) as pool:
+    processes = int(os.environ.get("BENCHMARK_PROCESSES", os.cpu_count() or 1))
+    with loky.ProcessPoolExecutor(processes, env=ONE_THREAD) as pool:
         return [future.result() for future in [pool.submit(function, *task) for task in tasks]]
 
 

@@ -3,6 +3,7 @@
 import argparse
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import torch
@@ -27,7 +28,9 @@ def timings(devices: tuple[str, ...], cases: tuple[tuple[str, int, int, int], ..
         for device in devices:
             together(variant, dim, 6, runs, device)
         seconds = race(
-            {f"{device}, s": lambda _, a=(variant, dim, budget, runs, device): together(*a) for device in devices}, 1
+            {f"{device}, s": lambda _, a=(variant, dim, budget, runs, device): together(*a) for device in devices},
+            1,
+            time.perf_counter,
         )
         rows.append({"variant": variant, "d": dim, "budget": budget, "runs": runs} | seconds)
     return table(rows)

@@ -92,6 +92,24 @@ def coco(function: int, dim: int, instance: int) -> Task:
     return regret, box(-5, 5, dim)
 
 
+def cutest(name: str) -> Task:
+    """A CUTEst problem from S2MPJ (Gratton and Toint), in a wide box whose centre is its usual start."""
+    from optiprofiler.problem_libs.s2mpj.s2mpj_tools import s2mpj_load
+
+    problem = s2mpj_load(name)
+    reach = 10 * np.maximum(1, np.abs(problem.x0))
+    return lambda x: np.array([problem.fun(point) for point in x]), np.stack(
+        [problem.x0 - reach, problem.x0 + reach], 1
+    )
+
+
+def hidden(name: str, dim: int, seed: int) -> Task:
+    """A function of BoTorch on a few of `dim` variables, chosen at random. The others have no effect."""
+    function, bounds = from_botorch(name)
+    places = np.random.default_rng(seed).choice(dim, len(bounds), replace=False)
+    return lambda x: function(bounds[:, 0] + np.ptp(bounds, axis=1) * x[:, places]), box(0, 1, dim)
+
+
 def lennard_jones(atoms: int = 38) -> Task:
     first, second = np.triu_indices(atoms, 1)
 

@@ -8,7 +8,9 @@ import json
 import os
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -48,15 +50,15 @@ def _starts(first: np.ndarray, seed: int) -> Iterator[np.ndarray]:
         yield generator.random(len(first))
 
 
-def cma_es(log: Log, start: np.ndarray, seed: int) -> None:
+def cma_es(log: Log, start: np.ndarray, seed: int, diagonal: bool = False) -> None:
     """pycma with its defaults, a step of a fifth of the box, and a population that doubles at each restart."""
     import cma
 
     log.one(start)
     population = None
     for mean in _starts(start, seed):
-        settings = {"bounds": [0, 1], "seed": seed + 1, "verbose": -9} | ({"popsize": population} if population else {})
-        search = cma.CMAEvolutionStrategy(mean, 0.2, settings)
+        settings = {"bounds": [0, 1], "seed": seed + 1, "verbose": -9, "CMA_diagonal": diagonal}
+        search = cma.CMAEvolutionStrategy(mean, 0.2, settings | ({"popsize": population} if population else {}))
         while not search.stop():
             candidates = search.ask()
             search.tell(candidates, list(log.many(np.array(candidates))))
@@ -75,6 +77,48 @@ def annealing(log: Log, start: np.ndarray, seed: int) -> None:
 
     for restart, point in enumerate(_starts(start, seed)):
         dual_annealing(log.one, [(0, 1)] * len(start), x0=point, seed=1000 * seed + restart)
+
+
+def bobyqa(log: Log, start: np.ndarray, seed: int) -> None:
+    """Powell's BOBYQA, from NLopt."""
+    import nlopt
+
+    for point in _starts(start, seed):
+        search = nlopt.opt(nlopt.LN_BOBYQA, len(start))
+        search.set_lower_bounds(0.0)
+        search.set_upper_bounds(1.0)
+        search.set_initial_step(0.1)
+        search.set_xtol_abs(1e-12)
+        search.set_maxeval(log.budget - len(log.values))
+        search.set_min_objective(lambda x, _: float(np.nan_to_num(log.one(x), nan=1e300, posinf=1e300)))
+        with contextlib.suppress(nlopt.RoundoffLimited):
+            search.optimize(point)
+        if log.over:
+            return
+
+
+def botorch_loop(log: Log, start: np.ndarray, seed: int) -> None:
+    """BoTorch's standard loop: ten Sobol points, then `SingleTaskGP` and log expected improvement."""
+    import torch
+    from botorch.acquisition import LogExpectedImprovement
+    from botorch.fit import fit_gpytorch_mll
+    from botorch.models import SingleTaskGP
+    from botorch.optim import optimize_acqf
+    from gpytorch.mlls import ExactMarginalLogLikelihood
+
+    torch.manual_seed(seed)
+    cube = torch.tensor([[0.0], [1.0]], dtype=torch.float64).repeat(1, len(start))
+    x = torch.cat([torch.tensor(start)[None], torch.quasirandom.SobolEngine(len(start), True, seed).draw(9)])
+    log.many(x.numpy())
+    while not log.over:
+        y = torch.tensor(log.values, dtype=torch.float64)[:, None]
+        with warnings.catch_warnings(action="ignore"):
+            model = SingleTaskGP(x, y)
+            fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+            acquisition = LogExpectedImprovement(model, y.min(), maximize=False)
+            new = optimize_acqf(acquisition, cube, 1, 4, 256, options={"sample_around_best": True})[0]
+        log.many(new.numpy())
+        x = torch.cat([x, new])
 
 
 def nomad(log: Log, start: np.ndarray, seed: int) -> None:
@@ -105,6 +149,7 @@ def snobfit(log: Log, start: np.ndarray, seed: int) -> None:
 
 
 PEERS = {"CMA-ES": cma_es, "L-BFGS-B": l_bfgs_b, "annealing": annealing, "NOMAD": nomad, "SNOBFIT": snobfit}
+PEERS |= {"sep-CMA": partial(cma_es, diagonal=True), "BOBYQA": bobyqa, "BoTorch": botorch_loop}
 
 
 def run_peer(

@@ -1,28 +1,23 @@
-"""Draw the picture of the README."""
-
-from functools import partial
-
-import numpy as np
+"""Draw the picture of the README, from its second example."""
 
 import basso_torch as bt
 from basso_torch import plots
-from benchmarks import objectives
-from benchmarks.auto import curve
-from benchmarks.common import FIGURES, in_parallel
-
-SOLVERS, SEEDS, BUDGET = ("auto", "CMA-ES", "L-BFGS-B", "Ac"), 3, 20_000
+from benchmarks.common import FIGURES
+from benchmarks.objectives import box
+from benchmarks.peers import run_peer
 
 
 def main() -> None:
-    figure, (left, right) = plots.pyplot.subplots(1, 2, figsize=(11, 3.8), layout="constrained")
-    problem = bt.problems.get("branin", 2)
-    plots.partition(bt.minimize(problem, problem.bounds, 200, variant="Cc", seed=0, vectorized=True), left)
-    left.set_title("The paper's Cc on Branin: subregions and points")
+    hartmann, bounds = bt.problems.get("hartmann", 6), box(-1, 1, 1000)
 
-    build = partial(objectives.paper, "ackley", 1000, rotated=True)
-    curves = in_parallel(curve, [(solver, build, BUDGET, seed) for solver in SOLVERS for seed in range(SEEDS)])
-    plots.convergence(dict(zip(SOLVERS, np.reshape(curves, (-1, SEEDS, BUDGET)), strict=True)), right, minimum=0)
-    right.set_title("Moved and rotated Ackley, d = 1000")
+    def objective(x):
+        return hartmann(x[..., [17, 140, 333, 508, 761, 902]])
+
+    result = bt.minimize(objective, bounds, 300, seed=0)
+    peers = {name: run_peer(name, objective, bounds, 300, result.history.x[0], 0) for name in ("sep-CMA", "L-BFGS-B")}
+    figure, (left, right) = plots.pyplot.subplots(1, 2, figsize=(11, 3.4), layout="constrained")
+    plots.convergence({"auto": result} | peers, left, minimum=hartmann.minimum).set_title("Six variables among 1000")
+    plots.importance(result, right, top=6)
     figure.savefig(FIGURES / "overview.png", dpi=90)
 
 

@@ -1,11 +1,14 @@
 """How fast it is, always as a ratio to something else in the same run, on one thread."""
 
 import itertools
+import sqlite3
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -13,8 +16,9 @@ import torch
 import basso_torch as bt
 from basso_torch.models.quadratic import QuadraticLasso
 from benchmarks import objectives
+from benchmarks.batching import together
 from benchmarks.common import race, run_parts, timed, with_peak_memory
-from benchmarks.peers import run_peer
+from benchmarks.peers import PEERS, run_peer
 
 Rows = list[dict[str, Any]]
 
@@ -22,7 +26,7 @@ Rows = list[dict[str, Any]]
 def whole_run(solver: str, dim: int, budget: int, seed: int = 0, **options: Any) -> float:
     """Run on moved Rosenbrock, with a vectorized NumPy objective, and return the best value."""
     objective, bounds = objectives.paper("rosenbrock", dim, seed)
-    if solver == "CMA-ES":
+    if solver in PEERS:
         return run_peer(solver, objective, bounds, budget, bounds.mean(1), seed).min()
     return bt.minimize(
         objective, bounds, budget, variant=solver, seed=seed, vectorized=True, progress=False, **options
@@ -99,34 +103,64 @@ def gaussian_process() -> Rows:
 
 
 def runs() -> Rows:
+    """Whole runs against pycma's diagonal mode, which is its fast one."""
+    cases = [("fast", 20, 2000, 9), ("fast", 100, 5000, 5), ("fast", 1000, 10_000, 3)]
     rows = []
-    whole_run("auto", 20, 100), whole_run("CMA-ES", 20, 100)
-    for dim, budget, repeats in ((20, 2000, 15), (100, 5000, 9), (1000, 10_000, 1)):
-        solvers = {name: lambda seed, n=name, d=dim, b=budget: whole_run(n, d, b, seed) for name in ("auto", "CMA-ES")}
+    for variant, dim, budget, repeats in [*cases, ("auto", 20, 20_000, 1), ("auto", 1000, 10_000, 3)]:
+        whole_run(variant, 20, 100), whole_run("sep-CMA", 20, 100)
+        solvers = {name: partial(whole_run, name, dim, budget) for name in (variant, "sep-CMA")}
         ours, theirs = race(solvers, repeats).values()
-        rows.append(
-            {
-                "variant": "auto",
-                "d": dim,
-                "budget": budget,
-                "ours, s": ours,
-                "pycma, s": theirs,
-                "times faster": theirs / ours,
-            }
-        )
-    # The time of Cc depends on how much of the budget goes to top-up points, which differs widely by seed.
-    for seed in range(5):
-        (ours, _), peak = with_peak_memory(lambda s=seed: timed(lambda: whole_run("Cc", 1000, 10_000, s)))
-        measured = {"variant": "Cc", "seed": seed, "ours, s": ours, "times faster": theirs / ours, "peak, GB": peak}
-        rows.append(rows[-1] | measured)
+        row = {"variant": variant, "d": dim, "budget": budget, "ours, s": ours, "sep-CMA, s": theirs}
+        rows.append(row | {"times faster": theirs / ours})
     return rows
 
 
-def scale(cases: tuple[tuple[str, int], ...] = (("auto", 10_000), ("Ac", 10_000))) -> Rows:
+def gp_sampler() -> Rows:
+    """200 evaluations at d = 10, against Optuna's `GPSampler`."""
+    import optuna
+
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    objective, _ = objectives.paper("rosenbrock", 10, 0)
+    study = optuna.create_study(sampler=optuna.samplers.GPSampler(seed=0))
+
+    def trial_value(trial: Any) -> float:
+        return float(objective(np.array([[trial.suggest_float(f"x{i}", -2, 2) for i in range(10)]]))[0])
+
+    whole_run("auto", 10, 30)
+    (ours, value), (theirs, _) = (
+        timed(lambda: whole_run("auto", 10, 200)),
+        timed(lambda: study.optimize(trial_value, 200)),
+    )
+    row = {"auto, s": ours, "GPSampler, s": theirs, "times faster": theirs / ours}
+    return [row | {"our value": value, "their value": study.best_value}]
+
+
+def unit_cube() -> Rows:
+    """Cc at d = 1000 with the problem mapped to the unit cube, where most points need a fit, against full pycma."""
+    objective, cube = objectives.paper("rosenbrock", 1000, 0)[0], objectives.box(0, 1, 1000)
+    options = {"variant": "Cc", "x0": cube.mean(1), "seed": 0, "vectorized": True, "progress": False}
+    ours = timed(lambda: bt.minimize(lambda x: objective(4 * x - 2), cube, 500, **options))[0] / 500
+    theirs = timed(lambda: whole_run("CMA-ES", 1000, 10_000))[0] / 10_000
+    return [{"Cc, ms each": 1e3 * ours, "pycma, ms each": 1e3 * theirs, "times slower": ours / theirs}]
+
+
+def second_thread() -> Rows:
+    rows = []
+    for variant, dim, budget, count in (("auto", 10, 200, 1), ("fast", 1000, 2000, 8), ("Cc", 1000, 60, 1)):
+        seconds = []
+        for threads in (1, 1, 2):  # The first run warms up.
+            torch.set_num_threads(threads)
+            seconds.append(timed(partial(together, variant, dim, budget, count), time.perf_counter)[0])
+        rows.append({"variant": variant, "d": dim, "runs": count, "times faster": seconds[1] / seconds[2]})
+    torch.set_num_threads(1)
+    return rows
+
+
+def scale() -> Rows:
     """At d = 1000, the usual budget and ten times it, each in a fresh process."""
     rows = []
-    for variant, usual in cases:
-        for budget in (usual, 10 * usual):
+    for variant in ("auto", "Ac"):
+        for budget in (10_000, 100_000):
             (seconds, _), peak = with_peak_memory(
                 lambda v=variant, b=budget: (whole_run(v, 20, 10), timed(lambda: whole_run(v, 1000, b)))[1]
             )
@@ -142,55 +176,36 @@ def scale(cases: tuple[tuple[str, int], ...] = (("auto", 10_000), ("Ac", 10_000)
     return rows
 
 
-def scale_of_models() -> Rows:
-    return scale((("Bc", 1000), ("Cc", 10_000)))
-
-
 def checkpoints() -> Rows:
-    """10,000 evaluations of a millisecond each at d = 1000, one at a time."""
-
-    def objective(x: np.ndarray) -> float:
-        end = time.perf_counter() + 1e-3
-        while time.perf_counter() < end:
-            pass
-        return float(np.square(x - 0.3).sum())
-
-    def run(variant: str, saving: bool) -> None:
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(folder) / "run" if saving else None
-            bt.minimize(objective, [(-1, 1)] * 1000, 10_000, variant=variant, seed=0, checkpoint=path, progress=False)
-
+    """Elapsed time with and without a checkpoint, on this disk and with 0.3 s added to each commit."""
     rows = []
-    for variant in ("auto", "Ac"):
-        plain, saving = race({str(on): lambda _, v=variant, on=on: run(v, on) for on in (False, True)}, 1).values()
-        rows.append(
-            {"variant": variant, "without, s": plain, "with, s": saving, "added, %": 100 * (saving / plain - 1)}
-        )
+    for dim, budget, each, delay in ((1000, 10_000, 1e-3, 0.0), (20, 2000, 5e-3, 0.3)):
+
+        def objective(x: np.ndarray, each: float = each) -> float:
+            time.sleep(each)
+            return float(np.square(x - 0.3).sum())
+
+        run = partial(bt.minimize, objective, [(-1, 1)] * dim, budget, variant="fast", seed=0, progress=False)
+        with tempfile.TemporaryDirectory() as folder, slow_commits(delay):
+            plain, saving = (
+                timed(partial(run, checkpoint=path), time.perf_counter)[0] for path in (None, Path(folder) / "run")
+            )
+        rows.append({"d": dim, "ms each": 1e3 * each, "s for a commit": delay, "share of speed kept": plain / saving})
     return rows
 
 
-def optuna_sampler() -> Rows:
-    """A bowl of 20 parameters in 250 trials."""
-    import optuna
+def slow_commits(delay: float) -> Any:
+    """Delay each SQLite commit that is synced to the disk."""
 
-    from basso_torch.optuna import BassoSampler
+    class Slow(sqlite3.Connection):
+        def __exit__(self, *details: Any) -> Any:
+            if self.execute("PRAGMA synchronous").fetchone()[0]:
+                time.sleep(delay)
+            return super().__exit__(*details)
 
-    optuna.logging.set_verbosity(optuna.logging.WARNING)
-
-    def study(sampler: Any, seed: int) -> float:
-        centre, made = np.random.default_rng(seed).uniform(-3, 3, 20), optuna.create_study(sampler=sampler)
-        made.optimize(
-            lambda trial: sum((trial.suggest_float(f"x{i}", -5, 5) - c) ** 2 for i, c in enumerate(centre)), 250
-        )
-        return made.best_value
-
-    rows = []
-    for kind in (BassoSampler, optuna.samplers.TPESampler):
-        seconds, best = np.median([timed(lambda k=kind, s=seed: study(k(seed=s), s)) for seed in range(3)], 0).tolist()
-        rows.append({"sampler": kind.__name__, "best value": best, "ms for each trial": 4 * seconds})
-    return rows
+    return mock.patch.object(sqlite3, "connect", partial(sqlite3.connect, factory=Slow))
 
 
 if __name__ == "__main__":
-    parts = (lasso, gaussian_process, runs, scale, scale_of_models, checkpoints, optuna_sampler)
+    parts = (runs, gp_sampler, unit_cube, lasso, gaussian_process, scale, checkpoints, second_thread)
     run_parts(__doc__, {part.__name__: part for part in parts})

@@ -9,6 +9,7 @@ from basso_torch.strategies import lasso_quadratic
 from tests.helpers import (
     ALL,
     CUBE,
+    OURS,
     assert_distinct,
     assert_partition_is_sound,
     assert_same_history,

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks.common import FIGURES, RESULTS, one_thread, table
-from benchmarks.paper import assumptions, coco, comparison, figures, findings
+from benchmarks.paper import appendix, assumptions, coco, comparison, figures, findings, origins
 from benchmarks.paper.sizes import SIZES
 
 
@@ -34,6 +34,8 @@ def main() -> None:
     curves, dims = findings.Curves(comparison.run(size, cells)), sorted({job.dim for job in size.jobs})
     summary = findings.summary(curves)
     reports = {
+        "appendix": kept("appendix", lambda: appendix.beside_ours(size)),
+        "origins": kept("origins", lambda: origins.shares(size)),
         "violations": assumptions.violations(checks),
         "assumption_2": assumptions.assumption_2(),
         "dimension": cone,

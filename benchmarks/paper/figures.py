@@ -13,7 +13,7 @@ from benchmarks.paper.findings import PLACEMENTS, Curves
 from benchmarks.paper.sizes import SLOW_PEERS, A, B, C
 
 EVERYONE = (*A, *B, *C, "CMA-ES", *SLOW_PEERS)
-SOLVERS = (*EVERYONE, "Cc from centre", "auto")
+SOLVERS = (*EVERYONE, "Cc from best", "auto")
 
 
 def _grid(rows: int, columns: int, width: float, height: float) -> tuple[Any, Any]:
@@ -34,7 +34,7 @@ def convergence(curves: Curves, dim: int) -> Any:
     figure, axes = _grid(3, 4, 14, 8.5)
     solvers = [
         solver
-        for solver in ("Ac", "Bc", "Cc", "auto", "CMA-ES", *SLOW_PEERS, "Cc from centre")
+        for solver in ("Ac", "Bc", "Cc", "auto", "CMA-ES", *SLOW_PEERS, "Cc from best")
         if solver in curves.regret
     ]
     for ax, (name, ending) in zip(axes.flat, itertools.product(problems.NAMES, ("", "+moved")), strict=True):
@@ -58,7 +58,7 @@ def profiles(curves: Curves, dims: Sequence[int]) -> Any:
     figure, axes = _grid(3, 4, 14, 9)
     fields = {
         "the paper's 15 solvers": (EVERYONE, dims[:2]),
-        "C's two starts": (("Cc", "CMA-ES", "Cc from centre"), dims[:3]),
+        "C's two starts": (("Cc", "CMA-ES", "Cc from best"), dims[:3]),
         "with auto": (("Cc", "CMA-ES", "auto"), dims[:3]),
     }
     for row, (title, (solvers, among)) in zip(axes, fields.items(), strict=True):

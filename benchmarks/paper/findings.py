@@ -1,6 +1,5 @@
 """Tables that put the paper's claims to the test, from the curves of the comparison."""
 
-import itertools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -66,10 +65,10 @@ def contests(curves: Curves, dims: Sequence[int]) -> pd.DataFrame:
     """Report the share of the starting regret that each group leaves, on average, and how often it leaves the least."""
     groups = {
         "proposals": ({"A": A, "B": B, "C": C}, dims[:2]),
-        "proposals with rule c": ({name: (name,) for name in ("Ac", "Bc", "Cc", "Cc from centre")}, dims[:1]),
+        "proposals with rule c": ({name: (name,) for name in ("Ac", "Bc", "Cc", "Cc from best")}, dims[:1]),
         "A against C": ({"A": A, "C": C}, dims),
         "rules": ({rule: ("A" + rule, "C" + rule) for rule in "abcd"}, dims),
-        "start of C": ({"best point": ("Cc",)} | {name.split()[-1]: (name,) for name in STARTS}, dims),
+        "start of C": ({"centre": ("Cc",)} | {name.split()[-1]: (name,) for name in STARTS}, dims),
     }
     rows = []
     for contest, (members, among) in groups.items():
@@ -90,17 +89,17 @@ def contests(curves: Curves, dims: Sequence[int]) -> pd.DataFrame:
 def overtaking(curves: Curves, dims: Iterable[int]) -> pd.DataFrame:
     """Report the evaluation from which CMA-ES's mean stays below that of Cc; NaN if it ends no lower."""
     rows = []
-    for solver, placement in itertools.product(("Cc", "Cc from centre"), PLACEMENTS):
-        keys, means = curves.shared((solver, "CMA-ES"), placement, dims)
-        for (problem, dim), behind in zip(keys, means["CMA-ES"] >= means[solver], strict=True):
+    for placement in PLACEMENTS:
+        keys, means = curves.shared(("Cc", "CMA-ES"), placement, dims)
+        for (problem, dim), behind in zip(keys, means["CMA-ES"] >= means["Cc"], strict=True):
             ahead = np.nan if behind[-1] else np.flatnonzero(behind).max(initial=0) + 2
-            rows.append({"solver": solver, "problem": problem, "dim": dim, "ahead from": ahead})
-    return pd.DataFrame(rows).pivot(index=["solver", "problem"], columns="dim", values="ahead from").reset_index()
+            rows.append({"problem": problem, "dim": dim, "ahead from": ahead})
+    return pd.DataFrame(rows).pivot(index="problem", columns="dim", values="ahead from").reset_index()
 
 
 def regret_left(table: pd.DataFrame, dim: int) -> pd.DataFrame:
     """Report the share of the starting regret that is left at one dimension, from `summary`."""
-    chosen = table[(table.dim == dim) & table.solver.isin(["Ac", "Cc", "Cc from centre", "CMA-ES", "auto"])]
+    chosen = table[(table.dim == dim) & table.solver.isin(["Ac", "Cc", "CMA-ES", "auto"])]
     chosen = chosen.assign(
         left=(chosen["mean"] / chosen.start).round(3), solver=chosen.solver + " (" + chosen.budget.astype(str) + ")"
     )

@@ -31,6 +31,10 @@ class Size:
     assumption_variants: tuple[str, ...] = (*A, *B, *C)
     samples: int = 4000  # In each subregion, for level-set volumes.
     assumption_seeds: int = 1
+    appendix_variants: tuple[str, ...] = (*A, *B, *C)
+    appendix_seeds: int = 5
+    share_dims: tuple[int, ...] = (20, 100, 500)
+    share_budget: int = 200
     cone_dims: tuple[int, ...] = (2, 5, 20, 50, 100, 500, 1000)
     coco_dims: tuple[int, ...] = ()
     coco_instances: int = 1
@@ -49,8 +53,9 @@ def grid(
 
 _ROSENBROCK = ("rosenbrock", "rosenbrock+moved")
 _STANDARD = Size(
-    jobs=grid(("auto", "CMA-ES"), DIMS[:3], 3000)
-    + grid(("auto", "CMA-ES"), DIMS[3:], 1000)
+    jobs=grid(("CMA-ES",), DIMS[:3], 3000)
+    + grid(("CMA-ES",), DIMS[3:], 1000)
+    + grid(("auto",), DIMS, 1000)
     + grid(A, DIMS, 1000)
     + grid(("Cc",), (20,), 3000)
     + grid(("Cc",), (50, 100), 1000)
@@ -65,10 +70,22 @@ _STANDARD = Size(
     + grid(SLOW_PEERS, DIMS[1:], 400, _ROSENBROCK[1:]),
     replications=3,
     cap=5.0,
-    coco_dims=(20, 80),
+    coco_dims=(20,),
 )
 SIZES = {
-    "smoke": Size(grid((*VARIANTS, "CMA-ES"), (6,), 6, _ROSENBROCK), 2, 1.0, 25, ("Aa", "Cc"), 100, cone_dims=(1, 6)),
+    "smoke": Size(
+        grid((*VARIANTS, "CMA-ES"), (6,), 6, _ROSENBROCK),
+        2,
+        1.0,
+        25,
+        ("Aa", "Cc"),
+        100,
+        cone_dims=(1, 6),
+        appendix_variants=("Aa",),
+        appendix_seeds=2,
+        share_dims=(6,),
+        share_budget=6,
+    ),
     "standard": _STANDARD,
     "full": dataclasses.replace(
         _STANDARD,
