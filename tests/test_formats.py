@@ -121,3 +121,21 @@ def test_another_revision_of_the_search_goes_on_from_all_points(change, tmp_path
     new = run(budget=1500, **options)
     np.testing.assert_array_equal(new.history.x[:400], old.history.x)
     assert new.fun < 1e-9
+
+
+@pytest.mark.filterwarnings(f"ignore:.*{RESTARTS}")  # As it may in any later release.
+@pytest.mark.parametrize("variant", ["auto", "Cc"])
+def test_format_2_opens_whole_and_goes_on(variant, tmp_path):
+    """Made by version 0.2.0: 30 evaluations of `simulate`, maximized, with two more pending."""
+
+    def simulate(p):
+        return p["layers"] - np.log(p["rate"]) ** 2 + (p["kind"] == "b"), (p["layers"] - 6.0)[:, None]
+
+    optimizer = bt.Optimizer.load(fixture(f"format-2-{variant}", tmp_path))
+    old = optimizer.result()
+    values, constraints = simulate(old.history.x)
+    np.testing.assert_allclose(old.history.y, values, rtol=1e-14)
+    np.testing.assert_array_equal(old.history.constraints, constraints)
+    assert (old.nfev, old.seed, old.fun) == (30, 7, values[constraints[:, 0] <= 0].max())
+    optimizer.tell(x := optimizer.ask(5), *simulate(x))
+    assert optimizer.result().nfev == 35

@@ -4,7 +4,11 @@ import ast
 import os
 import shutil
 import subprocess
+import sysconfig
+import venv
+from pathlib import Path
 
+import nbformat
 import pytest
 
 from tests.helpers import ROOT, python
@@ -46,25 +50,45 @@ for use in ("import basso_torch.plots", "import basso_torch.optuna", "result.his
     assert [line.split("'.[")[1].split("]")[0] for line in lines] == ["plot", "optuna", "pandas", "pandas", "dask"]
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_installs_outside_the_checkout_and_runs_the_main_job(source, tmp_path):
-    copy, site, pip = tmp_path / "copy", tmp_path / "site", ("-m", "pip", "-q")
+def packaged(source, tmp_path):
+    """Return what a user would type to install the package: the path of a wheel, or a git URL."""
+    copy = tmp_path / "copy"
     shutil.copytree(ROOT / "basso_torch", copy / "basso_torch", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, copy)
     if source == "wheel":
-        python(*pip, "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, copy)
-        (requirement,) = tmp_path.glob("*.whl")
-    else:
-        for command in (
-            ["init", "-q"],
-            ["add", "."],
-            ["-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-qm", "Test"],
-        ):
-            subprocess.run(["git", *command], cwd=copy, check=True)
-        requirement = f"git+{copy.as_uri()}"
-    python(*pip, "install", "--no-deps", "--no-build-isolation", "--target", site, requirement)
-    shutil.rmtree(copy)
+        python("-m", "pip", "-q", "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, copy)
+        return str(*tmp_path.glob("*.whl"))
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.org"]
+    for command in (["init", "-q"], ["add", "."], [*identity, "commit", "-qm", "Test"]):
+        subprocess.run(["git", *command], cwd=copy, check=True)
+    return copy.as_uri()
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_notebooks_install_into_an_empty_environment(source, tmp_path):
+    notebooks = [nbformat.read(path, as_version=4) for path in sorted((ROOT / "notebooks").glob("*.ipynb"))]
+    cells = [next(cell.source for cell in notebook.cells if cell.cell_type == "code") for notebook in notebooks]
+    (cell,) = {each.replace(', "cma"', "") for each in cells}
+    venv.create(tmp_path / "empty")
+    interpreter = tmp_path / "empty" / "bin" / "python"
+    # It borrows pip and the dependencies, so that nothing is downloaded. The package itself is not among them.
+    (tools := tmp_path / "tools").mkdir()
+    for entry in Path(sysconfig.get_path("purelib")).iterdir():
+        if "basso_torch" not in entry.name:
+            (tools / entry.name).symlink_to(entry)
+    offline = {"PYTHONPATH": str(tools), "PIP_NO_INDEX": "1", "PIP_NO_DEPS": "1", "PIP_NO_BUILD_ISOLATION": "0"}
+    script = f"{cell}\nprint(importlib.util.find_spec('basso_torch').origin)"
+    options = {"cwd": tmp_path, "env": os.environ | offline, "text": True}
+    printed = subprocess.check_output([interpreter, "-c", script], input=packaged(source, tmp_path), **options)
+    assert printed.startswith("The git URL") and str(tmp_path / "empty") in printed
+    assert subprocess.check_output([interpreter, "-c", script], input="", **options).startswith(str(tmp_path / "empty"))
+
+
+def test_installs_outside_the_checkout_and_runs_the_main_job(tmp_path):
+    site = tmp_path / "site"
+    python("-m", "pip", "-q", "install", "--no-deps", "--target", site, packaged("wheel", tmp_path))
+    shutil.rmtree(tmp_path / "copy")
 
     assert (site / "basso_torch" / "py.typed").exists()
     assert "MIT License" in next(site.glob("*.dist-info/licenses/LICENSE")).read_text()

@@ -60,3 +60,19 @@ def test_the_history_as_a_table():
     table = result.history.to_pandas()
     assert list(table.columns) == ["y", "best", "x0", "x1", "x2"] and table.index[0] == 1
     assert table.best.iloc[-1] == result.fun and table.loc[table.y.idxmin(), "x1"] == result.x[1]
+
+
+def test_importance_names_the_variables_that_matter_and_sums_the_rest(ax):
+    space = {"idle": (0, 1), "strong": (0, 1), "weights": bt.Real(0, 1, shape=2)}
+    result = bt.minimize(lambda p: 10 * (p["strong"] - 0.3) ** 2 + p["weights"][1] / 3, space, 40, seed=0)
+    plots.importance(result, ax, top=2)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["strong", "weights[1]", "the other 2"]
+    widths = [bar.get_width() for bar in ax.patches]
+    assert sum(widths) == pytest.approx(1) and widths[2] < 0.01
+
+
+def test_convergence_keeps_the_users_sign_and_leaves_out_infeasible_points(ax):
+    optimizer = bt.Optimizer([(0, 1)], maximize=True, n_constraints=1, seed=0)
+    optimizer.tell([[0.1], [0.2], [0.3]], [1, 9, 2], constraints=[[-1], [1], [-1]])
+    plots.convergence({"mine": optimizer.result()}, ax)
+    assert ax.lines[0].get_ydata().tolist() == [1, 1, 2]

@@ -13,11 +13,8 @@ from basso_torch.state.regions import PENALTY_JUMP
 from basso_torch.state.runs import Runs
 from basso_torch.strategies.zoom.cohort import Cohort
 
-FEWEST, EACH, MOST = (
-    15,
-    8,
-    200,
-)  # Points in a model: at least, for each coordinate, and at most. A fit is cubic in them.
+# Points in a model: at least, for each coordinate, and at most. A fit is cubic in them.
+FEWEST, EACH, MOST = 15, 8, 200
 
 
 def model_size(coordinates: Array) -> Array:
