@@ -27,9 +27,8 @@ def solve_program(
         The step (batch, k), and the rows' multipliers (batch, m).
     """
     count, size = rows.shape[1:]
-    scale = torch.maximum(slope.norm(dim=-1), hessian.diagonal(dim1=1, dim2=2).mean(-1) / PRICE).clamp_min_(1e-150)[
-        :, None
-    ]
+    curvature = hessian.diagonal(dim1=1, dim2=2).mean(-1)
+    scale = torch.maximum(slope.norm(dim=-1), curvature / PRICE).clamp_min_(1e-150)[:, None]
     lengths = rows.norm(dim=-1).clamp_min_(1e-150)
     hessian, slope, rows = hessian / scale[..., None], slope / scale, rows / lengths[..., None]
     # Beyond the reach of the box, it makes no difference how far a limit is.

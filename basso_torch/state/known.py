@@ -106,10 +106,8 @@ class KnownConstraints:
         """Take Gauss-Newton steps, and halve those that do not lower the violation."""
         assert self.nonlinear is not None
         owner, (values, excess) = np.array([run]), self._nonlinear_excess(run, x)
-        lower, upper = (
-            np.hstack([self._lower[run], self.nonlinear.lower]),
-            np.hstack([self._upper[run], self.nonlinear.upper]),
-        )
+        lower = np.hstack([self._lower[run], self.nonlinear.lower])
+        upper = np.hstack([self._upper[run], self.nonlinear.upper])
         for _ in range(_NEWTON_STEPS):
             if not _AIM * self._tolerance < excess < np.inf:
                 break

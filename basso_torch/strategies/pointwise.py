@@ -96,11 +96,9 @@ class Pointwise(Search):
         table = usable.argmax(1)[:, None].repeat(count.max(), 1)  # Padding repeats the first row.
         table[seen] = rows
         cells, box = (run[:, None], table), state.partition.box(run, subregion)
-        x, y, notes = (
-            ledger.at(*cells).double(),
-            tensor(np.take_along_axis(scores, table, 1)),
-            tensor(self.notes[cells]),
-        )
+        x = ledger.at(*cells).double()
+        y = tensor(np.take_along_axis(scores, table, 1))
+        notes = tensor(self.notes[cells])
         proposed = self._proposal(Draws(box, x, y, tensor(seen), count, notes, Streams(keys))).detach()
         if proposed.shape != box.low.shape:
             raise ValueError(

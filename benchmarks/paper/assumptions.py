@@ -13,11 +13,7 @@ from benchmarks.paper.sizes import Size
 
 LEVEL = 1.808  # The paper's y, recovered from its uniform row.
 # The paper does not list its points. In each third: three shared ones, the base case's fourth, and a better one.
-POINTS = {
-    (0, 60): ((5, 28, 45), 55, 17),
-    (60, 120): ((63, 75, 115), 102, 95),
-    (120, 180): ((135, 150, 174), 124, 164),
-}
+POINTS = {(0, 60): ((5, 28, 45), 55, 17), (60, 120): ((63, 75, 115), 102, 95), (120, 180): ((135, 150, 174), 124, 164)}
 
 
 def assumption_1(size: Size) -> pd.DataFrame:

@@ -114,9 +114,8 @@ class ZoomSearch(Search):
     @torch.inference_mode()
     @np.errstate(all="ignore")
     def recommendation(self, run: int) -> Recommendation:
-        return next(filter(None, (move.recommendation(run) for move in self._moves)), None) or super().recommendation(
-            run
-        )
+        offered = (move.recommendation(run) for move in self._moves)
+        return next(filter(None, offered), None) or super().recommendation(run)
 
     def suspects(self, run: int) -> Array | None:
         return next((found for move in self._moves if (found := move.suspects(run)) is not None), None)
@@ -143,13 +142,9 @@ class ZoomSearch(Search):
         self.schedule.choose(runs, standing)
         self.stage[runs] = self.cycle_cost[runs] = 0
         for move, _, cohort in list(self._by_move(runs)):
-            move.start(
-                cohort, standing if len(cohort.runs) == len(runs) else standing.of(runs.searchsorted(cohort.runs))
-            )
-            self.stage[cohort.runs], self.reached_before[cohort.runs] = (
-                move.first_stage(cohort.runs),
-                move.reached[cohort.runs],
-            )
+            own = cohort.runs
+            move.start(cohort, standing if len(own) == len(runs) else standing.of(runs.searchsorted(own)))
+            self.stage[own], self.reached_before[own] = move.first_stage(own), move.reached[own]
 
     def _round(self, move: Move, stage: int, cohort: Cohort) -> Batch:
         points, count = move.plan(cohort, stage)

@@ -201,9 +201,8 @@ class TrustRegion(Stateful):
         sizes = outputs.abs().masked_fill_(~seen[..., None] | (outputs == 0), torch.nan)
         units = sizes.nanquantile(0.5, 1, keepdim=True, interpolation="lower").nan_to_num_(1.0)
         y = (outputs / units).nan_to_num_(0.0).clamp_(-1e100, 1e100)
-        return LocalGP.fit(
-            near.z[:, :n], seen, y, cohort.tensor(lengthscales), cohort.column(self.jitter[runs])
-        ), units[:, 0]
+        model = LocalGP.fit(near.z[:, :n], seen, y, cohort.tensor(lengthscales), cohort.column(self.jitter[runs]))
+        return model, units[:, 0]
 
     def _note(self, runs: Array, ready: Array, read: dict[str, Array], lengthscales: Array) -> None:
         chosen = read["chosen"].astype(np.int64)
@@ -213,10 +212,8 @@ class TrustRegion(Stateful):
         self.length[runs], self.predicted[runs] = read["length"], read["predicted"]
         self.steps[runs] += ready
         if "multipliers" in read:
-            self.expected[runs], self.multipliers[runs[fitted]] = (
-                read["expected"],
-                np.nan_to_num(read["multipliers"][fitted], posinf=0.0),
-            )
+            self.expected[runs] = read["expected"]
+            self.multipliers[runs[fitted]] = np.nan_to_num(read["multipliers"][fitted], posinf=0.0)
             self._context.reweigh(runs[fitted], read["multipliers"][fitted])
 
     def _step(self, cohort: Cohort, model: LocalGP, region: Region, units: Tensor, feed: Feed) -> Step:

@@ -65,10 +65,8 @@ class Choices(Move):
         point = self._state.ledger.at(runs, record)
         held = to_host(point)[:, self._variable] == self._option
         anew = (self.tried[runs] | held).all(1)
-        self.tried[runs], self.tried_at[runs] = (
-            (self.tried[runs] & ~anew[:, None]) | held,
-            np.where(anew | (self.tried_at[runs] < 0), record, self.tried_at[runs]),
-        )
+        self.tried[runs] = (self.tried[runs] & ~anew[:, None]) | held
+        self.tried_at[runs] = np.where(anew | (self.tried_at[runs] < 0), record, self.tried_at[runs])
         waiting = ~np.take_along_axis(self.tried[runs], self.order[runs], 1)
         count = np.minimum(waiting.sum(1), self.cost(runs))
         if noisy:

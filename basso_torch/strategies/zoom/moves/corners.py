@@ -109,9 +109,8 @@ class Corners(LineMove):
         reach = cohort.column(self.radius[runs] / self.narrowing[runs])
         if (self._context.focused[runs] < self._context.dim).any():
             reach = reach * self._context.focus[cohort.index]
-        plus, minus, centre = box.from_unit(torch.stack([middle + reach, middle - reach, centre]).clamp_(0, 1))[
-            :, :, None
-        ]
+        ends = torch.stack([middle + reach, middle - reach, centre]).clamp_(0, 1)
+        plus, minus, centre = box.from_unit(ends)[:, :, None]
         return torch.cat([centre, torch.where(self.design.take(cohort, count), plus, minus)], 1), count + 1
 
     def aim(self, cohort: Cohort, rows: Array, values: Array) -> Aim:

@@ -111,27 +111,21 @@ class Covariance(Move):
         white = torch.linalg.solve_triangular(factor, steps.mT, upper=False).mT
 
         up, down, mass = _weights(values)
-        step_rate, path_rate = (
-            (mass + 2) / (dim + mass + 5),
-            (4 + mass / dim) / (dim + 4 + 2 * mass / dim),
-        )  # (55), (56)
+        step_rate = (mass + 2) / (dim + mass + 5)  # (55)
+        path_rate = (4 + mass / dim) / (dim + 4 + 2 * mass / dim)  # (56)
         damping = 1 + 2 * np.maximum(0, np.sqrt((mass - 1) / (dim + 1)) - 1) + step_rate
         rank_one = 2 / ((dim + 1.3) ** 2 + mass)  # (57)
         rank_many = np.minimum(1 - rank_one, 2.0 * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass))  # (58)
-        down *= np.minimum(1 + rank_one / rank_many, (1 - rank_one - rank_many) / (dim * rank_many))[
-            :, None
-        ]  # (50), (52)
+        most_down = np.minimum(1 + rank_one / rank_many, (1 - rank_one - rank_many) / (dim * rank_many))  # (50), (52)
+        down *= most_down[:, None]
 
         up_there = cohort.tensor(up)[:, None]
         shift, white_shift = (up_there @ steps)[:, 0], (up_there @ white)[:, 0]
         self.mean[index] = mean.addcmul(radius, shift)  # (42)
-        step_path = self.step_path[index] * column(1 - step_rate) + white_shift * column(
-            np.sqrt(step_rate * (2 - step_rate) * mass)
-        )  # (43)
+        step_gain, path_gain = (column(np.sqrt(rate * (2 - rate) * mass)) for rate in (step_rate, path_rate))
+        step_path = self.step_path[index] * column(1 - step_rate) + white_shift * step_gain  # (43)
         length = root_mean_square(step_path)
-        path = self.path[index] * column(1 - path_rate) + shift * (length < 1.4 + 2 / (dim + 1)) * column(
-            np.sqrt(path_rate * (2 - path_rate) * mass)
-        )  # (45)
+        path = self.path[index] * column(1 - path_rate) + shift * (length < 1.4 + 2 / (dim + 1)) * path_gain  # (45)
         weights = cohort.tensor((up - down) * rank_many[:, None])[..., None]  # (46), where all steps are equally long.
         covariance = factor @ factor.mT * column(1 - rank_one - rank_many * (1 - down.sum(1)))[..., None]
         covariance += (path * column(rank_one))[..., None] * path[:, None] + (steps * weights).mT @ steps  # (47)
@@ -139,15 +133,12 @@ class Covariance(Move):
         factor, failed = torch.linalg.cholesky_ex(covariance)
         size = root_mean_square(factor.flatten(1)) * dim**0.5
         expected = 1 - 1 / (4 * dim) + 1 / (21 * dim**2)
-        radius = torch.minimum(
-            radius * ((length / expected - 1) * column(step_rate / damping)).clamp_max_(1).exp_(), 0.5 / size
-        )  # (44)
-        self.factor[index], self.radius[index], self.path[index], self.step_path[index] = (
-            factor,
-            radius,
-            path,
-            step_path,
-        )
+        growth = ((length / expected - 1) * column(step_rate / damping)).clamp_max_(1).exp_()  # (44)
+        radius = torch.minimum(radius * growth, 0.5 / size)
+        self.factor[index] = factor
+        self.radius[index] = radius
+        self.path[index] = path
+        self.step_path[index] = step_path
         return to_host((radius * size)[:, 0].masked_fill_(failed > 0, torch.nan))
 
 

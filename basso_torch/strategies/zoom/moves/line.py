@@ -83,10 +83,8 @@ class LineMove(Move):
             self.land(cohort, self._landing(runs, rows, values))
             return DONE
         real = np.arange(self.probes[runs].max()) < self.probes[runs, None]
-        rows, values = (
-            np.where(real, rows[:, : real.shape[1]], rows[:, :1]),
-            np.where(real, values[:, : real.shape[1]], np.nan),
-        )
+        rows = np.where(real, rows[:, : real.shape[1]], rows[:, :1])
+        values = np.where(real, values[:, : real.shape[1]], np.nan)
         aim, count = self.aim(cohort, rows, values), self._count(runs)
         self.origin[cohort.index], self.direction[cohort.index] = aim.origin, aim.direction
         exponents = np.sqrt(count / FEWEST) * (_PLACES * (2 / (count - 1)) - 1)

@@ -56,10 +56,8 @@ class Scouts(Move):
         points[tuple(map(cohort.tensor, (np.arange(count.max()) < count[:, None]).nonzero()))] = drawn
         if (barren := state.ledger.best.row[runs] < 0).any():
             # With no value yet, the neighbourhood of the first point is as likely to work as the rest of the box.
-            first, box = (
-                state.ledger.at(runs, np.zeros_like(runs))[:, None, None],
-                state.space.box[cohort.index][:, None, None],
-            )
+            first = state.ledger.at(runs, np.zeros_like(runs))[:, None, None]
+            box = state.space.box[cohort.index][:, None, None]
             pull = cohort.tensor(np.where(barren[:, None], 0.5 ** (np.arange(count.max()) % 6), 1.0))[..., None, None]
             points = box.from_unit(box.to_unit(first).lerp(box.to_unit(points), pull))
         return (self._most_promising(cohort, points) if guided else points[:, :, 0]), count
@@ -91,9 +89,8 @@ class Scouts(Move):
         """Return the remembered points in the unit cube, (runs, n, d), and their values, with inf for padding."""
         runs, box = cohort.runs, self._state.space.box[cohort.index][:, None]
         rows = self.rows[runs, : between(self.cursor[runs].max(), 1, MEMORY)]
-        return self._unordered(box.to_unit(self._state.ledger.at(runs[:, None], rows.clip(0)))), self._context.value(
-            runs, rows
-        )
+        unit = box.to_unit(self._state.ledger.at(runs[:, None], rows.clip(0)))
+        return self._unordered(unit), self._context.value(runs, rows)
 
     def _unordered(self, unit: Tensor) -> Tensor:
         """Replace each choice by a coordinate for each option, so that all options are equally far apart."""

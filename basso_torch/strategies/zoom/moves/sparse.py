@@ -188,9 +188,7 @@ class Sparse(ModelMove):
         proposed, count = self.region.propose(cohort, Feed(record, places[:, 0], rows, places[:, 1:], grain=grain))
         # Padding is written to a spare column.
         target = cohort.tensor(np.where(real, self.active[runs], self._context.dim))[:, None].expand_as(proposed)
-        spread = unit.new_full((*proposed.shape[:2], self._context.dim + 1), torch.nan).scatter_(2, target, proposed)[
-            ..., :-1
-        ]
-        return torch.where(
-            spread.isnan(), cohort.point(record)[:, None], cohort.from_unit(spread.nan_to_num(0.5))
-        ), count
+        blank = unit.new_full((*proposed.shape[:2], self._context.dim + 1), torch.nan)
+        spread = blank.scatter_(2, target, proposed)[..., :-1]
+        moved = cohort.from_unit(spread.nan_to_num(0.5))
+        return torch.where(spread.isnan(), cohort.point(record)[:, None], moved), count

@@ -46,10 +46,8 @@ class Twins(Move):
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
         runs, box = cohort.runs, self._state.space.box[cohort.index]
         if not stage:
-            self.original[runs], self.due[runs] = (
-                self._state.ledger.best.row[runs],
-                CHECK_GROWTH * self._context.spent[runs],
-            )
+            self.original[runs] = self._state.ledger.best.row[runs]
+            self.due[runs] = CHECK_GROWTH * self._context.spent[runs]
         twins = [self._state.ledger.at(runs, self.original[runs])]
         inward = torch.where(box.to_unit(twins[0]) < 0.5, box.high, box.low)
         inward = inward if box.integer is None else torch.where(box.integer, twins[0], inward)
