@@ -4,6 +4,7 @@ import shutil
 import signal
 import threading
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -50,11 +51,13 @@ def test_each_row_is_the_run_that_minimize_makes(tmp_path):
 
 
 def test_finished_runs_are_skipped_and_the_grid_can_grow(tmp_path):
-    sweep(tmp_path / "grown", seeds=[1], dims=2)
+    # Chunks differ here, and the models of `auto` would amplify the rounding of batched arithmetic.
+    sweep = partial(bt.sweep, **GRID | {"variants": ["fast", "Ac"]})
+    sweep(path=tmp_path / "grown", seeds=[1], dims=2)
     (tmp_path / "grown" / "left-by-a-crash.partial").write_text("{")
-    grown = sweep(tmp_path / "grown", variants=["Ac", "auto"])
-    assert (grown.ran, grown.skipped, sweep(tmp_path / "grown").ran) == (20, 4, 0)
-    np.testing.assert_allclose(grown.table().best, sweep(tmp_path / "whole").table().best)
+    grown = sweep(path=tmp_path / "grown", variants=["Ac", "fast"])
+    assert (grown.ran, grown.skipped, sweep(path=tmp_path / "grown").ran) == (20, 4, 0)
+    np.testing.assert_allclose(grown.table().best, sweep(path=tmp_path / "whole").table().best)
 
 
 def test_seeds_are_chunked_to_fit_memory(tmp_path, monkeypatch):
@@ -62,7 +65,8 @@ def test_seeds_are_chunked_to_fit_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(
         grid, "run_chunk", lambda chunk, device: sizes.append(len(chunk.seeds)) or cells.run_chunk(chunk, device)
     )
-    bt.sweep("ackley", 100, "Aa", seeds=5, budget=50, path=tmp_path, memory=1_100_000)
+    each = 2 * grid.bytes_needed(bt.VARIANTS["Aa"], 1, 100, 50)  # A run, and the copy in its result.
+    bt.sweep("ackley", 100, "Aa", seeds=5, budget=50, path=tmp_path, memory=2.5 * each)
     assert sizes == [2, 2, 1]
 
 

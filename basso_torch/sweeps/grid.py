@@ -113,9 +113,8 @@ def sweep(
     for cell in cells:
         missing, variant = [seed for seed in seeds if (cell, seed) not in done], named_variants[cell.variant]
         # The results are copies of the points, and a rotated problem holds a matrix for each seed.
-        each = 2 * bytes_needed(variant, 1, cell.dim, settings.budget) + 16 * cell.dim**2 * cell.problem.endswith(
-            "+rotated"
-        )
+        rotation = 16 * cell.dim**2 * cell.problem.endswith("+rotated")
+        each = 2 * bytes_needed(variant, 1, cell.dim, settings.budget) + rotation
         size = int(np.clip(memory // each, 1, _MOST_SEEDS))
         batches = [tuple(missing[start : start + size]) for start in range(0, len(missing), size)]
         chunks += [Chunk(cell, batch, settings, objectives[cell.problem], variant) for batch in batches]

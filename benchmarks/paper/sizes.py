@@ -80,7 +80,7 @@ SIZES = {
         25,
         ("Aa", "Cc"),
         100,
-        cone_dims=(1, 6),
+        cone_dims=(1, 2),
         appendix_variants=("Aa",),
         appendix_seeds=2,
         share_dims=(6,),
