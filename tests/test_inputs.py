@@ -35,7 +35,7 @@ def never(x):
         ({"bounds": [(0.1, 0.1 + 1e-12)], "dtype": "float32"}, ValueError, r"holds no torch.float32 number"),
         ({"integrality": [1, 0]}, ValueError, r"integrality=\[1, 0\].*3 of them"),
         *(({"budget": budget}, ValueError, "budget=") for budget in (0, -3, 2.5, "10", True, np.inf, np.nan, None)),
-        ({"variant": "Ce"}, ValueError, r"variant='Ce'.*auto, Aa.*Cd"),
+        ({"variant": "Ce"}, ValueError, r"variant='Ce'.*auto, fast, Aa.*Cd"),
         ({"seed": -1}, ValueError, "seed=-1"),
         ({"x0": [0, 0]}, ValueError, r"x0 has shape \(2,\); pass \(3,\)"),
         ({"x0": [0, 5, 0]}, ValueError, r"x0, row 0: variable 1 = 5.0 is outside"),

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import basso_torch as bt
-from tests.helpers import OURS, assert_distinct, bowl, run
+from tests.helpers import assert_distinct, bowl, run
 
 BOX = pd.DataFrame({"low": [0, 0, 0], "high": [9, 9, 9]}, index=list("abc"))
 NAMED = dict.fromkeys("abc", (0, 9))
@@ -121,7 +121,10 @@ def lab(day, variant, rounding):
     return optimizer.result()
 
 
-@pytest.mark.parametrize("variant", [*OURS, "Cc"])
+REPEATS = pytest.mark.xfail(reason="`fast` can ask for a point that rounds to an earlier one.", strict=True)
+
+
+@pytest.mark.parametrize("variant", ["auto", pytest.param("fast", marks=REPEATS), "Cc"])
 @pytest.mark.parametrize("rounding", [lambda x: x.round(2), lambda x: (x * 20).round() / 20])
 def test_coarse_dials_settle_what_was_asked(variant, rounding, tmp_path):
     result = lab(
