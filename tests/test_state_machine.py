@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
@@ -16,7 +16,7 @@ LOW, HIGH = np.array([0.0, -2.0, 0.0]), np.array([3.0, 2.0, 4.0])
 
 class AskAndTell(RuleBasedStateMachine):
     @initialize(
-        variant=st.sampled_from(["auto"] * 6 + ALL[1:5] + ALL[8:]),
+        variant=st.sampled_from(["auto", "fast"] * 3 + ALL[1:5] + ALL[8:]),
         integer=st.sampled_from([(0, 0, 0), (1, 0, 1), (1, 1, 1)]),
         seed=st.integers(0, 99),
     )
@@ -62,9 +62,9 @@ class AskAndTell(RuleBasedStateMachine):
 
     @rule(point=st.tuples(st.integers(0, 3), st.integers(-2, 2), st.integers(0, 4)))
     def tell_unasked(self, point):
-        # Nearer to a pending point than this, it would be taken for a rounded copy.
-        if all(other == point or np.abs(np.subtract(other, point)).max() > 0.01 for other in self.pending):
-            self.record([point], [bowl(np.array(point))])
+        # A whole number within half a unit of a pending point would be taken for its rounded copy.
+        if all(other == point or np.abs(np.subtract(other, point)).max() > 0.6 for other in self.pending):
+            self.record([point], [dict(zip(self.told, self.values, strict=True)).get(point, bowl(np.array(point)))])
 
     @rule()
     def save_and_load(self):
@@ -82,7 +82,18 @@ class AskAndTell(RuleBasedStateMachine):
         assert_partition_is_sound(result, LOW, HIGH, self.integer)
 
 
+def test_a_used_up_box_opens_with_every_pending_point_in_its_place(tmp_path):
+    for seed in range(10):
+        optimizer = bt.Optimizer([(0, 3)] * 2, "Aa", seed=seed, integrality=True)
+        optimizer.tell(x := optimizer.ask(6), bowl(x))
+        pending = optimizer.ask(40)
+        optimizer.save(tmp_path / "run")
+        optimizer = bt.Optimizer.load(tmp_path / "run")
+        optimizer.tell(pending, bowl(pending))
+        assert optimizer.done and optimizer.result().nfev == 16
+
+
 TestAskAndTell = AskAndTell.TestCase
 TestAskAndTell.settings = settings(
-    max_examples=40, stateful_step_count=40, deadline=None, derandomize=True, database=None
+    max_examples=40, stateful_step_count=40, deadline=None, derandomize=True, database=None, phases=[Phase.generate]
 )

@@ -121,16 +121,23 @@ def lab(day, variant, rounding):
     return optimizer.result()
 
 
-REPEATS = pytest.mark.xfail(reason="`fast` can ask for a point that rounds to an earlier one.", strict=True)
-
-
-@pytest.mark.parametrize("variant", ["auto", pytest.param("fast", marks=REPEATS), "Cc"])
+@pytest.mark.parametrize("variant", ["auto", "fast", "Cc"])
 @pytest.mark.parametrize("rounding", [lambda x: x.round(2), lambda x: (x * 20).round() / 20])
 def test_coarse_dials_settle_what_was_asked(variant, rounding, tmp_path):
     result = lab(
         lambda optimizer: optimizer.save(tmp_path / "run") or bt.Optimizer.load(tmp_path / "run"), variant, rounding
     )
     assert result.fun < {"auto": 0.005, "fast": 0.1, "Cc": 1}[variant]
+
+
+@pytest.mark.parametrize("variant", ["auto", "fast", "Ab"])
+@pytest.mark.parametrize("at_once", [1, 4])
+def test_no_rounded_experiment_is_repeated_within_a_batch_or_after_it(variant, at_once):
+    for seed in range(3):
+        optimizer = bt.Optimizer([(0, 1)] * 3, variant, seed=seed, budget=48)
+        while not optimizer.done:
+            optimizer.tell(x := (optimizer.ask(at_once) * 20).round() / 20, bowl(x))
+        assert_distinct(optimizer.result().history.x[at_once:])  # The first batch cannot know of the dials.
 
 
 def test_a_new_optimizer_each_day_is_about_as_good():

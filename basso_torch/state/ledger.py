@@ -158,6 +158,9 @@ class Ledger(Stateful):
         self.status[self.status == ASKED] = PLANNED  # Pending points are offered again.
         self.queued, self.told = (self.status == PLANNED).sum(1), (self.status == TOLD).sum(1)
         run, rows = np.nonzero(np.arange(self.status.shape[1]) < self.size[:, None])
+        # Padding repeats a point of some other row, which may come later and must hold it.
+        order = ((self.status[run, rows] == VOID) & np.isnan(self.value[run, rows])).argsort(kind="stable")
+        run, rows = run[order], rows[order]
         for start in range(0, len(run), 4096):
             chunk = slice(start, start + 4096)
             self.claim(run[chunk], rows[chunk], self.at(run[chunk], rows[chunk]))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from basso_torch.state.arrays import Array, Stateful, to_host
 from basso_torch.state.dials import Dials
-from basso_torch.state.ledger import PLANNED, UNLOCATED, VOID, Ledger
+from basso_torch.state.ledger import ASKED, PLANNED, TOLD, UNLOCATED, VOID, Ledger
 from basso_torch.state.partition import Partition
 from basso_torch.state.space import Space
 from basso_torch.state.streams import Streams
@@ -102,7 +102,8 @@ class Runs(Stateful):
         ledger, rows = self.ledger, self.ledger.next_rows(run)
         if self.space.known is not None or self.space.logarithms is not None:
             subregion = UNLOCATED
-        points, answers = self._claim(run, rows, points, by_dials=True)
+        settings = self._open_settings() if self.dials.coarse else None
+        points, answers = self._claim(run, rows, points, settings)
         answers = rows if self.space.noisy else answers
         repeats = (answers != rows).nonzero()[0]
         status = np.full(len(run), PLANNED, np.int8)
@@ -114,8 +115,8 @@ class Runs(Stateful):
                 else:
                     box = self.space.box[self.space.tensor(run[repeats])]
                     fresh, subregion[repeats] = box.from_unit(self.uniform(run[repeats], self.space.dim)), UNLOCATED
-                by_dials = attempt < LOCAL_REDRAWS + GLOBAL_REDRAWS - 1  # Dials are a guess, which must not end a run.
-                fresh, holders = self._claim(run[repeats], rows[repeats], fresh, by_dials)
+                last = attempt == LOCAL_REDRAWS + GLOBAL_REDRAWS - 1  # Dials are a guess, which must not end a run.
+                fresh, holders = self._claim(run[repeats], rows[repeats], fresh, None if last else settings)
                 points[self.space.tensor(repeats)] = fresh
                 if not len(repeats := repeats[holders != rows[repeats]]):
                     break
@@ -141,14 +142,37 @@ class Runs(Stateful):
             x[:, logarithms] = np.log(np.exp(x[:, logarithms]).round())
         return self.space.tensor(x).to(points.dtype).add_(0.0)
 
-    def _claim(self, run: Array, rows: Array, points: Tensor, by_dials: bool) -> tuple[Tensor, Array]:
-        """Register the points that are new, and return all with the row that holds each."""
-        points = self.admitted(run, points)
-        if not (by_dials and self.dials.coarse):
-            return points, self.ledger.claim(run, rows, points)
-        holders = self.ledger.find(run, self.dials.rounded(points))
-        if len(new := np.flatnonzero(holders < 0)):
-            holders[new] = self.ledger.claim(run[new], rows[new], points[self.space.tensor(new)])
+    def answer_queued_repeats(self) -> None:
+        """Give the queued points of the one run that would be set like a told point its value, in place of asking."""
+        ledger = self.ledger
+        if self.dials.coarse and not self.space.noisy and len(rows := np.flatnonzero(ledger.status[0] == PLANNED)):
+            run = np.zeros_like(rows)
+            told = ledger.find(run, self.dials.rounded(ledger.at(run, rows)))
+            if (same := (told >= 0) & (ledger.status[0, told] == TOLD)).any():
+                answers = ledger.value[0, told[same]], ledger.constraints[0, told[same]]
+                ledger.tell(run[same], rows[same], *answers, status=VOID)
+
+    def _open_settings(self) -> dict[int, int]:
+        """Return the rows of the one run that await a value, by the fingerprints of their settings of the dials."""
+        rows = np.flatnonzero(np.isin(self.ledger.status[0], (PLANNED, ASKED)))
+        run = np.zeros_like(rows)
+        keys = self.ledger.fingerprints(run, self.dials.rounded(self.ledger.at(run, rows)))
+        return dict(zip(keys, rows.tolist(), strict=True))
+
+    def _claim(self, run: Array, rows: Array, points: Tensor, settings: dict[int, int] | None) -> tuple[Tensor, Array]:
+        """Register the points that are new, and return all with the row that holds each.
+
+        With `settings`, which it extends, a point is new only if the dials would set it unlike any other.
+        """
+        ledger, points = self.ledger, self.admitted(run, points)
+        if settings is None:
+            return points, ledger.claim(run, rows, points)
+        rounded = self.dials.rounded(points)
+        first = list(map(settings.setdefault, ledger.fingerprints(run, rounded), rows.tolist()))
+        holders = ledger.find(run, rounded)
+        holders = np.where(holders < 0, first, holders)
+        if len(new := np.flatnonzero(holders == rows)):
+            holders[new] = ledger.claim(run[new], rows[new], points[self.space.tensor(new)])
         return points, holders
 
     def _unused_lattice_point(self, run: int) -> Tensor | None:

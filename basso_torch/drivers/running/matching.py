@@ -56,6 +56,7 @@ def record(session: Session, x: Array, y: Array, constraints: Array | None, labe
         rows[others] = session.engine.adopt(run[others], points[state.space.tensor(others)])
     state.dials.observe(np.where(domain.integer, np.nan, variables)[:, domain.searched], as_asked=not len(others))
     session.record(run, rows, y, constraints)
+    state.answer_queued_repeats()
     if len(strangers := np.setdiff1d(others, copies)):
         session.compare_replicates(ledger.find(run, points)[strangers], rows[strangers])
 
