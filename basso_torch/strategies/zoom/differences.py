@@ -13,21 +13,29 @@ from basso_torch.strategies.zoom.moves.move import one_side_changed
 WIDENINGS = (1.0, 30.0, 1e3, 3e4)  # A failed step may mean noise, so the next differences are wider, in turn.
 RESOLUTION = 100.0  # Differences also widen until they change the value by this many of its last digits.
 WIDEST = 1e-2
+BALANCE = 4.0  # Twice the textbook width, since rounding errors add up to more than the last digit.
 
 
 class Differences(Stateful):
     def __init__(self, state: Runs, context: Context) -> None:
         space = state.space
         self.count, self._sides = len(context.smooth_sides), space.tensor(context.smooth_sides)
-        self._least = torch.finfo(space.box.low.dtype).eps ** 0.5 * np.array(WIDENINGS)
+        epsilon = torch.finfo(space.box.low.dtype).eps
+        self._least, self._narrowest = epsilon**0.5 * np.array(WIDENINGS), epsilon ** (2 / 3)
         self.width, self.failures = np.zeros(space.runs), np.zeros(space.runs, np.int64)
+        self.digit = np.zeros(space.runs)  # The last digit of the last values.
+        self.curvature = np.zeros(space.runs)  # The greatest that the owner has seen lately; 0 while unknown.
         self.offset = space.zeros(context.dim)
 
     def reset(self, runs: Array) -> None:
-        self.width[runs] = self.failures[runs] = 0
+        self.width[runs] = self.failures[runs] = self.curvature[runs] = 0
 
     def next_width(self, runs: Array) -> Array:
-        return between(self.width[runs], self._least[self.failures[runs] % len(WIDENINGS)], WIDEST)
+        """In steep valleys, go below the usual width, to balance rounding and curvature (Gill et al. 1983)."""
+        level = self.failures[runs] % len(WIDENINGS)
+        balanced = np.fmin(BALANCE * np.sqrt(self.digit[runs] / self.curvature[runs]), self._least[0])
+        least = np.where(level == 0, np.maximum(balanced, self._narrowest), self._least[level])
+        return between(self.width[runs], least, WIDEST)
 
     def probe(self, cohort: Cohort, point: Tensor) -> Tensor:
         """Return the probes around `point` (runs, d), and last the point itself: (runs, count + 1, d)."""
@@ -43,10 +51,21 @@ class Differences(Stateful):
     def slopes(self, cohort: Cohort, probed: Array, at_centre: Array) -> Tensor:
         """Return (runs, outputs, d) from values (runs, outputs, probes) and (runs, outputs). The objective is first."""
         rises = probed[..., : self.count] - at_centre[..., None]
-        blur = RESOLUTION * np.spacing(np.abs(at_centre[:, 0])) / np.abs(rises[:, 0]).mean(1)
+        self.digit[cohort.runs] = digit = np.fmax(np.spacing(np.abs(at_centre[:, 0])), _last_digit(rises[:, 0]))
+        blur = RESOLUTION * digit / np.abs(rises[:, 0]).mean(1)
         self.width[cohort.runs] *= np.sqrt(np.where(np.isfinite(blur), blur, 0.0))
         offset = self.offset[cohort.index][:, None]
         slopes = offset.new_zeros((*rises.shape[:2], offset.shape[-1])).index_copy_(
             2, self._sides, cohort.tensor(rises)
         )
         return slopes.div_(offset).nan_to_num_(0.0, 0.0, 0.0)
+
+
+def _last_digit(rises: Array) -> Array:
+    """Return the largest power of two that divides all `rises` (runs, n), or NaN if none is finite and not 0.
+
+    It shows the digits that were lost before a value reached us: to float32, or to an offset that was taken off.
+    """
+    mantissas, exponents = np.frexp(np.where(np.isfinite(rises), rises, 0.0))
+    bits = (mantissas * 2.0**53).astype(np.int64)
+    return np.fmin.reduce(np.where(bits == 0, np.nan, np.ldexp(bits & -bits, exponents - 53)), 1)

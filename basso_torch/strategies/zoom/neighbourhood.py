@@ -7,21 +7,20 @@ import torch
 from torch import Tensor
 
 from basso_torch.models.local_step import Region
-from basso_torch.state.arrays import Array, Stateful
+from basso_torch.state.arrays import Array, Stateful, between
 from basso_torch.state.ledger import VOID
 from basso_torch.state.regions import PENALTY_JUMP
 from basso_torch.state.runs import Runs
 from basso_torch.strategies.zoom.cohort import Cohort
 
-# Points in a model: at least, for each coordinate, and at most. A fit is cubic in them.
-FEWEST, EACH, MOST = 15, 8, 200
+# Points in a model. A fit is cubic in them, and beyond about 90, four for each coordinate do as well as eight.
+FEWEST, PLENTY, MOST = 15, 90, 200
 
 
 def model_size(coordinates: Array) -> Array:
     """Return how many points a model takes: twice what fixes a quadratic, while that is affordable."""
-    return np.minimum(
-        np.maximum((coordinates + 1) * (coordinates + 2), FEWEST), np.minimum(EACH * (coordinates + 1), MOST)
-    )
+    affordable = np.minimum(8 * (coordinates + 1), between(4 * (coordinates + 1), PLENTY, MOST))
+    return between((coordinates + 1) * (coordinates + 2), FEWEST, affordable)
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ class ZoomSearch(Search):
         if self._huge:
             window.frame_start(self._cohort(runs), np.where(resumed & ~(first & self.guessed[runs]), best.clip(0), -1))
         context.radius[runs] = np.where(resumed, FIRST_RADIUS, FIRST_RADIUS / 2)  # A restart should stay in its basin.
-        context.uneven[runs] = context.polished[runs] = context.modelled[runs] = False
+        context.rippled[runs] = context.uneven[runs] = context.polished[runs] = context.modelled[runs] = False
         context.texture.reset(runs)
         cohort = self._cohort(runs)
         context.scale[cohort.index] = cohort.column(context.radius[runs]).expand(-1, context.dim)

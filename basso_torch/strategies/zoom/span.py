@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, Stateful, between
+from basso_torch.state.arrays import Array, Stateful
 from basso_torch.state.runs import Runs
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import MAX_WIDTH, Context
@@ -15,8 +15,8 @@ from basso_torch.strategies.zoom.moves.move import TINY, can_descend
 from basso_torch.strategies.zoom.trust_region import Feed, TrustRegion
 
 MEMORY = 3  # Earlier slopes in the basis, and as many steps.
-SHARE = 0.3  # Of a slope's cost, that the model may add.
-PER_DIRECTION = (4, 8)  # The fewest and the most evaluations for each direction of the basis.
+PER_DIRECTION = 8  # Evaluations for each direction of the basis.
+FEWEST_VARIABLES = 240  # With fewer, those evaluations add over 30% to a slope's cost, which they do not repay.
 FLATTENING = 0.3  # The slope also enters with its entries raised to this power, which frees its weak coordinates.
 REACH = 8.0  # The side of the model's cube, in lengths of the last step.
 FREE_CYCLES = 30  # In so many cycles of a search, the model proposes one point at a time, however long the run.
@@ -26,8 +26,7 @@ _FRESH = 3  # Directions that need no memory: the line's step, the slope and the
 class Span(Stateful):
     def __init__(self, state: Runs, context: Context) -> None:
         space, runs, dim = state.space, state.space.runs, context.dim
-        self._context, self._budget = context, SHARE * dim
-        self._size = int(min(_FRESH + 2 * MEMORY, max(_FRESH, self._budget // PER_DIRECTION[0])))
+        self._context, self._size = context, _FRESH + 2 * MEMORY
         self.region = TrustRegion(state, context, self._size)
         self.origin, self.basis = space.zeros(dim), space.zeros(self._size, dim)
         self.slopes, self.centres = space.zeros(MEMORY, dim), space.zeros(MEMORY, dim)  # Newest first.
@@ -35,6 +34,10 @@ class Span(Stateful):
         self.best_place = space.zeros(self._size)
         # The points of the last round.
         self.rows, self.places = np.full((runs, MAX_WIDTH), -1, np.int64), space.zeros(MAX_WIDTH, self._size)
+
+    @staticmethod
+    def applies(context: Context) -> bool:
+        return context.settings.models and context.settings.span and context.dim >= FEWEST_VARIABLES
 
     def reset(self, cohort: Cohort) -> None:
         self.cycles[cohort.runs] = 0
@@ -46,7 +49,7 @@ class Span(Stateful):
         slopes, centres = self.slopes[index], self.centres[index]
         earlier = torch.stack([centre[:, None] - centres, slopes], 2).flatten(1, 2)
         fresh = torch.stack([origin - centre, slope, slope.abs().pow_(FLATTENING).copysign_(slope)], 1)
-        directions = torch.cat([fresh, earlier], 1)[:, : self._size]
+        directions = torch.cat([fresh, earlier], 1)
         self.region.live[runs] = live = np.minimum(_FRESH + 2 * self.cycles[runs], self._size)
         # Directions that coincide, as the first step and slope do, leave room for a random one.
         directions = directions / directions.norm(dim=-1, keepdim=True).clamp_min_(TINY)
@@ -60,7 +63,7 @@ class Span(Stateful):
         self.origin[index], self.best_row[runs], self.rows[runs] = origin, row, -1
         cohort.fill(self.best_place, 0.5)
         self.cycles[runs] += 1
-        self.left[runs] = between(np.full(len(runs), self._budget), *(each * live for each in PER_DIRECTION))
+        self.left[runs] = PER_DIRECTION * live
         self.region.reset(cohort, 1 / (2 * REACH * np.sqrt(live)))  # Half the last step.
         self.region.steps[runs] *= self.cycles[runs] > FREE_CYCLES
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from basso_torch.state.arrays import Array, Stateful, between
 
-SMOOTH, UNSURE, ROUGH = 0.03, 0.06, 0.15  # Levels of roughness.
+SMOOTH, UNSURE, RIPPLED, ROUGH = 0.03, 0.06, 0.1, 0.15  # Levels of roughness.
 SURPRISE = 0.15  # The misfit above which a Newton line contradicts its gradient.
 USUAL_SURPRISES = 0.3  # Smooth objectives stay below this share of such lines, and kinked ones reach twice it.
 FORGET = 0.6  # What a line without surprise leaves of the count, since a cone or a ripple surprises now and then.

@@ -71,15 +71,14 @@ class Corners(LineMove):
 
     def claim(self, runs: Array, standing: Standing) -> Array:
         """Corners that trail may be heading for a better basin, which is likelier the rougher the objective is."""
-        texture, gap, promise = self._texture, self._gap(runs, standing.value), self._promise(runs, standing)
-        rivals = HORIZON * standing.top
+        context, texture = self._context, self._texture
+        gap, promise, rivals = self._gap(runs, standing.value), self._promise(runs, standing), HORIZON * standing.top
         chance = np.minimum(promise / (gap + rivals), 1) * np.minimum(texture.roughness[runs] / ROUGH, 1)
         rough = ROUGH_CLAIM * chance**2 * between((promise / rivals) ** 0.1, 1, MOST_CLAIM)
         kinked = texture.kinked[runs] * texture.uneven[runs] * np.minimum(KINKED_CLAIM * promise / rivals, MOST_CLAIM)
-        far = FAR_CLAIM * (1 - texture.uneven[runs]) * ~self._context.modelled[runs]
-        claim = np.fmax(np.fmax(rough, kinked), np.fmax(far, standing.stall > 1)) * (
-            (self.radius[runs] > NARROW) | (gap == 0)
-        )
+        far = FAR_CLAIM * (1 - texture.uneven[runs]) * ~context.uneven[runs]
+        claim = np.fmax(np.fmax(np.fmax(rough, far), standing.stall > 1) * ~context.trusts_model(runs), kinked)
+        claim *= (self.radius[runs] > NARROW) | (gap == 0)
         return np.where(standing.plays[:, self.place] > 0, np.fmax(claim, LEAST_SHARE), super().claim(runs, standing))
 
     def persists(self, runs: Array, standing: Standing) -> Array:

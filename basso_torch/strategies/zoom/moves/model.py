@@ -14,6 +14,9 @@ from basso_torch.strategies.zoom.moves.move import DONE, LEAST_SHARE, NOT_NOW, N
 from basso_torch.strategies.zoom.trust_region import Feed, TrustRegion
 
 BONUS = 3.0  # On its rate where no Newton move competes, since the others gain partly what it would soon have found.
+HANDICAP = 0.5  # In its place where one does: that move's gains come late, and jumps of the record set it back.
+# A model that is so many times narrower than its search began, and still finds so short a lengthscale, is in ripples.
+RIPPLE_ZOOM, RIPPLE_LENGTHSCALE = (20.0, 1000.0), 2.0
 YOUNG = 2.0  # Sweeps for which a search that trails is not given up, since its first points only inform the model.
 REACH = 0.75  # The first trust radius, over that of the search.
 _LONGEST_MEMORY = 20_000  # Rows that one step searches for neighbours.
@@ -28,7 +31,9 @@ class ModelMove(Move):
     def __init__(self, state: Runs, context: Context, earlier: Sequence[Move], size: int) -> None:
         super().__init__(state, context, earlier)
         self.region = TrustRegion(state, context, size, sees_copies=size == context.dim)
-        self._bonus = 1.0 if context.models_all and not (context.model_suffices or state.space.constrained) else BONUS
+        self._bonus = (
+            HANDICAP if context.models_all and not (context.model_suffices or state.space.constrained) else BONUS
+        )
 
     def cost(self, runs: Array) -> Array:
         return self.region.count(runs)
@@ -45,7 +50,11 @@ class ModelMove(Move):
 
     def learn_step(self, runs: Array, rows: Array, values: Array) -> None:
         self.region.learn(runs, rows, values)
-        self._context.modelled[runs] = ~self.region.converged(runs)
+        context, zoom = self._context, self._context.radius[runs] / self.region.radius[runs]
+        short = self.region.lengthscale[runs] < RIPPLE_LENGTHSCALE
+        context.rippled[runs] |= short & (zoom > RIPPLE_ZOOM[0]) & (zoom < RIPPLE_ZOOM[1])
+        context.modelled[runs] = ~self.region.converged(runs)
+        context.quick[runs] &= ~context.rippled[runs]
 
 
 class Model(ModelMove):
@@ -62,7 +71,7 @@ class Model(ModelMove):
         self.region.reset(cohort, REACH * self._context.radius[cohort.runs])
         self._look_again(cohort.runs)
         self.rescaled[cohort.runs] = False
-        self._context.modelled[cohort.runs] = self._context.quick[cohort.runs] = True
+        self._context.modelled[cohort.runs], self._context.quick[cohort.runs] = True, self._context.model_suffices
 
     def claim(self, runs: Array, standing: Standing) -> Array:
         return np.where(

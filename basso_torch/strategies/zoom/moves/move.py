@@ -8,20 +8,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, Stateful
+from basso_torch.state.arrays import Array, Stateful, between
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
 from basso_torch.strategies.protocols import Recommendation
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
-from basso_torch.strategies.zoom.texture import UNSURE
+from basso_torch.strategies.zoom.texture import ROUGH
 
 DONE = -1  # The stage after a cycle's last round.
 NOT_NOW, NOW = -1.0, np.inf  # Claims.
 LEAST_SHARE = 0.03  # The usual claim: enough to notice when a move begins to pay.
 HORIZON = 5.0  # Sweeps over which gains are projected.
 MODEL_LEAD = 200.0  # Evaluations by which a model at work puts off the first turns of other moves.
-EARLY = 0.2  # First turns come at this share of their age where the objective looks smooth.
+EARLY, LATE = 0.2, 3.0  # First turns come at these multiples of their age, on smooth objectives and on very rough ones.
 TINY = torch.finfo(torch.float64).tiny
 
 
@@ -74,10 +74,14 @@ class Move(Stateful, ABC):
 
     def claim(self, runs: Array, standing: Standing) -> Array:
         """Return the least share of evaluations, beside 1 for the best move; or NOW, or NOT_NOW."""
-        context = self._context
-        turn = self.first_turn * np.where(context.texture.roughness[runs] < UNSURE, EARLY, 1.0)
-        due = np.where(standing.age >= turn + context.sweeps(runs, MODEL_LEAD * context.modelled[runs]), NOW, NOT_NOW)
-        claim = np.where(standing.plays[:, self.place] > 0, LEAST_SHARE, due)
+        context, played = self._context, standing.plays[:, self.place] > 0
+        claim = np.full(len(runs), LEAST_SHARE)
+        if not played.all():
+            turn = self.first_turn * between((context.texture.roughness[runs] / ROUGH) ** 2, EARLY, LATE)
+            # While few variables matter, sweeps are short, and an age gained then must not count for more later.
+            age = np.minimum(standing.age, context.sweeps(runs, context.spent[runs] + 1))
+            due = age >= turn + context.sweeps(runs, MODEL_LEAD * context.trusts_model(runs))
+            claim = np.where(played, claim, np.where(due, NOW, NOT_NOW))
         return claim if self.can_focus else np.where(context.focused[runs] < context.dim, NOT_NOW, claim)
 
     def persists(self, runs: Array, standing: Standing) -> Array | bool:

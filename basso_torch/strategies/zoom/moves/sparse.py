@@ -21,7 +21,8 @@ QUIET = 0.01  # A group is quiet if it does less than this share of what the str
 FEWEST_QUIET = 4  # By chance, a dense slope has fewer than one such group.
 FAINT = 3e-3  # A group or a variable that does less than this share waits for a later test.
 SETTLED = 1e-3  # That test comes when a sweep gains only this share of what the model has gained.
-BLOCK = 16  # Corners in a round.
+BLOCK = 8  # Corners in a round.
+TEST_WEIGHT = 0.01  # Of a test beside a corner, in the fit.
 PROBES_EACH = 3.0  # A fit is trusted when it has this many probes for each variable that it names.
 WIDTH = 1e-4  # Of the corners: narrow enough for the objective to be linear, and wide enough for float32.
 MOST = 32  # Variables in the model.
@@ -34,7 +35,7 @@ class Sparse(ModelMove):
     def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
         super().__init__(state, context, earlier, MOST)
         space, runs = state.space, state.space.runs
-        self._most_probes = GROUPS + BLOCK * int(np.log(context.dim) + 1)
+        self._most_probes = GROUPS * (1 + int(np.log(context.dim) + 1))
         self.active = np.zeros((runs, MOST), np.int64)  # The variables, of which the first `found` are real.
         self.found, self.probes, self.centre_row, self.began_at = (np.zeros(runs, np.int64) for _ in range(4))
         self.dense = np.zeros(runs, bool)  # The last test found that many of the other variables matter,
@@ -134,9 +135,14 @@ class Sparse(ModelMove):
         rows = self.probe_rows[runs, : probes.max()]
         rises = context.value(runs, rows) - context.value(runs, self.centre_row[runs])[:, None]
         usable = np.isfinite(rises) & (np.arange(rows.shape[1]) < probes[:, None])
-        rises = np.where(usable, rises, 0.0)
+        # Curvature adds the same to every corner, so corners are taken about their mean. It blurs the tests for good.
+        corner = usable & (np.arange(rows.shape[1]) >= GROUPS)
+        centring = np.eye(rows.shape[1]) * np.where(corner, 1.0, TEST_WEIGHT * usable)[:, None]
+        centring -= corner[..., None] * corner[:, None] / corner.sum(1).clip(1)[:, None, None]
+        rises = (centring @ np.where(usable, rises, 0.0)[..., None])[..., 0]
         steps = (cohort.unit(rows) - cohort.unit(self.centre_row[runs])[:, None]) * cohort.tensor(usable)[..., None]
-        columns = (steps / steps.abs().amax(1, keepdim=True)).nan_to_num_(0.0).mul_(self.loud[cohort.index][:, None]).mT
+        columns = (steps / steps.abs().amax(1, keepdim=True)).nan_to_num_(0.0).mul_(self.loud[cohort.index][:, None])
+        columns = (cohort.tensor(centring) @ columns).mT
         target = cohort.tensor(rises / np.abs(rises).max(1, keepdims=True).clip(TINY))
         slope = torch.zeros_like(columns[..., 0])
         for penalty in (1e-1, 1e-2, 1e-3):
