@@ -5,8 +5,9 @@ import torch
 import basso_torch as bt
 from basso_torch.drivers.optimizer import Optimizer
 from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.curvature import Curvature
 from basso_torch.strategies.zoom.design import design_order, design_table
-from basso_torch.strategies.zoom.moves.newton import Newton
+from basso_torch.strategies.zoom.differences import last_digit
 from benchmarks import objectives
 from benchmarks.peers import run_peer
 from tests.helpers import OURS, assert_distinct, assert_partition_is_sound, bowl, run
@@ -21,23 +22,39 @@ def test_designs_are_hadamard_matrices(dim):
     np.testing.assert_array_equal(design.T @ design, order * np.eye(order))
 
 
-def test_the_newton_step_equals_the_bfgs_update_written_out():
+@pytest.mark.parametrize("count", [2, 105])
+def test_the_newton_step_equals_the_bfgs_update_written_out(count):
     rng, dim = np.random.default_rng(0), 6
     engine = Optimizer([(0, 1)] * dim, "fast")._session.engine
-    (newton,) = (move for move in engine.search._moves if isinstance(move, Newton))
+    curvature = Curvature(engine.runs, engine.search.context)
+    cohort = Cohort(engine.runs, engine.search.context, np.arange(1))
     root, scales, slope = rng.normal(size=(dim, dim)), rng.uniform(0.5, 2, dim), rng.normal(size=dim)
-    pairs = [(step, root @ root.T @ step + rng.normal(size=dim) / 100) for step in rng.normal(size=(45, dim))]
-    for pair in pairs:
-        newton._remember(np.arange(1), np.array([True]), torch.tensor(np.array([pair])))
+    hessian = root @ root.T + np.eye(dim)
+    pairs = [(step, hessian @ step + rng.normal(size=dim) / 100) for step in rng.normal(size=(count, dim))]
+    with np.errstate(divide="ignore"):
+        for pair in pairs:
+            curvature.learn(cohort, torch.tensor(np.array([pair])))
     step, change = pairs[-1]
-    inverse = np.diag(scales) * (step @ change) / (change @ (scales * change))
-    for step, change in pairs[-39:]:
+    inverse = np.diag(scales) * (step @ (step / scales)) / (step @ change)
+    for step, change in pairs[-99:]:
         left = np.eye(dim) - np.outer(step, change) / (step @ change)
         inverse = left @ inverse @ left.T + np.outer(step, step) / (step @ change)
-    found = newton._step(
-        Cohort(engine.runs, engine.search.context, np.arange(1)), torch.tensor(slope)[None], torch.tensor(scales)[None]
-    )
+    found = curvature.step(cohort, torch.tensor(slope)[None], torch.tensor(scales)[None])
     np.testing.assert_allclose(found[0], -inverse @ slope, rtol=1e-7)
+
+
+def test_the_last_digit_of_values_shows_through_an_offset_and_float32():
+    exact = np.random.default_rng(0).uniform(1, 2, 30)
+    rounded = [(exact + 1000) - 1000, exact.astype(np.float32), np.r_[np.nan, np.zeros(29)]]
+    np.testing.assert_array_equal(last_digit(np.array(rounded, float)), [np.spacing(1000.0), 2.0**-23, np.nan])
+
+
+@pytest.mark.parametrize("stiff", [1, 20], ids=["a penalty", "a condition of a million"])
+def test_follows_a_steep_oblique_valley_to_its_last_digits(stiff):
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
+    turn[:, :stiff] *= np.geomspace(1000, 1, stiff)
+    result = run("fast", lambda x: np.square((x - 0.3) @ turn).sum(-1) + 100, [(-1, 1)] * 20, 2000)
+    assert result.fun - 100 < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -138,7 +155,7 @@ def test_restarts_are_spread_by_the_partition_and_find_another_basin():
     objective, bounds = objectives.from_botorch("Shekel")
     results = bt.minimize_batch(objective, bounds, 2000, seeds=range(10), variant="fast")
     assert np.mean([result.fun < 1e-3 for result in results]) >= 0.8
-    assert min(len(result.partition) for result in results) >= 4
+    assert min(len(result.partition) for result in results) > 4
     assert_partition_is_sound(results[0], 0, 10)
 
 
@@ -235,7 +252,7 @@ def test_batches_of_16_take_a_third_of_the_rounds():
 
 
 def test_a_wide_batch_of_scouts_covers_several_subregions():
-    result = run("auto", *objectives.from_botorch("Shekel"), 8000, batch_size=64)
+    result = run("auto", *objectives.from_botorch("Shekel"), 5000, batch_size=64)
     assert min(len(set(batch)) for batch in result.partition.of_history[-1920:].reshape(-1, 64)) > 2
 
 
@@ -258,9 +275,8 @@ def test_many_decades_without_a_logarithm(variant):
     def misfit(p):
         return np.square(p[0] / 3e9 * np.exp((7e4 - p[1]) / heat) - 1).sum()
 
-    level = {"auto": 1e-8, "fast": 1e-7}[variant]  # Without the model, this narrow valley stalls near 1e-8.
-    result = run(variant, misfit, [(1e3, 1e15), (1e4, 2e5)], 2000, x0=[1e10, 7.5e4], vectorized=False, target=level)
-    assert result.fun <= level
+    result = run(variant, misfit, [(1e3, 1e15), (1e4, 2e5)], 2000, x0=[1e10, 7.5e4], vectorized=False, target=1e-8)
+    assert result.fun <= 1e-8
 
 
 @pytest.mark.parametrize("variant", OURS)

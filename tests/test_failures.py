@@ -76,7 +76,7 @@ def test_float32_does_not_stall_in_small_subregions(variant):
 
 
 def test_auto_reaches_float32_precision():
-    assert run(bounds=[(-1, 1)] * 30, budget=1000, dtype="float32").fun < 1e-8
+    assert run(bounds=[(-1, 1)] * 30, budget=1000, dtype="float32").fun < 1e-9
 
 
 @pytest.mark.parametrize("variant", QUICK)

@@ -51,12 +51,18 @@ class Cohort:
         """Return the points for `unit` (runs, q, dim)."""
         return self.box.from_unit(unit.transpose(0, 1)).transpose(0, 1)
 
-    def grain(self) -> Tensor:
-        """Return the smallest step that changes each coordinate, (runs, dim), as the objective sees it."""
+    def grain(self, differences: bool = False) -> Tensor:
+        """Return the smallest step that changes each coordinate, (runs, dim), as the objective sees it.
+
+        A caller who rounds points changes the step too, so for `differences` it is long enough for that not to matter.
+        """
+        if not self.state.rounded[0]:
+            return self.box.grain
         rounding = self.context.ordered(self.state.rounding[self.index])
         if self.context.narrowed.any():
             rounding = rounding * (self.context.whole.half_width[self.index] / self.box.half_width)
-        return torch.maximum(self.box.grain, torch.minimum(8 * rounding, 2 * rounding + COARSEST))
+        step = (32 if differences else 8) * rounding
+        return torch.maximum(self.box.grain, torch.minimum(step, 2 * rounding + COARSEST))
 
     def same_choices(self, row: Array, rows: Array) -> Array:
         """Mark the `rows` (runs, n) with the choices of `row`. To a local model, the others are another function."""

@@ -41,7 +41,7 @@ class Differences(Stateful):
         """Return the probes around `point` (runs, d), and last the point itself: (runs, count + 1, d)."""
         runs, box = cohort.runs, cohort.box
         centre, self.width[runs] = box.to_unit(point), self.next_width(runs)
-        offset = torch.maximum(cohort.grain(), cohort.column(self.width[runs]))
+        offset = torch.maximum(cohort.grain(differences=True), cohort.column(self.width[runs]))
         moved = box.from_unit(torch.where(centre + offset > 1, centre - offset, centre + offset))
         self.offset[cohort.index] = box.to_unit(moved) - centre
         sides = self._sides.expand(len(runs), -1)
@@ -51,7 +51,7 @@ class Differences(Stateful):
     def slopes(self, cohort: Cohort, probed: Array, at_centre: Array) -> Tensor:
         """Return (runs, outputs, d) from values (runs, outputs, probes) and (runs, outputs). The objective is first."""
         rises = probed[..., : self.count] - at_centre[..., None]
-        self.digit[cohort.runs] = digit = np.fmax(np.spacing(np.abs(at_centre[:, 0])), _last_digit(rises[:, 0]))
+        self.digit[cohort.runs] = digit = np.fmax(np.spacing(np.abs(at_centre[:, 0])), last_digit(rises[:, 0]))
         blur = RESOLUTION * digit / np.abs(rises[:, 0]).mean(1)
         self.width[cohort.runs] *= np.sqrt(np.where(np.isfinite(blur), blur, 0.0))
         offset = self.offset[cohort.index][:, None]
@@ -61,7 +61,7 @@ class Differences(Stateful):
         return slopes.div_(offset).nan_to_num_(0.0, 0.0, 0.0)
 
 
-def _last_digit(rises: Array) -> Array:
+def last_digit(rises: Array) -> Array:
     """Return the largest power of two that divides all `rises` (runs, n), or NaN if none is finite and not 0.
 
     It shows the digits that were lost before a value reached us: to float32, or to an offset that was taken off.

@@ -36,6 +36,7 @@ PULL = 0.05  # Toward a smaller radius, where slopes are all noise.
 # first two grow as their gains fade.
 ROUGH_CLAIM, KINKED_CLAIM, MOST_CLAIM = 0.3, 1.5, 10.0
 FAR_CLAIM = 3.0  # For corners that are only too far out, and have not yet shown what they can do.
+BESIDE_MODEL = 0.3  # Their greatest claim beside a model that finds no ripples, whose steps are far cheaper.
 NARROW = 1e-3  # The radius at which corners see nothing that the other moves do not.
 _QUARTERS = np.array([[1], [3]])
 
@@ -77,7 +78,8 @@ class Corners(LineMove):
         rough = ROUGH_CLAIM * chance**2 * between((promise / rivals) ** 0.1, 1, MOST_CLAIM)
         kinked = texture.kinked[runs] * texture.uneven[runs] * np.minimum(KINKED_CLAIM * promise / rivals, MOST_CLAIM)
         far = FAR_CLAIM * (1 - texture.uneven[runs]) * ~context.uneven[runs]
-        claim = np.fmax(np.fmax(np.fmax(rough, far), standing.stall > 1) * ~context.trusts_model(runs), kinked)
+        unaided = np.fmax(np.fmax(rough, far), np.fmax(kinked, standing.stall > 1))
+        claim = np.where(context.trusts_model(runs), np.minimum(kinked, BESIDE_MODEL), unaided)
         claim *= (self.radius[runs] > NARROW) | (gap == 0)
         return np.where(standing.plays[:, self.place] > 0, np.fmax(claim, LEAST_SHARE), super().claim(runs, standing))
 

@@ -73,10 +73,10 @@ class Newton(LineMove):
         """It plays twice running at first, since its first step knows no curvature."""
         claim = super().claim(runs, standing)
         if (oblique := self.curvature.oblique[runs]).any():
-            able = (self._context.texture.roughness[runs] < RIPPLED) & (
-                self.differences.failures[runs] <= MOST_FAILURES
-            )
-            claim = np.where(oblique & able & (claim > 0) & (standing.stall < 2), OBLIQUE_CLAIM, claim)
+            texture = self._context.texture
+            able = (texture.kinked[runs] < 1) & (texture.roughness[runs] < RIPPLED)
+            able &= (self.differences.failures[runs] <= MOST_FAILURES) & (standing.stall < 2)
+            claim = np.where(oblique & able & (claim > 0), OBLIQUE_CLAIM, claim)
         return np.where(standing.plays[:, self.place] == 1, NOW, claim)
 
     def start(self, cohort: Cohort, standing: Standing) -> None:

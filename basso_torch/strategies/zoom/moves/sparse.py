@@ -99,7 +99,7 @@ class Sparse(ModelMove):
             moved = self.group[index][:, None] == torch.arange(GROUPS, device=signs.device)[:, None]
         else:
             moved, signs = self.loud[index][:, None], self._state.uniform(runs, BLOCK, dim) - 0.5
-        point, width = cohort.point(self.centre_row[runs]), cohort.grain().clamp_min_(WIDTH)
+        point, width = cohort.point(self.centre_row[runs]), cohort.grain().clamp_min(WIDTH)
         centre, point = cohort.box.to_unit(point), point[:, None]
         above, below = cohort.box.from_unit(torch.stack([centre + width, centre - width]).clamp_(0, 1))[:, :, None]
         # At a bound, a test must go the way that is open.
