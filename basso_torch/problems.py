@@ -27,6 +27,8 @@ _HARTMANN_CENTRE = (
 )
 _HARTMANN_BEST = (0.20168951, 0.15001069, 0.47687397, 0.27533243, 0.31165162, 0.65730053)
 
+_CACHED = 2**17  # Numbers that a CPU evaluates at once. More would leave its cache.
+
 
 def ackley(x: Tensor) -> Tensor:
     bowl = -20 * torch.expm1(-0.2 * x.square().mean(-1).sqrt())
@@ -112,10 +114,16 @@ class Problem:
 
     def __call__(self, x: Any) -> Any:
         if not isinstance(x, Tensor):
-            return self(torch.from_numpy(np.array(x, dtype=np.float64))).numpy()[()]
+            return self(torch.from_numpy(np.require(x, np.float64, "CW"))).numpy()[()]
         if x.shape[-1:] != (self.dim,):
             raise ValueError(f"x has shape {tuple(x.shape)}; {self!r} takes points of shape (..., {self.dim}).")
         x = x if x.is_floating_point() else x.double()
+        # A rotation is quickest as one product.
+        if x.device.type == "cpu" and self.rotation is None and x.ndim > 1 and x.numel() > 2 * _CACHED:
+            return torch.cat([self._evaluate(part) for part in x.chunk(x.numel() // _CACHED, -2)], -1)
+        return self._evaluate(x)
+
+    def _evaluate(self, x: Tensor) -> Tensor:
         if self.printed_minimizer is not None:
             offset = x - (self.minimizer if self.minimizer.ndim == 1 else self.minimizer[:, None]).to(x)
             x = (offset if self.rotation is None else offset @ self.rotation.to(x)) + self.printed_minimizer.to(x)

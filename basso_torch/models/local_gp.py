@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 JITTER = 1e-13  # The least noise, as a share of the prior variance, that lets Cholesky's method work in float64.
+_CACHED = 2**17  # Entries of the covariances that a CPU fits at once.
 _FAR = 200.0  # The kernel is 0 here in all but name, and further out its exponential would be slow.
 
 
@@ -50,6 +51,11 @@ class LocalGP:
         The likelihood also chooses a reading of the objective: as it is, or compressed. All readings and outputs share
         one factorization, and their means and variances are profiled out.
         """
+        most = max(1, _CACHED // (lengthscales.shape[1] * z.shape[1] ** 2))
+        if z.device.type == "cpu" and len(z) > most:
+            chunks = zip(*(each.split(most) for each in (z, seen, y, lengthscales, noises)), strict=True)
+            fits = (vars(cls.fit(a, b, c, d, e, compress)).values() for a, b, c, d, e in chunks)
+            return cls(*map(torch.cat, zip(*fits, strict=True)))
         batch, present = len(z), seen.double()[..., None]
         stretch, z = (math.sqrt(7) / lengthscales)[..., None, None], z * present
         # Padding is put very far from every other point, which leaves it a row of the identity.
@@ -100,6 +106,9 @@ class LocalGP:
             reading == 1,
             torch.where(usable, trial, -1),
         )
+
+    def only(self, index: Tensor) -> "LocalGP":
+        return LocalGP(*(field[index] for field in vars(self).values()))
 
     def mean(self, queries: Tensor) -> Tensor:
         """Return (batch, q, outputs). The objective is the compressed one, where that was likelier."""

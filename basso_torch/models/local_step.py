@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from basso_torch.models.iteration import idle
 from basso_torch.models.local_gp import LocalGP
 from basso_torch.models.programming import solve_program
 
@@ -23,6 +24,10 @@ class Region:
     frame: Tensor  # (batch, k, k)
     inverse: Tensor
     held: Tensor | None = None  # (batch, 1, k): marks the variables that may not move.
+
+    def only(self, index: Tensor) -> "Region":
+        held = None if self.held is None else self.held[index]
+        return Region(self.centre[index], self.frame[index], self.inverse[index], held)
 
     def to_cube(self, z: Tensor) -> Tensor:
         unit = self.centre.baddbmm(z, self.frame.mT).clamp_(0, 1)
@@ -55,10 +60,14 @@ def minimize_mean(model: LocalGP, region: Region) -> Step:
         blocked = torch.where(outward > 0, unit, 1 - unit) <= 1e-14
         blocked = blocked if region.held is None else blocked | region.held
         size = torch.linalg.vector_norm(slope, dim=-1, keepdim=True)
-        stiffness = torch.linalg.vector_norm(hessian, dim=(1, 2), keepdim=True).add_(size).mul_(_STIFF)
-        bounded = hessian.baddbmm(normals.mT * (blocked * stiffness), normals)
+        bounded = hessian
+        if not idle(blocked):
+            stiffness = torch.linalg.vector_norm(hessian, dim=(1, 2), keepdim=True).add_(size).mul_(_STIFF)
+            bounded = hessian.baddbmm(normals.mT * (blocked * stiffness), normals)
         if count:
             curvatures, axes = eigen(bounded)
+        elif bounded is hessian:
+            curvatures, axes = first_curvatures, first_axes = eigen(hessian)
         else:
             both = eigen(torch.cat([bounded, hessian]))
             (curvatures, first_curvatures), (axes, first_axes) = (part.chunk(2) for part in both)

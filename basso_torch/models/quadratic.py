@@ -18,7 +18,7 @@ from basso_torch.models.lasso import allowance, solve_lasso
 _ALL_TERMS_UP_TO = 512  # So few terms are cheaper to keep than to scan.
 _STRIP = 128  # Rows of the triangle in one product.
 _CHUNK = 32
-_SCAN_ELEMENTS = 2**21
+_SCAN_ELEMENTS = {"cpu": 2**21, "device": 2**26}  # A CPU is fastest within its cache, and a GPU with few launches.
 _MAX_PASSES = 100
 _NOMINEES = 256  # Terms that one scan offers. More would save few scans, and cost as much as one.
 
@@ -137,7 +137,7 @@ class QuadraticLasso:
         left = right * pad(residual, (0, 2))[:, None]
         left[..., -2] = right[..., -1]
         left[..., -1] = right[..., -2] = left[..., :-2].sum(-1)
-        step = max(1, _SCAN_ELEMENTS // self.width**2)
+        step = max(1, _SCAN_ELEMENTS["cpu" if left.device.type == "cpu" else "device"] // self.width**2)
         return torch.cat(
             [_top_of_triangle(*pair, count) for pair in zip(left.split(step), right.split(step), strict=True)]
         )

@@ -1,6 +1,7 @@
 """Array helpers shared by everything that holds run state."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 
 Array = NDArray[Any]
 _CPU, _INT32 = torch.device("cpu"), np.dtype(np.int32)
+_LARGE = 2**20  # Numbers.
 
 
 class Stateful:
@@ -98,9 +100,16 @@ def widened(array: Array, size: int, fill: float) -> Array:
     return wider
 
 
+def empty(like: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Return `like.new_empty(shape)`. On Linux, NumPy's large arrays get huge pages, which are much sooner written."""
+    if like.device != _CPU or math.prod(shape) < _LARGE:
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(shape, np.float64 if like.dtype == torch.float64 else np.float32))
+
+
 def widened_tensor(tensor: Tensor, size: int, used: int) -> Tensor:
     """Copy the first `used` entries of `tensor` (runs, n, d) to a buffer whose other entries are left unwritten."""
     with torch.inference_mode(False):
-        wider = tensor.new_empty((len(tensor), size, tensor.shape[2]))
+        wider = empty(tensor, (len(tensor), size, tensor.shape[2]))
     wider[:, :used] = tensor[:, :used]
     return wider

@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, Stateful, capacity_for, rank_in_run, to_host, widened, widened_tensor
+from basso_torch.state.arrays import Array, Stateful, capacity_for, empty, rank_in_run, to_host, widened, widened_tensor
 from basso_torch.state.space import Space
 from basso_torch.state.streams import random_bits
 
 # A row is PLANNED, then ASKED, then TOLD. A VOID row is padding, or a point for which a rounded copy was told.
 VOID, PLANNED, ASKED, TOLD = range(4)
 UNLOCATED = -1
+_CACHED = 2**16  # Numbers that a CPU hashes at once, so that they stay in its cache.
 _SAVED_FILL = {
     "status": VOID,
     "value": np.nan,
@@ -57,10 +58,11 @@ class Ledger(Stateful):
 
     def fingerprints(self, run: Array, points: Tensor) -> list[int]:
         """Hash `points` (points, d) to 64 bits each, on their device."""
-        bits = points.double().view(torch.int64)
-        # Whole numbers differ only in their top bits, which a product would push out.
-        folded = (bits >> 32).bitwise_xor_(bits).mul_(self._weights)
-        return (to_host(folded.sum(-1)) + self._run_salt[run]).tolist()
+        if points.device.type == "cpu" and points.numel() > 2 * _CACHED:
+            hashes = torch.cat([self._hash(part) for part in points.split(1 + _CACHED // points.shape[1])])
+        else:
+            hashes = self._hash(points)
+        return (to_host(hashes) + self._run_salt[run]).tolist()
 
     def find(self, run: Array, points: Tensor) -> Array:
         """Return the row that holds each point, or -1."""
@@ -87,7 +89,8 @@ class Ledger(Stateful):
     def at(self, run: Array, rows: Array) -> Tensor:
         """Return a copy of the points at `run` and `rows`, which broadcast: (..., d)."""
         flat = run * self.points.shape[1] + rows
-        picked = self.points.flatten(0, 1).index_select(0, self._space.tensor(flat.ravel()))
+        picked = empty(self.points, (flat.size, self._space.dim))
+        torch.index_select(self.points.flatten(0, 1), 0, self._space.tensor(flat.ravel()), out=picked)
         return picked.view(*flat.shape, self._space.dim)
 
     def hand_out(self, runs: Array, count: int) -> Array:
@@ -169,6 +172,11 @@ class Ledger(Stateful):
         run, rows = np.nonzero(self.status == TOLD)
         order = np.lexsort((self.turn[run, rows], run))  # Of equal values, the first that was told is the best.
         self._offer(run[order], rows[order], self.score[run[order], rows[order]])
+
+    def _hash(self, points: Tensor) -> Tensor:
+        bits = points.double().view(torch.int64)
+        # Whole numbers differ only in their top bits, which a product would push out.
+        return (bits >> 32).bitwise_xor_(bits).mul_(self._weights).sum(-1)
 
     def _derive(self, run: Array, rows: Array, values: Array) -> Array:
         scores = self.score[run, rows] = np.where(np.isfinite(values), values, np.inf)

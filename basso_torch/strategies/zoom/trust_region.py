@@ -183,7 +183,7 @@ class TrustRegion(Stateful):
         self.growth[runs] = np.where(reached & ready, SHRINK_INSIDE**2, 1.0)
         z = step.z
         if exploring.any() or count.max() > 1:
-            others = self._geometry(cohort, model, region, step, exploring, int((count - ~exploring).max()))
+            others = self._geometry(cohort, model, region, z, exploring, count - ~exploring)
             choices = (_padded(points, count.max()) for points in (others, torch.cat([z, others], 1)))
             z = torch.where(cohort.column(exploring)[..., None], next(choices), next(choices))
         if self._context.settings.metric:
@@ -238,16 +238,20 @@ class TrustRegion(Stateful):
         return replace(step, z=z, reduction=reduction if step.multipliers is None else step.reduction)
 
     def _geometry(
-        self, cohort: Cohort, model: LocalGP, region: Region, step: Step, exploring: Array, count: int
+        self, cohort: Cohort, model: LocalGP, region: Region, z: Tensor, exploring: Array, count: Array
     ) -> Tensor:
-        """Return the points that tell the model most: around the centre, or around the step if one is taken."""
+        """Return the points that tell the model most: around the centre, or around the step `z` if one is taken."""
+        if not (needy := count > 0).all():
+            index = cohort.tensor(np.flatnonzero(needy))
+            part = cohort.only(needy), model.only(index), region.only(index), z[index], exploring[needy], count[needy]
+            return z.new_zeros(len(z), count.max(), self._size).index_copy_(0, index, self._geometry(*part))
         around = cohort.normal(MAX_WIDTH + 4 * self._size, self._size)
         if region.held is not None:
             around.masked_fill_(region.held, 0.0)
         length = PROBE * np.where(exploring, 1.0, between(self.length[cohort.runs], 0.2, 1.0))
         around *= cohort.column(length)[..., None] / torch.linalg.vector_norm(around, dim=-1, keepdim=True)
-        around += step.z * cohort.column(~exploring)[..., None]
-        return least_known(model, region.to_local(region.to_cube(around)), count)
+        around += z * cohort.column(~exploring)[..., None]
+        return least_known(model, region.to_local(region.to_cube(around)), int(count.max()))
 
     def _design(self, cohort: Cohort, region: Region, near: Neighbours, count: int) -> Tensor:
         """Return points along the directions that the nearest points span least, and then along their opposites."""

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, Stateful, between
+from basso_torch.state.arrays import Array, Stateful, between, empty
 from basso_torch.state.runs import Runs
 from basso_torch.state.space import Space
 from basso_torch.strategies.protocols import Recommendation
@@ -131,4 +131,5 @@ def can_descend(slope: Tensor, at: Tensor, margin: Tensor | float = 0.0) -> Tens
 
 def one_side_changed(centre: Tensor, side: Tensor, value: Tensor) -> Tensor:
     """Return copies of `centre` (runs, d), the j-th with `value[:, j]` in coordinate `side[:, j]`."""
-    return centre[:, None].expand(-1, side.shape[1], -1).scatter(2, side[..., None], value[..., None])
+    copies = empty(centre, (*side.shape, centre.shape[1])).copy_(centre[:, None])
+    return copies.scatter_(2, side[..., None], value[..., None])
