@@ -24,6 +24,13 @@ def test_runs_in_a_batch_match_single_runs(variant):
         assert_partition_is_sound(result, *box.T)
 
 
+def test_a_flat_side_of_a_quadratic_does_not_set_batched_runs_apart():
+    variant, seeds = "Cc", (0, 4, 6, 7)
+    problem = {"fun": lambda x: bowl(x + 0.5), "bounds": [(-2, 2)] * 3, "budget": 20}
+    for seed, result in zip(seeds, batch(variant, seeds=seeds, **problem), strict=True):
+        np.testing.assert_allclose(result.history.x, run(variant, seed=seed, **problem).history.x, rtol=0, atol=1e-5)
+
+
 @pytest.mark.parametrize(("variant", "dim", "budget"), [("fast", 70, 600), ("auto", 4, 30), ("Cc", 4, 50)])
 def test_long_runs_match_in_distribution(variant, dim, budget):
     problem = bt.problems.get("rosenbrock", dim, moved=True)

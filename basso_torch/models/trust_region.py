@@ -10,6 +10,7 @@ from basso_torch.models.quadratic import SparseQuadratic
 _MAX_STEPS = 25
 _FIRST_RADIUS = 0.5
 _SAME = 1e-6  # In widths of the box: the accuracy of the minimizer.
+_FLAT = 1e-9  # A slope or a rise, beside the greatest coefficient.
 _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.1, 0.02)
 
 
@@ -103,4 +104,7 @@ def minimize_on_unit_box(gradient: Tensor, hessian: Tensor, start: Tensor) -> Te
         point = torch.where(working, point + steps.gather(1, best), point)
         gradient = torch.where(working, gradient + pushed.gather(1, best), gradient)
         matters, radius = matters & working, 2 * radius
-    return point[:, 0].clamp(0, 1)
+    # Rounding decides where a coordinate ends if the model is flat along it there, so it goes back to its start.
+    back = (start[:, None] - point) * ((gradient.abs() < _FLAT) & (curvature == 0))
+    rise = (torch.baddbmm(gradient, back, hessian, alpha=0.5) * back).sum(-1, keepdim=True)
+    return torch.where(rise < _FLAT, point + back, point)[:, 0].clamp(0, 1)
