@@ -45,19 +45,27 @@ def mixed_hartmann(trial: optuna.Trial) -> float:
 
 
 def optuna_samplers() -> list[dict[str, Any]]:
-    """100 trials: the median over three seeds of the best value, and of the time."""
+    """Medians over seeds of the best value after 100 and 300 trials, and of the time of the first 100.
 
-    def study(objective: Any, sampler: str, seed: int) -> tuple[float, float]:
+    `GPSampler` stops at 100, since its time is cubic in the trials.
+    """
+
+    def study(objective: Any, sampler: str, seed: int) -> tuple[float, float, float]:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         with warnings.catch_warnings(action="ignore"):
             made = optuna.create_study(sampler=SAMPLERS[sampler](seed=seed))
-            return timed(lambda: made.optimize(objective, 100))[0], made.best_value
+            seconds, early = timed(lambda: made.optimize(objective, 100))[0], made.best_value
+            if sampler == "GP":
+                return early, np.nan, seconds
+            made.optimize(objective, 200)
+            return early, made.best_value, seconds
 
     keys = [(objective, name) for objective in (support_vectors, mixed_rosenbrock, mixed_hartmann) for name in SAMPLERS]
-    found = np.reshape(in_parallel(study, [(*key, seed) for key in keys for seed in (500, 501, 502)]), (-1, 3, 2))
+    found = np.reshape(in_parallel(study, [(*key, seed) for key in keys for seed in (500, 501, 502)]), (-1, 3, 3))
     return [
-        {"problem": objective.__name__.replace("_", " "), "sampler": name, "best value": best, "s": seconds}
-        for (objective, name), (seconds, best) in zip(keys, np.median(found, 1).tolist(), strict=True)
+        {"problem": objective.__name__.replace("_", " "), "sampler": name, "100 trials": early}
+        | {"300 trials": "" if np.isnan(late) else late, "s for 100": seconds}
+        for (objective, name), (early, late, seconds) in zip(keys, np.median(found, 1).tolist(), strict=True)
     ]
 
 

@@ -12,6 +12,8 @@ FIXTURES = ROOT / "tests" / "fixtures"
 ALL = list(bt.VARIANTS)
 # One variant for each proposal, which between them have three of the rules; Ab has the fourth.
 KINDS = ["auto", "fast", "Ab", "Bd", "Cc"]
+# Each rule with the cheapest proposal, and each proposal once: for what a rule and a proposal meet separately.
+PARTS = ["auto", "fast", "Aa", "Ab", "Ac", "Ad", "Bb", "Cc"]
 OURS = ["auto", "fast"]
 QUICK = ["auto", "fast", "Aa", "Cc"]
 CUBE = [(-1.0, 1.0)] * 3

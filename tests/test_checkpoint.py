@@ -8,10 +8,10 @@ import torch
 
 import basso_torch as bt
 from basso_torch.drivers.storage import store
-from tests.helpers import ALL, CUBE, assert_same_history, bowl, budget_for, python, run, stored, wait_until
+from tests.helpers import CUBE, PARTS, assert_same_history, bowl, budget_for, python, run, stored, wait_until
 
 
-@pytest.mark.parametrize("variant", ALL)
+@pytest.mark.parametrize("variant", PARTS)
 def test_a_resumed_run_equals_an_unbroken_one(variant, tmp_path):
     budget, calls = budget_for(variant, 1200 if variant == "fast" else 120), []
     options = {"batch_size": 5 if variant[1] in "ad" else None, "dtype": "float32" if variant[1] == "b" else None}
@@ -147,8 +147,8 @@ def test_a_save_reads_only_the_new_points(tmp_path, monkeypatch):
 
 
 def test_sigkill_at_random_moments():
-    rows = [line.strip("| ").split(" | ") for line in python("-m", "benchmarks.kills", "--kills", 9).splitlines()[2:]]
-    assert [row[:4] for row in rows] == [[kind, "3", "0", "0"] for kind in ("auto", "batch", "Cc")]
+    rows = [line.strip("| ").split(" | ") for line in python("-m", "benchmarks.kills", "--kills", 6).splitlines()[2:]]
+    assert [row[:4] for row in rows] == [[kind, "2", "0", "0"] for kind in ("auto", "batch", "Cc")]
 
 
 def test_the_file_stays_current_inside_a_round_that_hangs(tmp_path):

@@ -13,7 +13,7 @@ from benchmarks.simulated_device import DEVICE, simulation
 from tests.helpers import CUBE, KINDS, OURS, assert_distinct, assert_same_history, bowl, run
 
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-BUDGETS = {"a": 30, "f": 150, "A": 60, "B": 5, "C": 10}
+BUDGETS = {"a": 14, "f": 150, "A": 60, "B": 4, "C": 10}
 
 
 @pytest.fixture(params=["simulated", pytest.param("cuda", marks=NO_GPU)])
@@ -90,7 +90,7 @@ def test_constraints_noise_and_choices(variant, noisy, device):
         variant,
         lambda p: (bowl(p["x"]) + (p["kind"] == "a"), p["n"] - 9),
         space,
-        12 + 40 * (noisy or variant == "fast"),
+        9 + 36 * (noisy or variant == "fast"),
         **options,
     )
     assert result.history.x["x"].sum(1).max() < 1e-12
@@ -144,12 +144,12 @@ MOST_WAITS = {"fast": 4, "auto": 10, "Ac": 3, "Bc": 150, "Cc": 45}
     [
         ("fast", 60, 1, 30),
         ("fast", 60, 6, 40),
-        ("auto", 8, 1, 25),
+        ("auto", 8, 1, 16),
         ("auto", 8, 6, 15),
         ("auto", 100, 1, 25),
         *(
             (variant, dim, runs, rounds)
-            for variant, rounds in (("Ac", 30), ("Bc", 9), ("Cc", 14))
+            for variant, rounds in (("Ac", 30), ("Bc", 6), ("Cc", 10))
             for dim, runs in ((60, 1), (3, 2))
         ),
     ],

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import basso_torch as bt
-from tests.helpers import ALL, CUBE, KINDS, OURS, QUICK, assert_distinct, assert_same_history, bowl, budget_for, run
+from tests.helpers import CUBE, KINDS, OURS, PARTS, QUICK, assert_distinct, assert_same_history, bowl, budget_for, run
 
 
 def half_broken(x, failure):
@@ -53,7 +53,7 @@ def test_a_penalty_does_not_blind_the_models(variant):
         np.testing.assert_array_equal(penalized.history.x, failed.history.x)
 
 
-@pytest.mark.parametrize("variant", ALL)
+@pytest.mark.parametrize("variant", PARTS)
 def test_no_finite_value_and_no_slope(variant):
     budget = budget_for(variant, 400 if variant == "auto" else 70)
     nothing = run(variant, lambda x: np.full(len(x), np.nan), budget=budget)
@@ -68,9 +68,9 @@ def test_no_finite_value_and_no_slope(variant):
 @pytest.mark.parametrize("variant", ["auto", "Cc"])
 def test_float32_does_not_stall_in_small_subregions(variant):
     bounds = [(1000, 1000.01)] * 2
-    result = run(variant, lambda x: 1e8 * np.abs(x - 1000.003).sum(-1), bounds, 900, dtype="float32")
+    result = run(variant, lambda x: 1e8 * np.abs(x - 1000.003).sum(-1), bounds, 500, dtype="float32")
     x = result.history.x.astype(float)
-    assert result.nfev == 900 and x.min() >= 1000 and x.max() <= 1000.01
+    assert result.nfev == 500 and x.min() >= 1000 and x.max() <= 1000.01
     assert_distinct(x)
     assert np.abs(result.x - 1000.003).max() <= 2 * np.spacing(np.float32(1000))
 

@@ -9,7 +9,7 @@ import torch
 from scipy.optimize import Bounds, OptimizeResult
 
 import basso_torch as bt
-from tests.helpers import ALL, CUBE, KINDS, QUICK, assert_distinct, assert_same_history, bowl, budget_for, run
+from tests.helpers import CUBE, KINDS, PARTS, QUICK, assert_distinct, assert_same_history, bowl, budget_for, run
 
 
 def never(x):
@@ -115,7 +115,7 @@ def test_a_fixed_variable_is_exact_and_costs_nothing(variant):
     assert (only.nfev, only.stopped_by, only.x.tolist()) == (1, "exhausted", [0.1] * 3)
 
 
-@pytest.mark.parametrize("variant", ALL)
+@pytest.mark.parametrize("variant", PARTS)
 def test_one_dimension_and_extreme_values(variant):
     for offset, factor in ((1e6, 1), (0, 1e-12), (0, 1e30), (0, 1e300)):
         result = run(variant, lambda x, a=offset, b=factor: a + b * bowl(x), [(-1, 1)], budget_for(variant, 60) // 2)

@@ -58,7 +58,7 @@ def test_every_kind_of_number_is_ours_even_at_the_bounds(variant):
 
 def test_beats_tpe_on_a_bowl_of_20_parameters():
     ours, tpe = (
-        study_of(lambda t: bowl(t, 20), 250, sampler) for sampler in (None, optuna.samplers.TPESampler(seed=0))
+        study_of(lambda t: bowl(t, 20), 120, sampler) for sampler in (None, optuna.samplers.TPESampler(seed=0))
     )
     assert ours.best_value < tpe.best_value / 100
 

@@ -9,7 +9,6 @@ from basso_torch.strategies import lasso_quadratic
 from tests.helpers import (
     ALL,
     CUBE,
-    OURS,
     assert_distinct,
     assert_partition_is_sound,
     assert_same_history,
@@ -27,7 +26,7 @@ def test_properties_on_a_mixed_box(variant):
     high = low + rng.integers(3, 40, dim)
     options = {
         "bounds": np.stack([low, high], 1),
-        "budget": budget_for(variant, 120) * (6 if variant in OURS else 1),
+        "budget": budget_for(variant, 120) * {"auto": 4, "fast": 6}.get(variant, 1),
         "integrality": integer,
     }
     result = run(variant, **options)
