@@ -28,8 +28,8 @@ LENGTHSCALES, FIRST_LENGTHSCALE = (0.3, 100.0), 4.0
 LENGTH_CHANGE = 1.7  # Each step also tries a lengthscale this many times longer or shorter.
 
 GOOD_RATIO, GROW = 0.5, 2.0  # A step with this step ratio sets the radius to this many times its length.
-SHRINK, SHRINK_INSIDE = 0.8, 0.6  # After a failed step to the edge, and after one that stopped short of it.
-METRIC_RATE = 0.9  # Over √k: the power of the Hessian by which one step changes the metric.
+SHRINK, SHRINK_INSIDE = 0.83, 0.66  # After a failed step to the edge, and after one that stopped short of it.
+METRIC_RATE = 1.15  # Over √k: the power of the Hessian by which one step changes the metric.
 MARGIN, WIDEST_MARGIN = 0.3, 0.02  # Aim inside a constraint by this share of the last error, and of its size at most.
 SMALLEST = 1e-10  # The radius, in the cube, at which a search has converged.
 PATIENCE = 4  # It also has after this many times k + 3 evaluations without gain.
