@@ -51,7 +51,7 @@ class Context(Stateful):
         self.uneven = np.zeros(runs, bool)  # All curvatures are measured, and differ widely.
         self.polished = np.zeros(runs, bool)  # The record may be the floor of a ripple, which wide moves must avoid.
         self.modelled = np.zeros(runs, bool)  # A local model is at work.
-        self.rippled = np.zeros(runs, bool)  # It has found the objective rough far below the scale of the search.
+        self.rippled = np.zeros(runs, bool)  # It has found ripples or plateaus, which mislead it.
         self.quick = np.zeros(runs, bool)  # One takes all variables that matter, so a restart is cheap.
         self.best = np.full(runs, -1, np.int64)  # The record, where values alone do not decide it.
         self.weights = np.zeros((runs, space.constraints + 1))  # Of violations in the merit; the known ones' is last.

@@ -11,7 +11,7 @@ from basso_torch.state.space import Space
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import ROUNDING, Context
 from basso_torch.strategies.zoom.moves.move import DONE, LEAST_SHARE, NOT_NOW, NOW, Move, Standing
-from basso_torch.strategies.zoom.trust_region import Feed, TrustRegion
+from basso_torch.strategies.zoom.trust_region import STEP, Feed, TrustRegion
 
 BONUS = 3.0  # On its rate where no Newton move competes, since the others gain partly what it would soon have found.
 HANDICAP = 0.5  # In its place where one does: that move's gains come late, and jumps of the record set it back.
@@ -51,8 +51,10 @@ class ModelMove(Move):
     def learn_step(self, runs: Array, rows: Array, values: Array) -> None:
         self.region.learn(runs, rows, values)
         context, zoom = self._context, self._context.radius[runs] / self.region.radius[runs]
-        short = self.region.lengthscale[runs] < RIPPLE_LENGTHSCALE
-        context.rippled[runs] |= short & (zoom > RIPPLE_ZOOM[0]) & (zoom < RIPPLE_ZOOM[1])
+        short = (self.region.lengthscale[runs] < RIPPLE_LENGTHSCALE) & (zoom > RIPPLE_ZOOM[0])
+        plateau = (self.region.kind[runs] == STEP) & (values[:, 0] == context.value(runs, self.region.centre_row[runs]))
+        plateau &= (rows[:, 0] != self.region.centre_row[runs]) & (self.region.failures[runs] > 2)
+        context.rippled[runs] |= (short | plateau) & (zoom < RIPPLE_ZOOM[1])
         context.modelled[runs] = ~self.region.converged(runs)
         context.quick[runs] &= ~context.rippled[runs]
 
