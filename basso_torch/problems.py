@@ -114,7 +114,7 @@ class Problem:
 
     def __call__(self, x: Any) -> Any:
         if not isinstance(x, Tensor):
-            return self(torch.from_numpy(np.require(x, np.float64, "CW"))).numpy()[()]
+            return self(torch.from_numpy(np.require(x, np.float64, ["C", "W"]))).numpy()[()]
         if x.shape[-1:] != (self.dim,):
             raise ValueError(f"x has shape {tuple(x.shape)}; {self!r} takes points of shape (..., {self.dim}).")
         x = x if x.is_floating_point() else x.double()

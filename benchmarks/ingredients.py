@@ -20,16 +20,21 @@ def without(*switches: str) -> bt.Variant:
 
 def ablation() -> Rows:
     """Report the decades of regret that are lost without each ingredient, on problems where it plays."""
-    rotated = Case(partial(objectives.paper, "rosenbrock", 1000, rotated=True), 10_000, 4)
+
+    def smooth(seed: int) -> objectives.Task:
+        name = ("rosenbrock", "branin", "hartmann")[seed % 3]
+        objective, bounds = objectives.paper(name, 1000, seed, rotated=bool(seed % 2))
+        return lambda u: objective(bounds[:, 0] + u * np.ptp(bounds, axis=1)), objectives.box(0, 1, 1000)
+
     groups = {
         "COCO, d=10, 300": (coco_case(10, 300), ("models", "metric")),
         "COCO, d=80, 4000": (
             coco_case(80, 4000),
-            ("axes", "newton", "ranks", "narrowing", "steady_steps", "kinks", "side_scales", "leaps", "span"),
+            ("axes", "newton", "ranks", "narrowing", "steady_steps", "kinks", "side_scales", "leaps"),
         ),
         "COCO f15 to f18, d=10, 10,000": (coco_case(10, 10_000, range(15, 19), 2), ("covariance", "giving_up")),
         "Hartmann among 200, 200": (Case(partial(objectives.hidden, "Hartmann", 200), 200, 12), ("sparse",)),
-        "rotated Rosenbrock, d=1000, 10,000": (rotated, ("span",)),
+        "three smooth functions, d=1000, 10,000": (Case(smooth, 10_000, 12), ("span",)),
     }
     rows = []
     for label, (case, switches) in groups.items():

@@ -21,6 +21,7 @@ NOT_NOW, NOW = -1.0, np.inf  # Claims.
 LEAST_SHARE = 0.03  # The usual claim: enough to notice when a move begins to pay.
 HORIZON = 5.0  # Sweeps over which gains are projected.
 MODEL_LEAD = 200.0  # Evaluations by which a model at work puts off the first turns of other moves.
+INTEGER_LEAD = 50.0  # In its place where there are integers, which a narrow model no longer changes.
 EARLY, LATE = 0.2, 3.0  # First turns come at these multiples of their age, on smooth objectives and on very rough ones.
 TINY = torch.finfo(torch.float64).tiny
 
@@ -80,7 +81,8 @@ class Move(Stateful, ABC):
             turn = self.first_turn * between((context.texture.roughness[runs] / ROUGH) ** 2, EARLY, LATE)
             # While few variables matter, sweeps are short, and an age gained then must not count for more later.
             age = np.minimum(standing.age, context.sweeps(runs, context.spent[runs] + 1))
-            due = age >= turn + context.sweeps(runs, MODEL_LEAD * context.trusts_model(runs))
+            lead = MODEL_LEAD if len(context.smooth_sides) == context.dim else INTEGER_LEAD
+            due = age >= turn + context.sweeps(runs, lead * context.trusts_model(runs))
             claim = np.where(played, claim, np.where(due, NOW, NOT_NOW))
         return claim if self.can_focus else np.where(context.focused[runs] < context.dim, NOT_NOW, claim)
 
