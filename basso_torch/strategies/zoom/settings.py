@@ -13,7 +13,7 @@ class Zoom:
     narrowing: bool = True  # Draw the corners in where the objective looks smooth.
     steady_steps: bool = True  # Where it does not, size their steps by how successive slopes agree.
     kinks: bool = True  # Favour the corners where gradients mislead.
-    side_scales: bool = True  # Scale Newton steps by the curvatures that axis moves measured.
+    side_scales: bool = True  # Scale Newton steps side by side, by measured or fitted curvatures.
     leaps: bool = True  # Axis moves that are outdone try values anywhere on their sides.
     giving_up: bool = True  # End a search that cannot catch up with the incumbent.
     models: bool = True  # All Gaussian processes and the lasso. `fast` is `Zoom(models=False)`.
