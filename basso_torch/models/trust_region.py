@@ -78,9 +78,8 @@ def minimize_on_unit_box(gradient: Tensor, hessian: Tensor, start: Tensor) -> Te
         free = (downhill != 0) & matters
         descent = gradient * free * -1
 
-        reach = descent.square().sum(-1, keepdim=True) / ((descent @ hessian) * descent).sum(
-            -1, keepdim=True
-        ).clamp_min(0)
+        bend = ((descent @ hessian) * descent).sum(-1, keepdim=True).clamp_min(0)
+        reach = descent.square().sum(-1, keepdim=True) / bend
         cauchy = descent * reach.nan_to_num_(0.0, 1e12)
         alone = torch.where(curvature > 0, descent / curvature, downhill * free).clamp_(down, up)
         reduced = hessian * (free & free.mT)

@@ -24,13 +24,10 @@ MARGINS = (1.0, 0.0, 0.1, 0.2)
 OBLIQUE, COUPLED = 0.3, 6.0
 
 
-def memory_for(dim: int) -> int:
-    return min(MEMORY, max(MOST_NUMBERS // max(dim, 1), 10))
-
-
 class Curvature(Stateful):
     def __init__(self, state: Runs, context: Context) -> None:
-        space, runs, self._memory = state.space, state.space.runs, memory_for(context.dim)
+        space, runs = state.space, state.space.runs
+        self._memory = min(MEMORY, max(MOST_NUMBERS // context.dim, 10))
         self._context, self._margins = context, space.tensor(np.array(MARGINS))
         self._strengths = space.tensor(np.array([[0.0], [0.0], [0.25], [0.5]]))
         self.pairs, self.remembered = space.zeros(self._memory, 2, context.dim), np.zeros(runs, np.int64)  # A ring.
@@ -62,9 +59,8 @@ class Curvature(Stateful):
         self.oblique[runs] |= (ratio < OBLIQUE) | self.coupled[runs]
         if not context.settings.side_scales:
             return torch.ones_like(pair[:, 0])
-        return self._scales(
-            cohort, squares.mul_(cohort.column(convex)[..., None] / lengths[..., None]).nan_to_num_(0.0)
-        )
+        squares *= cohort.column(convex)[..., None] / lengths[..., None]
+        return self._scales(cohort, squares.nan_to_num_(0.0))
 
     def step(self, cohort: Cohort, slope: Tensor, scales: Tensor) -> Tensor:
         """Return the L-BFGS step (Nocedal 1980). Each of its two loops over the memory is one triangular solve."""

@@ -75,9 +75,8 @@ class Span(Stateful):
         )
         places, count = places[:, : self.rows.shape[1]], np.minimum(count, self.rows.shape[1])
         self.places[index, : places.shape[1]] = places
-        return cohort.from_unit(
-            self.origin[index][:, None].baddbmm(places - 0.5, self.basis[index]).clamp_(0, 1)
-        ), count
+        unit = self.origin[index][:, None].baddbmm(places - 0.5, self.basis[index])
+        return cohort.from_unit(unit.clamp_(0, 1)), count
 
     def learn(self, cohort: Cohort, rows: Array, values: Array) -> Array:
         """Return whether each run goes on in this span."""

@@ -15,6 +15,7 @@ from basso_torch.strategies.zoom.moves.move import DONE, LEAST_SHARE, NOT_NOW, N
 
 CLAIM = 0.3  # While some options are untried at the record.
 MOVED = 0.02  # Options are tried again once the record is this far from where they were tried.
+STALE = -2  # In place of the row at which options were tried, once another choice has changed.
 SIGNIFICANT = 2.0  # Under noise, an option is taken when it is better by so many standard errors.
 
 
@@ -86,8 +87,8 @@ class Choices(Move):
         runs = cohort.runs
         if not self._state.space.noisy:
             # After a change, the other variables' options deserve another try.
-            changed = runs[(rows == self._context.record(runs)[:, None]).any(1)]
-            self.tried_at[changed] = -2 if len(self._context.choices) > 1 else self.tried_at[changed]
+            if len(self._context.choices) > 1:
+                self.tried_at[runs[(rows == self._context.record(runs)[:, None]).any(1)]] = STALE
             return DONE
         differences, taken = values[:, ::2] - values[:, 1::2], self.taken[runs, : rows.shape[1] // 2]
         local, place = np.nonzero(np.isfinite(differences))
@@ -103,6 +104,6 @@ class Choices(Move):
     def _has_moved(self, runs: Array) -> Array:
         cohort, record = Cohort(self._state, self._context, runs), self._context.record(runs)
         if not self._context.dim:
-            return self.tried_at[runs] == -2
+            return self.tried_at[runs] == STALE
         apart = (cohort.unit(record.clip(0)) - cohort.unit(self.tried_at[runs].clip(0))).abs_().amax(-1)
-        return (to_host(apart) > MOVED) | (self.tried_at[runs] == -2)
+        return (to_host(apart) > MOVED) | (self.tried_at[runs] == STALE)

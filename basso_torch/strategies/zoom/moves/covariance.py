@@ -58,11 +58,8 @@ class Covariance(Move):
             part, runs = cohort.only(new), runs[new]
             first = FIRST_POPULATION * max(context.sweep, context.beat)
             self.population[runs] = between(2 * self.population[runs], first, MOST_POPULATION)
-            self.mean[part.index] = (
-                part.unit(self._state.ledger.best.row[runs])
-                .clamp_(0, 1)
-                .lerp_(self._state.uniform(runs, context.dim), 0.5)
-            )
+            incumbent = part.unit(self._state.ledger.best.row[runs]).clamp_(0, 1)
+            self.mean[part.index] = incumbent.lerp_(self._state.uniform(runs, context.dim), 0.5)
             self.factor[part.index] = torch.eye(context.dim, dtype=torch.float64, device=self.factor.device)
             for array, value in ((self.radius, FIRST_RADIUS), (self.path, 0.0), (self.step_path, 0.0)):
                 part.fill(array, value)
@@ -73,11 +70,8 @@ class Covariance(Move):
         count = self._context.filled(runs, self.population[runs])
         corners = cohort.orthogonal(int(count.max()), dim)
         steps = corners @ (self.factor[index].mT * dim**0.5)
-        self.steps = (
-            widened_tensor(self.steps, steps.shape[1], self.steps.shape[1])
-            if steps.shape[1] > self.steps.shape[1]
-            else self.steps
-        )
+        if steps.shape[1] > self.steps.shape[1]:
+            self.steps = widened_tensor(self.steps, steps.shape[1], self.steps.shape[1])
         self.steps[index, : steps.shape[1]] = steps
         # The box is mirrored at its faces. Clipping would bend steps, which a narrow metric takes for huge ones.
         unit = self.mean[index][:, None].addcmul(steps, self.radius[index][..., None])
@@ -93,12 +87,10 @@ class Covariance(Move):
         self.idle[runs] = np.where(median < self.lowest[runs], 0, self.idle[runs] + 1)
         self.lowest[runs] = np.fmin(self.lowest[runs], median)
         deficit = best - context.value(runs, ledger.best.row[runs])
-        settled = ~(median - best > np.maximum(HOPELESS * deficit, ROUNDING * np.abs(best))) & (
-            self.generation[runs] > context.sweep
-        )
-        self.generation[
-            runs[settled | ~(size > SMALLEST) | (self.idle[runs] > 30 + 30 * context.dim**1.5 / known.clip(1))]
-        ] = 0
+        settled = ~(median - best > np.maximum(HOPELESS * deficit, ROUNDING * np.abs(best)))
+        settled &= self.generation[runs] > context.sweep
+        stagnant = self.idle[runs] > 30 + 30 * context.dim**1.5 / known.clip(1)
+        self.generation[runs[settled | stagnant | ~(size > SMALLEST)]] = 0
         kept = ~(rows == ledger.best.row[runs, None]).any(1) & (rows == context.record(runs)[:, None]).any(1)
         context.set_record(runs[kept], self.record[runs[kept]])
         return DONE

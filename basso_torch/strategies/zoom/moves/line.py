@@ -102,9 +102,8 @@ class LineMove(Move):
         share = cohort.tensor(place // count[:, None] / (place // count[:, None] + 2))[..., None]
         own = points.take_along_dim(first, 1)
         other = points.take_along_dim((first + 1) % cohort.column(count)[..., None], 1)
-        return cohort.box[:, None].snap(
-            torch.where(share > 0, own.double().lerp(other.double(), share), own)
-        ), np.where(short, size, count)
+        mixed = torch.where(share > 0, own.double().lerp(other.double(), share), own)
+        return cohort.box[:, None].snap(mixed), np.where(short, size, count)
 
     def _count(self, runs: Array) -> Array:
         return between(self._context.width[runs], FEWEST, MOST)

@@ -77,20 +77,15 @@ class SQP(Move):
             return self._judge(cohort, rows[:, 0], values[:, 0])
         runs, index = cohort.runs, cohort.index
         base = rows[:, -1] if rows.shape[1] > self.differences.count else self.centre_row[runs]
-        slopes = self.differences.slopes(
-            cohort, self._outputs(runs[:, None], rows).swapaxes(1, 2), self._outputs(runs, base)
-        )
+        probed = self._outputs(runs[:, None], rows).swapaxes(1, 2)
+        slopes = self.differences.slopes(cohort, probed, self._outputs(runs, base))
         centre = cohort.unit(self.centre_row[runs])
         if self._state.space.known is not None:
             _, self.known_values[index], known_slopes = cohort.known_constraints(centre)
             slopes = torch.cat([slopes, known_slopes], 1)
         change = slopes - self.slopes[index]
-        self._update(
-            cohort,
-            centre - self.centre[index],
-            change[:, :1].baddbmm(self.multipliers[index][:, None], change[:, 1:])[:, 0],
-            slopes[:, 0],
-        )
+        of_lagrangian = change[:, :1].baddbmm(self.multipliers[index][:, None], change[:, 1:])[:, 0]
+        self._update(cohort, centre - self.centre[index], of_lagrangian, slopes[:, 0])
         self.centre[index], self.slopes[index] = centre, slopes
         self.trials[runs] = self.corrections[runs] = self.bends[runs] = self.margins[runs] = 0
         self.boldness[runs] = 1.0
@@ -107,23 +102,20 @@ class SQP(Move):
         curvature, square = (step * change).sum(-1, keepdim=True), step.square().sum(-1, keepdim=True)
         guess = root_mean_square(slope) / cohort.column(self.radius[runs])
         scale = torch.where(cohort.column(updates == 0) & (curvature > 0), curvature / square, guess)
-        hessian = torch.where(
-            cohort.column(updates <= 0)[..., None], identity * scale[..., None], self.hessian[cohort.index]
-        )
+        fresh = cohort.column(updates <= 0)[..., None]
+        hessian = torch.where(fresh, identity * scale[..., None], self.hessian[cohort.index])
         pushed = (hessian @ step[..., None])[..., 0]
         expected = (step * pushed).sum(-1, keepdim=True)
         # Scaling down all curvatures where they prove too high (Oren and Luenberger 1974) suits short runs.
         softer = torch.where(cohort.column(updates > 0), (curvature / expected).clamp_(0.5, 1.0).nan_to_num_(1.0), 1.0)
         hessian, pushed, expected = hessian * softer[..., None], pushed * softer, expected * softer
-        change = pushed.lerp(
-            change, torch.where(curvature < DAMPING * expected, (1 - DAMPING) * expected / (expected - curvature), 1.0)
-        )
+        damped = (1 - DAMPING) * expected / (expected - curvature)
+        change = pushed.lerp(change, torch.where(curvature < DAMPING * expected, damped, 1.0))
         added, removed = change / (step * change).sum(-1, keepdim=True).sqrt(), pushed / expected.sqrt()
         valid = cohort.column(updates >= 0) & (added + removed).isfinite().all(-1, keepdim=True)
         added, removed = (torch.where(valid, each, 0.0) for each in (added, removed))
-        self.hessian[cohort.index] = hessian.baddbmm_(
-            torch.stack([added, removed], -1), torch.stack([added, -removed], 1)
-        )
+        hessian.baddbmm_(torch.stack([added, removed], -1), torch.stack([added, -removed], 1))
+        self.hessian[cohort.index] = hessian
         self.updates[runs] += 1
 
     def _solve(self, cohort: Cohort) -> Tensor:
@@ -131,12 +123,10 @@ class SQP(Move):
         runs, index, count = cohort.runs, cohort.index, self._state.space.constraints
         centre, slopes, radius = self.centre[index], self.slopes[index], cohort.column(self.radius[runs])
         at_centre = self._state.ledger.constraints[runs, self.centre_row[runs]]
-        limits = torch.cat(
-            [cohort.tensor(at_centre + self.bends[runs] + self.margins[runs]), self.known_values[index]], 1
-        )
-        free = (self.differences.offset[index] != 0) & cohort.tensor(
-            np.isin(np.arange(centre.shape[1]), self._context.smooth_sides)
-        )
+        simulated = cohort.tensor(at_centre + self.bends[runs] + self.margins[runs])
+        limits = torch.cat([simulated, self.known_values[index]], 1)
+        smooth = cohort.tensor(np.isin(np.arange(centre.shape[1]), self._context.smooth_sides))
+        free = (self.differences.offset[index] != 0) & smooth
         low, high = (-centre / radius).clamp_min_(-1) * free, ((1 - centre) / radius).clamp_max_(1) * free
         hessian = self.hessian[index] * (radius / cohort.column(self.boldness[runs]))[..., None]
         step, multipliers = solve_program(hessian, slopes[:, 0], slopes[:, 1:], -limits / radius, low, high)
@@ -157,20 +147,12 @@ class SQP(Move):
         share = -2 * (surprise * lagrangian).sum(1) / np.minimum((linear * lagrangian).sum(1), -TINY)
         start = context.value(runs, self.centre_row[runs])
         gained, best = context.value(runs, self.reached[runs]) < start, self.reached[runs] == rows
-        outside = np.isfinite(values) & (
-            ledger.constraints[runs, rows].max(-1, initial=0.0) > self._state.space.tolerance
-        )
+        violation = ledger.constraints[runs, rows].max(-1, initial=0.0)
+        outside = np.isfinite(values) & (violation > self._state.space.tolerance)
         correcting = outside & (self.corrections[runs] < CORRECTIONS) & (best | (share < 2))
         shorter = ~correcting & ~gained
-        longer = (
-            ~correcting
-            & best
-            & gained
-            & (share < 0.5)
-            & (self.trials[runs] < MOST_TRIALS - CORRECTIONS - 1)
-            & (self.length[runs] > 1e-6)
-            & (self.boldness[runs] >= 1)
-        )
+        longer = ~correcting & best & gained & (share < 0.5) & (self.boldness[runs] >= 1)
+        longer &= (self.trials[runs] < MOST_TRIALS - CORRECTIONS - 1) & (self.length[runs] > 1e-6)
         longer &= np.abs((linear * lagrangian).sum(1)) > 0.1 * (start - values)
 
         bends = np.nan_to_num(surprise[:, 1:], posinf=0.0, neginf=0.0)
@@ -183,12 +165,8 @@ class SQP(Move):
         self.trials[runs] += 1
         going = (correcting | shorter | longer) & (self.trials[runs] < MOST_TRIALS) & ~np.isnan(values)
         taken = self.radius[runs] * self.length[runs]
-        radius = np.where(
-            shorter,
-            factor * taken,
-            np.where(correcting, self.radius[runs], between(GROW * taken, SHRINK * self.radius[runs], 1.0)),
-        )
-        self.radius[runs] = np.maximum(radius, 1e-12)
+        grown = np.where(correcting, self.radius[runs], between(GROW * taken, SHRINK * self.radius[runs], 1.0))
+        self.radius[runs] = np.maximum(np.where(shorter, factor * taken, grown), 1e-12)
         failed = runs[~going & ~gained]
         self.differences.failures[failed] += 1
         self.updates[failed], self.radius[failed] = -1, np.maximum(self.radius[failed], 1e-4)
