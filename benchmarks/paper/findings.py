@@ -69,6 +69,7 @@ def contests(curves: Curves, dims: Sequence[int]) -> pd.DataFrame:
         "A against C": ({"A": A, "C": C}, dims),
         "rules": ({rule: ("A" + rule, "C" + rule) for rule in "abcd"}, dims),
         "start of C": ({"centre": ("Cc",)} | {name.split()[-1]: (name,) for name in STARTS}, dims),
+        "peers": ({name: (name,) for name in ("Cc", "CMA-ES", "NOMAD", "SNOBFIT", "auto")}, dims[:1]),
     }
     rows = []
     for contest, (members, among) in groups.items():
