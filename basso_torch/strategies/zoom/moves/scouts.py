@@ -130,9 +130,5 @@ class Scouts(Move):
         known, values = self._known(cohort)
         better, seen = values[:, None] < values[..., None], np.isfinite(values)
         gaps = squared_distances(known, known).masked_fill_(cohort.tensor(~better), 1e6).amin(-1)
-        if dim := self._context.dim:
-            # A point at a face is isolated only because nothing lies beyond, so its mirror image counts as a neighbour.
-            inside = 0.5 - (known[..., :dim] - 0.5).abs_().amax(-1)
-            gaps = gaps.minimum(inside.square_().mul_(4 * dim))
         merit = to_host(gaps) * np.square(1 - better.sum(-1) / seen.sum(1, keepdims=True).clip(1))
         return np.where(self.unused[cohort.runs, : values.shape[1]] & seen, merit, -1.0).argmax(1)
