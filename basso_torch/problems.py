@@ -37,7 +37,7 @@ def ackley(x: Tensor) -> Tensor:
 
 def rosenbrock(x: Tensor) -> Tensor:
     head, tail = x[..., :-1], x[..., 1:]
-    return (head - 1).square_().sum(-1) + 100 * torch.addcmul(tail, head, head, value=-1).square_().sum(-1)
+    return (head - 1).square().sum(-1) + 100 * torch.addcmul(tail, head, head, value=-1).square().sum(-1)
 
 
 def branin(x: Tensor) -> Tensor:
