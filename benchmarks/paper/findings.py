@@ -63,13 +63,14 @@ def summary(curves: Curves) -> pd.DataFrame:
 
 def contests(curves: Curves, dims: Sequence[int]) -> pd.DataFrame:
     """Report the share of the starting regret that each group leaves, on average, and how often it leaves the least."""
+    peers = [name for name in ("Cc", "CMA-ES", "NOMAD", "SNOBFIT", "auto") if name in curves.regret]
     groups = {
         "proposals": ({"A": A, "B": B, "C": C}, dims[:2]),
         "proposals with rule c": ({name: (name,) for name in ("Ac", "Bc", "Cc", "Cc from best")}, dims[:1]),
         "A against C": ({"A": A, "C": C}, dims),
         "rules": ({rule: ("A" + rule, "C" + rule) for rule in "abcd"}, dims),
         "start of C": ({"centre": ("Cc",)} | {name.split()[-1]: (name,) for name in STARTS}, dims),
-        "peers": ({name: (name,) for name in ("Cc", "CMA-ES", "NOMAD", "SNOBFIT", "auto")}, dims[:1]),
+        "peers": ({name: (name,) for name in peers}, dims[:1]),
     }
     rows = []
     for contest, (members, among) in groups.items():
