@@ -13,13 +13,16 @@ from basso_torch.strategies.gaussian_process import GaussianProcess, expected_im
 from basso_torch.strategies.lasso_quadratic import LassoQuadratic
 from basso_torch.strategies.protocols import Cuts, Draws
 from basso_torch.strategies.uniform import uniform
-from basso_torch.strategies.variants import PAPER_VARIANTS, VARIANTS, Variant
+from basso_torch.strategies.variants import PAPER_VARIANTS, VARIANTS, Variant, variant
+from basso_torch.strategies.zoom.moves import MOVES
+from basso_torch.strategies.zoom.moves.move import Move
 from basso_torch.strategies.zoom.settings import Zoom
 from basso_torch.sweeps.folder import load_sweep
 from basso_torch.sweeps.grid import sweep
 from basso_torch.version import __version__
 
 __all__ = [
+    "MOVES",
     "PAPER_VARIANTS",
     "VARIANTS",
     "CheckpointError",
@@ -29,6 +32,7 @@ __all__ = [
     "GaussianProcess",
     "Integer",
     "LassoQuadratic",
+    "Move",
     "Optimizer",
     "Real",
     "RegionStats",
@@ -47,4 +51,5 @@ __all__ = [
     "sweep",
     "theory",
     "uniform",
+    "variant",
 ]

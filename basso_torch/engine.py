@@ -77,14 +77,15 @@ class Engine:
 
     def start(self, runs: Array, points: Tensor) -> None:
         """Step 0: queue the first point of each run."""
-        self.runs.plan(runs, points, lambda again: self.runs.uniform_in(runs[again], np.zeros_like(again)))
+        source = self.runs.ledger.source_number("start")
+        self.runs.plan(runs, points, lambda again: self.runs.uniform_in(runs[again], np.zeros_like(again)), source)
 
     def adopt(self, run: Array, points: Tensor) -> Array:
         """Give rows to points that were never planned or are replicates, so that their values can be told."""
         ledger = self.runs.ledger
         rows = ledger.next_rows(run)
         ledger.claim(run, rows, points)
-        ledger.append(run, rows, points, UNLOCATED, np.full(len(run), VOID))
+        ledger.append(run, rows, points, UNLOCATED, np.full(len(run), VOID), ledger.source_number("told"))
         return rows
 
     def _branch(self, runs: Array) -> None:
@@ -113,8 +114,10 @@ class Engine:
             self._plan_uniformly(run[turn == now], part[turn == now])
 
     def _plan_uniformly(self, run: Array, part: Array) -> None:
-        state = self.runs
-        state.plan(run, state.uniform_in(run, part), lambda again: state.uniform_in(run[again], part[again]), part)
+        state, source = self.runs, self.runs.ledger.source_number("top-up")
+        state.plan(
+            run, state.uniform_in(run, part), lambda again: state.uniform_in(run[again], part[again]), source, part
+        )
 
     def _update_probabilities(self, runs: Array) -> None:
         """Step 3, and the start of step 1."""

@@ -32,6 +32,7 @@ def convergence(
     minimum: float | None = None,
     band: str | None = "range",
     legend: bool = True,
+    sources: bool = False,
 ) -> "Axes":
     """Plot the best feasible value against evaluations: the median of several runs, with a band.
 
@@ -41,7 +42,11 @@ def convergence(
         minimum: The best possible value, if known. The distance to it is shown, on a log scale.
         band: "range", "quartiles" or None.
         legend: Whether to name the solvers beside the axes.
+        sources: For one result: mark each improvement by what proposed it.
     """
+    one_of("sources", sources, (True, False))
+    if sources and not isinstance(runs, Result):
+        raise ValueError("sources=True needs one result as runs; plot the runs one at a time.")
     one_of("band", band, ("range", "quartiles", None))
     ax = _axes(ax)
     labelled = runs if isinstance(runs, Mapping) and not isinstance(runs, Result) else {"": runs}
@@ -62,7 +67,9 @@ def convergence(
     )
     if minimum is not None:
         ax.set_yscale("log")
-    return _with_legend(ax, legend and any(labelled))
+    if sources:
+        _mark_sources(ax, runs.history, minimum)
+    return _with_legend(ax, legend and (sources or any(labelled)))
 
 
 def profiles(shares: Mapping[str, Any], ax: "Axes | None" = None, *, legend: bool = True) -> "Axes":
@@ -162,6 +169,17 @@ def styles(labels: Sequence[str]) -> list[dict[str, Any]]:
             found.append({"color": _OTHER_COLOURS[colour], "linestyle": dashes[turn % len(dashes)], "linewidth": 1.6})
             others += 1
     return found
+
+
+def _mark_sources(ax: "Axes", history: History, minimum: float | None) -> None:
+    best, source = history.best_so_far(), np.asarray(history.source)
+    better = np.isfinite(best) & np.append(True, best[1:] != best[:-1])
+    shown = best if minimum is None else ((-1 if history.maximize else 1) * (best - minimum)).clip(1e-16)
+    ax.lines[-1].set(color="0.6", linewidth=1)
+    for place, name in enumerate(dict.fromkeys(source[better])):
+        at, colours = np.flatnonzero(better & (source == name)), (_BLUE, *_OTHER_COLOURS)
+        style = {"color": colours[place % len(colours)], "marker": "os"[place // len(colours) % 2]}
+        ax.plot(at + 1, shown[at], linestyle="", markersize=3.5, label=name, **style)
 
 
 def _axes(ax: "Axes | None") -> "Axes":

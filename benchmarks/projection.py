@@ -10,9 +10,9 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from basso_torch.testing.simulated_device import DEVICE, simulation
 from benchmarks.batching import together
 from benchmarks.common import race, run_parts, timed
-from benchmarks.simulated_device import DEVICE, simulation
 
 # Variant, dimension, budget and runs.
 WORKLOADS = (("auto", 1000, 2000, 32), ("fast", 1000, 2000, 32), ("Bc", 1000, 12, 32), ("Cc", 1000, 30, 32))

@@ -5,9 +5,9 @@ import torch
 import basso_torch as bt
 from basso_torch.drivers.optimizer import Optimizer
 from basso_torch.strategies.zoom.cohort import Cohort
-from basso_torch.strategies.zoom.curvature import Curvature
 from basso_torch.strategies.zoom.design import design_order, design_table
-from basso_torch.strategies.zoom.differences import last_digit
+from basso_torch.strategies.zoom.local.curvature import Curvature
+from basso_torch.strategies.zoom.local.differences import last_digit
 from benchmarks import objectives
 from benchmarks.peers import run_peer
 from tests.helpers import OURS, assert_distinct, assert_partition_is_sound, bowl, run
@@ -26,8 +26,8 @@ def test_designs_are_hadamard_matrices(dim):
 def test_the_newton_step_equals_the_bfgs_update_written_out(count):
     rng, dim = np.random.default_rng(0), 6
     engine = Optimizer([(0, 1)] * dim, "fast")._session.engine
-    curvature = Curvature(engine.runs, engine.search.context)
-    cohort = Cohort(engine.runs, engine.search.context, np.arange(1))
+    curvature = Curvature(engine.search.context)
+    cohort = Cohort(engine.search.context, np.arange(1))
     root, scales, slope = rng.normal(size=(dim, dim)), rng.uniform(0.5, 2, dim), rng.normal(size=dim)
     hessian = root @ root.T + np.eye(dim)
     pairs = [(step, hessian @ step + rng.normal(size=dim) / 100) for step in rng.normal(size=(count, dim))]
@@ -83,18 +83,6 @@ def test_solves_a_bowl_in_few_sweeps(dim):
 
 def test_ripples_that_average_out_along_a_line_do_not_trap_it():
     assert run("auto", *objectives.paper("ackley", 1000, 0, rotated=True), 25_000, target=0.01).fun <= 0.01
-
-
-@pytest.mark.parametrize(("power", "kinked"), [(2, 0), (np.inf, 1)])
-def test_kinks_are_told_from_curves(power, kinked):
-    matrix = np.random.default_rng(0).normal(size=(30, 20))
-    verdicts = []
-    for seed in range(5):
-        optimizer = Optimizer([(-1, 1)] * 20, "fast", seed=seed, budget=700)
-        while not optimizer.done:
-            optimizer.tell(x := optimizer.ask(), np.linalg.norm((x - 0.3) @ matrix.T, power, -1) ** 2)
-        verdicts.append(optimizer._session.engine.search.context.texture.kinked[0])
-    assert round(np.median(verdicts)) == kinked
 
 
 def test_the_start_does_not_give_away_a_centred_optimum():

@@ -9,7 +9,7 @@ import basso_torch as bt
 from basso_torch.drivers.running.resources import bytes_needed
 from basso_torch.drivers.storage import autosave
 from basso_torch.state.streams import Streams
-from benchmarks.simulated_device import DEVICE, simulation
+from basso_torch.testing.simulated_device import DEVICE, simulation
 from tests.helpers import CUBE, KINDS, OURS, assert_distinct, assert_same_history, bowl, run
 
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")

@@ -10,7 +10,7 @@ import pytest
 
 import basso_torch as bt
 from basso_torch.drivers.storage import disk
-from basso_torch.strategies.zoom import curvature
+from basso_torch.strategies.zoom.local import curvature
 from basso_torch.strategies.zoom.search import ZoomSearch
 from tests.helpers import CUBE, FIXTURES, assert_distinct, assert_same_history, bowl, run, stored
 
@@ -108,7 +108,7 @@ def one_more_array(monkeypatch):
     "change",
     [
         one_more_array,
-        lambda monkeypatch: monkeypatch.setattr(curvature, "MEMORY", 60),
+        lambda monkeypatch: monkeypatch.setattr(curvature, "PAIRS", 60),
         lambda monkeypatch: monkeypatch.setattr(ZoomSearch, "revision", "another"),
     ],
 )

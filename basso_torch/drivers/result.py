@@ -70,6 +70,7 @@ class History:
     feasible: Array | None = None  # (nfev,); None without constraints.
     maximize: bool = False
     variables: Variables = Variables()
+    source: Array | None = None  # (nfev,): what proposed each point, such as "corners" or "told".
 
     def best_so_far(self) -> Array:
         """Return the best finite, feasible value after each evaluation, (nfev,); infinite until there is one."""
@@ -93,7 +94,7 @@ class History:
             ).numpy()
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """Return a row for each evaluation: y, best, then x0, x1, ... or the names, then feasible and g0, g1, ..."""
+        """Return a row for each evaluation: y, best, the variables, then feasible, g0, g1, ..., and source."""
         pandas, named = require("pandas", "pandas"), self.variables.named
         if named is None:
             x = as_array("x", self.x)
@@ -116,6 +117,8 @@ class History:
         if self.feasible is not None:
             g = as_array("constraints", self.constraints).T
             parts.append(beside({"feasible": self.feasible, **dict(zip(numbered("g", len(g)), g, strict=True))}))
+        if self.source is not None:
+            parts.append(beside({"source": self.source}))
         return pandas.concat(parts, axis=1).set_axis(pandas.RangeIndex(1, len(points) + 1, name="evaluation"))
 
     def __repr__(self) -> str:

@@ -21,6 +21,7 @@ _SAVED_FILL = {
     "breach": 0.0,
     "turn": -1,
     "subregion": UNLOCATED,
+    "source": 0,
 }
 _DERIVED_FILL = {"score": np.nan, "violation": 0.0}
 
@@ -41,9 +42,11 @@ class Ledger(Stateful):
         self.score = np.zeros((runs, 0))  # What strategies see: inf for a failure, NaN while unknown.
         self.turn = np.zeros((runs, 0), np.int64)  # Place in the history.
         self.subregion = np.zeros((runs, 0), np.int64)
+        self.source = np.zeros((runs, 0), np.int16)  # What proposed the point, as a place in `source_names`.
+        self.source_names = ["unknown"]
         self.size, self.told, self.queued, self.pending, self.head = (np.zeros(runs, np.int64) for _ in range(5))
-        self.best = Record(runs)
-        self.recent = Record(runs)  # The best since the current iteration began.
+        self.best = Best(runs)
+        self.recent = Best(runs)  # The best since the current iteration began.
         self._row_of: dict[int, int] = {}
         salts = random_bits(np.zeros(1, np.uint64), np.arange(dim + runs)).view(np.int64)
         self._weights, self._run_salt = space.tensor(salts[:dim] | 1), salts[dim:]
@@ -72,17 +75,24 @@ class Ledger(Stateful):
         """Register points under `rows`, and return the row that held each of them first."""
         return np.array(list(map(self._row_of.setdefault, self.fingerprints(run, points), rows.tolist())), np.int64)
 
+    def source_number(self, name: str) -> int:
+        if name not in self.source_names:
+            self.source_names.append(name)
+        return self.source_names.index(name)
+
     def next_rows(self, run: Array) -> Array:
         return self.size[run] + rank_in_run(run)
 
-    def append(self, run: Array, rows: Array, points: Tensor, subregion: Array | int, status: Array) -> None:
+    def append(
+        self, run: Array, rows: Array, points: Tensor, subregion: Array | int, status: Array, source: Array | int
+    ) -> None:
         """Fill the rows that `next_rows` gave."""
         self.reserve(int(rows.max()) + 1)
         if run[0] == run[-1]:
             self.points[run[0], rows[0] : rows[-1] + 1] = points
         else:
             self.points[self._space.tensor(run), self._space.tensor(rows)] = points
-        self.status[run, rows], self.subregion[run, rows] = status, subregion
+        self.status[run, rows], self.subregion[run, rows], self.source[run, rows] = status, subregion, source
         self.size += self._tally(run)
         self.queued += self._tally(run[status == PLANNED])
 
@@ -123,6 +133,10 @@ class Ledger(Stateful):
             self.told += self._tally(run)
             self._offer(run, rows, scores)
 
+    def outputs(self, run: Array, rows: Array) -> Array:
+        """Return the score and then the constraints of each row, (..., 1 + m)."""
+        return np.concatenate([self.score[run, rows][..., None], self.constraints[run, rows]], -1)
+
     def infeasibility(self, run: Array, rows: Array) -> Array:
         """Return the violation of each row, or 0 where it is within the tolerance."""
         violation = self.violation[run, rows]
@@ -148,12 +162,14 @@ class Ledger(Stateful):
 
     def state(self) -> dict[str, Array | Tensor]:
         """Return what was paid for. All else follows from it."""
-        return {"size": self.size} | {
+        names = np.frombuffer(" ".join(self.source_names).encode(), np.int8)
+        return {"size": self.size, "source_names": names} | {
             name: getattr(self, name)[:, : self.size.max()] for name in ("points", *_SAVED_FILL)
         }
 
     def restore(self, saved: Mapping[str, Array]) -> None:
         self.size, self.points = saved["size"], self._space.tensor(saved["points"])
+        self.source_names = saved["source_names"].tobytes().decode().split(" ")
         for name in _SAVED_FILL:
             setattr(self, name, saved[name])
         for name, fill in _DERIVED_FILL.items():
@@ -195,14 +211,14 @@ class Ledger(Stateful):
         if len(lower):
             order = np.lexsort((scores[lower], excess, run[lower]))
             lower = lower[order]
-            for record in (self.best, self.recent):
-                record.offer(run[lower], rows[lower], scores[lower], excess[order])
+            for best in (self.best, self.recent):
+                best.offer(run[lower], rows[lower], scores[lower], excess[order])
 
     def _tally(self, run: Array) -> Array:
         return np.bincount(run, minlength=len(self.size))
 
 
-class Record(Stateful):
+class Best(Stateful):
     """The best row of each run from `since` on: the least infeasible, then the lowest. -1 until a score is finite."""
 
     def __init__(self, runs: int) -> None:

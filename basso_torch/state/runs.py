@@ -92,7 +92,9 @@ class Runs(Stateful):
         ledger.subregion[cut[0][above], rows[above]] = cut[1][above]
         return child
 
-    def plan(self, run: Array, points: Tensor, redraw: Redraw, subregion: Array | int = UNLOCATED) -> Array:
+    def plan(
+        self, run: Array, points: Tensor, redraw: Redraw, source: Array | int, subregion: Array | int = UNLOCATED
+    ) -> Array:
         """Queue `points` (points, d), moved inside the known constraints, and return the row that answers each.
 
         A point that the run already has is answered by its earlier row. Another takes its place in the queue, so that
@@ -127,7 +129,7 @@ class Runs(Stateful):
                 else:
                     points[index] = left[0]
                     ledger.claim(run[[index]], rows[[index]], left)
-        ledger.append(run, rows, points, subregion, status)
+        ledger.append(run, rows, points, subregion, status, source)
         return answers
 
     def admitted(self, run: Array, points: Tensor) -> Tensor:

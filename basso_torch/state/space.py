@@ -25,6 +25,11 @@ class Box:
     def __getitem__(self, index: object) -> "Box":
         return Box(self.low[index], self.high[index], self.integer)  # type: ignore[index]
 
+    def along(self, axis: Tensor) -> "Box":
+        """Return the ranges of the variables `axis`, (boxes, q), of boxes that are (boxes, d)."""
+        integer = None if self.integer is None else self.integer[axis]
+        return Box(self.low.gather(1, axis), self.high.gather(1, axis), integer)
+
     @cached_property
     def half_low(self) -> Tensor:
         return self.low.double() / 2 - self._half_margin

@@ -51,7 +51,13 @@ class Pointwise(Search):
         points = state.uniform_in(run, subregion)
         if self._proposal is not uniform:
             points = self._with_models(run, subregion, points)
-        state.plan(run, points, lambda again: state.uniform_in(run[again], subregion[again]), subregion)
+        state.plan(
+            run,
+            points,
+            lambda again: state.uniform_in(run[again], subregion[again]),
+            state.ledger.source_number("proposal"),
+            subregion,
+        )
 
     def _with_models(self, run: Array, subregion: Array, points: Tensor) -> Tensor:
         """Replace the uniform `points` (points, d) by proposals, wherever a model has something to go on."""

@@ -107,5 +107,8 @@ class Search(Stateful, ABC):
         """Return the few variables that were found to matter, if the search knows of any."""
         return None
 
+    def check_saved(self) -> None:
+        """Raise if the search has state that a checkpoint misses."""
+
     def noticed_noise(self) -> bool:
         return False

@@ -1,6 +1,7 @@
 """Variants: the paper's twelve, `auto`, `fast`, and any other combination of parts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
+from typing import Any
 
 from basso_torch.state.arrays import to_host
 from basso_torch.state.runs import Runs
@@ -11,6 +12,7 @@ from basso_torch.strategies.lasso_quadratic import LassoQuadratic
 from basso_torch.strategies.pointwise import Pointwise
 from basso_torch.strategies.protocols import Branching, Proposal, Rule, Search
 from basso_torch.strategies.uniform import uniform
+from basso_torch.strategies.zoom.noise.search import NoisySearch
 from basso_torch.strategies.zoom.search import ZoomSearch
 from basso_torch.strategies.zoom.settings import Zoom
 
@@ -40,7 +42,9 @@ class Variant:
                 "bounds has a Choice of over two options, which this variant's model would put in order; "
                 "choose variant='auto', 'fast', or 'Aa' to 'Ad'."
             )
-        return ZoomSearch(state, self.proposal) if isinstance(self.proposal, Zoom) else Pointwise(state, self.proposal)
+        if isinstance(self.proposal, Zoom):
+            return (NoisySearch if state.space.noisy else ZoomSearch)(state, self.proposal)
+        return Pointwise(state, self.proposal)
 
 
 _PROPOSALS: dict[str, Proposal] = {"A": uniform, "B": expected_improvement, "C": LassoQuadratic()}
@@ -68,6 +72,17 @@ def resolve(variant: str | Variant) -> Variant:
     if isinstance(variant, str) and variant in VARIANTS:
         return VARIANTS[variant]
     raise ValueError(f"variant={variant!r} is not known; choose one of {', '.join(VARIANTS)}, or pass a Variant.")
+
+
+def variant(name: str, **switches: Any) -> Variant:
+    """Return the variant `name` with some switches of its proposal changed, as in `variant("auto", axes=False)`."""
+    named = resolve(name)
+    proposal: Any = named.proposal
+    valid = [each.name for each in fields(proposal) if each.init] if is_dataclass(proposal) else []
+    for switch in switches.keys() - valid:
+        fix = f"choose among {', '.join(valid)}" if valid else "it has none"
+        raise TypeError(f"{switch}={switches[switch]!r} is not a switch of variant {name!r}; {fix}.")
+    return replace(named, proposal=replace(proposal, **switches)) if switches else named
 
 
 def name_of(variant: Variant) -> str | None:

@@ -199,7 +199,7 @@ def _describe(part: Any) -> str:
         return ", ".join(_describe(each) for each in vars(part).values())
     if dataclasses.is_dataclass(part):
         changed = [
-            f"{f.name}={value!r}"
+            f"{f.name}={_setting(value)}"
             for f in dataclasses.fields(part)
             if _is_setting(value := getattr(part, f.name), f.default)
         ]
@@ -208,4 +208,8 @@ def _describe(part: Any) -> str:
 
 
 def _is_setting(value: Any, default: Any) -> bool:
-    return isinstance(value, str | int | float) and value != default
+    return isinstance(value, str | int | float | tuple) and value != default
+
+
+def _setting(value: Any) -> str:
+    return f"[{', '.join(map(_describe, value))}]" if isinstance(value, tuple) else repr(value)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import venv
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from basso_torch.sweeps.cells import Cell, Chunk, Settings, built_in, common_sta
 from basso_torch.sweeps.folder import Folder
 from benchmarks import peers
 from benchmarks.common import in_parallel, timed
-from benchmarks.paper.sizes import SLOW_PEERS, VARIANTS, Job, Size
+from benchmarks.paper.sizes import CENTRE, CENTRED, SLOW_PEERS, VARIANTS, Job, Size
 
 SNOBFIT_ENVIRONMENT = Path(__file__).parents[2] / ".venv-snobfit"
 
@@ -65,12 +66,22 @@ def _run_job(job: Job, replications: int, cap: float, path: Path) -> None:
     done = folder.finished(settings, {cell: definition})
     for seed in (seed for seed in range(replications) if (cell, seed) not in done):
         problem = built_in(job.problem, job.dim, seed)
-        arguments = job.solver, problem, problem.bounds.numpy().T, job.budget, common_start(problem.bounds, seed), seed
-        seconds, values = timed(
-            lambda a=arguments: _run_capped(*a, cap) if job.solver in SLOW_PEERS else peers.run_peer(*a)
-        )
+        seconds, values = timed(partial(_run_alone, job, problem, seed, cap))
         record = record_of([(seed, History(np.empty(0), values), None)], seconds, problem.minimum, "cpu")
         folder.write(Chunk(cell, (seed,), settings, None, bt.Variant()), definition, record)
+
+
+def _run_alone(job: Job, problem: Any, seed: int, cap: float) -> np.ndarray:
+    """Return the values of one run that `sweep` cannot make: a peer's, the baseline's, or one from the centre."""
+    solver, bounds = job.solver.removesuffix(CENTRED), problem.bounds.numpy().T
+    start = bounds.mean(1) if job.solver.endswith(CENTRED) else common_start(problem.bounds, seed)
+    if solver == CENTRE:
+        return np.pad(problem(np.stack([start, bounds.mean(1)])), (0, job.budget - 2), "edge")
+    if solver in VARIANTS:
+        options = {"variant": VARIANTS[solver], "x0": start, "seed": seed, "vectorized": True, "progress": False}
+        return bt.minimize(problem, bounds, job.budget, **options).history.y
+    arguments = solver, problem, bounds, job.budget, start, seed
+    return _run_capped(*arguments, cap) if solver in SLOW_PEERS else peers.run_peer(*arguments)
 
 
 def _run_capped(

@@ -7,7 +7,11 @@ from dataclasses import dataclass
 import basso_torch as bt
 
 DIMS = (20, 50, 100, 500, 1000)
-PROBLEMS = tuple(name + ending for name in bt.problems.NAMES for ending in ("", "+moved"))
+# Once moved, the two sinusoidals are one function.
+MOVED = tuple(f"{name}+moved" for name in bt.problems.NAMES if name != "shifted_sinusoidal")
+PROBLEMS = (*bt.problems.NAMES, *MOVED)
+CENTRE = "centre"  # The baseline: the common start, and then only the centre of the box.
+CENTRED = " at centre"  # A solver whose name ends so starts there, and not at the common uniform point.
 A, B, C = (tuple(name for name in bt.PAPER_VARIANTS if name[0] == letter) for letter in "ABC")
 STARTS = {f"Cc from {start}": bt.Variant(bt.LassoQuadratic(start)) for start in ("best", "uniform")}
 VARIANTS = bt.VARIANTS | STARTS
@@ -51,30 +55,34 @@ def grid(
     return tuple(Job(*key, budget) for key in itertools.product(solvers, problems, dims))
 
 
+def _centred(*solvers: str) -> tuple[str, ...]:
+    return tuple(solver + CENTRED for solver in solvers)
+
+
 _ROSENBROCK = ("rosenbrock", "rosenbrock+moved")
+_SMOOTH = tuple(name for name in MOVED if "sinusoidal" not in name)
 _STANDARD = Size(
-    jobs=grid(("CMA-ES",), DIMS[:3], 3000)
-    + grid(("CMA-ES",), DIMS[3:], 1000)
-    + grid(("auto",), DIMS, 1000)
-    + grid(A, DIMS, 1000)
+    jobs=grid((CENTRE, "CMA-ES"), DIMS[:2], 3000)
+    + grid((CENTRE, "CMA-ES", "Ac"), DIMS[3:], 1000)
+    + grid(A, DIMS[:2], 1000)
     + grid(("Cc",), (20,), 3000)
-    + grid(("Cc",), (50, 100), 1000)
-    + grid(("Ca", "Cb", "Cd", *STARTS), DIMS[:2], 400)
-    + grid(("Bc",), (20,), 400)
+    + grid(("Cc",), (50,), 1000)
+    + grid(("Ca", "Cb", "Cd", *STARTS, "Bc"), (20,), 400)
     + grid(("Ba", "Bb", "Bd"), (20,), 120)
     + grid(("Cc",), DIMS[3:], 200)
-    + grid(B, (50,), 120)
-    + grid(("Ca", "Cb", "Cd"), DIMS[2:], 200, _ROSENBROCK)
-    + grid(B, DIMS[2:], 60, _ROSENBROCK)
+    + grid(_centred("Ac", "Bc", "Cc", "CMA-ES"), (20,), 400, _SMOOTH)
+    + grid(_centred("Ac", "Cc", "CMA-ES"), (500,), 200, _SMOOTH)
     + grid(SLOW_PEERS, (20,), 400)
-    + grid(SLOW_PEERS, DIMS[1:], 400, _ROSENBROCK[1:]),
+    + grid(("auto",), (*DIMS[:2], *DIMS[3:]), 1000)
+    + grid(_centred("auto"), (20,), 400, _SMOOTH)
+    + grid(_centred("auto"), (500,), 200, _SMOOTH),
     replications=3,
     cap=5.0,
     coco_dims=(20,),
 )
 SIZES = {
     "smoke": Size(
-        grid((*VARIANTS, "CMA-ES"), (6,), 6, _ROSENBROCK),
+        grid((*VARIANTS, CENTRE, "CMA-ES", *_centred("Cc", "CMA-ES")), (6,), 6, _ROSENBROCK),
         2,
         1.0,
         25,
@@ -89,7 +97,7 @@ SIZES = {
     "standard": _STANDARD,
     "full": dataclasses.replace(
         _STANDARD,
-        jobs=grid((*VARIANTS, "CMA-ES", *SLOW_PEERS), DIMS, 10_000),
+        jobs=grid((*VARIANTS, CENTRE, "CMA-ES", *SLOW_PEERS, *_centred(*A, *B, *C, "CMA-ES", "auto")), DIMS, 10_000),
         replications=10,
         cap=600.0,
         samples=20_000,

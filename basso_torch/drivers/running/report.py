@@ -45,6 +45,7 @@ def report(session: Session, run: int, ending: str, final: bool = False) -> Resu
             ledger.violation[run, rows] <= goal.constraint_tol if state.space.constrained else None,
             goal.maximize,
             Variables(domain.layout, domain.labels, None if suspects is None else domain.searched[suspects]),
+            np.array(ledger.source_names, object)[ledger.source[run, rows]],
         )
         return Result(
             message=message,

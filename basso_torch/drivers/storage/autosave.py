@@ -7,6 +7,7 @@ from types import TracebackType
 from basso_torch.drivers.running.session import Session
 from basso_torch.drivers.storage.checkpoint import Checkpoint, snapshot
 from basso_torch.drivers.storage.store import Locked
+from basso_torch.strategies.zoom.unsaved import UnsavedState
 
 SAVE_INTERVAL = 1.0  # Seconds from the end of one save to the start of the next.
 _BUSY_SHARE = 0.05  # The most processor time that saving may take from the run.
@@ -33,7 +34,7 @@ class Autosave:
         self._thread.join()
         try:
             self._checkpoint.save(self._session)
-        except OSError as failure:
+        except (OSError, UnsavedState) as failure:
             if error is None:
                 raise
             if str(failure) != str(error):

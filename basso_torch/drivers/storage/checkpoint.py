@@ -66,6 +66,7 @@ class Checkpoint:
 
     def save(self, session: Session) -> None:
         self.store.write(snapshot(session))
+        session.engine.search.check_saved()
 
     def claim(self, session: Session) -> None:
         """Make sure that the file can be written, without waiting for the disk."""

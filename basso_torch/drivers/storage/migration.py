@@ -18,7 +18,18 @@ _FORMAT_1_NAMES = {
 
 
 def migrated(contents: Contents) -> Contents:
-    return _from_format_1(contents) if contents.format == 1 else contents
+    for upgrade in (_from_format_1, _from_format_2)[contents.format - 1 :]:
+        contents = upgrade(contents)
+    return contents
+
+
+def _from_format_2(contents: Contents) -> Contents:
+    """It did not say what proposed each point."""
+    sources = {
+        "source": np.zeros(contents.arrays["value"].shape, np.int16),
+        "source_names": np.frombuffer(b"unknown", np.int8),
+    }
+    return Contents(contents.header, contents.arrays | sources)
 
 
 def _from_format_1(contents: Contents) -> Contents:

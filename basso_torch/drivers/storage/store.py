@@ -23,12 +23,12 @@ from torch import Tensor
 from basso_torch.drivers.storage import disk
 from basso_torch.state.arrays import Array, to_host
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 APPLICATION_ID = 0x42415353  # "BASS"
 LOCK_PATIENCE = 30.0  # Seconds to wait for another program's lock.
 _BLOCK_ELEMENTS = 2**16
 _READ_ATTEMPTS = 5
-_DTYPES = ("|b1", "|i1", "<i8", "<u8", "<f4", "<f8")
+_DTYPES = ("|b1", "|i1", "<i2", "<i8", "<u8", "<f4", "<f8")
 _SCHEMA = f"""
     PRAGMA page_size = 16384;
     PRAGMA journal_mode = OFF;

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, to_host
-from basso_torch.state.runs import Runs
 from basso_torch.state.space import Box
-from basso_torch.strategies.zoom.context import COARSEST, Context
+from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.window import COARSEST
 
 
 class Cohort:
@@ -15,15 +15,15 @@ class Cohort:
     For all runs `index` is a slice, which is much faster, and gives views that must not be written to.
     """
 
-    def __init__(self, state: Runs, context: Context, runs: Array) -> None:
-        self.state, self.context, self.runs = state, context, runs
-        everyone = len(runs) == state.space.runs
-        self.index: Tensor | slice = slice(None) if everyone else state.space.tensor(runs)
-        self.box: Box = context.box if everyone else context.box[self.index]
+    def __init__(self, context: Context, runs: Array) -> None:
+        self.state, self.context, self.runs = context.runs, context, runs
+        everyone = len(runs) == context.space.runs
+        self.index: Tensor | slice = slice(None) if everyone else context.space.tensor(runs)
+        self.box: Box = context.window.box if everyone else context.window.box[self.index]
 
     def only(self, among: Array) -> "Cohort":
         """Return the part of it that a mask selects."""
-        return Cohort(self.state, self.context, self.runs[among])
+        return Cohort(self.context, self.runs[among])
 
     def tensor(self, array: Array) -> Tensor:
         return self.state.space.tensor(array)
@@ -41,7 +41,9 @@ class Cohort:
 
     def point(self, rows: Array) -> Tensor:
         """Return the ordered variables of `rows`, (runs,) or (runs, q)."""
-        return self.context.ordered(self.state.ledger.at(self.runs if rows.ndim == 1 else self.runs[:, None], rows))
+        return self.context.window.ordered(
+            self.state.ledger.at(self.runs if rows.ndim == 1 else self.runs[:, None], rows)
+        )
 
     def unit(self, rows: Array) -> Tensor:
         """Return `point` in the window's unit cube."""
@@ -58,26 +60,17 @@ class Cohort:
         """
         if not self.state.rounded[0]:
             return self.box.grain
-        rounding = self.context.ordered(self.state.rounding[self.index])
-        if self.context.narrowed.any():
-            rounding = rounding * (self.context.whole.half_width[self.index] / self.box.half_width)
+        rounding = self.context.window.ordered(self.state.rounding[self.index])
+        if self.context.window.narrowed.any():
+            rounding = rounding * (self.context.window.whole.half_width[self.index] / self.box.half_width)
         step = (32 if differences else 8) * rounding
         return torch.maximum(self.box.grain, torch.minimum(step, 2 * rounding + COARSEST))
 
     def same_choices(self, row: Array, rows: Array) -> Array:
         """Mark the `rows` (runs, n) with the choices of `row`. To a local model, the others are another function."""
-        ledger, choices = self.state.ledger, self.tensor(self.context.choices)
+        ledger, choices = self.state.ledger, self.tensor(self.context.window.choices)
         same = ledger.at(self.runs[:, None], rows) == ledger.at(self.runs, row)[:, None]
         return to_host(same.index_select(-1, choices).all(-1))
-
-    def log_curvatures(self) -> tuple[Tensor, Tensor]:
-        """Return their centred logarithms, (runs, dim), with 0 where unknown, and their variance, (runs, 1)."""
-        curvature = self.context.curvature[self.index]
-        known = curvature.sign()
-        count = known.sum(-1, keepdim=True).clamp_min_(1)
-        logs = curvature.clamp_min(1e-300).log_().mul_(known)
-        logs = logs.addcdiv_(logs.sum(-1, keepdim=True), count, value=-1).mul_(known).clamp_(-14, 14)
-        return logs, (logs * logs).sum(-1, keepdim=True).div_(count)
 
     def normal(self, *shape: int) -> Tensor:
         """Return standard normal numbers (runs, *shape)."""
@@ -92,8 +85,10 @@ class Cohort:
         """Return the allowed points nearest to `unit` (runs, dim), and there g (runs, m) and its slopes in the cube."""
         known = self.state.space.known
         assert known is not None
-        whole = self.context.with_choices(self.runs, self.box.from_unit(unit)[:, None])[:, 0]
+        whole = self.context.window.completed(
+            self.runs, self.context.iterate.row(self.runs), self.box.from_unit(unit)[:, None]
+        )[:, 0]
         allowed = self.state.admitted(self.runs, whole)
         values, slopes = map(self.tensor, known.inequalities(self.runs, to_host(allowed.double())))
-        slopes = self.context.ordered(slopes) * (2 * self.box.half_width[:, None])
-        return self.box.to_unit(self.context.ordered(allowed)), values, slopes
+        slopes = self.context.window.ordered(slopes) * (2 * self.box.half_width[:, None])
+        return self.box.to_unit(self.context.window.ordered(allowed)), values, slopes

@@ -2,16 +2,12 @@
 
 import math
 from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, Stateful
 from basso_torch.state.runs import Runs
-
-if TYPE_CHECKING:
-    from basso_torch.strategies.zoom.cohort import Cohort
 
 
 @cache
@@ -54,12 +50,11 @@ class Design(Stateful):
     def restart(self, runs: Array) -> None:
         self.used[runs] = self._order
 
-    def take(self, cohort: "Cohort", count: Array) -> Tensor:
+    def take(self, runs: Array, index: Tensor | slice, count: Array) -> Tensor:
         """Return the next `count` rows of each run, (runs, most, d), with true for +1."""
-        runs, index = cohort.runs, cohort.index
         if len(spent := runs[self.used[runs] >= self._order]):
             self._shuffle(spent)
-        place = cohort.tensor((self.used[runs, None] + np.arange(count.max())) % self._order)
+        place = self._state.space.tensor((self.used[runs, None] + np.arange(count.max())) % self._order)
         self.used[runs] += count
         entry = self.rows[index].gather(1, place)[..., None] + self.columns[index][:, None]
         return self._table.take(entry).bitwise_xor_(self.flipped[index][:, None])

@@ -1,94 +1,101 @@
-"""Which move plays next, and when a search is over: docs/algorithm.md, "The schedule". It knows no move by name."""
+"""The one rule that turns the moves' reports into turns and ends a search: docs/algorithm.md, "The schedule".
 
-from collections.abc import Sequence
+It sees numbers alone, and of values only differences and their ratios. Costs and ages are in gradients.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from basso_torch.state.arrays import Array, Stateful
-from basso_torch.strategies.zoom.context import ROUNDING, Context
-from basso_torch.strategies.zoom.moves.move import HORIZON, Move, Standing
+from basso_torch.state.merit import ROUNDING
 
+LEAST_SHARE = 0.03  # Of the best move's: enough to notice when a move begins to pay.
+MOST_TRUST = 10.0  # A prediction, however high, counts as at most this many times the best rate that was achieved.
+LEAST_CHANCE = 0.1  # A prediction less likely than this keeps no search alive.
+HORIZON = 5.0  # Gradients over which gains are projected.
 CATCH_UP = 0.5  # The share of its deficit that a search must be able to make up within the horizon.
-PATIENCE, LONG_PATIENCE = 3.0, 30.0  # Sweeps without progress; the longer one while a move has reason to go on.
-QUICKER = 3.0  # Both are so many times shorter where a local model makes restarts cheap.
+OVERDUE, HOPEFUL = 3.0, 10.0  # In patiences: when untried moves wait no longer, and when no prediction counts any more.
 _TINY = np.finfo(float).tiny
 
 
+@dataclass(frozen=True)
+class Report:
+    """All that the schedule learns of a cycle. Each field is (runs,), or one number for all."""
+
+    gain: Array  # By how much the cycle lowered the merit.
+    cost: Array  # In gradients.
+    predicted: Array | float = 0.0  # The gain in a gradient that it expects next; inf while it is too early to tell.
+    converged: Array | bool = False  # It has nothing to try until another move has gained.
+    chance: Array | float = 1.0  # That the prediction comes true.
+
+
+def faded(rate: Array, gain: Array, cost: Array, wait: Array | float = 0.0) -> Array:
+    """Return the recent gain in a gradient, given the `rate` before a cycle, and the `wait` since the one before."""
+    new = np.where(np.isfinite(gain) & (gain > 0), gain / cost, 0.0)
+    kept = 0.5 ** (wait / 2 + cost) * (rate > 0)
+    # One huge early gain must not outweigh many poor cycles.
+    return kept * np.minimum(rate, np.maximum(10 * new, 0.3 ** np.minimum(cost, 1) * rate)) + (1 - kept) * new
+
+
 class Schedule(Stateful):
-    """Arrays are (runs, moves) or (runs,). Only differences of values and their ratios enter."""
+    """Arrays are (runs, moves) or (runs,)."""
 
-    def __init__(self, runs: int, context: Context, moves: Sequence[Move]) -> None:
-        self._context, self._moves = context, moves
-        self.rate = np.zeros((runs, len(moves)))  # Each move's recent gain in a sweep.
-        self.wait = np.zeros((runs, len(moves)))  # Sweeps since its last turn.
-        self.plays = np.zeros((runs, len(moves)), np.int64)
-        self.playing = np.zeros(runs, np.int64)
+    def __init__(self, runs: int, moves: int, patience: float) -> None:
+        self._patience = patience
+        self.rate, self.predicted = np.zeros((runs, moves)), np.zeros((runs, moves))  # Gains in a gradient.
+        self.cost, self.wait = np.ones((runs, moves)), np.zeros((runs, moves))  # Of the last cycle, and since it.
+        self.first_turn, self.tried = np.zeros((runs, moves)), np.zeros((runs, moves), bool)
+        self.chance = np.zeros((runs, moves))
+        self.resting = np.zeros((runs, moves), bool)
         self.age, self.stall = np.zeros(runs), np.zeros(runs)
-        self.mark = np.full(runs, -1, np.int64)  # The record when the search last made progress.
 
-    def reset(self, runs: Array) -> None:
-        self.mark[runs] = self._context.record(runs)
-        self.rate[runs] = self.wait[runs] = self.plays[runs] = self.age[runs] = self.stall[runs] = 0
+    def reset(self, runs: Array, first_turn: Array) -> None:
+        for array in (self.rate, self.predicted, self.wait, self.tried, self.resting, self.age, self.stall):
+            array[runs] = 0
+        self.first_turn[runs] = first_turn
 
-    def standing(self, runs: Array, incumbent: Array) -> Standing:
-        value, rate = self._context.record_value(runs), self.rate[runs]
-        outlook = rate.copy()
-        for place, move in enumerate(self._moves):
-            outlook[:, place] = move.outlook(runs, rate[:, place], value)
-        deficit = CATCH_UP * (value - np.fmin(incumbent, value))
-        return Standing(
-            value,
-            deficit,
-            rate,
-            outlook,
-            np.maximum(outlook.max(1), _TINY),
-            self.plays[runs],
-            self.age[runs],
-            self.stall[runs],
-        )
+    def choose(self, runs: Array, able: Array) -> Array:
+        """Return the move that plays next, of those that are `able` (runs, moves). Of equals, the first wins."""
+        wait, stall, tried = self.wait[runs], self.stall[runs, None], self.tried[runs]
+        ready, top = able & ~self.resting[runs], self._top(runs, able)[:, None]
+        trusted = MOST_TRUST / (1 + (MOST_TRUST - 1) * top / self.predicted[runs])
+        share = np.maximum(np.square(self.rate[runs] / top), self.chance[runs] * np.square(trusted)) * (ready & tried)
+        share = np.maximum(share, LEAST_SHARE * share.max(1, keepdims=True).clip(1))
+        early = np.maximum(self.first_turn[runs] - self.age[runs, None], 0)
+        priority = np.where(tried, share * (1 + wait / self.cost[runs]), -early / (1 + early))
+        # Before a search is given up, every move gets another try.
+        retry = (stall > self._patience) & (wait >= stall)
+        urgent = np.where(tried, retry, (early == 0) | (stall > OVERDUE * self._patience))
+        return np.where(ready, np.where(urgent, np.inf, priority), able - 3).argmax(1)
 
-    def choose(self, runs: Array, standing: Standing) -> None:
-        """Give the turn to the highest priority: max((outlook / best outlook)², claim) * (1 + wait / cost)."""
-        claims, costs, wait = np.empty_like(standing.rate), np.empty_like(standing.rate), self.wait[runs]
-        for place, move in enumerate(self._moves):
-            claims[:, place], costs[:, place] = move.claim(runs, standing), move.cost(runs)
-        share = np.fmax(np.square(standing.outlook / standing.top[:, None]), claims)
-        priority = share * (1 + wait / self._context.sweeps(runs[:, None], costs))
-        # Before a search is given up, every move that has a claim gets another try.
-        stall = standing.stall[:, None]
-        priority[(stall > PATIENCE / self._haste(runs)[:, None]) & (wait >= stall)] += 1e6
-        self.playing[runs] = np.where(claims < 0, claims, priority).argmax(1)
-
-    def account(self, runs: Array, gain: Array, cost: Array) -> None:
-        """Credit the move that played with a cycle's `gain`, which took `cost` sweeps."""
-        cell = runs, self.playing[runs]
-        gain = np.where(np.isfinite(gain) & (gain > 0), gain / cost, 0.0)
-        kept = 0.5 ** (self.wait[cell] / 2 + cost) * (self.plays[cell] > 0)
-        # One huge early gain must not outweigh many poor cycles.
-        earlier = np.minimum(self.rate[cell], np.maximum(10 * gain, 0.3 ** np.minimum(cost, 1) * self.rate[cell]))
-        self.rate[cell] = kept * earlier + (1 - kept) * gain
-        self.plays[cell] += 1
+    def account(self, runs: Array, move: int, report: Report) -> None:
+        cell, cost = (runs, move), report.cost
+        self.rate[cell] = faded(self.rate[cell], report.gain, cost, self.wait[cell])
+        self.predicted[cell], self.resting[cell] = np.fmax(report.predicted, 0), report.converged
+        self.cost[cell], self.chance[cell], self.tried[cell] = cost, report.chance, True
         self.wait[runs] += cost[:, None]
         self.wait[cell] = 0
         self.age[runs] += cost
         self.stall[runs] += cost
 
-    def over(self, runs: Array, standing: Standing) -> Array:
-        """Whether each search has converged, or gains too little to catch up with the incumbent."""
-        gained = self._context.value(runs, self.mark[runs]) - standing.value
-        progress = (gained > ROUNDING * np.abs(standing.value)) & (
-            np.maximum(HORIZON * standing.top, gained) > standing.deficit
-        )
-        self.mark[runs[progress]], self.stall[runs[progress]] = self._context.record(runs[progress]), 0
-        standing.stall[progress] = 0
-        stall, trailing = standing.stall, standing.deficit > 0
-        if not (over := stall * self._haste(runs) > PATIENCE).any():
-            return over
-        going_on = np.zeros(len(runs), bool)
-        for place, move in enumerate(self._moves):
-            untried = (self.wait[runs, place] >= stall) & (move.claim(runs, standing) >= 0)
-            going_on |= move.persists(runs, standing) | (untried & ~trailing)
-        return over & (~going_on | (stall * self._haste(runs) > LONG_PATIENCE))
+    def review(self, runs: Array, value: Array, gained: Array, deficit: Array, able: Array) -> tuple[Array, Array]:
+        """Return whether each search has made progress, and whether it is over.
 
-    def _haste(self, runs: Array) -> Array:
-        return 1 + (QUICKER - 1) * self._context.quick[runs]
+        Its iterate has the merit `value`, which is `gained` below that of its last progress and `deficit` above the
+        incumbent's.
+        """
+        needed = CATCH_UP * deficit
+        progress = (gained > ROUNDING * np.abs(value)) & (np.maximum(HORIZON * self._top(runs, able), gained) > needed)
+        if len(moved := runs[progress]):
+            self.stall[moved] = 0
+            self.resting[moved] &= self.wait[moved] == 0
+        stall, ready = self.stall[runs], able & ~self.resting[runs]
+        if (stalled := stall > self._patience).any():
+            hopeful = (HORIZON * self.predicted[runs] > needed[:, None]) & (self.chance[runs] > LEAST_CHANCE)
+            owed = (self.wait[runs] >= stall[:, None]) & (deficit == 0)[:, None]
+            stalled &= ~(ready & (hopeful | owed)).any(1) | (stall > HOPEFUL * self._patience)
+        return progress, stalled | ~ready.any(1)
+
+    def _top(self, runs: Array, able: Array) -> Array:
+        return np.maximum((self.rate[runs] * (able & ~self.resting[runs])).max(1), _TINY)

@@ -1,28 +1,53 @@
 """The switches of zoom search."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+# Below, a quasi-Newton method soon has all curvatures. Above, the quadratic's memory and time, as d², are too much.
+QUADRATIC_DIMS = (32, 1200)
 
 
 @dataclass(frozen=True)
 class Zoom:
-    """Zoom search as a proposal. It needs no tuning: the switches exist to measure what each ingredient is worth."""
+    """Zoom search as a proposal. It needs no tuning: the switches exist to measure what each ingredient is worth.
+
+    docs/extending.md has a table of them. `moves` lists the classes of the moves that compete, the user's own included.
+    """
 
     axes: bool = True
     newton: bool = True
-    ranks: bool = True  # Corner slopes from ranks, not values.
-    narrowing: bool = True  # Draw the corners in where the objective looks smooth.
-    steady_steps: bool = True  # Where it does not, size their steps by how successive slopes agree.
-    kinks: bool = True  # Favour the corners where gradients mislead.
-    side_scales: bool = True  # Scale Newton steps side by side, by measured or fitted curvatures.
-    leaps: bool = True  # Axis moves that are outdone try values anywhere on their sides.
-    giving_up: bool = True  # End a search that cannot catch up with the incumbent.
-    models: bool = True  # All Gaussian processes and the lasso. `fast` is `Zoom(models=False)`.
-    metric: bool = True  # The local model learns a metric.
-    sparse: bool = True  # Among many variables, it models the few that a lasso picks,
-    span: bool = True  # or the span of recent slopes and steps.
-    covariance: bool = True  # In long runs, corners that learn a covariance.
-    scouts: bool = True  # Choose where to restart from several subregions, not at random.
+    ranks: bool = True
+    narrowing: bool = True
+    steady_steps: bool = True
+    kinks: bool = True
+    side_scales: bool = True
+    leaps: bool = True
+    giving_up: bool = True
+    models: bool = True
+    metric: bool = True
+    sparse: bool = True
+    span: bool = True
+    covariance: bool = True
+    scouts: bool = True
+    quadratic: bool = True
+    moves: Any = None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if name != "moves" and not (isinstance(value, int | np.bool_) and value in (0, 1)):
+                raise ValueError(f"{name}={value!r} is not valid; pass True or False.")
+        if self.moves is not None:
+            listed = tuple(self.moves) if isinstance(self.moves, Iterable) else ()
+            if not listed or not all(isinstance(kind, type) and hasattr(kind, "report") for kind in listed):
+                raise TypeError(
+                    f"moves={self.moves!r} is not valid; pass a list of subclasses of Move, such as [*bt.MOVES, Mine]."
+                )
+            object.__setattr__(self, "moves", listed)
 
     def working_bytes(self, dim: int, constraints: int) -> float:
         """Bound the memory that one run's moves take: a gradient is d points at once, and a model has its matrices."""
-        return 8 * dim * (dim * (9 if constraints else 2) + 6 * constraints + 700) + 5e6 * self.models
+        quadratic = 400 * dim**2 * (self.models and self.quadratic and dim <= QUADRATIC_DIMS[1])
+        return 8 * dim * (dim * (9 if constraints else 2) + 30 * constraints + 700) + 5e6 * self.models + quadratic

@@ -2,7 +2,6 @@
 
 import sys
 from abc import abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,16 +9,15 @@ import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, between
-from basso_torch.state.runs import Runs
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.design import design_order, usual_block
-from basso_torch.strategies.zoom.moves.move import DONE, Move
-from basso_torch.strategies.zoom.texture import Landing
+from basso_torch.strategies.zoom.moves.move import Move
+from basso_torch.strategies.zoom.planner import DONE
 
 PROBES, LINE = range(2)  # The stages.
 FEWEST, MOST = 3, 16  # Lengths in a round: enough for a parabola, and more for a wide caller.
-REACH = 2.0  # How far past the longest length a parabola is trusted.
+EXTRAPOLATION = 2.0  # How far past the longest length a parabola is trusted.
 _NEIGHBOURS = np.arange(-1, 2)
 _PLACES = np.arange(MOST)[:, None]
 
@@ -35,12 +33,26 @@ class Aim:
     ratio: Array | float  # Between the lengths that are tried.
 
 
+@dataclass(frozen=True)
+class Landing:
+    """Where a line search ended. All are (runs,)."""
+
+    row: Array  # Of the lowest point; -1 where that is the origin.
+    length: Array  # The best, as far as can be told. Where the line only rose, the shortest.
+    untried: Array  # Whether that length is the vertex of a parabola.
+    tried: tuple[Array, Array]  # All lengths and their values, (runs, lengths), the origin included.
+
+    @property
+    def failed(self) -> Array:
+        return (self.row < 0) & ~self.untried
+
+
 class LineMove(Move):
     shortest = 0.0  # The move steps at least this far, even uphill.
 
-    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
-        super().__init__(state, context, earlier)
-        space = state.space
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        space = context.space
         self._order = design_order(context.dim)
         self._block = usual_block(self._order)
         self.origin, self.direction = space.zeros(context.dim), space.zeros(context.dim)
@@ -58,12 +70,9 @@ class LineMove(Move):
     def land(self, cohort: Cohort, landing: Landing) -> None:
         """Learn from the line."""
 
-    def cost(self, runs: Array) -> Array | float:
-        return self.block(runs)
-
     def block(self, runs: Array) -> Array:
         """A line takes a whole batch of the caller's, so wide batches call for long blocks of probes."""
-        width = self._context.width[runs]
+        width = self._context.batching.width[runs]
         if width.max() == 1:
             return width * self._block
         block = between(6 * width, self._block, self._order)
@@ -93,9 +102,9 @@ class LineMove(Move):
 
     def _on_the_beat(self, cohort: Cohort, points: Tensor, count: Array) -> tuple[Tensor, Array]:
         """Follow the probes with points between them, up to a whole beat. `aim` does not see those."""
-        runs, size = cohort.runs, self._context.beat - FEWEST
+        runs, size = cohort.runs, self._context.batching.beat - FEWEST
         self.probes[runs] = count
-        if not (short := (count < size) & (self._context.width[runs] == 1)).any():
+        if not (short := (count < size) & (self._context.batching.width[runs] == 1)).any():
             return points, count
         place = np.arange(max(size, points.shape[1]))
         first = cohort.tensor((place % count[:, None])[..., None])
@@ -106,7 +115,7 @@ class LineMove(Move):
         return cohort.box[:, None].snap(mixed), np.where(short, size, count)
 
     def _count(self, runs: Array) -> Array:
-        return between(self._context.width[runs], FEWEST, MOST)
+        return between(self._context.batching.width[runs], FEWEST, MOST)
 
     def _landing(self, runs: Array, rows: Array, values: Array) -> Landing:
         """Choose among the lengths, by the parabola through the lowest and its neighbours."""
@@ -121,6 +130,6 @@ class LineMove(Move):
         curvature = ((at_c - at_b) / (c - b) - slope) / (c - a)
         vertex = (a + b - slope / curvature) / 2
         convex = (curvature > 0) & (curvature < np.inf) & (vertex > a)
-        length = np.where(convex, np.minimum(vertex, REACH * c), lengths[each, np.maximum(best, 1)])
+        length = np.where(convex, np.minimum(vertex, EXTRAPOLATION * c), lengths[each, np.maximum(best, 1)])
         row = np.where(best > 0, rows[each, best - 1], -1)
         return Landing(row, np.maximum(length, self.shortest), convex, (lengths, values))

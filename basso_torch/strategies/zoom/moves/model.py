@@ -1,121 +1,141 @@
-"""The local model on all variables. It takes the nearest points of the ledger, whoever proposed them."""
-
-from collections.abc import Sequence
+"""The moves on a local Gaussian process: on all variables while they are few, and else on those of the focus."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from basso_torch.models.local_step import Known
 from basso_torch.state.arrays import Array
-from basso_torch.state.runs import Runs
-from basso_torch.state.space import Space
+from basso_torch.strategies.zoom.batching import MAX_WIDTH
 from basso_torch.strategies.zoom.cohort import Cohort
-from basso_torch.strategies.zoom.context import ROUNDING, Context
-from basso_torch.strategies.zoom.moves.move import DONE, LEAST_SHARE, NOT_NOW, NOW, Move, Standing
-from basso_torch.strategies.zoom.trust_region import STEP, Feed, TrustRegion
+from basso_torch.strategies.zoom.context import SCREENING_DIM, Context
+from basso_torch.strategies.zoom.focus import MOST
+from basso_torch.strategies.zoom.local.trust_region import Feed, TrustRegion
+from basso_torch.strategies.zoom.moves.move import LEAD, Move
+from basso_torch.strategies.zoom.planner import DONE
+from basso_torch.strategies.zoom.schedule import Report, faded
+from basso_torch.strategies.zoom.vectors import TINY
 
-BONUS = 3.0  # On its rate where no Newton move competes, since the others gain partly what it would soon have found.
-HANDICAP = 0.5  # In its place where one does: that move's gains come late, and jumps of the record set it back.
-# A model that is so many times narrower than its search began, and still finds so short a lengthscale, is in ripples.
-RIPPLE_ZOOM, RIPPLE_LENGTHSCALE = (20.0, 1000.0), 2.0
-YOUNG = 2.0  # Sweeps for which a search that trails is not given up, since its first points only inform the model.
-REACH = 0.75  # The first trust radius, over that of the search.
+PROMISE = 3.0  # On its rate, since the other moves gain partly what it would soon have found.
+FIRST_REACH = 0.75  # The first trust radius, over that of the search.
 _LONGEST_MEMORY = 20_000  # Rows that one step searches for neighbours.
 
 
 class ModelMove(Move):
-    """What the moves on a local model share: when they play, and how they rest and wake."""
-
-    polishes = True
     waits_for_all = False
 
-    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move], size: int) -> None:
-        super().__init__(state, context, earlier)
-        self.region = TrustRegion(state, context, size, sees_copies=size == context.dim)
-        self._bonus = (
-            HANDICAP if context.models_all and not (context.model_suffices or state.space.constrained) else BONUS
-        )
+    def __init__(self, context: Context, size: int) -> None:
+        super().__init__(context)
+        self.region = TrustRegion(context, size, sees_copies=size == context.dim)
+        self.rate = np.zeros(context.space.runs)
 
-    def cost(self, runs: Array) -> Array:
-        return self.region.count(runs)
+    def first_turn(self, runs: Array) -> float:
+        return 0.0
 
-    def outlook(self, runs: Array, rate: Array, value: Array) -> Array:
-        return self._bonus * rate * self._context.modelled[runs]
+    def reset(self, cohort: Cohort) -> None:
+        self.region.reset(cohort, FIRST_REACH * self._iterate.radius[cohort.runs])
+        self._forget(cohort.runs)
+        self.rate[cohort.runs] = 0
 
-    def resting(self, runs: Array) -> Array:
-        """Whether the model has converged, and no other move has gained on it since."""
-        value = self._context.record_value(runs)
-        return self.region.converged(runs) & ~(
-            self._context.value(runs, self.reached[runs]) - value > 10 * ROUNDING * np.abs(value)
-        )
+    def start(self, cohort: Cohort) -> None:
+        runs, row = cohort.runs, self._iterate.row(cohort.runs)
+        if (woken := self.region.converged(runs)).any():
+            self.reset(cohort.only(woken))
+        if len(self._context.window.choices):
+            self._forget(runs[~cohort.same_choices(row, self.region.centre_row[runs, None])[:, 0]])
+        super().start(cohort)
 
-    def learn_step(self, runs: Array, rows: Array, values: Array) -> None:
-        self.region.learn(runs, rows, values)
-        context, zoom = self._context, self._context.radius[runs] / self.region.radius[runs]
-        short = (self.region.lengthscale[runs] < RIPPLE_LENGTHSCALE) & (zoom > RIPPLE_ZOOM[0])
-        plateau = (self.region.kind[runs] == STEP) & (values[:, 0] == context.value(runs, self.region.centre_row[runs]))
-        plateau &= (rows[:, 0] != self.region.centre_row[runs]) & (self.region.failures[runs] > 2)
-        context.rippled[runs] |= (short | plateau) & (zoom < RIPPLE_ZOOM[1])
-        context.modelled[runs] = ~self.region.converged(runs)
-        context.quick[runs] &= ~context.rippled[runs]
+    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
+        self.region.learn(cohort.runs, rows, values)
+        return DONE
+
+    def report(self, runs: Array, gain: Array, cost: Array) -> Report:
+        self.rate[runs] = faded(self.rate[runs], gain, cost)
+        return Report(gain, cost, PROMISE * self.rate[runs] + TINY, self.region.converged(runs))
+
+    def _forget(self, runs: Array) -> None:
+        self.region.points.forget(runs)
 
 
 class Model(ModelMove):
-    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
-        super().__init__(state, context, earlier, context.dim)
-        self.cursor = np.zeros(state.space.runs, np.int64)  # The first row that the region has not seen.
-        self.rescaled = np.zeros(state.space.runs, bool)  # It has taken over the scales that axis moves measured.
+    """Takes the nearest points of the ledger, whoever proposed them."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context, context.dim)
+        self.cursor = np.zeros(context.space.runs, np.int64)  # The first row that the region has not seen.
+        if not context.local_gp_takes_all:
+            self.last_turn = LEAD / context.gradient_cost
 
     @classmethod
-    def applies(cls, space: Space, context: Context) -> bool:
-        return context.models_all and not space.noisy
-
-    def reset(self, cohort: Cohort) -> None:
-        self.region.reset(cohort, REACH * self._context.radius[cohort.runs])
-        self._look_again(cohort.runs)
-        self.rescaled[cohort.runs] = False
-        self._context.modelled[cohort.runs], self._context.quick[cohort.runs] = True, self._context.model_suffices
-
-    def claim(self, runs: Array, standing: Standing) -> Array:
-        return np.where(
-            self.resting(runs), NOT_NOW, np.where(standing.plays[:, self.place] > 0, LEAST_SHARE * self._bonus, NOW)
-        )
-
-    def persists(self, runs: Array, standing: Standing) -> Array:
-        return ~self.region.converged(runs) & ((standing.deficit == 0) | (standing.age < YOUNG))
-
-    def start(self, cohort: Cohort, standing: Standing) -> None:
-        runs = cohort.runs
-        if (woken := self.region.converged(runs)).any():
-            self.region.reset(cohort.only(woken), REACH * self._context.radius[runs[woken]])
-            self._look_again(runs[woken])
-        if len(self._context.choices):
-            record = self._context.record(runs)
-            self._look_again(runs[~cohort.same_choices(record, self.region.centre_row[runs, None])[:, 0]])
-        if (uneven := self._context.uneven[runs] & ~self.rescaled[runs]).any():
-            part = cohort.only(uneven)
-            self.region.rescale(part, part.log_curvatures()[0].div_(-2).exp_())
-            self.rescaled[part.runs] = True
-        super().start(cohort, standing)
+    def applies(cls, context: Context) -> bool:
+        return context.settings.models and 0 < context.dim <= SCREENING_DIM
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, context, space, size = cohort.runs, self._context, self._state.space, self._state.ledger.size[cohort.runs]
-        record = context.record(runs)
-        rows = self.cursor[runs, None] + np.arange((size - self.cursor[runs]).max())
+        runs, size = cohort.runs, self._state.ledger.size[cohort.runs]
+        row, rows = self._iterate.row(runs), self.cursor[runs, None] + np.arange((size - self.cursor[runs]).max())
         rows = np.where(rows < size[:, None], rows, -1)
-        if len(context.choices):
-            rows = np.where(cohort.same_choices(record, rows.clip(0)), rows, -1)
-        places = cohort.unit(np.column_stack([record, rows.clip(0)]))
-        known = None if space.known is None else cohort.known_constraints
+        if len(self._context.window.choices):
+            rows = np.where(cohort.same_choices(row, rows.clip(0)), rows, -1)
+        places = cohort.unit(np.column_stack([row, rows.clip(0)]))
+        known = None if self._state.space.known is None else cohort.known_constraints
         grain = None if cohort.box.integer is None else cohort.box.grain * cohort.box.integer
-        unit, count = self.region.propose(cohort, Feed(record, places[:, 0], rows, places[:, 1:], known, grain))
+        unit, count = self.region.propose(cohort, Feed(row, places[:, 0], rows, places[:, 1:], known, grain))
         self.cursor[runs] = size
-        context.scale[cohort.index] = self.region.frame[cohort.index].norm(dim=-1) / context.dim**0.5
         return cohort.from_unit(unit), count
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
-        self.learn_step(cohort.runs, rows, values)
-        return DONE
-
-    def _look_again(self, runs: Array) -> None:
-        self.region.points.forget(runs)
+    def _forget(self, runs: Array) -> None:
+        super()._forget(runs)
         self.cursor[runs] = (self._state.ledger.size[runs] - _LONGEST_MEMORY).clip(0)
+
+
+class SparseModel(ModelMove):
+    """Takes only its own points, since others may differ in variables that it does not see."""
+
+    serves_all, serves_few = False, True
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context, MOST)
+        self.rows = np.full((context.space.runs, 2 * MAX_WIDTH), -1, np.int64)  # Of its last round.
+
+    @classmethod
+    def applies(cls, context: Context) -> bool:
+        return context.screens
+
+    def reset(self, cohort: Cohort) -> None:
+        self.region.live[cohort.runs] = self._context.focus.found[cohort.runs].clip(1)
+        super().reset(cohort)
+
+    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
+        runs, focus, row = cohort.runs, self._context.focus, self._iterate.row(cohort.runs)
+        rows = self.rows[runs, : np.nonzero(self.rows[runs] >= 0)[1].max(initial=-1) + 1]
+        is_real = np.arange(MOST) < focus.found[runs, None]
+        real, active = cohort.tensor(is_real)[:, None], cohort.tensor(focus.variables[runs])[:, None]
+        target = active.masked_fill(~real, self._context.dim)  # Padding is written to a spare column.
+        unit = cohort.unit(np.column_stack([row, rows.clip(0)]))
+
+        def narrowed(points: Tensor, padding: float) -> Tensor:
+            return points.take_along_dim(active, 2).masked_fill_(~real, padding)
+
+        def widened(places: Tensor) -> Tensor:
+            whole = torch.nn.functional.pad(unit[:, :1], (0, 1)).repeat(1, places.shape[1], 1)
+            return whole.scatter_(2, target.expand_as(places), places)[..., :-1]
+
+        def on_the_focus(place: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            allowed, values, slopes = cohort.known_constraints(widened(place[:, None])[:, 0])
+            return narrowed(allowed[:, None], 0.5)[:, 0], values, narrowed(slopes, 0.0)
+
+        box, places = cohort.box, narrowed(unit, 0.5)
+        known: Known | None = None if self._state.space.known is None else on_the_focus
+        grain = None if box.integer is None else narrowed((box.grain * box.integer)[:, None], 0.0)[:, 0]
+        proposed, count = self.region.propose(cohort, Feed(row, places[:, 0], rows, places[:, 1:], known, grain))
+        moved = cohort.tensor(focus.marks(runs))[:, None]
+        return torch.where(moved, cohort.from_unit(widened(proposed)), cohort.point(row)[:, None]), count
+
+    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
+        self.rows[cohort.runs] = -1
+        self.rows[cohort.runs, : rows.shape[1]] = np.where(np.isnan(values), -1, rows)
+        return super().learn(cohort, stage, rows, values)
+
+    def _forget(self, runs: Array) -> None:
+        super()._forget(runs)
+        self.rows[runs] = -1

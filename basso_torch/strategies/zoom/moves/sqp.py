@@ -3,40 +3,37 @@
 The same probes give the slopes of the objective and of every constraint.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from basso_torch.models.programming import solve_program
 from basso_torch.state.arrays import Array, between, to_host
-from basso_torch.state.runs import Runs
-from basso_torch.state.space import Space
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
-from basso_torch.strategies.zoom.differences import Differences
-from basso_torch.strategies.zoom.moves.move import DONE, NOW, TINY, Move, Standing, root_mean_square
+from basso_torch.strategies.zoom.local.differences import Differences
+from basso_torch.strategies.zoom.moves.move import Move
+from basso_torch.strategies.zoom.planner import DONE
+from basso_torch.strategies.zoom.schedule import Report, faded
+from basso_torch.strategies.zoom.vectors import TINY, root_mean_square
 
 PROBES, TRIAL = range(2)  # The stages.
 MOST_TRIALS = 10  # Points that one set of slopes may pay for.
 CORRECTIONS = 2  # Second-order corrections (Fletcher 1982) before a step is called too long.
 SHRINK, GROW = 0.3, 2.5  # The trust radius, after a step that failed and one that went as predicted.
 DAMPING = 0.2  # Powell's: the least share of the old curvature that an update keeps.
-INSIDE = 100.0  # Probes start this many of their widths inside linear constraints, so that none is cut short.
+DEPTH = 100.0  # Probes start this many of their widths inside linear constraints, so that none is cut short.
 
 
 class SQP(Move):
-    first_turn = 1.0
-    polishes = True
-
-    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
-        super().__init__(state, context, earlier)
-        space, runs, dim, count = state.space, state.space.runs, context.dim, state.space.constraints
-        self.differences = Differences(state, context)
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        space, runs, dim, count = context.space, context.space.runs, context.dim, context.space.constraints
+        self.differences = Differences(context)
         self.centre_row, self.trials, self.corrections, self.updates = (np.zeros(runs, np.int64) for _ in range(4))
         self.radius, self.length, self.predicted, self.boldness = (np.zeros(runs) for _ in range(4))
         self.centre, self.step = space.zeros(dim), space.zeros(dim)
+        self.rate, self.cycles = np.zeros(runs), np.zeros(runs, np.int64)
         self.hessian = space.zeros(dim, dim)  # Of the Lagrangian, by BFGS.
         known = 0 if space.known is None else space.known.rows
         # The objective's, then each simulated and each known constraint's.
@@ -46,29 +43,33 @@ class SQP(Move):
         self.margins = np.zeros((runs, count))
 
     @classmethod
-    def applies(cls, space: Space, context: Context) -> bool:
-        return context.settings.newton and len(context.smooth_sides) > 0 and space.constrained and not space.noisy
+    def applies(cls, context: Context) -> bool:
+        smooth = context.settings.newton and len(context.window.smooth) > 0
+        return smooth and context.space.constrained and not context.has_quadratic
 
     def reset(self, cohort: Cohort) -> None:
         runs = cohort.runs
-        self.updates[runs], self.radius[runs], self.reached[runs] = -1, self._context.radius[runs], -1
+        self.updates[runs], self.radius[runs], self.reached[runs] = -1, self._iterate.radius[runs], -1
+        self.rate[runs] = self.cycles[runs] = 0
         self.differences.reset(runs)
 
-    def outlook(self, runs: Array, rate: Array, value: Array) -> Array:
-        return 2 * rate
+    def first_turn(self, runs: Array) -> Array:
+        return self._after_local_gp(runs, 1.0)
 
-    def claim(self, runs: Array, standing: Standing) -> Array:
-        return np.where(standing.plays[:, self.place] == 1, NOW, super().claim(runs, standing))
+    def report(self, runs: Array, gain: Array, cost: Array) -> Report:
+        """Its first step knows no curvature, and so says nothing of the next."""
+        self.rate[runs], self.cycles[runs] = faded(self.rate[runs], gain, cost), self.cycles[runs] + 1
+        return Report(gain, cost, np.where(self.cycles[runs] > 1, 2 * self.rate[runs], np.inf))
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
         runs, known = cohort.runs, self._state.space.known
         if stage == TRIAL:
             return cohort.from_unit(self._solve(cohort)[:, None]), np.ones(len(runs), np.int64)
-        self.centre_row[runs] = self._context.record(runs)
+        self.centre_row[runs] = self._iterate.row(runs)
         point, moved = cohort.point(self.centre_row[runs]), known is not None and len(known.matrix) > 0
         if known is not None and moved:
-            inner = cohort.box.to_unit(self._context.ordered(cohort.tensor(known.interior[runs]))).clamp_(0, 1)
-            pull = np.minimum(INSIDE * self.differences.next_width(runs), 0.01)
+            inner = cohort.box.to_unit(self._context.window.ordered(cohort.tensor(known.interior[runs]))).clamp_(0, 1)
+            pull = np.minimum(DEPTH * self.differences.next_width(runs), 0.01)
             point = cohort.box.from_unit(cohort.box.to_unit(point).lerp_(inner, cohort.column(pull)))
         return self.differences.probe(cohort, point), np.full(len(runs), self.differences.count + moved)
 
@@ -77,8 +78,8 @@ class SQP(Move):
             return self._judge(cohort, rows[:, 0], values[:, 0])
         runs, index = cohort.runs, cohort.index
         base = rows[:, -1] if rows.shape[1] > self.differences.count else self.centre_row[runs]
-        probed = self._outputs(runs[:, None], rows).swapaxes(1, 2)
-        slopes = self.differences.slopes(cohort, probed, self._outputs(runs, base))
+        probed = self._state.ledger.outputs(runs[:, None], rows).swapaxes(1, 2)
+        slopes = self.differences.slopes(cohort, probed, self._state.ledger.outputs(runs, base))
         centre = cohort.unit(self.centre_row[runs])
         if self._state.space.known is not None:
             _, self.known_values[index], known_slopes = cohort.known_constraints(centre)
@@ -90,10 +91,6 @@ class SQP(Move):
         self.trials[runs] = self.corrections[runs] = self.bends[runs] = self.margins[runs] = 0
         self.boldness[runs] = 1.0
         return TRIAL
-
-    def _outputs(self, runs: Array, rows: Array) -> Array:
-        ledger = self._state.ledger
-        return np.concatenate([ledger.score[runs, rows][..., None], ledger.constraints[runs, rows]], -1)
 
     def _update(self, cohort: Cohort, step: Tensor, change: Tensor, slope: Tensor) -> None:
         """Apply the damped BFGS update. The first guess makes a step as long as the radius; the next rescales it."""
@@ -125,7 +122,7 @@ class SQP(Move):
         at_centre = self._state.ledger.constraints[runs, self.centre_row[runs]]
         simulated = cohort.tensor(at_centre + self.bends[runs] + self.margins[runs])
         limits = torch.cat([simulated, self.known_values[index]], 1)
-        smooth = cohort.tensor(np.isin(np.arange(centre.shape[1]), self._context.smooth_sides))
+        smooth = cohort.tensor(np.isin(np.arange(centre.shape[1]), self._context.window.smooth))
         free = (self.differences.offset[index] != 0) & smooth
         low, high = (-centre / radius).clamp_min_(-1) * free, ((1 - centre) / radius).clamp_max_(1) * free
         hessian = self.hessian[index] * (radius / cohort.column(self.boldness[runs]))[..., None]
@@ -133,7 +130,7 @@ class SQP(Move):
         self.step[index], self.multipliers[index] = step * radius, multipliers
         read = to_host(torch.cat([step.abs().amax(-1, keepdim=True), multipliers[:, :count]], 1))
         self.length[runs] = read[:, 0]
-        self._context.reweigh(runs, read[:, 1:])
+        self._merit.follow(runs, read[:, 1:])
         return (centre + step * radius).clamp_(0, 1)
 
     def _judge(self, cohort: Cohort, rows: Array, values: Array) -> Array:
@@ -141,12 +138,14 @@ class SQP(Move):
         runs, index, ledger, context = cohort.runs, cohort.index, self._state.ledger, self._context
         step, count = cohort.unit(rows) - self.centre[index], self._state.space.constraints
         linear = to_host((self.slopes[index][:, : 1 + count] @ step[..., None])[..., 0])
-        surprise = self._outputs(runs, rows) - self._outputs(runs, self.centre_row[runs]) - linear
+        surprise = (
+            self._state.ledger.outputs(runs, rows) - self._state.ledger.outputs(runs, self.centre_row[runs]) - linear
+        )
         lagrangian = np.column_stack([np.ones(len(runs)), to_host(self.multipliers[index][:, :count])])
         # Along a parabola, the step was this share of the best one, for the Lagrangian.
         share = -2 * (surprise * lagrangian).sum(1) / np.minimum((linear * lagrangian).sum(1), -TINY)
-        start = context.value(runs, self.centre_row[runs])
-        gained, best = context.value(runs, self.reached[runs]) < start, self.reached[runs] == rows
+        start = context.merit(runs, self.centre_row[runs])
+        gained, best = context.merit(runs, self.reached[runs]) < start, self.reached[runs] == rows
         violation = ledger.constraints[runs, rows].max(-1, initial=0.0)
         outside = np.isfinite(values) & (violation > self._state.space.tolerance)
         correcting = outside & (self.corrections[runs] < CORRECTIONS) & (best | (share < 2))

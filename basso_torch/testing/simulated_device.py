@@ -6,7 +6,9 @@ about CUDA's own kernels.
 """
 
 import weakref
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch.overrides import TorchFunctionMode
@@ -35,33 +37,42 @@ INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 UNREPEATABLE = {"scatter_add", "scatter_add_", "index_add", "index_add_"}
 
 
+Watch = Callable[[Any, Any, Any, bool], object]
+
+
 class Simulated(torch.Tensor):
+    held: torch.Tensor
+
     @staticmethod
-    def __new__(cls, data):
+    def __new__(cls, data: torch.Tensor) -> "Simulated":
         with torch.inference_mode(False):
-            layout = {"strides": data.stride(), "storage_offset": data.storage_offset(), "dtype": data.dtype}
+            layout: dict[str, Any] = {
+                "strides": data.stride(),
+                "storage_offset": data.storage_offset(),
+                "dtype": data.dtype,
+            }
             tensor = torch.Tensor._make_wrapper_subclass(cls, data.shape, device=DEVICE, **layout)
         tensor.held = data
         return tensor
 
-    __torch_function__ = torch._C._disabled_torch_function_impl
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
 
     @classmethod
-    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         raise RuntimeError("A simulated tensor was used outside its simulation.")
 
-    def __repr__(self):
+    def __repr__(self) -> str:  # type: ignore[override]
         return f"Simulated({self.held!r})"
 
 
 class Kernels(TorchDispatchMode):
-    def __init__(self, watch=None):
+    def __init__(self, watch: Watch | None = None) -> None:
         """`watch(operator, arguments, result, waits)` sees every operator that runs on the device."""
         super().__init__()
         self.waits = self.memory = self.peak = 0
-        self._watch, self._storages = watch, set()
+        self._watch, self._storages = watch, set[int]()
 
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = dict(kwargs or {}), func.overloadpacket.__name__
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
         on_device, target = any(isinstance(tensor, Simulated) for tensor in tensors), kwargs.get("device")
@@ -88,7 +99,7 @@ class Kernels(TorchDispatchMode):
         if self._watch is not None:
             self._watch(func, args, result, waits)
 
-        def wrap(leaf):
+        def wrap(leaf: Any) -> Any:
             if not isinstance(leaf, torch.Tensor) or leaves_device:
                 return leaf
             if func._schema.is_mutable and id(leaf) in owners:
@@ -102,20 +113,22 @@ class Kernels(TorchDispatchMode):
 
         return tree_map(wrap, result)
 
-    def _hold(self, storage):
+    def _hold(self, storage: Any) -> None:
         if (key := storage._cdata) not in self._storages:
             self._storages.add(key)
             self.memory += storage.nbytes()
             self.peak = max(self.peak, self.memory)
             weakref.finalize(storage, self._release, key, storage.nbytes())
 
-    def _release(self, key, size):
+    def _release(self, key: int, size: int) -> None:
         self._storages.discard(key)
         self.memory -= size
 
-    def _check(self, name, args, tensors):
+    def _check(self, name: str, args: Any, tensors: list[torch.Tensor]) -> None:
         if name in UNREPEATABLE:
             raise RuntimeError(f"{name} does not give the same sums every time on CUDA.")
+        if name in ("median", "nanmedian") and len(args) > 1:
+            raise RuntimeError(f"{name} along an axis raises on CUDA under deterministic algorithms.")
         if name == "copy_":
             return
         indices = tree_leaves(args[1]) if name in INDEXING and isinstance(args[0], Simulated) else []
@@ -124,14 +137,14 @@ class Kernels(TorchDispatchMode):
                 raise RuntimeError(f"Expected all tensors to be on the same device in {name}.")
 
 
-def _synchronizes(func, name, args):
+def _synchronizes(func: Any, name: str, args: Any) -> bool:
     if name == "copy_":
         return not isinstance(args[0], Simulated)
     masked = name in INDEXING and any(index is not None and index.dtype == torch.bool for index in args[1])
     return name in WAITING or masked or func is aten.repeat_interleave.Tensor
 
 
-def _blocks_on_upload(name, args, kwargs):
+def _blocks_on_upload(name: str, args: Any, kwargs: Any) -> bool:
     """Copies from the host wait unless they ask not to. So do host indices, and a number that is put by index."""
     if name == "_to_copy":
         return not isinstance(args[0], Simulated) and not kwargs.get("non_blocking")
@@ -146,7 +159,7 @@ def _blocks_on_upload(name, args, kwargs):
 class Conversions(TorchFunctionMode):
     """Handles the calls that build or read tensors below the dispatcher."""
 
-    def __torch_function__(self, func, types, args=(), kwargs=None):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = dict(kwargs or {})
         if (
             func in (torch.tensor, torch.as_tensor)
@@ -170,7 +183,7 @@ class Conversions(TorchFunctionMode):
 
 
 @contextmanager
-def simulation(watch=None):
+def simulation(watch: Watch | None = None) -> Iterator[Kernels]:
     """Make `DEVICE` usable. The value counts `waits` so far, and the `memory` in use with its `peak`, in bytes."""
     with Conversions(), Kernels(watch) as kernels:
         yield kernels

@@ -13,10 +13,11 @@ from basso_torch.models.local_geometry import least_known, reshaped, unspanned_d
 from basso_torch.models.local_gp import JITTER, LocalGP
 from basso_torch.models.local_step import Known, Region, Step, minimize_constrained, minimize_mean
 from basso_torch.state.arrays import Array, Stateful, between, to_host_together
-from basso_torch.state.runs import Runs
+from basso_torch.state.merit import ROUNDING
+from basso_torch.strategies.zoom.batching import MAX_WIDTH
 from basso_torch.strategies.zoom.cohort import Cohort
-from basso_torch.strategies.zoom.context import MAX_WIDTH, ROUNDING, Context
-from basso_torch.strategies.zoom.neighbourhood import Neighbourhood, Neighbours, model_size
+from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.local.neighbourhood import Neighbourhood, Neighbours, model_size
 
 # Lengths in trust radii.
 FARTHEST = 300.0  # Points beyond only strain the model.
@@ -50,10 +51,10 @@ class Feed:
 
 
 class TrustRegion(Stateful):
-    def __init__(self, state: Runs, context: Context, size: int, sees_copies: bool = False) -> None:
-        space, runs = state.space, state.space.runs
-        self._state, self._context, self._size = state, context, size
-        self.points = Neighbourhood(state, size, sees_copies)
+    def __init__(self, context: Context, size: int, sees_copies: bool = False) -> None:
+        space, runs = context.space, context.space.runs
+        self._state, self._context, self._merit, self._size = context.runs, context, context.merit, size
+        self.points = Neighbourhood(context.runs, size, sees_copies)
         self.live = np.full(runs, size, np.int64)  # The coordinates that are in use; the others pad.
         self.frame = space.zeros(size, size)  # The metric times the trust radius.
         self.growth, self.radius = np.ones(runs), np.ones(runs)  # What the frame is still to grow by, and its size.
@@ -75,17 +76,12 @@ class TrustRegion(Stateful):
         self.failures[runs] = self.idle[runs] = self.multipliers[runs] = self.errors[runs] = 0
         self.points.forget(runs)
 
-    def rescale(self, cohort: Cohort, lengths: Tensor) -> None:
-        """Start the metric again from `lengths` (runs, k) along the coordinates, at the same volume."""
-        volume = torch.linalg.slogdet(self.frame[cohort.index]).logabsdet[:, None] / self._size
-        self.frame[cohort.index] = torch.diag_embed((lengths * volume.exp()).clamp_max_(1))
-
     def converged(self, runs: Array) -> Array:
         return (self.radius[runs] * self.growth[runs] < SMALLEST) | (self.idle[runs] > PATIENCE * (self.live[runs] + 3))
 
     def count(self, runs: Array) -> Array:
         """Return how many points a step proposes. Beyond half a model's points, they would crowd each other out."""
-        width = self._context.width[runs]
+        width = self._context.batching.width[runs]
         wanted = -(-np.minimum(1 + self.steps[runs] // FREE_STEPS, 2 * self._size) // width) * width
         return np.minimum(wanted, np.maximum(model_size(self.live[runs]) // 2, 16))
 
@@ -106,7 +102,7 @@ class TrustRegion(Stateful):
         if not ready.all():
             # The design goes in parts, each from the best point so far.
             part = between(live + 1 - near.present, 1, np.maximum(live // 4, 1))
-            count = np.where(ready, count, np.maximum(part, np.minimum(self._context.width[runs], count)))
+            count = np.where(ready, count, np.maximum(part, np.minimum(self._context.batching.width[runs], count)))
             design = self._design(cohort, region, near, int(count.max()))
             z = torch.where(cohort.column(ready)[..., None], _padded(z, count.max()), design)
             self.kind[runs[~ready]] = DESIGN
@@ -114,7 +110,7 @@ class TrustRegion(Stateful):
 
     def learn(self, runs: Array, rows: Array, values: Array) -> None:
         """Resize the region by the step ratio: the reduction that came over the one that was predicted."""
-        centre, kind, length = self._context.value(runs, self.centre_row[runs]), self.kind[runs], self.length[runs]
+        centre, kind, length = self._merit(runs, self.centre_row[runs]), self.kind[runs], self.length[runs]
         reduction, count = centre - values[:, 0], (~np.isnan(values)).sum(1)
         judged, good = (kind == STEP) & ~np.isnan(reduction), reduction > GOOD_RATIO * self.predicted[runs]
         after_gain = between(GROW * length, np.where(good, 1 / GROW, SHRINK), np.where(good, GROW, 1.0))
@@ -214,13 +210,13 @@ class TrustRegion(Stateful):
         if "multipliers" in read:
             self.expected[runs] = read["expected"]
             self.multipliers[runs[fitted]] = np.nan_to_num(read["multipliers"][fitted], posinf=0.0)
-            self._context.reweigh(runs[fitted], read["multipliers"][fitted])
+            self._merit.follow(runs[fitted], read["multipliers"][fitted])
 
     def _step(self, cohort: Cohort, model: LocalGP, region: Region, units: Tensor, feed: Feed) -> Step:
         def solve(region: Region) -> Step:
             if not self._state.space.constrained:
                 return minimize_mean(model, region)
-            hosted = self.errors, self._context.weights[:, :-1], self.multipliers
+            hosted = self.errors, self._merit.weights[:, :-1], self.multipliers
             errors, weights, multipliers = (cohort.tensor(array[cohort.runs]) for array in hosted)
             margins, exchange = (MARGIN * errors / units[:, 1:]).clamp_max_(WIDEST_MARGIN), units[:, 1:] / units[:, :1]
             return minimize_constrained(model, region, margins, weights * exchange, multipliers * exchange, feed.known)

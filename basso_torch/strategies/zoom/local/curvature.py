@@ -9,36 +9,31 @@ import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Stateful, to_host
-from basso_torch.state.runs import Runs
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
-from basso_torch.strategies.zoom.moves.move import TINY
+from basso_torch.strategies.zoom.vectors import TINY
 
-MEMORY, MOST_NUMBERS = 100, 40_000  # Pairs of L-BFGS, and their entries. A steep valley takes about 3 d pairs.
+PAIRS, MOST_NUMBERS = 100, 40_000  # Pairs of L-BFGS, and their entries. A steep valley takes about 3 d pairs.
 FADE = 0.8  # Of what earlier pairs say about the scales.
-FLOOR = 1e-3  # Of the mean square, so that a side that has not moved gets no extreme scale.
-# By how much each kind of scales must beat none: measured, none, and fitted at half and at full strength.
-MARGINS = (1.0, 0.0, 0.1, 0.2)
-# A step's curvature, over what those of the sides add up to. Below the first it runs along an oblique valley. Above
-# the second the sides share one stiff direction, and their curvatures measure only that.
-OBLIQUE, COUPLED = 0.3, 6.0
+FLOOR = 1e-3  # Of the mean square, so that an axis that has not moved gets no extreme scale.
+MARGINS = (0.0, 0.1, 0.2)  # By how much scales must beat none: when fitted at half and at full strength.
 
 
 class Curvature(Stateful):
-    def __init__(self, state: Runs, context: Context) -> None:
-        space, runs = state.space, state.space.runs
-        self._memory = min(MEMORY, max(MOST_NUMBERS // context.dim, 10))
+    def __init__(self, context: Context) -> None:
+        space, runs = context.space, context.space.runs
+        self._memory = min(PAIRS, max(MOST_NUMBERS // context.dim, 10))
         self._context, self._margins = context, space.tensor(np.array(MARGINS))
-        self._strengths = space.tensor(np.array([[0.0], [0.0], [0.25], [0.5]]))
+        self._strengths = space.tensor(np.array([[0.0], [0.25], [0.5]]))
         self.pairs, self.remembered = space.zeros(self._memory, 2, context.dim), np.zeros(runs, np.int64)  # A ring.
         self.squares = space.zeros(2, context.dim)  # Fading sums over pairs, each of length 1.
         self.misfits = space.zeros(len(MARGINS))
-        self.greatest = np.zeros(runs)  # Along any step.
-        self.oblique, self.coupled = np.zeros(runs, bool), np.zeros(runs, bool)
+        self.greatest, self.least = np.zeros(runs), np.zeros(runs)  # Along any step.
 
     def reset(self, cohort: Cohort) -> None:
         runs = cohort.runs
-        self.remembered[runs] = self.greatest[runs] = self.oblique[runs] = self.coupled[runs] = 0
+        self.remembered[runs] = self.greatest[runs] = 0
+        self.least[runs] = np.inf
         cohort.fill(self.squares, 0.0)
         cohort.fill(self.misfits, 0.0)
 
@@ -46,17 +41,14 @@ class Curvature(Stateful):
         """Remember `pair` where it is convex, and return the scales for the next step."""
         runs, context, squares = cohort.runs, self._context, pair.square()
         lengths = squares.sum(-1)
-        rest = torch.stack([pair[:, 0] * pair[:, 1], squares[:, 0] * context.curvature[cohort.index]], 1).sum(-1)
-        step, change, along, by_sides = to_host(torch.cat([lengths, rest], 1)).T
+        step, change, along = to_host(torch.cat([lengths, pair.prod(1).sum(-1, keepdim=True)], 1)).T
         convex = along > 1e-8 * np.sqrt(step * change)
         # Every run writes to its next place, but only a convex pair moves on from it.
         place = runs * self._memory + self.remembered[runs] % self._memory
         self.pairs.flatten(0, 1).index_copy_(0, cohort.tensor(place), pair)
         self.remembered[runs] += convex
         self.greatest[runs] = np.maximum(self.greatest[runs], np.where(convex, change / along, 0.0))
-        ratio = np.where(convex, along / (2 * by_sides), 1.0)
-        self.coupled[runs] |= (ratio > COUPLED) & context.uneven[runs]
-        self.oblique[runs] |= (ratio < OBLIQUE) | self.coupled[runs]
+        self.least[runs] = np.minimum(self.least[runs], np.where(convex, along / step, np.inf))
         if not context.settings.side_scales:
             return torch.ones_like(pair[:, 0])
         squares *= cohort.column(convex)[..., None] / lengths[..., None]
@@ -84,19 +76,12 @@ class Curvature(Stateful):
     def _scales(self, cohort: Cohort, squares: Tensor) -> Tensor:
         """Return the kind of scales in which recent pairs were most nearly parallel, before they were fitted to."""
         index = cohort.index
-        # Measured curvatures scatter even where all sides are alike, so their logarithms are shrunk toward their
-        # mean, and all the way unless they differ by more than a factor of e.
-        logs, variance = cohort.log_curvatures()
-        measured = logs.mul_(variance.reciprocal_().sub_(1).clamp_max_(0))
         sums = torch.stack([self.squares[index], squares.add(self.squares[index], alpha=FADE)])
         self.squares[index] = sums[1]
         sums = sums.add(sums.mean(-1, keepdim=True), alpha=FLOOR).add_(TINY).log_()
         kinds = (sums[:, :, :1] - sums[:, :, 1:]) * self._strengths
-        kinds[:, :, 0] = measured
         before, after = kinds.exp_()
         misfit = ((squares[:, :1] / before).sum(-1) * (squares[:, 1:] * before).sum(-1)).add_(TINY).log_()
-        misfits = self.misfits[index] = (misfit - misfit[:, 1:2]).add_(self.misfits[index], alpha=FADE)
+        misfits = self.misfits[index] = (misfit - misfit[:, :1]).add_(self.misfits[index], alpha=FADE)
         best = (misfits + self._margins).argmin(1)
-        if (coupled := self.coupled[cohort.runs]).any():
-            best.masked_fill_(cohort.tensor(coupled), 1)
         return after.take_along_dim(best[:, None, None], 1)[:, 0]

@@ -1,6 +1,4 @@
-"""The wide move under noise: a small Newton step along each mirrored pair of probes, as in SPSA (Spall 1992)."""
-
-from collections.abc import Sequence
+"""The wide step under noise: a small Newton step along each mirrored pair of probes, as in SPSA (Spall 1992)."""
 
 import numpy as np
 import torch
@@ -9,43 +7,40 @@ from torch import Tensor
 from basso_torch.models.local_step import eigen
 from basso_torch.models.programming import solve_program
 from basso_torch.state.arrays import Array, between, to_host
-from basso_torch.state.runs import Runs
-from basso_torch.state.space import Space
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.design import Design
-from basso_torch.strategies.zoom.moves.move import DONE, TINY, Move
-from basso_torch.strategies.zoom.noise import INSIDE, MEMORY, METRIC_DIM, REGRESSION_DIM, REPLICATES, NoisyMove, blend
+from basso_torch.strategies.zoom.noise.mirrored import INSIDE, MEMORY, METRIC_DIM, REPLICATES, Mirrored, blend
+from basso_torch.strategies.zoom.planner import DONE
+from basso_torch.strategies.zoom.vectors import TINY
 
 FIRST_GAIN, MOST_GAIN = 0.5, 3.0  # As a share of Newton's step on a round bowl.
 PAIRS = 24  # The most in a round.
 METRIC_RATE = 0.15  # Times the probes' signal-to-noise ratio.
 
 
-class Averaging(NoisyMove):
-    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
-        super().__init__(state, context, earlier)
-        space, dim = state.space, context.dim
+class Averaging(Mirrored):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        space, dim = context.space, context.dim
         self.blur = np.zeros(space.runs)  # The variance of a half difference, over the squared rise.
-        self.design, self.gain, self.passed = Design(state, dim), np.ones(space.runs), np.zeros(space.runs)
+        self.design, self.gain, self.passed = Design(context.runs, dim), np.ones(space.runs), np.zeros(space.runs)
         self.path, self.last_path = space.zeros(dim), space.zeros(dim)  # The steps of this pass and of the last.
         self.jacobian = space.zeros(space.constraints, dim)
-
-    @classmethod
-    def applies(cls, space: Space, context: Context) -> bool:
-        return space.noisy and context.dim > REGRESSION_DIM * context.settings.models
 
     def reset(self, cohort: Cohort) -> None:
         super().reset(cohort)
         self.gain[cohort.runs] = FIRST_GAIN
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, centre, dim = cohort.runs, self.centre[cohort.index], self._context.dim
-        pairs, radius = self.pairs(runs, min(dim, PAIRS)), cohort.column(self.radius[runs])
+        runs, centre, dim, focus = cohort.runs, self.centre[cohort.index], self._context.dim, self._context.focus
+        pairs, radius = self.pairs(runs, np.minimum(focus.size(runs), PAIRS)), cohort.column(self.radius[runs])
         if dim <= METRIC_DIM:
             steps = cohort.orthogonal(int(pairs.max()), dim) @ self.frame(cohort).mT
         else:
-            steps = torch.where(self.design.take(cohort, pairs), radius[..., None], -radius[..., None])
+            steps = torch.where(self.design.take(runs, cohort.index, pairs), radius[..., None], -radius[..., None])
+            if focus.found[runs].any():
+                steps *= cohort.tensor(focus.searched(runs))[:, None]
         # A pair must stay mirrored, so near a bound it is narrower and, at last, moved inward.
         room = torch.minimum(centre, 1 - centre).maximum(radius / 8.0).maximum(cohort.grain()).clamp_max_(0.5)
         steps = steps.clamp_(-room[:, None], room[:, None])
@@ -54,7 +49,7 @@ class Averaging(NoisyMove):
         return torch.cat([points[:, REPLICATES : REPLICATES + 1], points], 1), count + 1  # One probe is replicated too.
 
     def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
-        runs, index, dim = cohort.runs, cohort.index, self._context.dim
+        runs, index, dim = cohort.runs, cohort.index, self._context.focus.size(cohort.runs)
         scores = self._state.ledger.score[runs[:, None], rows[:, [0, 1 + REPLICATES]]]
         rows, values, radius = rows[:, 1:], values[:, 1:], self.radius[runs]
         share = (~np.isnan(values[:, REPLICATES:])).sum(1) / (2 * dim)
@@ -65,7 +60,7 @@ class Averaging(NoisyMove):
         clarity = np.nan_to_num(1 / (dim * self.blur[runs]))
 
         halves = (outputs[:, ::2] - outputs[:, 1::2]) / 2
-        failed = np.isinf(values[:, REPLICATES:]) * (rise[:, None] / (4 * dim**0.5))
+        failed = np.isinf(values[:, REPLICATES:]) * (rise / (4 * dim**0.5))[:, None]
         halves[..., 0] = np.where(np.isnan(halves[..., 0]), failed[:, ::2] - failed[:, 1::2], halves[..., 0])
         unit = cohort.unit(rows[:, REPLICATES:])
         steps, centre = (unit[:, ::2] - unit[:, 1::2]).div_(2), self.centre[index]
@@ -76,7 +71,7 @@ class Averaging(NoisyMove):
         moved = centre[:, None].baddbmm(cohort.tensor(lengths[:, None]), steps)[:, 0].clamp_(0, 1)
         if self._state.space.constraints:
             moved = self._inside(cohort, moved, steps, halves[..., 1:])
-        if 1 < dim <= METRIC_DIM:
+        if 1 < self._context.dim <= METRIC_DIM:
             self._even_out(cohort, steps, (outputs[:, ::2, 0] + outputs[:, 1::2, 0]) / (2 * rise[:, None]), clarity)
         self._adapt(cohort, moved - centre, share)
         self.advance(cohort, rows, values, moved)

@@ -1,6 +1,6 @@
 """Under noise: replicates of the recommendation, taken after it was chosen, so that their mean is no lucky draw."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -10,12 +10,12 @@ from torch import Tensor
 from basso_torch.models.local_gp import LocalGP
 from basso_torch.state.arrays import Array, between, to_host
 from basso_torch.state.ledger import TOLD
-from basso_torch.state.runs import Runs
-from basso_torch.state.space import Space
 from basso_torch.strategies.protocols import Recommendation
 from basso_torch.strategies.zoom.cohort import Cohort
-from basso_torch.strategies.zoom.context import FEWEST_REPLICATES, MOST_REPLICATES, Context
-from basso_torch.strategies.zoom.moves.move import DONE, NOT_NOW, NOW, TINY, Move, Standing
+from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.noise.mirrored import FEWEST_REPLICATES, MOST_REPLICATES, room
+from basso_torch.strategies.zoom.planner import DONE, Duty
+from basso_torch.strategies.zoom.vectors import TINY
 
 INTERVAL = 12  # Replicates come again after this many times their number of evaluations.
 KEPT = 4  # Earlier recommendations, of which one is preferred if it is clearly better,
@@ -24,36 +24,26 @@ _COVERED = 0.97725  # The normal distribution at two standard deviations.
 _MODELLED = 200  # Points from which a run without replicates is judged.
 
 
-class Replicates(Move):
-    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
-        super().__init__(state, context, earlier)
-        runs = state.space.runs
+class Replicates(Duty):
+    def __init__(self, context: Context, recommended: Callable[[Cohort], Tensor]) -> None:
+        super().__init__(context)
+        self._recommended = recommended
+        runs = context.space.runs
         self.first, self.count = np.zeros((runs, KEPT), np.int64), np.zeros((runs, KEPT), np.int64)  # Newest first.
 
-    @classmethod
-    def applies(cls, space: Space, context: Context) -> bool:
-        return space.noisy
-
-    def outlook(self, runs: Array, rate: Array, value: Array) -> Array:
-        return np.zeros_like(rate)
-
-    def claim(self, runs: Array, standing: Standing) -> Array:
-        size, number = self._state.ledger.size[runs], self._number(runs)
-        due = (size >= self.first[runs, 0] + (INTERVAL + 1) * number) & (self._context.room(runs) > 3 * number)
-        return np.where(
-            (due | (self._context.room(runs) <= 0)) & (standing.age > 0) & (self._context.record(runs) >= 0),
-            NOW,
-            NOT_NOW,
-        )
+    def due(self, runs: Array) -> Array:
+        size, number, left = self._state.ledger.size[runs], self._number(runs), room(self._context, runs)
+        regular = (size >= self.first[runs, 0] + (INTERVAL + 1) * number) & (left > 3 * number)
+        return (regular | (left <= 0)) & (self._context.batching.spent[runs] > 0)
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, context, size = cohort.runs, self._context, self._state.ledger.size[cohort.runs]
+        runs, size = cohort.runs, self._state.ledger.size[cohort.runs]
         left = self._state.budget[runs] - size
-        count = np.where(self._context.room(runs) <= 0, left.clip(1), self._number(runs)).astype(np.int64)
+        count = np.where(room(self._context, runs) <= 0, left.clip(1), self._number(runs)).astype(np.int64)
         self.first[runs], self.count[runs] = (
             np.column_stack([new, old[runs, :-1]]) for new, old in ((size, self.first), (count, self.count))
         )
-        return cohort.box.from_unit(context.favourite[cohort.index])[:, None].expand(-1, count.max(), -1), count
+        return self._recommended(cohort)[:, None].expand(-1, count.max(), -1), count
 
     def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
         return DONE

@@ -1,79 +1,75 @@
 """Where a search starts: the paper's step 1, on several drawn subregions at once. See docs/algorithm.md, "Restarts"."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from basso_torch.models.local_gp import LocalGP, squared_distances
 from basso_torch.state.arrays import Array, between, rank_in_run, to_host
-from basso_torch.state.runs import Runs
-from basso_torch.state.space import Space
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
-from basso_torch.strategies.zoom.moves.move import DONE, NOT_NOW, NOW, Move, Standing
+from basso_torch.strategies.zoom.planner import DONE, Duty
 
-MEMORY = 128  # Points that stand for the whole run: scouts, and where searches began and ended.
+KEPT = 128  # Points that stand for the whole run: scouts, and where searches began and ended.
 CANDIDATES = 16  # In each drawn subregion.
-MOST_SCOUTS = 16  # A restart sends a sweep of them, but no more: in many dimensions no scout says much about its basin.
+GUIDED_DIM = 64  # Up to so many variables, a Gaussian process picks among them.
+MOST_SCOUTS = 16  # A restart sends d + 4, but no more: in many dimensions no scout says much about its basin.
 
 
-class Scouts(Move):
-    sets_choices, ages_search = True, False
+class Scouts(Duty):
+    sets_choices = True
 
-    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
-        super().__init__(state, context, earlier)
-        runs = state.space.runs
-        self.rows, self.unused = np.full((runs, MEMORY), -1, np.int64), np.zeros((runs, MEMORY), bool)
-        self.cursor, self.last_record = np.zeros(runs, np.int64), np.full(runs, -1, np.int64)
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        runs = context.space.runs
+        self.rows, self.unused = np.full((runs, KEPT), -1, np.int64), np.zeros((runs, KEPT), bool)
+        self.cursor = np.zeros(runs, np.int64)
 
     @classmethod
-    def applies(cls, space: Space, context: Context) -> bool:
+    def applies(cls, context: Context) -> bool:
         return True
 
-    def reset(self, cohort: Cohort) -> None:
-        runs = cohort.runs
-        self._remember(runs, self.last_record[runs], unused=False)
+    def due(self, runs: Array) -> Array:
+        return self._iterate.row(runs) < 0
 
-    def outlook(self, runs: Array, rate: Array, value: Array) -> Array:
-        return np.zeros_like(rate)
-
-    def claim(self, runs: Array, standing: Standing) -> Array:
-        self.last_record[runs] = record = self._context.record(runs)
-        # If no other move can play, more scouts do no harm.
-        return np.where(record < 0, NOW, NOT_NOW / 2)
+    def remember_end(self, runs: Array, rows: Array) -> None:
+        self._remember(runs, rows, unused=False)
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
         state, runs, context = self._state, cohort.runs, self._context
-        settings, dim = context.settings, state.space.dim
-        count = context.filled(runs, min(context.sweep, MOST_SCOUTS)) if settings.scouts else context.width[runs]
-        run, guided = np.repeat(runs, count), settings.scouts and context.models_all
+        settings, dim = context.settings, context.space.dim
+        count = (
+            context.batching.filled(runs, min(context.gradient_cost, MOST_SCOUTS))
+            if settings.scouts
+            else context.batching.width[runs]
+        )
+        run, guided = (
+            np.repeat(runs, count),
+            settings.scouts and context.settings.models and 0 < context.dim <= GUIDED_DIM,
+        )
         subregion = state.draw_subregions(run) if settings.scouts else None
-        box = state.space.box[cohort.tensor(run)] if subregion is None else state.partition.box(run, subregion)
+        box = context.space.box[cohort.tensor(run)] if subregion is None else state.partition.box(run, subregion)
         drawn = box[:, None].from_unit(state.uniform(run, CANDIDATES if guided else 1, dim))
         points = drawn.new_zeros((len(runs), count.max(), *drawn.shape[1:])) + drawn[0]
         points[tuple(map(cohort.tensor, (np.arange(count.max()) < count[:, None]).nonzero()))] = drawn
         if (barren := state.ledger.best.row[runs] < 0).any():
             # With no value yet, the neighbourhood of the first point is as likely to work as the rest of the box.
             first = state.ledger.at(runs, np.zeros_like(runs))[:, None, None]
-            box = state.space.box[cohort.index][:, None, None]
+            box = context.space.box[cohort.index][:, None, None]
             pull = cohort.tensor(np.where(barren[:, None], 0.5 ** (np.arange(count.max()) % 6), 1.0))[..., None, None]
             points = box.from_unit(box.to_unit(first).lerp(box.to_unit(points), pull))
         return (self._most_promising(cohort, points) if guided else points[:, :, 0]), count
 
     def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
         runs, context = cohort.runs, self._context
-        fresh = self.reached[runs] >= 0 if self._state.space.noisy else np.isfinite(values).any(1)
+        fresh, row = np.isfinite(values).any(1), rows[np.arange(len(runs)), np.fmin(values, np.inf).argmin(1)]
         self.adopt(runs.repeat(rows.shape[1]), np.where(np.isfinite(values), rows, -1).ravel())
-        if context.settings.scouts and not self._state.space.noisy:
+        if context.space.noisy:
+            context.iterate.set(runs[fresh], row[fresh])
+        elif context.settings.scouts:
             fresh &= ~(rows == self._state.ledger.best.row[runs, None]).any(1)
-            place = self._most_isolated(cohort)
-            context.set_record(runs[fresh], self.rows[runs, place][fresh])
-        elif self._state.space.noisy:
-            context.set_record(runs, self.reached[runs])
-            context.favourite[cohort.index] = cohort.unit(self.reached[runs].clip(0))
-        self.unused[runs] &= self.rows[runs] != context.record(runs)[:, None]
+            context.iterate.set(runs[fresh], self.rows[runs, self._most_isolated(cohort)][fresh])
+        self.unused[runs] &= self.rows[runs] != context.iterate.row(runs)[:, None]
         return DONE
 
     def adopt(self, run: Array, rows: Array) -> None:
@@ -81,20 +77,20 @@ class Scouts(Move):
 
     def _remember(self, run: Array, rows: Array, unused: bool) -> None:
         run, rows = run[rows >= 0], rows[rows >= 0]
-        place = (self.cursor[run] + rank_in_run(run)) % MEMORY
+        place = (self.cursor[run] + rank_in_run(run)) % KEPT
         self.rows[run, place], self.unused[run, place] = rows, unused
         self.cursor += np.bincount(run, minlength=len(self.cursor))
 
     def _known(self, cohort: Cohort) -> tuple[Tensor, Array]:
         """Return the remembered points in the unit cube, (runs, n, d), and their values, with inf for padding."""
         runs, box = cohort.runs, self._state.space.box[cohort.index][:, None]
-        rows = self.rows[runs, : between(self.cursor[runs].max(), 1, MEMORY)]
+        rows = self.rows[runs, : between(self.cursor[runs].max(), 1, KEPT)]
         unit = box.to_unit(self._state.ledger.at(runs[:, None], rows.clip(0)))
-        return self._unordered(unit), self._context.value(runs, rows)
+        return self._unordered(unit), self._merit(runs, rows)
 
     def _unordered(self, unit: Tensor) -> Tensor:
         """Replace each choice by a coordinate for each option, so that all options are equally far apart."""
-        if not len(choices := self._context.choices):
+        if not len(choices := self._context.window.choices):
             return unit
         box, tensor = self._state.space.box, self._state.space.tensor
         options = to_host(box.high[0])[choices].astype(np.int64) + 1
@@ -102,7 +98,7 @@ class Scouts(Move):
         chosen = (unit[..., tensor(np.repeat(choices, options))] - tensor(centres)).abs() < tensor(
             np.repeat(0.5 / options, options)
         )
-        return torch.cat([self._context.ordered(unit), chosen / 2], -1)
+        return torch.cat([self._context.window.ordered(unit), chosen / 2], -1)
 
     def _most_promising(self, cohort: Cohort, candidates: Tensor) -> Tensor:
         """Pick the candidate (runs, q, candidates, d) of each subregion that has the highest expected improvement."""

@@ -1,16 +1,13 @@
-"""What the moves under noise share: mirrored probes, and the average of their centres (docs/algorithm.md, "Noise")."""
-
-from collections.abc import Sequence
+"""What the steps under noise share: mirrored probes, and the average of their centres (docs/algorithm.md, "Noise")."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, between
-from basso_torch.state.runs import Runs
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
-from basso_torch.strategies.zoom.moves.move import Move, Standing
+from basso_torch.strategies.zoom.planner import Planner
 
 SIGNAL = 5.0  # Times (d² / n)^(1/3): how many noise levels the probes should rise above the centre.
 RADII = (1e-9, 0.25)
@@ -21,42 +18,50 @@ LONGEST = 0.3  # The metric stretches no probe beyond this share of the box.
 MEMORY = 5  # Rounds over which the noise level is averaged.
 INSIDE = 0.003  # Aim inside the constraints by this share of their variation, or by half their noise.
 REPLICATES = 2  # Of the centre in each round, for the noise level.
+FEWEST_REPLICATES, MOST_REPLICATES = 5, 32  # Of a recommendation: for a standard error, and for one hardly in doubt.
 
 
-class NoisyMove(Move):
+def room(context: Context, runs: Array) -> Array:
+    """Count the evaluations left before the last ones, which replicate the recommendation."""
+    budget = np.minimum(context.runs.budget[runs], 1e15)
+    last = np.minimum(between(budget // 50, FEWEST_REPLICATES, MOST_REPLICATES), budget // 4)
+    return np.minimum(budget - context.runs.ledger.size[runs] - last - context.batching.width[runs] - 2, 1e9)
+
+
+class Mirrored(Planner):
     """Keeps its probes wide enough for the signal to show, and recommends the average of its centres."""
 
-    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
-        super().__init__(state, context, earlier)
-        runs = state.space.runs
-        self.centre = state.space.zeros(context.dim)
-        self.metric = state.space.zeros(*[context.dim * (context.dim <= METRIC_DIM)] * 2)
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        runs = context.space.runs
+        self.centre = context.space.zeros(context.dim)
+        # The point to recommend, in the unit cube, and whether a feasible one has been seen.
+        self.favourite, self.favoured = context.space.zeros(context.dim), np.zeros(runs, bool)
+        self.metric = context.space.zeros(*[context.dim * (context.dim <= METRIC_DIM)] * 2)
         self.radius, self.rise, self.variance, self.rounds = (np.zeros(runs) for _ in range(4))
-        self.limits = np.zeros((runs, state.space.constraints))  # The constraints at the centre,
-        self.scatter = np.zeros((runs, state.space.constraints))  # and the variances of their noise.
+        self.limits = np.zeros((runs, context.space.constraints))  # The constraints at the centre,
+        self.scatter = np.zeros((runs, context.space.constraints))  # and the variances of their noise.
 
     def reset(self, cohort: Cohort) -> None:
         runs = cohort.runs
-        self.radius[runs], self.rounds[runs] = self._context.radius[runs], 0
+        self.radius[runs], self.rounds[runs] = self._iterate.radius[runs], 0
         self.metric[cohort.index] = torch.eye(self.metric.shape[1], dtype=torch.float64, device=self.metric.device)
 
-    def claim(self, runs: Array, standing: Standing) -> Array:
-        return np.ones(len(runs))
-
-    def outlook(self, runs: Array, rate: Array, value: Array) -> Array:
-        return np.zeros_like(rate)
-
-    def start(self, cohort: Cohort, standing: Standing) -> None:
-        super().start(cohort, standing)
+    def start(self, cohort: Cohort) -> None:
         if (new := self.rounds[cohort.runs] == 0).any():
             part = cohort.only(new)
-            self._context.favourite[part.index] = self.centre[part.index] = part.unit(self._context.record(part.runs))
+            self.favourite[part.index] = self.centre[part.index] = part.unit(self._iterate.row(part.runs))
 
-    def pairs(self, runs: Array, usual: int) -> Array:
+    def recommended(self, cohort: Cohort) -> Tensor:
+        """Return the ordered variables, (runs, dim), of the point to recommend."""
+        begun, row = cohort.column(self.rounds[cohort.runs] > 0), self._iterate.row(cohort.runs)
+        return torch.where(begun, cohort.box.from_unit(self.favourite[cohort.index]), cohort.point(row))
+
+    def pairs(self, runs: Array, usual: Array | int) -> Array:
         """Return how many mirrored pairs a round takes, to fill the caller's batches and leave room at the end."""
-        width = self._context.width[runs]
+        width = self._context.batching.width[runs]
         filled = (-(-(2 * usual + REPLICATES) // width) * width - REPLICATES) // 2
-        return between(np.minimum(filled, self._context.room(runs) // 2 + 1), 1, 256).astype(np.int64)
+        return between(np.minimum(filled, room(self._context, runs) // 2 + 1), 1, 256).astype(np.int64)
 
     def frame(self, cohort: Cohort) -> Tensor:
         """Return the map, (runs, d, d), from unit vectors to the probes' steps."""
@@ -83,9 +88,7 @@ class NoisyMove(Move):
     def observe(self, cohort: Cohort, rows: Array, values: Array, pace: Array) -> Array:
         """Update the noise level and the radius, by `pace` of a full change. Return the outputs (runs, q, 1 + m)."""
         runs, ledger, context = cohort.runs, self._state.ledger, self._context
-        outputs = np.concatenate(
-            [ledger.score[runs[:, None], rows][..., None], ledger.constraints[runs[:, None], rows]], -1
-        )
+        outputs = ledger.outputs(runs[:, None], rows)
         outputs = np.where(np.isfinite(values)[..., None], outputs, np.nan)
         centre, new = _mean(outputs[:, :REPLICATES]), np.maximum(1 / (self.rounds[runs] + 1), 1 / MEMORY)
         variances = np.square(outputs[:, 0] - outputs[:, 1]) / 2
@@ -97,7 +100,7 @@ class NoisyMove(Move):
         self.rise[runs] = blend(
             self.rise[runs], np.maximum(_mean(rises), 0.5 * _mean(np.abs(rises))), np.maximum(new, 2 / MEMORY)
         )
-        wanted = SIGNAL * (context.dim**2 / ledger.told[runs]) ** (1 / 3) * np.sqrt(self.variance[runs])
+        wanted = SIGNAL * (context.focus.size(runs) ** 2 / ledger.told[runs]) ** (1 / 3) * np.sqrt(self.variance[runs])
         # The rise goes with the square of the radius, and a round goes half the way. Failures call for a smaller one.
         ratio = np.where(np.isinf(values).sum(1) > np.isfinite(values).sum(1), 0.0, wanted / self.rise[runs])
         factor = between(np.nan_to_num(ratio, nan=np.inf), 0.3, 2.0) ** (pace / 4)
@@ -107,22 +110,22 @@ class NoisyMove(Move):
         return outputs
 
     def advance(self, cohort: Cohort, rows: Array, values: Array, centre: Tensor) -> None:
-        """Go to `centre` (runs, d), or back to the record from a centre that failed."""
+        """Go to `centre` (runs, d), or back to the iterate from a centre that failed."""
         runs, index, context, ledger = cohort.runs, cohort.index, self._context, self._state.ledger
         works = np.isfinite(values[:, :REPLICATES]).sum(1) > 0
         holds = (self.limits[runs] <= self._state.space.tolerance).all(1) & (
             ledger.breach[runs, rows[:, 0]] <= self._state.space.tolerance
         )
-        context.set_record(runs[works], rows[works, np.isfinite(values[works, :REPLICATES]).argmax(1)])
+        context.iterate.set(runs[works], rows[works, np.isfinite(values[works, :REPLICATES]).argmax(1)])
         weight = np.minimum((RECENCY + 1) / (self.rounds[runs] + RECENCY), 1.0) * works
         # An average is feasible only if its parts are, so under constraints it takes centres that were seen to be.
         if self._state.space.constrained:
-            weight = np.where(context.favoured[runs], weight * holds, works)
-            context.favoured[runs] |= holds & works
+            weight = np.where(self.favoured[runs], weight * holds, works)
+            self.favoured[runs] |= holds & works
         fresh = self.centre[index] if self._state.space.constrained else centre
-        context.favourite[index] = context.favourite[index].lerp(fresh, cohort.column(weight.astype(float)))
+        self.favourite[index] = self.favourite[index].lerp(fresh, cohort.column(weight.astype(float)))
         if not works.all():
-            centre = torch.where(cohort.column(works), centre, cohort.unit(context.record(runs)))
+            centre = torch.where(cohort.column(works), centre, cohort.unit(context.iterate.row(runs)))
         self.centre[index] = centre if self._state.space.known is None else cohort.known_constraints(centre)[0]
 
 

@@ -4,59 +4,52 @@ They are those of a randomly turned box, so they are orthogonal in the metric. T
 active CMA-ES, numbered as in Hansen's tutorial (2016), and each restart doubles the population (Auger and Hansen 2005).
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, between, to_host, widened_tensor
-from basso_torch.state.runs import Runs
-from basso_torch.state.space import Space
+from basso_torch.state.merit import ROUNDING
 from basso_torch.strategies.zoom.cohort import Cohort
-from basso_torch.strategies.zoom.context import FIRST_RADIUS, ROUNDING, Context
-from basso_torch.strategies.zoom.moves.move import DONE, NOT_NOW, NOW, TINY, Move, Standing, root_mean_square
-from basso_torch.strategies.zoom.trust_region import SMALLEST
+from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.iterate import FIRST_RADIUS
+from basso_torch.strategies.zoom.local.trust_region import SMALLEST
+from basso_torch.strategies.zoom.planner import DONE, Duty
+from basso_torch.strategies.zoom.vectors import TINY, root_mean_square
 
 MOST_VARIABLES = 64  # A covariance has d² entries to learn, which larger problems never have the evaluations for.
 FIRST_TURN = (250, 10)  # It starts after the larger of these times d and d² evaluations.
 SHARE = 0.8  # Of the evaluations from then on.
-FIRST_POPULATION, MOST_POPULATION = 2, 512  # The first is in sweeps.
+FIRST_POPULATION, MOST_POPULATION = 2, 512  # The first is in gradients.
 HOPELESS = 1e-2  # A descent ends when its values vary by less than this share of its deficit.
 
 
-class Covariance(Move):
+class Covariance(Duty):
     """Keeps a path of its own through all searches, and hands a point over only if that is the new incumbent."""
 
-    ages_search = False
-
-    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
-        super().__init__(state, context, earlier)
-        space, runs, dim = state.space, state.space.runs, context.dim
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        space, runs, dim = context.space, context.space.runs, context.dim
         self._first_turn = dim * max(FIRST_TURN[0], FIRST_TURN[1] * dim)
         self.mean, self.path, self.step_path = (space.zeros(dim) for _ in range(3))
         self.factor, self.radius = space.zeros(dim, dim), space.zeros(1)  # The covariance is factor @ factor.mT.
         self.steps = space.zeros(0, dim)  # Of the generation that is out, in radii.
-        self.population, self.generation, self.spent, self.record = (np.zeros(runs, np.int64) for _ in range(4))
+        self.population, self.generation, self.spent, self.iterate_row = (np.zeros(runs, np.int64) for _ in range(4))
         self.lowest, self.idle = np.zeros(runs), np.zeros(runs, np.int64)  # The best median, and generations since.
 
     @classmethod
-    def applies(cls, space: Space, context: Context) -> bool:
-        return context.settings.covariance and 1 < context.dim <= MOST_VARIABLES and not space.noisy
+    def applies(cls, context: Context) -> bool:
+        return context.settings.covariance and 1 < context.dim <= MOST_VARIABLES
 
-    def outlook(self, runs: Array, rate: Array, value: Array) -> Array:
-        return np.zeros_like(rate)
+    def due(self, runs: Array) -> Array:
+        return (self._context.batching.spent[runs] - self._first_turn) * SHARE > self.spent[runs]
 
-    def claim(self, runs: Array, standing: Standing) -> Array:
-        due = (self._context.spent[runs] - self._first_turn) * SHARE > self.spent[runs]
-        return np.where(due, NOW, NOT_NOW)
-
-    def start(self, cohort: Cohort, standing: Standing) -> None:
+    def start(self, cohort: Cohort) -> None:
         runs, context = cohort.runs, self._context
-        self.record[runs] = self.reached[runs] = context.record(runs)
+        self.iterate_row[runs] = context.iterate.row(runs)
         if (new := self.generation[runs] == 0).any():
             part, runs = cohort.only(new), runs[new]
-            first = FIRST_POPULATION * max(context.sweep, context.beat)
+            first = FIRST_POPULATION * max(context.gradient_cost, context.batching.beat)
             self.population[runs] = between(2 * self.population[runs], first, MOST_POPULATION)
             incumbent = part.unit(self._state.ledger.best.row[runs]).clamp_(0, 1)
             self.mean[part.index] = incumbent.lerp_(self._state.uniform(runs, context.dim), 0.5)
@@ -67,7 +60,7 @@ class Covariance(Move):
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
         runs, index, dim = cohort.runs, cohort.index, self._context.dim
-        count = self._context.filled(runs, self.population[runs])
+        count = self._context.batching.filled(runs, self.population[runs])
         corners = cohort.orthogonal(int(count.max()), dim)
         steps = corners @ (self.factor[index].mT * dim**0.5)
         if steps.shape[1] > self.steps.shape[1]:
@@ -86,13 +79,13 @@ class Covariance(Move):
         best, median = ordered[:, 0], ordered[np.arange(len(runs)), known // 2]
         self.idle[runs] = np.where(median < self.lowest[runs], 0, self.idle[runs] + 1)
         self.lowest[runs] = np.fmin(self.lowest[runs], median)
-        deficit = best - context.value(runs, ledger.best.row[runs])
+        deficit = best - context.merit(runs, ledger.best.row[runs])
         settled = ~(median - best > np.maximum(HOPELESS * deficit, ROUNDING * np.abs(best)))
-        settled &= self.generation[runs] > context.sweep
+        settled &= self.generation[runs] > context.gradient_cost
         stagnant = self.idle[runs] > 30 + 30 * context.dim**1.5 / known.clip(1)
         self.generation[runs[settled | stagnant | ~(size > SMALLEST)]] = 0
-        kept = ~(rows == ledger.best.row[runs, None]).any(1) & (rows == context.record(runs)[:, None]).any(1)
-        context.set_record(runs[kept], self.record[runs[kept]])
+        kept = ~(rows == ledger.best.row[runs, None]).any(1) & (rows == context.iterate.row(runs)[:, None]).any(1)
+        context.iterate.set(runs[kept], self.iterate_row[runs[kept]])
         return DONE
 
     def _update(self, cohort: Cohort, values: Array) -> Array:

@@ -5,10 +5,9 @@ import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, Stateful, between
-from basso_torch.state.runs import Runs
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
-from basso_torch.strategies.zoom.moves.move import one_side_changed
+from basso_torch.strategies.zoom.vectors import along_axes
 
 WIDENINGS = (1.0, 30.0, 1e3, 3e4)  # A failed step may mean noise, so the next differences are wider, in turn.
 RESOLUTION = 100.0  # Differences also widen until they change the value by this many of its last digits.
@@ -17,9 +16,9 @@ BALANCE = 4.0  # Twice the textbook width, since rounding errors add up to more 
 
 
 class Differences(Stateful):
-    def __init__(self, state: Runs, context: Context) -> None:
-        space = state.space
-        self.count, self._sides = len(context.smooth_sides), space.tensor(context.smooth_sides)
+    def __init__(self, context: Context) -> None:
+        space = context.space
+        self.count, self._axes = len(context.window.smooth), space.tensor(context.window.smooth)
         epsilon = torch.finfo(space.box.low.dtype).eps
         self._least, self._narrowest = epsilon**0.5 * np.array(WIDENINGS), epsilon ** (2 / 3)
         self.width, self.failures = np.zeros(space.runs), np.zeros(space.runs, np.int64)
@@ -44,9 +43,9 @@ class Differences(Stateful):
         offset = torch.maximum(cohort.grain(differences=True), cohort.column(self.width[runs]))
         moved = box.from_unit(torch.where(centre + offset > 1, centre - offset, centre + offset))
         self.offset[cohort.index] = box.to_unit(moved) - centre
-        sides = self._sides.expand(len(runs), -1)
-        values = torch.cat([moved.gather(1, sides), point.gather(1, sides[:, :1])], 1)
-        return one_side_changed(point, torch.cat([sides, sides[:, :1]], 1), values)
+        axes = self._axes.expand(len(runs), -1)
+        values = torch.cat([moved.gather(1, axes), point.gather(1, axes[:, :1])], 1)
+        return along_axes(point, torch.cat([axes, axes[:, :1]], 1), values)
 
     def slopes(self, cohort: Cohort, probed: Array, at_centre: Array) -> Tensor:
         """Return (runs, outputs, d) from values (runs, outputs, probes) and (runs, outputs). The objective is first."""
@@ -55,9 +54,7 @@ class Differences(Stateful):
         blur = RESOLUTION * digit / np.abs(rises[:, 0]).mean(1)
         self.width[cohort.runs] *= np.sqrt(np.where(np.isfinite(blur), blur, 0.0))
         offset = self.offset[cohort.index][:, None]
-        slopes = offset.new_zeros((*rises.shape[:2], offset.shape[-1])).index_copy_(
-            2, self._sides, cohort.tensor(rises)
-        )
+        slopes = offset.new_zeros((*rises.shape[:2], offset.shape[-1])).index_copy_(2, self._axes, cohort.tensor(rises))
         return slopes.div_(offset).nan_to_num_(0.0, 0.0, 0.0)
 
 

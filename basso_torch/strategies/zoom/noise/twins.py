@@ -1,53 +1,49 @@
 """Noticing noise without asking for a point twice: twins differ only in their last digits."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Array
-from basso_torch.state.runs import Runs
-from basso_torch.state.space import Space
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
-from basso_torch.strategies.zoom.moves.move import DONE, NOT_NOW, NOW, Move, Standing
+from basso_torch.strategies.zoom.planner import DONE, Duty
 
 FIRST_CHECK, CHECK_GROWTH = 60, 8  # Checks come after so many evaluations, and then ever more rarely.
 EVIDENT = 1e-3  # Noise is evident if it is this share of how far typical values lie above the best.
 _FINEST = 1e-7  # The share of the first values' spread below which a difference may be mere rounding.
 
 
-class Twins(Move):
+class Twins(Duty):
     """Tries one twin of the incumbent. If its value differs, three more tell noise from a step or a slope."""
 
-    sets_choices, ages_search = True, False
+    sets_choices = True
 
-    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
-        super().__init__(state, context, earlier)
-        self.due = np.full(state.space.runs, FIRST_CHECK, np.int64)
-        self.original = np.zeros(state.space.runs, np.int64)
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.next_check = np.full(context.space.runs, FIRST_CHECK, np.int64)
+        self.noisy = np.zeros(context.space.runs, bool)
+        self.original = np.zeros(context.space.runs, np.int64)
 
     @classmethod
-    def applies(cls, space: Space, context: Context) -> bool:
+    def applies(cls, context: Context) -> bool:
         # In float32 a last digit is so large that a rugged objective could pass for noise.
-        continuous = context.box.integer is None or not context.box.integer.all()
-        return super().applies(space, context) and continuous and space.box.low.dtype == torch.float64
+        continuous = context.window.box.integer is None or not context.window.box.integer.all()
+        return super().applies(context) and continuous and context.space.box.low.dtype == torch.float64
 
-    def outlook(self, runs: Array, rate: Array, value: Array) -> Array:
-        return np.zeros_like(rate)
-
-    def claim(self, runs: Array, standing: Standing) -> Array:
+    def due(self, runs: Array) -> Array:
         # A caller who rounds would turn a twin into a repeat, and a wide one would wait a whole batch for it.
         state, context = self._state, self._context
-        due = (context.spent[runs] >= self.due[runs] * context.width[runs] ** 0.5) & (not state.rounds_points())
-        return np.where(due & ~context.texture.noisy[runs] & (state.ledger.best.row[runs] >= 0), NOW, NOT_NOW)
+        due = (context.batching.spent[runs] >= self.next_check[runs] * context.batching.width[runs] ** 0.5) & (
+            not state.rounds_points()
+        )
+        return due & ~self.noisy[runs] & (state.ledger.best.row[runs] >= 0)
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
         runs, box = cohort.runs, self._state.space.box[cohort.index]
         if not stage:
             self.original[runs] = self._state.ledger.best.row[runs]
-            self.due[runs] = CHECK_GROWTH * self._context.spent[runs]
+            self.next_check[runs] = CHECK_GROWTH * self._context.batching.spent[runs]
         twins = [self._state.ledger.at(runs, self.original[runs])]
         inward = torch.where(box.to_unit(twins[0]) < 0.5, box.high, box.low)
         inward = inward if box.integer is None else torch.where(box.integer, twins[0], inward)
@@ -66,7 +62,7 @@ class Twins(Move):
         differs = np.isfinite(jump) & (jump > evident)
         if not stage:
             return np.where(differs, 1, DONE)
-        self._context.texture.noisy[runs] = differs
+        self.noisy[runs] = differs
         return DONE
 
 

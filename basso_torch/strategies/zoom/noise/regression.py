@@ -1,7 +1,5 @@
 """The local model under noise: its diagonal is learned, and its minimizer is the centre of the next probes."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -9,12 +7,11 @@ from torch import Tensor
 from basso_torch.models.local_gp import LocalGP
 from basso_torch.models.local_step import Region, minimize_constrained, minimize_mean
 from basso_torch.state.arrays import Array, between, to_host
-from basso_torch.state.runs import Runs
-from basso_torch.state.space import Space
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
-from basso_torch.strategies.zoom.moves.move import DONE, TINY, Move
-from basso_torch.strategies.zoom.noise import INSIDE, REGRESSION_DIM, NoisyMove
+from basso_torch.strategies.zoom.noise.mirrored import INSIDE, Mirrored
+from basso_torch.strategies.zoom.planner import DONE
+from basso_torch.strategies.zoom.vectors import TINY
 
 WINDOW = 256  # The latest points, which the model takes,
 FARTHEST = 4.0  # unless they are this many trust radii away. Their noise may be quite another.
@@ -23,15 +20,11 @@ METRIC_RATE, FLATTEST = 0.15, 10.0  # Far less than without noise, since the Hes
 _LENGTHSCALES, _NOISES = 1.7 ** np.array([0, 1, -1, 0, 0, 1, -1]), 5.0 ** np.array([0, 0, 0, 1, -1, -1, 1])
 
 
-class Regression(NoisyMove):
-    def __init__(self, state: Runs, context: Context, earlier: Sequence[Move]) -> None:
-        super().__init__(state, context, earlier)
-        self.lengthscale, self.noise = np.ones(state.space.runs), np.ones(state.space.runs)
-        self.multipliers = state.space.zeros(state.space.constraints)
-
-    @classmethod
-    def applies(cls, space: Space, context: Context) -> bool:
-        return space.noisy and 0 < context.dim <= REGRESSION_DIM * context.settings.models
+class Regression(Mirrored):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.lengthscale, self.noise = np.ones(context.space.runs), np.ones(context.space.runs)
+        self.multipliers = context.space.zeros(context.space.constraints)
 
     def reset(self, cohort: Cohort) -> None:
         super().reset(cohort)
@@ -71,17 +64,15 @@ class Regression(NoisyMove):
         """Return the model, the units of its outputs (runs, 1 + m), and the hyperparameters tried (2, runs, trials)."""
         runs, ledger, context = cohort.runs, self._state.ledger, self._context
         rows = ledger.size[runs, None] - 1 - np.arange(min(WINDOW, ledger.size[runs].max()))
-        owner, usable, rows = runs[:, None], np.isfinite(context.value(runs, rows.clip(-1))), rows.clip(0)
-        if len(context.choices):
-            usable &= cohort.same_choices(context.record(runs), rows)
+        owner, usable, rows = runs[:, None], np.isfinite(context.merit(runs, rows.clip(-1))), rows.clip(0)
+        if len(context.window.choices):
+            usable &= cohort.same_choices(context.iterate.row(runs), rows)
         z = region.to_local(cohort.unit(rows))
         seen = cohort.tensor(usable) & (z.norm(dim=-1) < FARTHEST)
-        outputs = cohort.tensor(
-            np.concatenate([ledger.score[owner, rows][..., None], ledger.constraints[owner, rows]], -1)
-        )
+        outputs = cohort.tensor(ledger.outputs(owner, rows))
         outputs = outputs.masked_fill(~seen[..., None], torch.nan)
         outputs[..., 0] -= outputs[..., 0].nan_to_num(torch.inf).amin(1, keepdim=True)
-        units = outputs.abs().nanmedian(1).values.nan_to_num_(1.0).clamp_min_(1e-150)
+        units = outputs.abs().nanquantile(0.5, 1, interpolation="lower").nan_to_num_(1.0).clamp_min_(1e-150)
         trials = np.stack(
             [
                 between(self.lengthscale[owner] * _LENGTHSCALES, 1.0, 30.0),

@@ -1,0 +1,146 @@
+"""Full quadratics in their dual form, updated by least change as in NEWUOA (Powell 2004).
+
+The least change of slope and Hessian that explains new points is the posterior mean of a process with a quadratic
+kernel. That needs only inner products of the points, and never the d²/2 terms.
+
+z        (batch, q, d): points relative to a base, in lengths that make their typical distance from it 1
+outputs  (batch, q, o): all share the factor of the kernel. Only the first remembers a whole Hessian.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from basso_torch.models.iteration import idle
+
+# Prior variances, beside 1 for an entry of the Hessian.
+VALUE_PRIOR, SLOPE_PRIOR = 100.0, 10.0
+CUBIC = 1e-6  # Far points feel terms that a quadratic lacks, which count as noise of this times their distance⁶.
+JITTER = 1e-9
+
+
+@dataclass(frozen=True)
+class DualQuadratic:
+    """Views of a batch's state, which the methods change in place. It has room for n points.
+
+    An output is value + slope·z + diagonal·z² / 2 + Σ weights_i (points_i·z)² / 2. The first has
+    z·hessian·z / 2 too.
+    """
+
+    value: Tensor  # (batch, 1, o)
+    slope: Tensor  # (batch, d, o)
+    diagonal: Tensor  # (batch, d, o)
+    hessian: Tensor  # (batch, d, d), with a zero diagonal.
+    weights: Tensor  # (batch, n, o)
+    points: Tensor  # (batch, n, d), with zeros in the free places,
+    squares: Tensor
+    taken: Tensor  # (batch, n, 1), which are marked by a 0 here.
+    factor: Tensor  # (batch, n, n): Cholesky's, of the kernel. Free places have the identity's rows.
+
+    def __call__(self, z: Tensor) -> Tensor:
+        return self._explicit(z).baddbmm_((z @ self.points.mT).square_(), self.weights, alpha=0.5)
+
+    def slopes(self, z: Tensor) -> Tensor:
+        """Return the gradients (batch, o, d) at one point each."""
+        slopes = self.slope.mT.addcmul(self.diagonal.mT, z).baddbmm(self.weights.mT * (z @ self.points.mT), self.points)
+        slopes[:, :1].add_(z @ self.hessian)
+        return slopes
+
+    def bend(self, vector: Tensor) -> Tensor:
+        """Multiply `vector` (batch, 1, d) by the first output's Hessian, which is never formed."""
+        implicit = (vector @ self.points.mT).mul_(self.weights.mT[:, :1])
+        return (vector * self.diagonal.mT[:, :1]).baddbmm_(vector, self.hessian).baddbmm_(implicit, self.points)
+
+    def whole_hessian(self) -> Tensor:
+        hessian = self.hessian.baddbmm(self.points.mT, self.points * self.weights[..., :1])
+        hessian.diagonal(dim1=1, dim2=2).add_(self.diagonal[..., 0])
+        return hessian
+
+    def diagonals(self) -> Tensor:
+        """Return those of all outputs' Hessians, (batch, d, o)."""
+        return self.diagonal.baddbmm(self.squares.mT, self.weights)
+
+    def add(self, z: Tensor, outputs: Tensor, real: Tensor, places: Tensor) -> None:
+        """Explain new points too, where `real` (batch, q, 1). Their `places` (batch, q) follow all taken ones."""
+        squares, inner = z.square(), z @ self.points.mT
+        errors = outputs - self._explicit(z).baddbmm_(inner.square(), self.weights, alpha=0.5)
+        across = _kernel(inner, squares, self.squares).mul_(real).mul_(self.taken.mT)
+        rows = _solve(self.factor, across.mT).mT
+        corner, real = _cholesky(_own_kernel(z, squares, real).baddbmm_(rows, rows.mT, alpha=-1), real)
+        rows = (rows * real).scatter_(2, places[:, None].expand_as(corner), corner)
+        cells = torch.arange(len(z), device=z.device)[:, None], places
+        self.factor[cells], self.taken[cells] = rows, real.double()
+        self.points[cells], self.squares[cells] = z * real, squares * real
+        # The old points have no errors, so the forward solve has only the new rows to do.
+        half = torch.zeros_like(self.weights)
+        half[cells] = _solve(corner, torch.where(real, errors, 0.0))
+        self._change(half)
+
+    def replace(self, z: Tensor, outputs: Tensor, real: Tensor) -> None:
+        """Explain these points in place of the old ones, after `rebase`."""
+        count, squares = z.shape[1], z.square()
+        errors = outputs - self._explicit(z)
+        factor, real = _cholesky(_own_kernel(z, squares, real), real)
+        self.factor.zero_().diagonal(dim1=1, dim2=2).fill_(1)
+        self.factor[:, :count, :count] = factor
+        for array, new in ((self.points, z), (self.squares, squares), (self.taken, 1.0)):
+            array[:, :count], array[:, count:] = new * real, 0
+        half = torch.zeros_like(self.weights)
+        half[:, :count] = _solve(factor, torch.where(real, errors, 0.0))
+        self._change(half)
+
+    def rebase(self, z: Tensor, stretch: Tensor, fade: Tensor) -> None:
+        """Make the model explicit about the base `z`, in lengths that are `stretch` (batch, 1, d) times the old ones.
+
+        Off the diagonal, the first Hessian is multiplied by `fade` (batch, 1, 1), and the others are dropped.
+        """
+        value, slopes, diagonals = self(z), self.slopes(z), self.diagonals()
+        self.hessian.baddbmm_(self.points.mT, self.points * self.weights[..., :1]).diagonal(dim1=1, dim2=2).zero_()
+        self.hessian.mul_(stretch * fade).mul_(stretch.mT)
+        self.value.copy_(value)
+        self.slope.copy_((slopes * stretch).mT)
+        self.diagonal.copy_(diagonals * stretch.square().mT)
+        self.weights.zero_()
+
+    def mix(self, shares: Tensor) -> None:
+        """Add the other outputs to the first, by their `shares` (batch, o - 1, 1)."""
+        for part in (self.value, self.slope, self.diagonal, self.weights):
+            part[..., :1] += part[..., 1:] @ shares
+
+    def _explicit(self, z: Tensor) -> Tensor:
+        outputs = self.value.baddbmm(z, self.slope).baddbmm_(z.square(), self.diagonal, alpha=0.5)
+        outputs[..., 0].add_(torch.linalg.vecdot(z @ self.hessian, z), alpha=0.5)
+        return outputs
+
+    def _change(self, half: Tensor) -> None:
+        weights = torch.linalg.solve_triangular(self.factor.mT, half, upper=True).nan_to_num_(0.0, 0.0, 0.0)
+        self.weights.add_(weights)
+        self.value.add_(weights.sum(1, keepdim=True), alpha=VALUE_PRIOR)
+        self.slope.add_((weights.mT @ self.points).mT, alpha=SLOPE_PRIOR)
+        self.diagonal.add_((weights.mT @ self.squares).mT, alpha=self.points.shape[2])
+
+
+def _kernel(inner: Tensor, squares: Tensor, their_squares: Tensor) -> Tensor:
+    """The diagonal weighs as much as the rest of the Hessian together: most objectives are nearly separable locally."""
+    kernel = inner.mul_(inner.mul(0.5).add_(SLOPE_PRIOR)).add_(VALUE_PRIOR)
+    return kernel.baddbmm_(squares, their_squares.mT, alpha=squares.shape[2] / 2)
+
+
+def _own_kernel(z: Tensor, squares: Tensor, real: Tensor) -> Tensor:
+    kernel, far = _kernel(z @ z.mT, squares, squares).mul_(real).mul_(real.mT), squares.sum(-1)
+    noise = CUBIC * far**3 + JITTER * (1 + far.square())
+    kernel.diagonal(dim1=1, dim2=2).add_(torch.where(real[..., 0], noise, 1.0))
+    return kernel
+
+
+def _cholesky(kernel: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the factor, and which points are real. Where rounding breaks a factor, none is."""
+    factor, failed = torch.linalg.cholesky_ex(kernel)
+    if not idle(failed := (failed > 0)[:, None, None]):
+        factor = torch.where(failed, torch.eye(kernel.shape[1], dtype=kernel.dtype, device=kernel.device), factor)
+    return factor, real & ~failed
+
+
+def _solve(factor: Tensor, right: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, right, upper=False)

@@ -1,0 +1,55 @@
+"""How points are compared under constraints: by the exact penalty function (Han 1977), with a weight for each."""
+
+import numpy as np
+
+from basso_torch.state.arrays import Array, Stateful, between
+from basso_torch.state.ledger import Ledger
+from basso_torch.state.space import Space
+
+ROUNDING = 1e-13  # A smaller relative gain is no progress.
+WEIGHT_GROWTH = 30.0  # In one step. A constraint that a model takes for flat has a multiplier without bound.
+HEAVIEST = 1e150  # So that a weight's square is finite.
+
+
+class Merit(Stateful):
+    def __init__(self, space: Space, ledger: Ledger) -> None:
+        self._space, self._ledger = space, ledger
+        self.weights = np.zeros((space.runs, space.constraints + 1))  # The known constraints share the last.
+
+    def __call__(self, runs: Array, rows: Array) -> Array:
+        """Return the merit of `rows`, (runs,) or (runs, q): inf for a failure or row -1, and NaN while unknown."""
+        ledger, owner = self._ledger, runs if rows.ndim == 1 else runs[:, None]
+        values = np.where(rows < 0, np.inf, ledger.score[owner, rows])
+        if not self._space.constrained:
+            return values
+        beyond = ledger.breach[owner, rows][..., None] - self._space.tolerance
+        violations = np.maximum(np.concatenate([ledger.constraints[owner, rows], beyond], -1), 0)
+        penalty = (violations * self.weights[owner]).sum(-1)
+        return values + np.where(np.isnan(penalty), np.inf, penalty)
+
+    def follow(self, runs: Array, multipliers: Array) -> None:
+        """Keep the weights above the `multipliers` (runs, m), and let them fall slowly (Powell 1978)."""
+        weights, wanted = self.weights[runs, :-1], 2 * multipliers
+        # A constraint that is slack now keeps its weight, for when it is met again.
+        lowered = np.where(wanted > 1e-6 * weights, np.sqrt(weights * wanted), weights)
+        most = np.where(weights > 0, WEIGHT_GROWTH * weights, HEAVIEST)
+        self.weights[runs, :-1] = np.where(np.isfinite(wanted), between(lowered, wanted, most), weights)
+
+    def stiffen(self, runs: Array) -> None:
+        self.weights[runs] = np.minimum(10 * self.weights[runs], HEAVIEST)
+
+    def guess(self, runs: Array, latest: int) -> None:
+        """Set the unknown weights so that, among the `latest` rows, a typical violation outweighs the objective."""
+        if not len(runs := runs[(self.weights[runs] == 0).any(1)]):
+            return
+        ledger = self._ledger
+        cells = runs[:, None], (ledger.size[runs, None] - 1 - np.arange(latest)).clip(0)
+        seen = np.concatenate([ledger.outputs(*cells), ledger.breach[cells][..., None]], -1)
+        seen = np.where(np.isfinite(seen) & np.isfinite(seen[..., :1]), seen, np.nan)
+        spread = np.nan_to_num(np.fmax.reduce(seen, 1) - np.fmin.reduce(seen, 1))
+        largest = np.fmax.reduce(seen[..., 1:], 1)
+        sizes = np.where(spread[:, 1:] > 0, spread[:, 1:], largest)
+        guess = np.where(largest > self._space.tolerance, 10 * np.where(spread[:, :1] > 0, spread[:, :1], 1) / sizes, 0)
+        several = np.isfinite(seen[:, 1:, 0]).any(1) & (ledger.told[runs] > 1)
+        known = self.weights[runs] > 0
+        self.weights[runs] = np.where(known, self.weights[runs], between(guess, 0, HEAVIEST) * several[:, None])

@@ -1,0 +1,45 @@
+"""The best point of the current search."""
+
+import numpy as np
+
+from basso_torch.state.arrays import Array, Stateful
+from basso_torch.state.merit import Merit
+from basso_torch.state.runs import Runs
+
+FIRST_RADIUS = 0.2  # As CMA-ES's users set its first step.
+
+
+class Iterate(Stateful):
+    """The ledger keeps it where values alone decide. Otherwise it is the lowest merit that `see` was shown."""
+
+    def __init__(self, state: Runs, merit: Merit) -> None:
+        self._state, self._merit = state, merit
+        self._plain = not (state.space.constrained or state.space.noisy)
+        self.chosen = np.full(state.space.runs, -1, np.int64)
+        self.radius = np.zeros(state.space.runs)  # Of the search's first steps.
+
+    def row(self, runs: Array) -> Array:
+        """Return -1 until the search has a point."""
+        return (self._state.ledger.recent.row if self._plain else self.chosen)[runs]
+
+    def value(self, runs: Array) -> Array:
+        return self._state.ledger.recent.score[runs] if self._plain else self._merit(runs, self.chosen[runs])
+
+    def set(self, runs: Array, rows: Array) -> None:
+        ledger, self.chosen[runs] = self._state.ledger, rows
+        scores, excess = (
+            np.where(rows < 0, np.inf, each) for each in (ledger.score[runs, rows], ledger.infeasibility(runs, rows))
+        )
+        ledger.recent.put(runs, rows, scores, excess)
+
+    def see(self, runs: Array, rows: Array) -> None:
+        """Take in a round's `rows` (runs, q)."""
+        space = self._state.space
+        if not space.constrained:
+            return
+        self._merit.guess(runs, 2 * space.dim + 8)
+        if not space.noisy:
+            rows = np.column_stack([self.chosen[runs], self._state.ledger.recent.row[runs], rows])
+            values = np.fmin(self._merit(runs, rows), np.inf)
+            best = rows[np.arange(len(runs)), values.argmin(1)]
+            self.chosen[runs] = np.where(np.isinf(values.min(1)), -1, best)

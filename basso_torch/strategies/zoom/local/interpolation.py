@@ -1,0 +1,197 @@
+"""The points that the quadratic explains: which rows it takes, which it drops, and where its base lies."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+
+import numpy as np
+from torch import Tensor
+
+from basso_torch.models.dual_quadratic import DualQuadratic
+from basso_torch.state.arrays import Array, Stateful, to_host
+from basso_torch.state.ledger import TOLD
+from basso_torch.state.regions import PENALTY_JUMP
+from basso_torch.strategies.zoom.batching import MAX_WIDTH
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.vectors import TINY
+
+KEPT, EPOCH = (
+    2.0,
+    0.5,
+)  # Points for each variable: that a new base keeps, as in BOBYQA, and that are added until the next.
+FADE = 0.45  # What is left of the curvature between axes, after d points.
+DISTANCE = 0.5  # A point is dropped by its age times this power of its distance.
+KNOWN = 1.4  # Points for each variable, before which some axes have no curvature to be scaled by.
+CROWDED = 1e-3  # In spacings. A point this near to the one before, such as a finite difference, tells it nothing.
+_PARTS = [part.name for part in fields(DualQuadratic)]
+
+
+def capacity(dim: int) -> int:
+    return int(KEPT * dim) + 2 + _epoch(dim)
+
+
+def _epoch(dim: int) -> int:
+    """Return how many points are added before the base moves and the kernel is factored anew."""
+    return max(int(EPOCH * dim), 8)
+
+
+class Interpolation(Stateful):
+    """The model's coordinates are (unit - base) / lengths. Its outputs are over `unit`, and relative to the base's."""
+
+    def __init__(self, context: Context) -> None:
+        space, runs, dim = context.space, context.space.runs, context.dim
+        self._context, self._ledger, self._capacity = context, context.runs.ledger, capacity(dim)
+        self.base, self.scale = space.zeros(1, dim), space.zeros(1, dim)  # The scale's geometric mean is 1.
+        self.length = np.ones(runs)  # The points' typical distance from the base, in scales.
+        self.base_row, self.cursor, self.count, self.added = (np.zeros(runs, np.int64) for _ in range(4))
+        self.seen = np.zeros(runs, np.int64)  # Points since the search began.
+        self.rows = np.full((runs, self._capacity), -1, np.int64)
+        self.mixed = np.zeros((runs, space.constraints))  # The multipliers in the first output.
+        for name in _PARTS:  # They are made when first needed.
+            setattr(self, name, space.zeros(0))
+
+    def reset(self, cohort: Cohort) -> None:
+        runs = cohort.runs
+        self.base_row[runs], self.rows[runs], self.count[runs], self.mixed[runs] = -1, -1, 0, 0
+        self.cursor[runs], self.seen[runs] = self._ledger.recent.since[runs], 0
+
+    @contextmanager
+    def model(self, cohort: Cohort) -> Iterator[DualQuadratic]:
+        """Lend the cohort's models, to be read or changed."""
+        parts = [getattr(self, name)[cohort.index] for name in _PARTS]
+        yield DualQuadratic(*parts)
+        if not isinstance(cohort.index, slice):
+            for name, part in zip(_PARTS, parts, strict=True):
+                getattr(self, name).index_copy_(0, cohort.index, part)
+
+    def lengths(self, cohort: Cohort) -> Tensor:
+        return self.scale[cohort.index] * cohort.column(self.length[cohort.runs])[..., None]
+
+    def update(self, cohort: Cohort, centre: Array, spacing: Array, multipliers: Array) -> None:
+        """Take in the rows that have come since the last call."""
+        runs = cohort.runs
+        rows = self._new_rows(cohort, centre, spacing)
+        count = (rows >= 0).sum(1)
+        self.seen[runs] += count
+        due = (self.added[runs] + count > _epoch(self._context.dim)) | (self.base_row[runs] < 0)
+        if len(self._context.window.choices):
+            self.reset(cohort.only(other := ~cohort.same_choices(centre, self.base_row[runs, None].clip(0))[:, 0]))
+            due |= other
+        if due.any():
+            self._rebase(cohort.only(due), centre[due], rows[due], spacing[due], multipliers[due])
+        if (adding := ~due & (count > 0)).any():
+            self._add(cohort.only(adding), rows[adding, : count[adding].max()])
+
+    def _new_rows(self, cohort: Cohort, centre: Array, spacing: Array) -> Array:
+        """Return the told rows (runs, q) that the model should see, and then -1."""
+        runs, ledger = cohort.runs, self._ledger
+        size = ledger.size[runs]
+        first = np.maximum(self.cursor[runs], size - 2 * self._capacity)
+        rows = np.minimum(first[:, None] + np.arange(max((size - first).max(), 1)), size[:, None] - 1)
+        fresh = (np.diff(rows, prepend=-1) > 0) & (rows >= first[:, None])
+        # A value that is still out may come later, so the cursor waits for it, but not for ever.
+        waiting = np.isnan(ledger.score[runs[:, None], rows]) & (rows >= size[:, None] - 4 * MAX_WIDTH) & fresh
+        if (self.cursor[runs] <= self.rows[runs].max(1)).any():
+            fresh &= np.array([~np.isin(*pair) for pair in zip(rows, self.rows[runs], strict=True)])
+        self.cursor[runs] = np.where(waiting, rows, size[:, None]).min(1)
+        fresh &= (ledger.status[runs[:, None], rows] == TOLD) & np.isfinite(ledger.outputs(runs[:, None], rows)).all(-1)
+        fresh &= ~self._penalties(runs, centre, rows)
+        if len(self._context.window.choices):
+            fresh &= cohort.same_choices(centre, rows)
+        if rows.shape[1] > self._context.dim // 2:
+            steps = to_host(cohort.unit(rows).diff(dim=1).norm(dim=-1))
+            fresh[:, 1:] &= steps > CROWDED * spacing[:, None]
+        return np.take_along_axis(np.where(fresh, rows, -1), np.argsort(~fresh, kind="stable"), 1)
+
+    def _penalties(self, runs: Array, centre: Array, rows: Array) -> Array:
+        """Mark values so far above the usual ones that they can only be a penalty."""
+        scores, lowest = self._ledger.score, self._ledger.score[runs, centre][:, None]
+        held = np.column_stack([self.rows[runs, :: max(self._capacity // 32, 1)], rows])
+        rises = np.abs(scores[runs[:, None], held] - lowest)
+        rises = np.sort(np.where((held >= 0) & (rises > 0), rises, np.nan))
+        usual = rises[np.arange(len(runs)), np.isfinite(rises).sum(1) // 4, None]
+        return scores[runs[:, None], rows] - lowest > PENALTY_JUMP * np.maximum(usual, np.abs(lowest))
+
+    def _outputs(self, cohort: Cohort, rows: Array) -> Tensor:
+        runs = cohort.runs
+        outputs = self._ledger.outputs(runs[:, None], rows) - self._ledger.outputs(runs, self.base_row[runs])[:, None]
+        outputs[..., 0] += (outputs[..., 1:] * self.mixed[runs, None]).sum(-1)
+        return cohort.tensor(np.where(rows[..., None] >= 0, outputs, 0.0))
+
+    def _add(self, cohort: Cohort, rows: Array) -> None:
+        runs, count = cohort.runs, (rows >= 0).sum(1)
+        places = (self.count[runs, None] + np.arange(rows.shape[1])).clip(max=self._capacity)
+        z = (cohort.unit(rows.clip(0)) - self.base[cohort.index]).div_(self.lengths(cohort))
+        with self.model(cohort) as model:
+            model.add(z, self._outputs(cohort, rows), cohort.tensor(rows[..., None] >= 0), cohort.tensor(places))
+        local, place = np.nonzero(rows >= 0)
+        self.rows[runs[local], places[local, place]] = rows[local, place]
+        self.count[runs] += count
+        self.added[runs] += count
+
+    def _rebase(self, cohort: Cohort, centre: Array, new: Array, spacing: Array, multipliers: Array) -> None:
+        """Move the base to `centre`, rescale by the curvatures, and keep the points that are recent and near."""
+        runs, index, dim = cohort.runs, cohort.index, self._context.dim
+        base = cohort.unit(centre[:, None])
+        if (first := self.base_row[runs] < 0).any():
+            self._blank(cohort.only(first), base[cohort.tensor(np.flatnonzero(first))])
+        passed = np.minimum((self.added[runs] + (new >= 0).sum(1)) / dim, 1.0)
+        rows = np.column_stack([centre, self.rows[runs, : self.count[runs].max()], new])
+        rows[:, 1:][rows[:, 1:] == centre[:, None]] = -1
+        with self.model(cohort) as model:
+            if multipliers.size:
+                model.mix(cohort.tensor((multipliers - self.mixed[runs])[..., None]))
+            before = self.lengths(cohort)
+            scale = self._rescaled(cohort, model.diagonals().mT[:, :1] / before.square(), passed, spacing)
+            z = cohort.unit(rows.clip(0)).sub_(base).div_(scale)
+            order, kept, length = self._kept(rows, to_host(z.norm(dim=-1)), spacing)
+            after = scale * cohort.column(length)[..., None]
+            model.rebase((base - self.base[index]) / before, after / before, cohort.column(FADE**passed)[..., None])
+            model.value.zero_()
+            self.base[index], self.scale[index], self.length[runs] = base, scale, length
+            self.base_row[runs], self.mixed[runs] = centre, multipliers
+            z = z.take_along_dim(cohort.tensor(order)[..., None], 1).div_(cohort.column(length)[..., None])
+            model.replace(z, self._outputs(cohort, kept), cohort.tensor(kept[..., None] >= 0))
+        self.rows[runs] = -1
+        self.rows[runs, : kept.shape[1]], self.count[runs], self.added[runs] = kept, (kept >= 0).sum(1), 0
+
+    def _kept(self, rows: Array, distance: Array, spacing: Array) -> tuple[Array, Array, Array]:
+        """Return the places and rows of the points to keep, and their typical distance."""
+        age = (-rows).argsort(kind="stable").argsort() + 1
+        key = np.where(rows < 0, np.inf, np.log(age) + DISTANCE * np.log(np.maximum(distance, spacing[:, None])))
+        key[:, 0] = -np.inf
+        most = min(self._capacity - _epoch(self._context.dim), (rows >= 0).sum(1).max())
+        order = key.argsort(kind="stable")[:, :most]
+        kept = np.take_along_axis(rows, order, 1)
+        ordered = np.sort(np.where(kept < 0, np.inf, np.take_along_axis(distance, order, 1)))
+        return order, kept, np.maximum(ordered[np.arange(len(rows)), (kept >= 0).sum(1) // 2], spacing)
+
+    def _rescaled(self, cohort: Cohort, curvatures: Tensor, passed: Array, spacing: Array) -> Tensor:
+        """Move the scale toward that at which all curvatures are equal. An integer's covers a step to the next."""
+        sizes = curvatures.abs()
+        logs = (sizes + 0.1 * sizes.quantile(0.5, -1, keepdim=True, interpolation="lower")).clamp_min_(TINY).log_()
+        wanted = (logs - logs.mean(-1, keepdim=True)).clamp_(-6, 6).div_(-2)
+        passed = passed * (self.seen[cohort.runs] > KNOWN * self._context.dim)
+        scale = self.scale[cohort.index].log().lerp_(wanted, cohort.column(1 - np.exp(-passed))[..., None]).exp_()
+        return scale.maximum((cohort.grain() / cohort.column(spacing))[:, None])
+
+    def _blank(self, cohort: Cohort, base: Tensor) -> None:
+        space, dim, size = self._context.space, self._context.dim, self._capacity + 1  # Padding goes to the last place.
+        if not self.value.numel():  # type: ignore[has-type]
+            outputs = 1 + space.constraints
+            shapes = [
+                (1, outputs),
+                (dim, outputs),
+                (dim, outputs),
+                (dim, dim),
+                (size, outputs),
+                (size, dim),
+                (size, dim),
+            ]
+            for name, shape in zip(_PARTS, [*shapes, (size, 1), (size, size)], strict=True):
+                setattr(self, name, space.zeros(*shape))
+        for name in _PARTS[:5]:
+            cohort.fill(getattr(self, name), 0.0)
+        self.base[cohort.index], self.length[cohort.runs], self.added[cohort.runs] = base, 1.0, 0
+        cohort.fill(self.scale, 1.0)

@@ -1,0 +1,1 @@
+"""The search under noise, and the check that notices noise where none was declared."""

@@ -1,0 +1,57 @@
+"""Whatever plans points in a search: a move, or a duty."""
+
+import re
+from abc import ABC, abstractmethod
+
+from torch import Tensor
+
+from basso_torch.state.arrays import Array, Stateful
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
+
+DONE = -1  # The stage after a cycle's last round.
+
+
+class Planner(Stateful, ABC):
+    """Public arrays are saved in checkpoints. A cohort's runs ascend, and arrays have one entry for each."""
+
+    sets_choices = False  # Its points have all variables, and not just the ordered ones.
+    waits_for_all = True  # Otherwise a round goes on once its first point has a value.
+
+    def __init__(self, context: Context) -> None:
+        self._context, self._state, self._merit, self._iterate = context, context.runs, context.merit, context.iterate
+
+    @property
+    def name(self) -> str:
+        """What `history.source` calls its points."""
+        return re.sub(r"(?<=[a-z])(?=[A-Z])", "-", type(self).__name__).lower()
+
+    @classmethod
+    def applies(cls, context: Context) -> bool:
+        """Whether it has a part in problems of this kind."""
+        return context.dim > 0
+
+    def reset(self, cohort: Cohort) -> None:
+        """Forget the last search."""
+
+    def start(self, cohort: Cohort) -> None:
+        """Begin a cycle, whose first stage is 0."""
+
+    @abstractmethod
+    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
+        """Return a round's points (runs, most, dim), and how many are real in each run."""
+
+    @abstractmethod
+    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array | int:
+        """Take in the round, and return the next stage or DONE.
+
+        `rows` and `values` are (runs, most). Values are merits: inf for failures, and NaN for padding or if never told.
+        """
+
+
+class Duty(Planner):
+    """Goes before the moves whenever it is due, and takes no part in the schedule."""
+
+    @abstractmethod
+    def due(self, runs: Array) -> Array:
+        """Mark the runs in which it should play now."""

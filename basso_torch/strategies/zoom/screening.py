@@ -1,0 +1,196 @@
+"""Finding the few variables that matter, by group tests and a lasso: docs/algorithm.md, "Few variables"."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.models.lasso import solve_lasso
+from basso_torch.state.arrays import Array, to_host
+from basso_torch.strategies.zoom.batching import LINE_COST
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.focus import MOST
+from basso_torch.strategies.zoom.planner import DONE, Duty
+from basso_torch.strategies.zoom.vectors import TINY
+
+GROUPS = 16  # Of a test. With k variables that matter, a share exp(-k / 16) of the groups has none.
+QUIET = 0.01  # A group is quiet if it does less than this share of what the strongest does.
+FEWEST_QUIET = 4  # By chance, a dense slope has fewer than one such group.
+FAINT = 3e-3  # A group or a variable that does less than this share waits for a later test.
+BLOCK = 8  # Corners in a round.
+TEST_WEIGHT = 0.01  # Of a test beside a corner, in the fit.
+PROBES_EACH = 3.0  # A fit is trusted when it has this many probes for each variable that it names.
+WIDTH = 1e-4  # Of the probes: narrow enough for the objective to be linear, and wide enough for float32.
+NOISY_WIDTH, REPLICATES, EVIDENT = 0.1, 6, 2.5  # Under noise they are wide, and count from so many noise levels.
+INTERVAL = 2.0  # Gradients of the focus between checks of the other variables.
+NEAR = 0.5  # A constraint counts if a step this long along its slope would reach it.
+TEST, CORNERS = range(2)  # The stages.
+
+
+class Screening(Duty):
+    """Owns the focus. A *check* is a test with one group: it tells whether the other variables have more to give."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        space, runs, self._focus, self._noisy = context.space, context.space.runs, context.focus, context.space.noisy
+        self._most_probes = GROUPS * (1 + int(np.log(context.dim) + 1))
+        self._width = NOISY_WIDTH if space.noisy else WIDTH
+        self.known, self.groups, self.probes, self.centre_row = (np.zeros(runs, np.int64) for _ in range(4))
+        self.checked, self.interval = np.zeros(runs), np.zeros(runs)  # In evaluations; the interval is inf for never.
+        self.checked_row = np.zeros(runs, np.int64)
+        self.dense = np.zeros(runs, bool)  # The last test found that many of the other variables matter.
+        self.last_word = np.zeros(runs, bool)  # The search would have ended, but for one more check.
+        self.rows, self.rises = np.zeros((runs, self._most_probes), np.int64), np.zeros((runs, self._most_probes))
+        self.mix, self.noise = np.zeros((runs, 1 + space.constraints)), np.zeros(runs)  # Of the outputs, into one.
+        self.group, self.loud = space.zeros(context.dim).long(), space.zeros(context.dim).bool()
+
+    @classmethod
+    def applies(cls, context: Context) -> bool:
+        return context.screens
+
+    def reset(self, cohort: Cohort) -> None:
+        """A later search starts with the variables that are known, or with a test of its own."""
+        runs = cohort.runs
+        self._focus.found[runs], self.dense[runs], self.last_word[runs] = self.known[runs], False, False
+        self._wait(runs, self.known[runs] > 0)
+
+    def due(self, runs: Array) -> Array:
+        return self._context.batching.spent[runs] >= self.checked[runs] + self.interval[runs]
+
+    def objects_to_ending(self, runs: Array, leading: Array) -> Array:
+        """A search that holds the incumbent may not end on a focus before the other variables have been checked."""
+        objects = leading & (self._focus.found[runs] > 0) & ~self.last_word[runs]
+        self.last_word[runs[objects]], self.interval[runs[objects]] = True, 0
+        return objects
+
+    def start(self, cohort: Cohort) -> None:
+        runs = cohort.runs
+        self.centre_row[runs], self.groups[runs] = self._iterate.row(runs), np.where(self._focus.found[runs], 1, GROUPS)
+
+    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
+        runs, index, dim = cohort.runs, cohort.index, self._context.dim
+        count = self.groups[runs] if stage == TEST else np.full(len(runs), BLOCK)
+        if stage == TEST:
+            luck, signs = (self._state.uniform(runs, 2, 1, dim) - 0.5).unbind(1)
+            group = luck[:, 0].argsort() % cohort.column(count)
+            self.group[index] = group.masked_fill_(cohort.tensor(self._focus.marks(runs)), GROUPS)
+            moved = group[:, None] == torch.arange(count.max(), device=signs.device)[:, None]
+        else:
+            moved, signs = self.loud[index][:, None], self._state.uniform(runs, BLOCK, dim) - 0.5
+        point, width = cohort.point(self.centre_row[runs]), cohort.grain().clamp_min(self._width)
+        centre, point = cohort.box.to_unit(point), point[:, None]
+        above, below = cohort.box.from_unit(torch.stack([centre + width, centre - width]).clamp_(0, 1))[:, :, None]
+        # At a bound, a test must go the way that is open.
+        up = (signs > 0) if stage == CORNERS else ((signs > 0) | (below == point)) & (above != point)
+        points = torch.where(moved, torch.where(up, above, below), point)
+        if not self._noisy:
+            return points, count
+        pairs = torch.stack([points, torch.where(moved, torch.where(up, below, above), point)], 2).flatten(1, 2)
+        replicates = REPLICATES * (stage == TEST)
+        return torch.cat([point.expand(-1, replicates, -1), pairs], 1), replicates + 2 * count
+
+    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array:
+        runs, ledger = cohort.runs, self._state.ledger
+        outputs = np.where(np.isfinite(values)[..., None], ledger.outputs(runs[:, None], rows), np.nan)
+        centre, noise = ledger.outputs(runs, self.centre_row[runs])[:, None], np.zeros_like(outputs[:, :1])
+        if self._noisy and stage == TEST:
+            replicates, outputs, rows = outputs[:, :REPLICATES], outputs[:, REPLICATES:], rows[:, REPLICATES:]
+            centre, noise = replicates.mean(1, keepdims=True), replicates.std(1, ddof=1, keepdims=True)
+        rises = outputs - centre
+        effects = np.abs(rises)
+        if self._noisy:
+            rows, rises = rows[:, ::2], (rises[:, ::2] - rises[:, 1::2]) / 2
+            effects = np.maximum(np.hypot(effects[:, ::2], effects[:, 1::2]) / 2**0.5 - EVIDENT * noise, 0)
+        if stage == CORNERS:
+            self._keep(runs, rows, rises)
+            return np.where(self._pick(cohort), DONE, CORNERS)
+
+        slopes = np.sqrt(np.nansum(np.square(effects), 1)) / self._width
+        slopes[:, 1:] *= centre[:, 0, 1:] + NEAR * slopes[:, 1:] > 0
+        stages, check = np.full(len(runs), DONE), self.groups[runs] == 1
+        if check.any():
+            stages[check] = self._check(runs[check], slopes[check])
+        if (test := ~check).any():
+            # Unequal weights, so that the slopes of two outputs do not cancel.
+            weights = np.random.default_rng(0).uniform(1, 2, slopes.shape[1])
+            self.mix[runs[test]] = mix = np.where(slopes > 0, weights / slopes, 0.0)[test]
+            self.noise[runs[test]], self.probes[runs[test]] = np.linalg.norm(noise[test, 0] * mix, axis=1), 0
+            self._keep(runs[test], rows[test], rises[test])
+            stages[test] = self._test(cohort.only(test), (effects[test] * mix[:, None]).sum(-1))
+        return stages
+
+    def _check(self, runs: Array, slopes: Array) -> Array:
+        """Compare what the other variables' `slopes` (runs, 1 + m) promise with what the focus has gained lately."""
+        context, spent = self._context, self._context.batching.spent[runs] - self.checked[runs]
+        gained = np.nan_to_num(self._merit(runs, self.checked_row[runs]) - self._iterate.value(runs), posinf=0.0)
+        slope = slopes[:, 0] + (slopes[:, 1:] * self._merit.weights[runs, :-1]).sum(1)
+        # For each evaluation: a sparse slope takes a screening, and a dense one a gradient, for a step √d times longer.
+        promise = slope * self._iterate.radius[runs] / np.where(self.dense[runs], context.dim**0.5, self._most_probes)
+        better = (slope > 0) & ((promise * spent > gained) | self.last_word[runs] | self._noisy)
+        interval = self.interval[runs]
+        self._wait(runs, True)
+        self.interval[runs] = np.where(slope > 0, self.interval[runs], np.maximum(2 * interval, self.interval[runs]))
+        self.groups[runs], self.last_word[runs[better]] = GROUPS, False
+        self._give_up(runs[better & self.dense[runs]])
+        return np.where(better & ~self.dense[runs], TEST, DONE)
+
+    def _test(self, cohort: Cohort, effects: Array) -> Array:
+        """Mark the loud groups by their `effects` (runs, GROUPS), and say whether corners should follow."""
+        runs, largest = cohort.runs, np.nan_to_num(effects).max(1, keepdims=True)
+        loud = np.column_stack([~(effects <= FAINT * largest), np.zeros(len(runs), bool)])
+        self.loud[cohort.index] = cohort.tensor(loud).gather(1, self.group[cohort.index])
+        few = ((effects < QUIET * largest).sum(1) >= FEWEST_QUIET) & (largest[:, 0] > EVIDENT * self.noise[runs])
+        self._no_more(runs[~few])
+        return np.where(few, CORNERS, DONE)
+
+    def _keep(self, runs: Array, rows: Array, rises: Array) -> None:
+        cells = runs[:, None], self.probes[runs, None] + np.arange(rows.shape[1])
+        self.rows[cells], self.rises[cells] = rows, (rises * self.mix[runs, None]).sum(-1)
+        self.probes[runs] += rows.shape[1]
+
+    def _pick(self, cohort: Cohort) -> Array:
+        """Fit the slope by the lasso, nearly as basis pursuit. Return whether the screening is over."""
+        runs, probes = cohort.runs, self.probes[cohort.runs]
+        rows, rises = self.rows[runs, : probes.max()], self.rises[runs, : probes.max()]
+        usable = np.isfinite(rises) & (np.arange(rows.shape[1]) < probes[:, None])
+        # Curvature adds the same to every corner, so corners are taken about their mean. It blurs the tests for good.
+        corner = usable & (np.arange(rows.shape[1]) >= GROUPS)
+        centring = np.eye(rows.shape[1]) * np.where(corner, 1.0, TEST_WEIGHT * usable)[:, None]
+        centring -= corner[..., None] * corner[:, None] / corner.sum(1).clip(1)[:, None, None]
+        rises = (centring @ np.where(usable, rises, 0.0)[..., None])[..., 0]
+        steps = (cohort.unit(rows) - cohort.unit(self.centre_row[runs])[:, None]) * cohort.tensor(usable)[..., None]
+        columns = (steps / steps.abs().amax(1, keepdim=True)).nan_to_num_(0.0).mul_(self.loud[cohort.index][:, None])
+        columns, unit = (cohort.tensor(centring) @ columns).mT, np.abs(rises).max(1).clip(TINY)
+        target, slope = cohort.tensor(rises / unit[:, None]), torch.zeros_like(columns[..., 0])
+        # The universal threshold (Donoho and Johnstone 1994) keeps out what noise alone would bring in.
+        least = self.noise[runs] / unit * np.sqrt(np.log(self._context.dim) * probes)
+        for penalty in (1e-1, 1e-2, 1e-3):
+            slope = solve_lasso(columns, target, cohort.column(np.maximum(penalty, least)), slope)
+        sizes, order = map(to_host, slope.abs().topk(MOST + 1))
+        large = (sizes > FAINT * sizes[:, :1]).sum(1)
+        clear = large < (probes - GROUPS / 2) / (PROBES_EACH * (1 + self._noisy))
+        clear &= (probes >= 3 * GROUPS) | (not self._noisy)
+        for place in np.flatnonzero(done := clear | (probes + BLOCK > self._most_probes)):
+            run, count = runs[place : place + 1], self.known[runs[place]] * (self._focus.found[runs[place]] > 0)
+            # A slope that fades has no clear end, and its strongest part has to do.
+            new = order[place, : min(large[place] if clear[place] else probes[place] // 8, MOST - count)]
+            self._focus.variables[run, count : count + len(new)] = new
+            self._focus.found[run] = self.known[run] = count + len(new)
+            self._wait(run, True)
+            self._no_more(run[: not len(new)])
+        return done
+
+    def _no_more(self, runs: Array) -> None:
+        """No few of the other variables stand out. A focus stays until all of them together promise more."""
+        self.dense[runs] = True
+        self._wait(runs, True)
+        self._give_up(runs[self._focus.found[runs] == 0])
+
+    def _give_up(self, runs: Array) -> None:
+        self._focus.found[runs], self.interval[runs] = 0, np.inf
+
+    def _wait(self, runs: Array, waiting: Array | bool) -> None:
+        context = self._context
+        self.checked[runs], self.checked_row[runs] = context.batching.spent[runs], self._iterate.row(runs)
+        cost = (REPLICATES + 2 if self._noisy else 1) * context.batching.width[runs]
+        self.interval[runs] = waiting * INTERVAL * (self._focus.found[runs] + LINE_COST) * cost

@@ -1,0 +1,75 @@
+"""The test of a move: in a batch, after a resume and on a device, it must plan what it plans in a plain run."""
+
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from basso_torch.drivers.inputs.numbers import as_array
+from basso_torch.drivers.minimize import minimize, minimize_batch
+from basso_torch.drivers.optimizer import Optimizer
+from basso_torch.drivers.result import Result
+from basso_torch.strategies.variants import Variant, variant
+from basso_torch.strategies.zoom.moves.move import Move
+from basso_torch.testing.simulated_device import DEVICE, simulation
+
+_SEEDS = (0, 1, 2)
+_COMPARED = 12  # Points of the move. Rounding differs between batches and devices, and grows over a run.
+
+
+def check_move(
+    move: type[Move],
+    fun: Callable[[Any], Any] | None = None,
+    bounds: Any = ((-1.0, 1.0),) * 5,
+    budget: int = 60,
+    *,
+    beside: Sequence[type[Move]] = (),
+    **options: Any,
+) -> None:
+    """Raise an AssertionError unless `move` works in batches, across checkpoints and on a simulated GPU.
+
+    Args:
+        move: A subclass of `Move`.
+        fun: A problem that the move applies to, for points along any leading axes. By default, a bowl.
+        bounds, budget: As in `minimize`.
+        beside: Other moves that it needs in its search.
+        options: Further arguments of `minimize`, such as `n_constraints`.
+    """
+    chosen = variant("auto", moves=[move, *beside])
+    problem = {"fun": fun or _bowl, "bounds": bounds, "variant": chosen, **options}
+    name = move.__new__(move).name
+    singles = [minimize(**problem, budget=budget, seed=seed, vectorized=True) for seed in _SEEDS]
+    for single in singles:
+        if name not in single.history.source:
+            raise AssertionError(f"{move.__name__} proposed no point; pass a problem that it applies to.")
+    for single, batched in zip(singles, minimize_batch(**problem, budget=budget, seeds=_SEEDS), strict=True):
+        _compare(batched, single, _early(single, name), 1e-5, f"{move.__name__} plans other points in a batch")
+    _compare(_resumed(problem, budget, chosen), singles[0], budget, 0.0, f"{move.__name__} differs after a resume")
+    early = _early(singles[0], name)
+    with simulation():
+        on_device = minimize(**problem, budget=early, seed=0, vectorized=True, device=DEVICE)
+    _compare(on_device, singles[0], early, 1e-5, f"{move.__name__} plans other points on a device")
+
+
+def _resumed(problem: dict[str, Any], budget: int, chosen: Variant) -> Result:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "run.basso"
+        for part in np.linspace(0, budget, 6).round()[1:]:
+            minimize(**problem, budget=part, seed=0, vectorized=True, checkpoint=path)
+        given = {name: problem.get(name) for name in ("bounds", "constraints")}
+        return Optimizer.load(path, variant=chosen, **given).result()
+
+
+def _early(result: Result, name: str) -> int:
+    return int(np.flatnonzero(result.history.source == name)[:_COMPARED][-1]) + 1
+
+
+def _compare(found: Result, expected: Result, count: int, tolerance: float, fault: str) -> None:
+    ours, theirs = (as_array("x", each.history.variables.flat(each.history.x))[:count] for each in (found, expected))
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance * np.abs(theirs).max(), err_msg=fault)
+
+
+def _bowl(x: Any) -> Any:
+    return ((x - 0.3) ** 2 * np.arange(1, x.shape[-1] + 1) + (x - 0.3) ** 4).sum(-1)
