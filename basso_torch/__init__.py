@@ -1,7 +1,8 @@
 """Black-box global optimization in 2 to 1000 dimensions, on PyTorch."""
 
 from basso_torch import problems, theory
-from basso_torch.drivers.inputs.parameters import Choice, Integer, Real
+from basso_torch.drivers.inputs.choice import Choice
+from basso_torch.drivers.inputs.parameters import Integer, Real
 from basso_torch.drivers.minimize import minimize, minimize_batch
 from basso_torch.drivers.optimizer import Optimizer
 from basso_torch.drivers.result import Result

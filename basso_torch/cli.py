@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from basso_torch import problems
+from basso_torch.check import check
 from basso_torch.drivers.inputs.arguments import search_device
 from basso_torch.drivers.minimize import minimize
 from basso_torch.strategies.variants import VARIANTS
@@ -57,6 +58,10 @@ def _parser() -> argparse.ArgumentParser:
     grid.add_argument("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="for your own functions")
     grid.add_argument("--common-start", action="store_true", help="start all variants from the same points")
     grid.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+    test = commands.add_parser("check", help="run each variant briefly on the CPU and on a GPU, and compare")
+    test.set_defaults(command=lambda options: 0 if check(options.device) else 1)
+    test.add_argument("--device", help="by default cuda, if there is one")
 
     for command in (run, grid):
         command.add_argument("--budget", type=float, default=2000, help="evaluations for a run (default: 2000)")

@@ -43,14 +43,19 @@ class Engine:
         found = {f"{part}.{name}": array for part, state in parts.items() for name, array in state.items()}
         return found | {"sampling": self.sampling, "provisional": self.provisional}
 
-    def resume(self, paid: Mapping[str, Array], working: Mapping[str, Array] | None) -> None:
-        """Go on from a saved state. Without the working part, the search starts again from all its points."""
+    def resume(self, paid: Mapping[str, Array], working: Mapping[str, Array] | None) -> bool:
+        """Go on from a saved state, and return whether the known constraints now judge its points otherwise.
+
+        If they do, or without the working part, the search starts again from all its points.
+        """
         self.runs.restore({**paid, **{f"ledger.{name}": array for name, array in paid.items()}})
         self.rounds = paid["rounds"]
-        if working is not None:
+        changed = self.runs.space.known is not None and (self.runs.ledger.judge_again() | self.runs.drop_unfit())
+        if working is not None and not changed:
             self.search.restore(under("search", working))
             self.runs.ledger.recent.restore(under("recent", working))
             self.sampling, self.provisional = working["sampling"], working["provisional"]
+        return changed
 
     def fill(self, runs: Array, count: int | None) -> None:
         """Plan until each of `runs` has `count` points queued or, given None, any. Only a used-up box has fewer."""
@@ -75,9 +80,9 @@ class Engine:
                 self.search.propose(runs, None if count is None else count - ledger.queued[runs])
             runs = lacking(runs)
 
-    def start(self, runs: Array, points: Tensor) -> None:
+    def start(self, runs: Array, points: Tensor, name: str = "start") -> None:
         """Step 0: queue the first point of each run."""
-        source = self.runs.ledger.source_number("start")
+        source = self.runs.ledger.source_number(name)
         self.runs.plan(runs, points, lambda again: self.runs.uniform_in(runs[again], np.zeros_like(again)), source)
 
     def adopt(self, run: Array, points: Tensor) -> Array:

@@ -1,16 +1,19 @@
 """Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from basso_torch.drivers.inputs.arguments import one_of, whole_number
+from basso_torch.drivers.inputs.choice import Choice
+from basso_torch.drivers.inputs.goal import sign_of
 from basso_torch.drivers.inputs.numbers import as_array
-from basso_torch.drivers.inputs.parameters import Choice
 from basso_torch.drivers.inputs.tables import numbered
-from basso_torch.drivers.result import History, Result
+from basso_torch.drivers.result import History, Result, Variables
 from basso_torch.extras import require
+from basso_torch.models.response import LITTLE
 from basso_torch.state.arrays import Array
 from basso_torch.strategies.variants import PAPER_VARIANTS
 
@@ -22,7 +25,8 @@ _FAMILY_COLOURS = {"A": "#999999", "B": "#56B4E9", "C": "#0072B2"}
 _RULE_DASHES = {"a": (0, (4, 2)), "b": (0, (1, 1.5)), "c": "solid", "d": (0, (4, 1.5, 1, 1.5))}
 _OTHER_COLOURS = ("#E69F00", "#009E73", "#CC79A7", "#000000", "#7B4FBF", "#8C564B")
 _BLUE = "#0072B2"
-_MOST_VERTICES, _MOST_POINTS = 1000, 5000
+_MOST_VERTICES, _MOST_POINTS, _MOST_LINES, _SLICE_POINTS = 1000, 5000, 300, 81
+_NEAR_SLICE = 0.05  # In widths of the box: evaluations this near to a slice are drawn on it.
 
 
 def convergence(
@@ -57,7 +61,7 @@ def convergence(
         levels = (0, 0.5, 1) if band == "range" else (0.25, 0.5, 0.75)
         with np.errstate(invalid="ignore"):
             low, middle, high = np.quantile(best, levels, axis=0)
-        ax.plot(at + 1, middle, label=label, **style)
+        ax.plot(at + 1, middle, label=str(label), **style)
         if band and len(best) > 1:
             opacity = 0.2 if len(labelled) <= 5 else 0.07
             ax.fill_between(at + 1, low, high, color=style["color"], alpha=opacity, linewidth=0)
@@ -69,7 +73,7 @@ def convergence(
         ax.set_yscale("log")
     if sources:
         _mark_sources(ax, runs.history, minimum)
-    return _with_legend(ax, legend and (sources or any(labelled)))
+    return _with_legend(ax, legend and (sources or any(labelled)), list(map(str, labelled)))
 
 
 def profiles(shares: Mapping[str, Any], ax: "Axes | None" = None, *, legend: bool = True) -> "Axes":
@@ -78,7 +82,7 @@ def profiles(shares: Mapping[str, Any], ax: "Axes | None" = None, *, legend: boo
     for (label, share), style in zip(shares.items(), styles(list(shares)), strict=True):
         ax.step(np.arange(1, len(share) + 1), share, where="post", label=label, **style)
     ax.set(xlabel="evaluations", ylabel="share of problems solved", ylim=(-0.03, 1.03))
-    return _with_legend(ax, legend)
+    return _with_legend(ax, legend, list(shares))
 
 
 def partition(
@@ -91,7 +95,12 @@ def partition(
     from matplotlib.collections import LineCollection
 
     known = result.history.variables
-    low, high, points = map(known.flat, (result.partition.low, result.partition.high, result.history.x))
+    whole = replace(known, layout=known.layout and known.layout.unconditional())
+    low, high, points = (
+        whole.flat(result.partition.low),
+        whole.flat(result.partition.high),
+        known.flat(result.history.x),
+    )
     labels = known.labels or numbered("x", low.shape[1])
     pair: list[Any] = [labels.index(each) if each in labels else each for each in variables]
     if len(set(pair)) != 2 or not all(variable in range(low.shape[1]) for variable in pair):
@@ -130,30 +139,102 @@ def partition(
             zorder=3,
             label="infeasible",
         )
-    best = known.flat(result.x).ravel()[pair]
-    ax.scatter(best[0], best[1], marker="*", s=160, color="white", edgecolors="black", zorder=4)
-    for axis, set_scale, variable in zip((ax.xaxis, ax.yaxis), (ax.set_xscale, ax.set_yscale), pair, strict=True):
-        axis.set_label_text(labels[variable])
-        parameter = None if known.layout is None else known.layout.owner(variable)[1]
-        if isinstance(parameter, Choice):
-            axis.set_ticks(range(len(parameter.options)), list(map(str, parameter.options)))
-        elif parameter is not None and parameter.log:
-            set_scale("log")
+    best = np.atleast_2d(known.flat(result.x))[:, pair]
+    ax.scatter(best[:, 0], best[:, 1], marker="*", s=160, color="white", edgecolors="black", zorder=4)
+    for axis, variable in zip((ax.xaxis, ax.yaxis), pair, strict=True):
+        _label_axis(axis, known, variable)
     return ax
 
 
 def importance(result: Result, ax: "Axes | None" = None, *, top: int = 15) -> "Axes":
-    """Plot the `top` variables' shares of the variation seen, and the sum of the others'."""
+    """Plot the `top` variables' shares of the variation over the box, and the sum of the others'."""
     shares, top = result.history.importance, whole_number("top", top)
     labels, order = result.history.variables.labels or numbered("x", len(shares)), np.argsort(-shares, kind="stable")
     ax, shown, rest = _axes(ax), order[:top], order[top:]
     names, widths = [labels[variable] for variable in shown], list(shares[shown])
     if len(rest):
         names, widths = [*names, f"the other {len(rest)}"], [*widths, shares[rest].sum()]
-    bars = ax.barh(range(len(names)), widths, color=[_BLUE] * len(shown) + ["0.6"], tick_label=names)
+    bars = ax.barh(range(len(names)), widths, color=[_BLUE] * len(shown) + ["0.6"])
+    ax.set_yticks(range(len(names)), names, parse_math=False)
     ax.bar_label(bars, [f"{width:.1%}" for width in widths], padding=3, fontsize="small")
-    ax.set(xlabel="share of the variation seen", xlim=(0, 1.15 * max(widths)), ylim=(len(names) - 0.4, -0.6))
+    ax.set(xlabel="share of the variation", xlim=(0, 1.15 * max(widths)), ylim=(len(names) - 0.4, -0.6))
     return ax
+
+
+def slices(result: Result, axes: Any = None, *, top: int = 4, objective: int = 0) -> Any:
+    """Plot the model along each of the `top` variables, through the best point, with a band of two errors.
+
+    Returns an array of axes, one for each variable. With several objectives, it shows the one numbered `objective`.
+    """
+    history, known, top = result.history, result.history.variables, whole_number("top", top)
+    if objective not in range(len(history.responses)) or not history.responses[objective].fitted:
+        raise ValueError(f"objective={objective!r} has no model; pass one of the run's that has three finite values.")
+    assert known.ends is not None
+    response, sign = history.responses[objective], np.atleast_1d(sign_of(history.maximize))[objective]
+    flat, values = known.flat(history.x), as_array("y", history.y).reshape(len(history.y), -1)[:, objective]
+    best = np.atleast_2d(known.flat(result.x))
+    best = best[(sign * as_array("fun", result.fun).reshape(len(best), -1)[:, objective]).argmin()]
+    order = np.argsort(-history.importance, kind="stable")
+    order = order[(known.ends[0] < known.ends[1])[order] & ~np.isnan(best[order])][:top]
+    if axes is None:
+        axes = pyplot.subplots(1, len(order), figsize=(1 + 3 * len(order), 3.2), sharey=True, layout="constrained")[1]
+    axes, centre = np.atleast_1d(axes).ravel(), known.unit(best[None], flat)
+    for ax, variable in zip(axes, order, strict=False):
+        along, discrete = _values_along(known, variable)
+        points = np.where(np.arange(len(best)) == variable, along[:, None], best)
+        unit = known.unit(points, flat)
+        mean, error = response.predict(np.where(np.isnan(unit), 0.5, unit))
+        if discrete:
+            ax.errorbar(along, sign * mean, 2 * error, fmt="o", color=_BLUE, capsize=3)
+        else:
+            ax.plot(along, sign * mean, color=_BLUE)
+            ax.fill_between(
+                along, sign * mean - 2 * error, sign * mean + 2 * error, color=_BLUE, alpha=0.2, linewidth=0
+            )
+        near = np.delete(known.unit(flat, flat) - centre, variable, 1)
+        near = np.abs(near).max(1, initial=0.0) < _NEAR_SLICE
+        ax.scatter(flat[near, variable][:_MOST_POINTS], values[near][:_MOST_POINTS], s=8, color="0.3", zorder=3)
+        ax.axvline(best[variable], color="0.6", linewidth=1, linestyle=":")
+        _label_axis(ax.xaxis, known, variable)
+    axes[0].set_ylabel("objective")
+    if response.explained < LITTLE:
+        axes[0].figure.suptitle(f"The model explains only {response.explained:.0%} of the variation")
+    return axes
+
+
+def front(result: Result, ax: "Axes | None" = None, *, names: Sequence[str] | None = None) -> "Axes":
+    """Plot the front, with some points numbered as in `result.to_pandas()`. `names` label the objectives.
+
+    Two objectives are a scatter among the other evaluations. More are parallel axes, with a line for each point.
+    """
+    values, chosen = as_array("y", result.history.y), np.flatnonzero(result.history.on_front())
+    if values.ndim == 1 or not len(chosen):
+        raise ValueError("result has no front; pass one of a run with n_objectives, and with a feasible point.")
+    names = numbered("y", values.shape[1]) if names is None else list(names)
+    if len(names) != values.shape[1]:
+        raise ValueError(f"names={names!r} does not fit {values.shape[1]} objectives; pass one for each.")
+    ax, chosen = _axes(ax), chosen[values[chosen, 0].argsort()]
+    low, high = values[chosen].min(0), values[chosen].max(0)
+    if len(names) == 2:
+        others = values[(np.abs(values - (low + high) / 2) < 1.5 * (high - low)).all(1)]
+        ax.scatter(*others[:: 1 + len(others) // _MOST_POINTS].T, s=6, color="0.75", linewidths=0, label="evaluated")  # type: ignore[misc]
+        ax.scatter(*values[chosen].T, s=16, color=_BLUE, linewidths=0, label="front")  # type: ignore[misc]
+        places = values[chosen]
+        for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=True):
+            axis.set_label_text(name, parse_math=False)
+    else:
+        scaled = (values[chosen] - low) / np.where(high > low, high - low, 1.0)
+        for line in scaled[:: 1 + len(scaled) // _MOST_LINES]:
+            ax.plot(line, color=pyplot.get_cmap("viridis")(line[0]), alpha=0.6, linewidth=1)
+        ranges = [f"{name}\n{least:.4g} to {most:.4g}" for name, least, most in zip(names, low, high, strict=True)]
+        ax.set_xticks(range(len(names)), ranges, parse_math=False)
+        ax.set(ylabel="place in the front's range")
+        places = np.column_stack([np.zeros(len(scaled)), scaled[:, 0]])
+    for place in np.unique(
+        np.searchsorted(values[chosen, 0], np.linspace(low[0], high[0], 7)).clip(max=len(chosen) - 1)
+    ):
+        ax.annotate(str(chosen[place] + 1), tuple(places[place]), (4, 4), textcoords="offset points", fontsize="small")
+    return _with_legend(ax, len(names) == 2)
 
 
 def styles(labels: Sequence[str]) -> list[dict[str, Any]]:
@@ -171,6 +252,21 @@ def styles(labels: Sequence[str]) -> list[dict[str, Any]]:
     return found
 
 
+def _values_along(known: Variables, variable: int) -> tuple[Array, bool]:
+    """Return values across a variable's range, in the user's units, and whether they are options."""
+    assert known.ends is not None
+    low, high = known.ends[:, variable]
+    if known.layout is None:
+        return np.linspace(low, high, _SLICE_POINTS), False
+    _, parameter, place = known.layout.owner(variable)
+    if isinstance(parameter, Choice):
+        return np.arange(high + 1), True
+    variables = np.linspace(known.ends[0, place], known.ends[1, place], _SLICE_POINTS)
+    return np.unique(
+        parameter.decode(variables.round() if parameter.spacing else variables)[:, variable - place.start]
+    ), False
+
+
 def _mark_sources(ax: "Axes", history: History, minimum: float | None) -> None:
     best, source = history.best_so_far(), np.asarray(history.source)
     better = np.isfinite(best) & np.append(True, best[1:] != best[:-1])
@@ -178,7 +274,7 @@ def _mark_sources(ax: "Axes", history: History, minimum: float | None) -> None:
     ax.lines[-1].set(color="0.6", linewidth=1)
     for place, name in enumerate(dict.fromkeys(source[better])):
         at, colours = np.flatnonzero(better & (source == name)), (_BLUE, *_OTHER_COLOURS)
-        style = {"color": colours[place % len(colours)], "marker": "os"[place // len(colours) % 2]}
+        style: dict[str, Any] = {"color": colours[place % len(colours)], "marker": "os"[place // len(colours) % 2]}
         ax.plot(at + 1, shown[at], linestyle="", markersize=3.5, label=name, **style)
 
 
@@ -186,10 +282,34 @@ def _axes(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(figsize=(7, 4.2), layout="constrained")[1] if ax is None else ax
 
 
-def _with_legend(ax: "Axes", wanted: bool) -> "Axes":
+def _with_legend(ax: "Axes", wanted: bool, own: Sequence[str] = ()) -> "Axes":
+    """Matplotlib would leave out those of our `own` labels that start with an underscore."""
     if wanted:
-        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize="small", handlelength=2.8)
+        lines = [
+            *ax.get_legend_handles_labels()[0],
+            *(line for line in ax.lines if line.get_label() in own and str(line.get_label()).startswith("_")),
+        ]
+        lines.sort(key=lambda line: list(own).index(label) if (label := str(line.get_label())) in own else -1)
+        style = {"frameon": False, "fontsize": "small", "handlelength": 2.8}
+        legend = ax.legend(lines, ["-"] * len(lines), loc="center left", bbox_to_anchor=(1, 0.5), **style)
+        for text, line in zip(legend.get_texts(), lines, strict=True):
+            text.set(text=line.get_label(), parse_math=False)
     return ax
+
+
+def _label_axis(axis: Any, known: Variables, variable: int) -> None:
+    """Show a variable's name and options as they were typed, and its scale."""
+    axis.set_label_text(_labels(known)[variable], parse_math=False)
+    parameter = None if known.layout is None else known.layout.owner(variable)[1]
+    if isinstance(parameter, Choice):
+        axis.set_ticks(range(len(parameter.options)), list(map(str, parameter.options)), parse_math=False)
+    elif parameter is not None and parameter.log:
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+
+
+def _labels(known: Variables) -> tuple[str, ...]:
+    assert known.ends is not None
+    return known.labels or numbered("x", known.ends.shape[1])
 
 
 def _best_so_far(group: Any) -> tuple[Array, float]:
@@ -198,6 +318,8 @@ def _best_so_far(group: Any) -> tuple[Array, float]:
     curves = [
         (each.history if isinstance(each, Result) else History(np.empty(0), each)).best_so_far() for each in members
     ]
+    if any(curve.ndim > 1 and isinstance(each, Result) for curve, each in zip(curves, members, strict=True)):
+        raise ValueError("runs holds a result with several objectives, which has no one best value; use plots.front.")
     if not curves or not all(curve.ndim == 1 and len(curve) for curve in curves):
         raise ValueError("runs holds a run without evaluations; pass results, or values of shape (runs, evaluations).")
     longest = max(map(len, curves))

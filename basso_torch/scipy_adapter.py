@@ -4,6 +4,7 @@ import inspect
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 from scipy.optimize import Bounds
 
 from basso_torch.drivers.inputs.arguments import brief
@@ -38,6 +39,11 @@ def scipy_method(
     for name in ("jac", "hess", "hessp"):
         if (given := options.pop(name, None)) is not None:
             raise ValueError(f"{name}={brief(given)} is not supported, since BASSO uses values alone; leave it out.")
+    # SciPy passes on each of its own arguments, and asks a method to accept those that a later release adds.
+    its_own = inspect.signature(optimize.minimize).parameters
+    options = {
+        name: value for name, value in options.items() if name in _OPTIONS or not (value is None or name in its_own)
+    }
     if unknown := sorted(options.keys() - set(_OPTIONS)):
         raise ValueError(
             f"The option {unknown[0]}={brief(options[unknown[0]])} is not known; choose from {', '.join(_OPTIONS)}."

@@ -17,6 +17,7 @@ import threadpoolctl
 import torch
 
 RESULTS = Path(__file__).with_name("results")
+CELLS = Path(__file__).with_name("cells")
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 
@@ -87,6 +88,16 @@ def in_parallel(function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) 
     processes = int(os.environ.get("BENCHMARK_PROCESSES", os.cpu_count() or 1))
     with loky.ProcessPoolExecutor(processes, env=ONE_THREAD) as pool:
         return [future.result() for future in [pool.submit(function, *task) for task in tasks]]
+
+
+def kept(name: str, make: Callable[[], Any]) -> Any:
+    """Return what `make` gave before, if that is in `cells/`. It is for slow peers, which no change here alters."""
+    path = CELLS / "peers" / f"{name}.json".replace(" ", "-")
+    if not path.exists():
+        value = json.dumps(make())
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(value)
+    return json.loads(path.read_text())
 
 
 def with_peak_memory(function: Callable[[], Any]) -> tuple[Any, float]:

@@ -1,8 +1,10 @@
 import sys
 
 import pytest
+import torch
 
 import basso_torch as bt
+from basso_torch import check
 from basso_torch.cli import main
 
 
@@ -57,3 +59,12 @@ def test_sweep_finds_a_function_in_the_working_directory(tmp_path, monkeypatch, 
         )
         assert report in capsys.readouterr().out
     assert bt.load_sweep("out").best.max() < 1e-8
+
+
+def test_check_says_when_there_is_no_gpu(capsys, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    for name in check.WORKLOADS:
+        monkeypatch.setitem(check.WORKLOADS, name, ((2, 5, 4),))
+    assert main(["check"]) == 0
+    printed = capsys.readouterr().out
+    assert "No GPU was found" in printed and printed.count(" ok") == 14

@@ -104,7 +104,17 @@ def test_target_callback_and_bar_respect_feasibility(capsys):
     assert result.stopped_by == "target" and result.history.y[0] < result.fun <= 1.7
     assert seen[0].constr_violation > 0 and seen[-1].fun == result.fun
     assert f"best={result.fun:.6g}" in capsys.readouterr().err
-    assert result.history.to_pandas().columns.tolist() == ["y", "best", "x0", "x1", "x2", "feasible", "g0", "g1"]
+    assert result.history.to_pandas().columns.tolist() == [
+        "y",
+        "best",
+        "x0",
+        "x1",
+        "x2",
+        "feasible",
+        "g0",
+        "g1",
+        "source",
+    ]
 
 
 @pytest.mark.parametrize("variant", OURS)
@@ -133,7 +143,8 @@ def test_no_evaluation_is_outside_linear_constraints(variant, seed):
         "integrality": [0, 0, 0, 0, seed > 0, 0],
         "constraints": LinearConstraint(sparse.csr_array(matrix), lower, upper),
     }
-    result = run(variant, bounds=[*[(-3, 3)] * 5, (0.5, 0.5)], budget=40, x0=[3, 3, 3, 3, 3, 0.5], **options)
+    with pytest.warns(UserWarning, match="x0=.* breaks the constraints"):
+        result = run(variant, bounds=[*[(-3, 3)] * 5, (0.5, 0.5)], budget=40, x0=[3, 3, 3, 3, 3, 0.5], **options)
     values = result.history.x @ matrix.T
     assert result.nfev == 40 and (values >= lower - 1e-9).all() and (values <= upper + 1e-9).all()
     assert_distinct(result.history.x)

@@ -6,8 +6,9 @@ import torch
 from scipy.optimize import LinearConstraint
 
 import basso_torch as bt
-from basso_torch.drivers.running.resources import bytes_needed
-from basso_torch.drivers.storage import autosave
+from basso_torch import check
+from basso_torch.drivers.running.resources import bytes_needed, free_memory
+from basso_torch.drivers.storage import autosave, checkpoint, store
 from basso_torch.state.streams import Streams
 from basso_torch.testing.simulated_device import DEVICE, simulation
 from tests.helpers import CUBE, KINDS, OURS, assert_distinct, assert_same_history, bowl, run
@@ -26,7 +27,7 @@ def device(request, monkeypatch):
             yield DEVICE
 
 
-@pytest.mark.parametrize("variant", [*KINDS, "Aa"])
+@pytest.mark.parametrize("variant", bt.VARIANTS)
 def test_a_variant_runs_resumes_and_opens_on_the_cpu(variant, device, tmp_path):
     budget, options = (
         BUDGETS[variant[0]],
@@ -94,6 +95,69 @@ def test_constraints_noise_and_choices(variant, noisy, device):
         **options,
     )
     assert result.history.x["x"].sum(1).max() < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("source", "fun", "dim", "budget", "options"),
+    [
+        ("covariance", bowl, 2, 560, {"variant": "fast", "batch_size": 20}),
+        ("sparse-model", lambda x: bowl(x[:, :2]), 66, 36, {}),
+        ("quadratic", bowl, 102, 100, {}),
+        ("quadratic", lambda x: (bowl(x), x[:, :1]), 66, 70, {"n_constraints": 1}),
+        ("scouts", lambda x: 0 * x[:, 0], 2, 40, {"variant": bt.variant("auto", survey=False)}),
+        ("bridges", lambda x: (bowl(x), bowl(-x)), 3, 60, {"n_objectives": 2, "variant": "fast"}),
+        ("survey", lambda x: (bowl(x), bowl(-x)), 2, 6, {"n_objectives": 2}),
+        ("regression", bowl, 2, 30, {"noisy": True, "variant": bt.variant("auto", survey=False)}),
+    ],
+    ids=lambda each: each if isinstance(each, str) else "",
+)
+def test_the_later_stages_run_on_the_device(source, fun, dim, budget, options, device):
+    assert source in run(fun=fun, bounds=[(-1, 1)] * dim, budget=budget, device=device, **options).history.source
+
+
+@pytest.mark.parametrize("variant", KINDS)
+def test_a_default_device_changes_nothing(variant):
+    expected = run(variant, budget=BUDGETS[variant[0]])
+    with torch.device("meta"):
+        result = run(variant, budget=BUDGETS[variant[0]])
+        np.testing.assert_allclose(result.importance, expected.importance)
+    assert_same_history(result, expected)
+
+
+def test_free_memory_names_the_device_by_its_index(monkeypatch):
+    for name in ("memory_reserved", "memory_allocated", "current_device"):
+        monkeypatch.setattr(torch.cuda, name, lambda *_: 1)
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda index: ((5, 7)[index], 9))
+    assert free_memory(torch.device("cuda")) == 7
+
+
+def test_a_save_waits_for_the_stream_that_wrote_the_points(monkeypatch, tmp_path):
+    waits, read = [], store._on_host
+    monkeypatch.setattr(checkpoint, "synchronize", lambda device: waits.append(device))
+    monkeypatch.setattr(store, "_on_host", lambda array: waits[0] and read(array))
+    run("fast", budget=5, checkpoint=tmp_path / "run")
+    assert len(waits) == 2
+
+
+def test_an_eigendecomposition_that_fails_stops_no_run(monkeypatch):
+    real, calls = torch.linalg.eigh, []
+
+    def fragile(matrix):
+        calls.append(matrix)
+        if len(calls) % 2:
+            raise torch.linalg.LinAlgError
+        return real(matrix)
+
+    monkeypatch.setattr(torch.linalg, "eigh", fragile)
+    assert run(budget=40).fun < 1e-3 and calls
+
+
+def test_the_check_compares_a_device_with_the_cpu(device, monkeypatch):
+    lines, small = [], {"fast": ((5, 40, 2),)}
+    assert check.check(device, lines.append, small) and "speed-up" in lines[-2] and lines[-1].endswith("ok")
+    real = check._run
+    monkeypatch.setattr(check, "_run", lambda *a: (1.0, real(*a)[1] * (1 + (a[-1].type != "cpu"))))
+    assert not check.check(device, lines.append, small) and "differ" in lines[-1]
 
 
 def test_random_numbers_are_made_on_the_device_and_are_the_same(device):
@@ -202,6 +266,8 @@ def test_the_callers_autocast_changes_nothing(variant):
         (lambda regions: regions.volume * torch.ones(regions.volume.shape), "same device"),
         (lambda regions: regions.volume.numpy(), "NumPy"),
         (lambda regions: regions.volume.scatter_add(1, regions.subregion, regions.values), "same sums"),
+        (lambda regions: regions.volume * regions.values.nanmedian(1, keepdim=True).values, "deterministic"),
+        (lambda regions: torch.linalg.qr(regions.volume.expand(2, 2, -1)), "loops"),
     ],
 )
 def test_the_other_guards_catch_planted_faults(rule, message):

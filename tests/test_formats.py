@@ -7,6 +7,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
+from scipy.optimize import NonlinearConstraint
 
 import basso_torch as bt
 from basso_torch.drivers.storage import disk
@@ -139,3 +140,58 @@ def test_format_2_opens_whole_and_goes_on(variant, tmp_path):
     assert (old.nfev, old.seed, old.fun) == (30, 7, values[constraints[:, 0] <= 0].max())
     optimizer.tell(x := optimizer.ask(5), *simulate(x))
     assert optimizer.result().nfev == 35
+
+
+# Made by version 0.2.0 with seed 7: the evaluations, and what has to be passed again.
+FORMAT_2 = {
+    "fast": (60, {}),
+    "Bd": (12, {}),
+    "noisy": (60, {}),
+    "linear": (30, {}),
+    "nonlinear": (30, {"constraints": NonlinearConstraint(lambda x: x @ x, -np.inf, 0.1)}),
+    "float32": (30, {}),
+    "sparse": (40, {}),
+    "rounded": (22, {}),
+    "switches": (30, {"variant": bt.variant("auto", axes=False)}),
+    "objects": (20, {"bounds": {"a": (-1, 1), "f": bt.Choice([np.sin, np.cos, abs])}}),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*the search restarts")
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_each_kind_of_run_in_format_2_keeps_its_evaluations(name, tmp_path):
+    path, (count, code) = fixture(f"format-2-{name}", tmp_path), FORMAT_2[name]
+    values = raw_array(path, "value", float)[raw_array(path, "status", np.int8) == 3]
+    optimizer = bt.Optimizer.load(path, **code)
+    old, optimizer.budget = optimizer.result(), None
+    assert (
+        old.nfev == count
+        and sorted(old.history.y.tolist()) == sorted(values)
+        and set(old.history.source) == {"unknown"}
+    )
+    optimizer.tell(optimizer.ask(2), [1e3, 1e3])
+    optimizer.save(path)
+    assert bt.Optimizer.load(path, **code).result().history.y.tolist() == [*old.history.y.tolist(), 1e3, 1e3]
+
+
+def test_a_batch_in_format_2_resumes(tmp_path):
+    with pytest.warns(UserWarning, match=RESTARTS):
+        results = bt.minimize_batch(
+            bowl, CUBE, 42, seeds=[7, 8, 9], checkpoint=fixture("format-2-batch-auto", tmp_path)
+        )
+    assert [
+        (result.history.source == "unknown").sum() >= n for result, n in zip(results, (40, 25, 33), strict=True)
+    ] == [True] * 3
+    np.testing.assert_allclose(results[1].history.y, bowl(results[1].history.x))
+
+
+@pytest.mark.filterwarnings("ignore:.*the search restarts")
+def test_format_3_opens_whole_and_goes_on(tmp_path):
+    """Made by version 0.3.0: two objectives and a conditional parameter, after the option "c" was dropped."""
+    optimizer = bt.Optimizer.load(fixture("format-3-revised", tmp_path))
+    history = optimizer.result().history
+    np.testing.assert_array_equal(
+        history.y, np.column_stack([history.x["a"], np.nan_to_num(history.x["b"]) - history.x["a"]])
+    )
+    assert len(history.y) == 16 and (history.outside == (history.x["kind"] == "c")).all() and history.outside.any()
+    assert set(optimizer.ask(4)["kind"]) <= {"a", "b"}

@@ -149,5 +149,5 @@ def test_the_defaults_are_proposal_b_and_bad_parts_are_named():
         bt.GaussianProcess(acquisition=UpperConfidenceBound)
     with pytest.raises(TypeError, match="kernel='matern'"):
         bt.GaussianProcess("matern")
-    with pytest.raises(ValueError, match="ard_num_dims=4, but 3 variables"):
+    with pytest.raises(ValueError, match="ard_num_dims=4, but it sees 3 variables"):
         run(bt.Variant(bt.GaussianProcess(kernels.RBFKernel(ard_num_dims=4))), budget=8)

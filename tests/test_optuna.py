@@ -112,10 +112,21 @@ def mixed(trial):
     return bowl(trial, 2) + {"a": 3, "b": 2, "c": 0, "d": 4}[trial.suggest_categorical("kind", "abcd")]
 
 
-def test_categories_are_searched_and_conditional_parameters_fall_back_with_one_warning():
-    with pytest.warns(UserWarning, match="'extra'.*RandomSampler") as caught:
-        study = study_of(lambda t: mixed(t) + (t.suggest_float("extra", 0, 1e-3) if t.params["kind"] == "a" else 0), 60)
-    assert len(caught) == 1 and study.best_value < 1e-3
+def test_conditional_parameters_are_searched_from_their_second_trial_on():
+    def objective(trial):
+        if trial.suggest_categorical("kind", list("abc")) == "c":
+            return 1.0
+        shared = (trial.suggest_float("rate", -1, 1) - 0.3) ** 2
+        return shared + ((trial.suggest_float("extra", 0, 1) - 0.9) ** 2 if trial.params["kind"] == "a" else 0.2)
+
+    study = study_of(objective, 50, BassoSampler(seed=0, independent_sampler=(fallback := Fallback())))
+    assert study.best_value < 1e-4 and len(fallback.trials) <= 8
+
+
+def test_a_range_that_floats_cannot_count_is_left_to_the_fallback():
+    with pytest.warns(UserWarning, match="'seed'.*RandomSampler") as caught:
+        study = study_of(lambda trial: bowl(trial, 2) + 0 * trial.suggest_int("seed", 0, 2**63 - 1), 30)
+    assert len(caught) == 1 and study.best_value < 0.01
 
 
 def test_hyperband():
@@ -165,7 +176,9 @@ def test_constraints_func():
     assert study.best_params["x0"] <= 1 and study.best_value == pytest.approx((3 * math.sin(1) - 1) ** 2, abs=1e-3)
 
 
-class TestOptunasOwnSuite(suite.BasicSamplerTestCase, suite.RelativeSamplerTestCase, suite.SingleOnlySamplerTestCase):
+class TestOptunasOwnSuite(
+    suite.BasicSamplerTestCase, suite.RelativeSamplerTestCase, suite.MultiObjectiveSamplerTestCase
+):
     @pytest.fixture
     def sampler(self):
         return lambda: BassoSampler(seed=0, warn_independent_sampling=False)
@@ -174,5 +187,7 @@ class TestOptunasOwnSuite(suite.BasicSamplerTestCase, suite.RelativeSamplerTestC
 def test_a_used_up_lattice_and_several_objectives():
     study = study_of(lambda trial: trial.suggest_int("n", 0, 5), 9)
     assert sorted(trial.value for trial in study.trials[:6]) == list(np.arange(6))
-    with pytest.raises(ValueError, match="2 objectives"):
-        study_of(lambda trial: (bowl(trial), 0), 2, directions=["minimize"] * 2)
+    study = study_of(
+        lambda t: (x := t.suggest_float("x", 0, 3), -((x - 1) ** 2)), 20, directions=["minimize", "maximize"]
+    )
+    assert len(study.best_trials) >= 12 and max(trial.params["x"] for trial in study.best_trials) < 1.1

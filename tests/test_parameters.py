@@ -48,6 +48,7 @@ def test_a_mixed_space_is_solved_in_the_users_own_terms(variant, budget):
     assert table.columns.tolist() == [
         "y",
         "best",
+        "source",
         *list(SPACE)[:5],
         *(f"weights[{i},{j}]" for i in (0, 1) for j in (0, 1)),
     ]
@@ -105,7 +106,10 @@ def test_parameters_in_a_list_give_arrays():
 def test_logarithms_reach_their_bounds_and_never_pass_them(dtype):
     space = {"a": bt.Real(3e-7, 0.7, log=True), "b": bt.Real(0.1, 0.3, log=True), "n": bt.Integer(2, 500, log=True)}
     table = (
-        run("fast", lambda p: p["b"] - p["a"] - p["n"] / 500, space, 200, dtype=dtype).history.to_pandas().astype(float)
+        run("fast", lambda p: p["b"] - p["a"] - p["n"] / 500, space, 200, dtype=dtype)
+        .history.to_pandas()
+        .drop(columns="source")
+        .astype(float)
     )
     assert 0.7 - 1e-6 < table.a.max() <= 0.7 and 0.1 <= table.b.min() < 0.1 + 1e-6 and table.n.max() == 500
 
@@ -153,7 +157,7 @@ def test_maximizing_mirrors_minimizing(variant):
 
 def test_a_parameter_may_be_called_y():
     table = run("fast", lambda p: p["x"] + p["y"], {"x": (0, 1), "y": (0, 1)}, 5).history.to_pandas()
-    assert table.columns.tolist() == ["y_", "best", "x", "y"]
+    assert table.columns.tolist() == ["y_", "best", "x", "y", "source"]
 
 
 def test_checkpoints_know_the_names_and_ask_for_objects(tmp_path):

@@ -58,7 +58,7 @@ def test_the_partitions_shade_is_a_density(ax, dim, variables, integer):
 def test_the_history_as_a_table():
     result = run(budget=20)
     table = result.history.to_pandas()
-    assert list(table.columns) == ["y", "best", "x0", "x1", "x2"] and table.index[0] == 1
+    assert list(table.columns) == ["y", "best", "x0", "x1", "x2", "source"] and table.index[0] == 1
     assert table.best.iloc[-1] == result.fun and table.loc[table.y.idxmin(), "x1"] == result.x[1]
 
 

@@ -59,6 +59,7 @@ def test_what_is_not_supported_is_refused_by_name(changes, message):
 @pytest.mark.parametrize(
     "constraints", [LinearConstraint([1, 1], 0, 0.2), {"type": "eq", "fun": lambda x: sum(x) - 0.2}]
 )
+@pytest.mark.filterwarnings("ignore:x0=.* breaks the constraints")
 def test_constraints_and_tol(constraints):
     np.testing.assert_allclose(solve(constraints=constraints, tol=1e-3, options={"maxfev": 40}).x, 0.1, atol=1e-3)
 

@@ -18,7 +18,7 @@ def told(bounds, *tells):
     optimizer = bt.Optimizer(bounds)
     for x, y in tells:
         optimizer.tell(x, y)
-    return optimizer.result().history.to_pandas().drop(columns="best").values.tolist()
+    return optimizer.result().history.to_pandas().drop(columns=["best", "source"]).values.tolist()
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """`minimize` and `minimize_batch`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from basso_torch.drivers.inputs.arguments import brief, listing_options, one_of, seed_from, whole_number
 from basso_torch.drivers.inputs.domain import Domain
 from basso_torch.drivers.inputs.goal import Goal
+from basso_torch.drivers.inputs.limits import listed
 from basso_torch.drivers.inputs.objective import Objective, bind
 from basso_torch.drivers.result import Result
 from basso_torch.drivers.running import evaluation
@@ -33,7 +34,8 @@ def minimize(
     x0: Any = None,
     args: Any = (),
     integrality: Any = None,
-    maximize: bool = False,
+    maximize: bool | Sequence[bool] = False,
+    n_objectives: int = 1,
     noisy: bool = False,
     n_constraints: int = 0,
     constraints: Any = None,
@@ -67,6 +69,8 @@ def minimize(
         args: Further arguments of `fun`.
         integrality: Marks the integer variables.
         maximize: Seek the highest value. Everything that is passed or returned keeps the sign of `fun`.
+        n_objectives: How many values `fun` returns. With several, `maximize` may list a direction for each, and the
+            result holds the front.
         noisy: Whether values are random. The result is then a recommendation, with an estimate of its true value.
         n_constraints: How many constraints `fun` returns, as `(value, g)`. They hold where g <= 0.
         constraints: SciPy's constraints, for those that cost nothing to compute.
@@ -88,7 +92,7 @@ def minimize(
     evaluate, size = bind(fun, args, on_error), _batch_size(batch_size)
     monitor = Monitor(1, target, time_limit, callback, batched=False)
     domain = Domain.parse(bounds, integrality, device, dtype)
-    goal = Goal.parse(domain, maximize, noisy, n_constraints, constraint_tol, constraints)
+    goal = Goal.parse(domain, maximize, noisy, n_constraints, constraint_tol, constraints, n_objectives)
     session = _open(domain, goal, variant, [seed_from("seed", seed)], budget, x0, (target, time_limit, callback))
 
     with ExitStack() as cleanup:
@@ -120,7 +124,8 @@ def minimize_batch(
     x0: Any = None,
     args: Any = (),
     integrality: Any = None,
-    maximize: bool = False,
+    maximize: bool | Sequence[bool] = False,
+    n_objectives: int = 1,
     noisy: bool = False,
     n_constraints: int = 0,
     constraints: Any = None,
@@ -141,14 +146,14 @@ def minimize_batch(
     point, and those values are ignored. `bounds`, `budget`, `x0` and `target` may have a first axis of runs. The
     callback sees the best points and values of all runs. The other arguments are those of `minimize`.
     """
-    listed = [seed_from("seeds", seed) for seed in seeds] if isinstance(seeds, Iterable) else []
-    if not listed:
+    given = listed("seeds", seeds, "runs") if isinstance(seeds, Iterable) else []
+    if not (every := [seed_from("seeds", seed) for seed in given]):
         raise ValueError(f"seeds={brief(seeds)} is not valid; pass one seed for each run, such as range(8).")
     evaluate, size = bind(fun, args, on_error), _batch_size(batch_size)
-    monitor = Monitor(len(listed), target, time_limit, callback, batched=True)
-    domain = Domain.parse(bounds, integrality, device, dtype, runs=len(listed))
-    goal = Goal.parse(domain, maximize, noisy, n_constraints, constraint_tol, constraints)
-    session = _open(domain, goal, variant, listed, budget, x0, (target, time_limit, callback))
+    monitor = Monitor(len(every), target, time_limit, callback, batched=True)
+    domain = Domain.parse(bounds, integrality, device, dtype, runs=len(every))
+    goal = Goal.parse(domain, maximize, noisy, n_constraints, constraint_tol, constraints, n_objectives)
+    session = _open(domain, goal, variant, every, budget, x0, (target, time_limit, callback))
     return _drive(
         session, monitor, lambda: evaluation.evaluate_batch(monitor, evaluate, size), checkpoint, True, progress, list
     )
@@ -170,6 +175,8 @@ def _open(
     variant, open_ended = resolve(variant), any(stop is not None for stop in other_stops)
     if budget is None and not open_ended:
         raise ValueError("budget=None would never end the run; pass a budget, a target, a time_limit or a callback.")
+    if other_stops[0] is not None and goal.n_objectives > 1:
+        raise ValueError(f"target={brief(other_stops[0])} cannot be honoured with several objectives; use a callback.")
     budgets = _budgets(budget, len(seeds))
     session = Session(domain, goal, variant, seeds)
     session.budget = budgets

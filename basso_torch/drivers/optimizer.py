@@ -1,24 +1,24 @@
 """Ask and tell."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from basso_torch.drivers.inputs.arguments import brief, listing_options, seed_from, whole_number
+from basso_torch.drivers.inputs.constraints import Constraints
 from basso_torch.drivers.inputs.domain import Domain, Points
 from basso_torch.drivers.inputs.goal import Goal
-from basso_torch.drivers.inputs.objective import constraints_from, values_from
-from basso_torch.drivers.inputs.points import read_points
-from basso_torch.drivers.inputs.tables import columns_of, in_order_of, is_table
 from basso_torch.drivers.result import Result
-from basso_torch.drivers.running.matching import record
 from basso_torch.drivers.running.report import report
+from basso_torch.drivers.running.revision import carry_over
 from basso_torch.drivers.running.session import Session
+from basso_torch.drivers.running.telling import NOT_GIVEN, tell
 from basso_torch.drivers.storage.checkpoint import Checkpoint, PathLike
 from basso_torch.strategies.variants import Variant, resolve
 
 _ONLY_RUN = np.zeros(1, np.int64)
-_NOT_GIVEN: Any = object()
 
 
 class Optimizer:
@@ -34,7 +34,8 @@ class Optimizer:
         seed: int | np.random.Generator | None = None,
         x0: Any = None,
         integrality: Any = None,
-        maximize: bool = False,
+        maximize: bool | Sequence[bool] = False,
+        n_objectives: int = 1,
         noisy: bool = False,
         n_constraints: int = 0,
         constraints: Any = None,
@@ -43,7 +44,7 @@ class Optimizer:
         dtype: Any = None,
     ) -> None:
         domain = Domain.parse(bounds, integrality, device, dtype)
-        goal = Goal.parse(domain, maximize, noisy, n_constraints, constraint_tol, constraints)
+        goal = Goal.parse(domain, maximize, noisy, n_constraints, constraint_tol, constraints, n_objectives)
         self._session = Session(domain, goal, resolve(variant), [seed_from("seed", seed)])
         self._checkpoint: Checkpoint | None = None
         self.budget = budget
@@ -76,33 +77,41 @@ class Optimizer:
             rows = session.ask(_ONLY_RUN[: 0 if self.done else 1], count)[1]
             return session.points(np.array(0), rows.ravel())
 
-    def tell(self, x: Any, y: Any, constraints: Any = _NOT_GIVEN) -> None:
+    def tell(self, x: Any, y: Any = NOT_GIVEN, constraints: Any = NOT_GIVEN) -> None:
         """Record values: of any points in the box, asked or not, in any order. NaN, inf and None mark failures.
 
-        Tables and dicts are followed by label. With `n_constraints=m`, `constraints` is (q, m).
+        Tables and dicts are followed by label. With `n_constraints=m`, `constraints` is (q, m). A table such as that of
+        `history.to_pandas()` can be told alone.
         """
-        session, labels, count = self._session, dict(self._session.labels), self._session.goal.n_constraints
-        sheet = read_points("x", x, session.domain, labels["x"])
-        labels["x"], shape = sheet.labels, sheet.points.shape[:1]
-        values, limits = values_from("y", in_order_of("y", y, sheet.rows), shape), None
-        if count and shape[0]:
-            if constraints is _NOT_GIVEN and np.isfinite(values).any():
-                raise ValueError(f"constraints is missing; with n_constraints={count}, call tell(x, y, constraints=g).")
-            given = None if constraints is _NOT_GIVEN else in_order_of("constraints", constraints, sheet.rows)
-            if is_table(given):
-                given, labels["constraints"] = columns_of("constraints", given, count, labels["constraints"], "g")
-            limits = constraints_from("constraints", given, shape, count)
-        elif constraints is not _NOT_GIVEN and constraints is not None and np.size(constraints):
-            raise ValueError(
-                f"constraints={brief(constraints)} was not expected; make the Optimizer with n_constraints."
-            )
-        filled = np.flatnonzero(~(np.isnan(sheet.points).all(1) & np.isnan(values)))  # Sheets have empty rows.
-        if len(filled):
-            with session.exclusive:
-                rows = filled if sheet.rows is None else sheet.rows[filled]
-                record(session, sheet.points[filled], values[filled], None if limits is None else limits[filled], rows)
-                session.labels = labels
-            session.warn_of_replicates()
+        tell(self._session, x, y, constraints)
+
+    def revised(
+        self,
+        bounds: Any = None,
+        *,
+        fill: Mapping[Any, Any] | None = None,
+        constraints: Any = NOT_GIVEN,
+        integrality: Any = None,
+    ) -> "Optimizer":
+        """Return an optimizer for a changed problem, which has all evaluations of this one. This one stays as it is.
+
+        Args:
+            bounds: The new ranges, steps, options and parameters; by default the old ones.
+            fill: For each new parameter, by name or by place, the value that it had so far.
+            constraints: The new free constraints, or None for none; by default the old ones.
+            integrality: As in `minimize`; by default as before, for plain bounds.
+        """
+        old, new = self._session, type(self).__new__(type(self))
+        if fill is not None and not isinstance(fill, Mapping):
+            raise TypeError(f"fill={brief(fill)} is not valid; pass a dict from new parameters to their values so far.")
+        domain = old.domain.revised(bounds, integrality)
+        known = old.goal.constraints if constraints is NOT_GIVEN else Constraints.parse(constraints, domain)
+        if known is not None and constraints is NOT_GIVEN:
+            known = known.carried_over(old.domain, domain)
+        new._session = Session(domain, replace(old.goal, constraints=known), old.engine.variant, old.seeds)
+        new._session.budget, new._checkpoint = old.budget, None
+        carry_over(old, new._session, fill or {})
+        return new
 
     def result(self) -> Result:
         return report(self._session, 0, self._session.natural_ending(0))

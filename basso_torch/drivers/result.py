@@ -1,26 +1,27 @@
 """What a run returns."""
 
-import itertools
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from scipy.optimize import OptimizeResult
 
+from basso_torch.drivers.history import History, Variables
+from basso_torch.drivers.inputs.arguments import brief
 from basso_torch.drivers.inputs.domain import Points
-from basso_torch.drivers.inputs.layout import Layout
+from basso_torch.drivers.inputs.goal import sign_of
 from basso_torch.drivers.inputs.numbers import as_array
-from basso_torch.drivers.inputs.parameters import Choice
-from basso_torch.drivers.inputs.tables import numbered
-from basso_torch.extras import require
-from basso_torch.models.importance import shares_of_variation
+from basso_torch.models.response import LITTLE
 from basso_torch.state.arrays import Array, upload
-from basso_torch.state.regions import without_penalties
+from basso_torch.state.front import hypervolume
 
 if TYPE_CHECKING:
     import pandas
+
+__all__ = ["ENDINGS", "History", "Result", "Subregions", "Variables"]
 
 # Why a run ended: SciPy's `status`, whether that is a success, and the message.
 ENDINGS = {
@@ -32,97 +33,6 @@ ENDINGS = {
     "interrupted": (5, False, "Interrupted by an exception."),
     "callback": (99, False, "The callback asked to stop."),
 }
-
-
-@dataclass(frozen=True)
-class Variables:
-    """What a result knows of its variables."""
-
-    layout: Layout | None = None
-    labels: tuple[str, ...] | None = None
-    suspects: Array | None = None  # The few that the search found to matter, if it did.
-
-    @property
-    def named(self) -> Layout | None:
-        return self.layout if self.layout is not None and self.layout.names else None
-
-    def flat(self, points: Points) -> Array:
-        """Return points as (q, variables), in the user's units and with choices as indices."""
-        return as_array("x", points) if self.named is None else self.named.flatten("x", list(points.values()))
-
-    def by_name(self, numbers: Any) -> Any:
-        """Arrange a number for each variable as a point is arranged."""
-        if self.named is None:
-            return numbers
-        return {
-            name: numbers[at].reshape(p.shape) if p.shape else float(numbers[at.start])
-            for name, p, at in self.named.parts
-        }
-
-
-@dataclass(frozen=True, repr=False)
-class History:
-    """Every evaluation, in the order told."""
-
-    x: Points  # (nfev, variables), or a dict of arrays whose first axis is the evaluation.
-    y: Points  # (nfev,), float64; NaN or inf for a failure.
-    constraints: Points = None  # (nfev, n_constraints), as the objective returned them.
-    feasible: Array | None = None  # (nfev,); None without constraints.
-    maximize: bool = False
-    variables: Variables = Variables()
-    source: Array | None = None  # (nfev,): what proposed each point, such as "corners" or "told".
-
-    def best_so_far(self) -> Array:
-        """Return the best finite, feasible value after each evaluation, (nfev,); infinite until there is one."""
-        sign = -1.0 if self.maximize else 1.0
-        values = sign * as_array("y", self.y)
-        usable = np.isfinite(values) & (True if self.feasible is None else self.feasible)
-        return sign * np.minimum.accumulate(np.where(usable, values, np.inf))
-
-    @cached_property
-    def importance(self) -> Array:
-        """Each variable's share of the variation seen, (variables,)."""
-        x, layout = self.variables.flat(self.x), self.variables.layout
-        y = as_array("y", self.y) * (-1.0 if self.maximize else 1.0)
-        usable = np.isfinite(without_penalties(np.where(np.isfinite(y), y, np.inf)[None])[0])
-        unordered = np.zeros(x.shape[1], bool) if layout is None else layout.marked(lambda p: isinstance(p, Choice))
-        variables = torch.from_numpy((x if layout is None else layout.encode(x))[usable])
-        suspects = None if self.variables.suspects is None else torch.from_numpy(self.variables.suspects)
-        with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
-            return shares_of_variation(
-                variables, torch.from_numpy(y[usable]), torch.from_numpy(unordered), suspects
-            ).numpy()
-
-    def to_pandas(self) -> "pandas.DataFrame":
-        """Return a row for each evaluation: y, best, the variables, then feasible, g0, g1, ..., and source."""
-        pandas, named = require("pandas", "pandas"), self.variables.named
-        if named is None:
-            x = as_array("x", self.x)
-            points = pandas.DataFrame(x, columns=numbered("x", x.shape[1]))
-        else:
-            blocks = (values.numpy(force=True) if torch.is_tensor(values) else values for values in self.x.values())
-            flat = (
-                block.reshape(len(block), at.stop - at.start)
-                for block, (_, _, at) in zip(blocks, named.parts, strict=True)
-            )
-            points = pandas.concat(map(pandas.DataFrame, flat), axis=1).set_axis(named.labels, axis=1)
-
-        def beside(columns: dict[str, Array]) -> Any:
-            """A parameter keeps its name, so these gain underscores until theirs are free."""
-            spellings = ((name + "_" * count for count in itertools.count()) for name in columns)
-            names = [next(name for name in each if name not in points.columns) for each in spellings]
-            return pandas.DataFrame(dict(zip(names, columns.values(), strict=True)))
-
-        parts = [beside({"y": as_array("y", self.y), "best": self.best_so_far()}), points]
-        if self.feasible is not None:
-            g = as_array("constraints", self.constraints).T
-            parts.append(beside({"feasible": self.feasible, **dict(zip(numbered("g", len(g)), g, strict=True))}))
-        if self.source is not None:
-            parts.append(beside({"source": self.source}))
-        return pandas.concat(parts, axis=1).set_axis(pandas.RangeIndex(1, len(points) + 1, name="evaluation"))
-
-    def __repr__(self) -> str:
-        return f"History({len(self.y)} evaluations)"
 
 
 @dataclass(frozen=True, repr=False)
@@ -143,7 +53,45 @@ class Subregions:
 
 
 class Result(OptimizeResult):
-    """SciPy's result, with `stopped_by`, `nfail`, `seed`, `history`, `partition` and `importance` besides."""
+    """SciPy's result, with `stopped_by`, `nfail`, `seed`, `history`, `partition` and `importance` besides.
+
+    With several objectives, `x` and `fun` hold the front: (p, variables) and (p, n_objectives).
+    """
+
+    def predict(self, points: Any) -> tuple[Any, Any]:
+        """Return the objective's mean and standard error at one point or several, from a model of the run's points."""
+        history, known = self["history"], self["history"].variables
+        flat = known.read(points)
+        if not np.isfinite(unit := known.unit(flat, known.flat(history.x))).all():
+            raise ValueError(f"points={brief(points)} has a value that is missing or impossible; correct that row.")
+        if not all(response.fitted for response in history.responses):
+            raise ValueError("predict needs at least three finite values, and the run has fewer; evaluate more points.")
+        if (explained := min(response.explained for response in history.responses)) < LITTLE:
+            warnings.warn(
+                f"The model explains only {explained:.0%} of the variation, so its errors are wide.", stacklevel=2
+            )
+        mean, error = np.stack([response.predict(unit) for response in history.responses], -1)
+        found = [each if history.y.ndim > 1 else each[:, 0] for each in (mean * sign_of(history.maximize), error)]
+        if _is_one_point(points, known, flat):
+            found = [each[0] for each in found]
+        if torch.is_tensor(history.y):
+            found = [upload(np.array(each), history.y.device) for each in found]
+        return found[0], found[1]
+
+    def hypervolume(self, reference: Any) -> float:
+        """Return the volume that the front dominates, up to `reference`: each objective's worst value of interest."""
+        history, corner = self["history"], as_array("reference", reference)
+        if history.y.ndim == 1:
+            raise ValueError("hypervolume needs a front, and this run has one objective; pass n_objectives.")
+        if corner.shape != tuple(history.y.shape[1:]) or not np.isfinite(corner).all():
+            raise ValueError(f"reference={brief(reference)} is not valid; pass {history.y.shape[1]} finite numbers.")
+        sign = sign_of(history.maximize)
+        return hypervolume(sign * as_array("y", history.y)[history.on_front()], sign * corner)
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return the history's rows that nothing dominates, by their first objective."""
+        table = self["history"].to_pandas()[self["history"].on_front()]
+        return table.sort_values(table.columns[0])
 
     def __missing__(self, name: str) -> Any:
         # It takes a model of its own, so it is worked out when first read.
@@ -170,3 +118,16 @@ class Result(OptimizeResult):
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))
+
+
+def _is_one_point(points: Any, known: Variables, flat: Array) -> bool:
+    if isinstance(points, Mapping) and known.named is not None:
+        plain = ((points[name], p) for name, p, _ in known.named.parts if name in points)
+        return len(flat) == 1 and all(
+            not hasattr(v, "__len__") or isinstance(v, str | tuple) or np.shape(v) == p.shape for v, p in plain
+        )
+    return (
+        len(flat) == 1
+        and np.ndim(points if hasattr(points, "ndim") else np.array(points, object)) < 2
+        and not (isinstance(points, list) and isinstance(points[0], Mapping))
+    )

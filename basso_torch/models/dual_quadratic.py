@@ -5,8 +5,11 @@ kernel. That needs only inner products of the points, and never the d²/2 terms.
 
 z        (batch, q, d): points relative to a base, in lengths that make their typical distance from it 1
 outputs  (batch, q, o): all share the factor of the kernel. Only the first remembers a whole Hessian.
+
+That Hessian only shapes steps and fades anyway, so its products run in float32. The kernel's need float64.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -18,6 +21,7 @@ from basso_torch.models.iteration import idle
 VALUE_PRIOR, SLOPE_PRIOR = 100.0, 10.0
 CUBIC = 1e-6  # Far points feel terms that a quadratic lacks, which count as noise of this times their distance⁶.
 JITTER = 1e-9
+_STRIP = 256  # Rows of the kernel that are made at once, so that a CPU keeps them in its cache.
 
 
 @dataclass(frozen=True)
@@ -31,12 +35,15 @@ class DualQuadratic:
     value: Tensor  # (batch, 1, o)
     slope: Tensor  # (batch, d, o)
     diagonal: Tensor  # (batch, d, o)
-    hessian: Tensor  # (batch, d, d), with a zero diagonal.
+    hessian: Tensor  # (batch, d, d), with a zero diagonal; float32, in multiples of `unit`.
     weights: Tensor  # (batch, n, o)
     points: Tensor  # (batch, n, d), with zeros in the free places,
     squares: Tensor
     taken: Tensor  # (batch, n, 1), which are marked by a 0 here.
     factor: Tensor  # (batch, n, n): Cholesky's, of the kernel. Free places have the identity's rows.
+    separable: Tensor  # (batch, 1, 1): the prior variance of the whole diagonal, over that of the rest of the Hessian.
+    unit: Tensor  # (batch, 1, 1)
+    singles: Tensor  # `points` in float32.
 
     def __call__(self, z: Tensor) -> Tensor:
         return self._explicit(z).baddbmm_((z @ self.points.mT).square_(), self.weights, alpha=0.5)
@@ -44,16 +51,25 @@ class DualQuadratic:
     def slopes(self, z: Tensor) -> Tensor:
         """Return the gradients (batch, o, d) at one point each."""
         slopes = self.slope.mT.addcmul(self.diagonal.mT, z).baddbmm(self.weights.mT * (z @ self.points.mT), self.points)
-        slopes[:, :1].add_(z @ self.hessian)
+        slopes[:, :1].addcmul_(z.float() @ self.hessian, self.unit)
         return slopes
 
-    def bend(self, vector: Tensor) -> Tensor:
-        """Multiply `vector` (batch, 1, d) by the first output's Hessian, which is never formed."""
-        implicit = (vector @ self.points.mT).mul_(self.weights.mT[:, :1])
-        return (vector * self.diagonal.mT[:, :1]).baddbmm_(vector, self.hessian).baddbmm_(implicit, self.points)
+    def bending(self) -> Callable[[Tensor], Tensor]:
+        """Return the product of vectors (batch, 1, d) with the first output's Hessian, which is never formed."""
+        weights, unit = self._single_weights()
+        weights, diagonal, share = weights.mT, self.diagonal.mT[:, :1], (self.unit / unit).float()
+
+        def bend(vector: Tensor) -> Tensor:
+            single = vector.float()
+            product = (
+                (single @ self.hessian).mul_(share).baddbmm_((single @ self.singles.mT).mul_(weights), self.singles)
+            )
+            return (vector * diagonal).addcmul_(product, unit)
+
+        return bend
 
     def whole_hessian(self) -> Tensor:
-        hessian = self.hessian.baddbmm(self.points.mT, self.points * self.weights[..., :1])
+        hessian = (self.hessian * self.unit).baddbmm_(self.points.mT, self.points * self.weights[..., :1])
         hessian.diagonal(dim1=1, dim2=2).add_(self.diagonal[..., 0])
         return hessian
 
@@ -65,13 +81,14 @@ class DualQuadratic:
         """Explain new points too, where `real` (batch, q, 1). Their `places` (batch, q) follow all taken ones."""
         squares, inner = z.square(), z @ self.points.mT
         errors = outputs - self._explicit(z).baddbmm_(inner.square(), self.weights, alpha=0.5)
-        across = _kernel(inner, squares, self.squares).mul_(real).mul_(self.taken.mT)
+        across = _kernel(inner, squares * self.separable, self.squares).mul_(real).mul_(self.taken.mT)
         rows = _solve(self.factor, across.mT).mT
-        corner, real = _cholesky(_own_kernel(z, squares, real).baddbmm_(rows, rows.mT, alpha=-1), real)
+        corner, real = _cholesky(_own_kernel(z, squares, real, self.separable).baddbmm_(rows, rows.mT, alpha=-1), real)
         rows = (rows * real).scatter_(2, places[:, None].expand_as(corner), corner)
         cells = torch.arange(len(z), device=z.device)[:, None], places
         self.factor[cells], self.taken[cells] = rows, real.double()
         self.points[cells], self.squares[cells] = z * real, squares * real
+        self.singles[cells] = (z * real).float()
         # The old points have no errors, so the forward solve has only the new rows to do.
         half = torch.zeros_like(self.weights)
         half[cells] = _solve(corner, torch.where(real, errors, 0.0))
@@ -81,11 +98,12 @@ class DualQuadratic:
         """Explain these points in place of the old ones, after `rebase`."""
         count, squares = z.shape[1], z.square()
         errors = outputs - self._explicit(z)
-        factor, real = _cholesky(_own_kernel(z, squares, real), real)
-        self.factor.zero_().diagonal(dim1=1, dim2=2).fill_(1)
-        self.factor[:, :count, :count] = factor
-        for array, new in ((self.points, z), (self.squares, squares), (self.taken, 1.0)):
-            array[:, :count], array[:, count:] = new * real, 0
+        factor, real = _cholesky(_own_kernel(z, squares, real, self.separable), real)
+        self.factor[:, count:].zero_().diagonal(count, 1, 2).fill_(1)
+        self.factor[:, :count, :count], self.factor[:, :count, count:] = factor, 0
+        for array, new in ((self.points, z), (self.singles, z), (self.squares, squares), (self.taken, real)):
+            array[:, :count].copy_(new).mul_(real)
+            array[:, count:] = 0
         half = torch.zeros_like(self.weights)
         half[:, :count] = _solve(factor, torch.where(real, errors, 0.0))
         self._change(half)
@@ -96,8 +114,15 @@ class DualQuadratic:
         Off the diagonal, the first Hessian is multiplied by `fade` (batch, 1, 1), and the others are dropped.
         """
         value, slopes, diagonals = self(z), self.slopes(z), self.diagonals()
-        self.hessian.baddbmm_(self.points.mT, self.points * self.weights[..., :1]).diagonal(dim1=1, dim2=2).zero_()
-        self.hessian.mul_(stretch * fade).mul_(stretch.mT)
+        weights, unit = self._single_weights()
+        self.hessian.mul_((self.unit / unit).float()).baddbmm_(self.singles.mT, self.singles * weights)
+        longest = stretch.amax(2, keepdim=True)
+        self.hessian.mul_((stretch / longest).float()).mul_((stretch / longest).float().mT).diagonal(
+            dim1=1, dim2=2
+        ).zero_()
+        largest = torch.linalg.vector_norm(self.hessian, dim=(1, 2), keepdim=True).clamp_min_(1e-30)
+        self.hessian.div_(largest)
+        self.unit.copy_(unit * largest * longest.square() * fade)
         self.value.copy_(value)
         self.slope.copy_((slopes * stretch).mT)
         self.diagonal.copy_(diagonals * stretch.square().mT)
@@ -110,25 +135,38 @@ class DualQuadratic:
 
     def _explicit(self, z: Tensor) -> Tensor:
         outputs = self.value.baddbmm(z, self.slope).baddbmm_(z.square(), self.diagonal, alpha=0.5)
-        outputs[..., 0].add_(torch.linalg.vecdot(z @ self.hessian, z), alpha=0.5)
+        single = z.float()
+        outputs[..., :1].addcmul_((single @ self.hessian).mul_(single).sum(-1, keepdim=True), self.unit, value=0.5)
         return outputs
+
+    def _single_weights(self) -> tuple[Tensor, Tensor]:
+        """Return the first output's weights in float32, and a unit in which both they and the Hessian fit."""
+        unit = self.weights[..., :1].abs().amax(1, keepdim=True).maximum(self.unit).clamp_min_(1e-290)
+        return (self.weights[..., :1] / unit).float(), unit
 
     def _change(self, half: Tensor) -> None:
         weights = torch.linalg.solve_triangular(self.factor.mT, half, upper=True).nan_to_num_(0.0, 0.0, 0.0)
         self.weights.add_(weights)
         self.value.add_(weights.sum(1, keepdim=True), alpha=VALUE_PRIOR)
         self.slope.add_((weights.mT @ self.points).mT, alpha=SLOPE_PRIOR)
-        self.diagonal.add_((weights.mT @ self.squares).mT, alpha=self.points.shape[2])
+        self.diagonal.add_((weights.mT @ self.squares).mT * self.separable, alpha=self.points.shape[2])
 
 
 def _kernel(inner: Tensor, squares: Tensor, their_squares: Tensor) -> Tensor:
-    """The diagonal weighs as much as the rest of the Hessian together: most objectives are nearly separable locally."""
     kernel = inner.mul_(inner.mul(0.5).add_(SLOPE_PRIOR)).add_(VALUE_PRIOR)
     return kernel.baddbmm_(squares, their_squares.mT, alpha=squares.shape[2] / 2)
 
 
-def _own_kernel(z: Tensor, squares: Tensor, real: Tensor) -> Tensor:
-    kernel, far = _kernel(z @ z.mT, squares, squares).mul_(real).mul_(real.mT), squares.sum(-1)
+def _own_kernel(z: Tensor, squares: Tensor, real: Tensor, separable: Tensor) -> Tensor:
+    """Return the lower triangle, which is all that Cholesky's method reads."""
+    kernel, far = z.new_empty(*z.shape[:2], z.shape[1]), squares.sum(-1)
+    for start in range(0, z.shape[1], _STRIP):
+        rows, before = slice(start, start + _STRIP), slice(start + _STRIP)
+        strip = _kernel(z[:, rows] @ z[:, before].mT, squares[:, rows] * separable, squares[:, before])
+        kernel[:, rows, before], kernel[:, rows, start + _STRIP :] = (
+            strip.mul_(real[:, rows]).mul_(real[:, before].mT),
+            0,
+        )
     noise = CUBIC * far**3 + JITTER * (1 + far.square())
     kernel.diagonal(dim1=1, dim2=2).add_(torch.where(real[..., 0], noise, 1.0))
     return kernel

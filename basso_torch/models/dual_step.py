@@ -13,7 +13,7 @@ from basso_torch.models.programming import solve_program
 
 EXPLICIT_DIM = 100  # Up to so many variables, one eigendecomposition is quicker than Lanczos's iterations.
 PASSES = 3  # Each holds the variables that the last one took to a bound.
-KRYLOV = 20  # Vectors. The model is too unsure for more to matter.
+KRYLOV = 14  # Vectors. The model is too unsure for more to matter.
 SIDE = 4.0  # No coordinate of a constrained step is over this many times its even share of the radius.
 CORRECTIONS = 3
 _DAMPINGS = 96
@@ -40,7 +40,7 @@ def free_step(model: DualQuadratic, limits: Limits) -> tuple[Tensor, Tensor]:
     """Return the step that minimizes the first output, and the reduction that it predicts."""
     slope = model.slopes(limits.centre)
     hessian = model.whole_hessian() if slope.shape[2] <= EXPLICIT_DIM else None
-    bend = model.bend if hessian is None else lambda vector: vector @ hessian
+    bend = model.bending() if hessian is None else lambda vector: vector @ hessian
     free = torch.where(slope > 0, -limits.low, limits.high) > 1e-9 * limits.radius
     held = best = torch.zeros_like(slope)
     lowest, pull, going = torch.zeros_like(limits.radius), slope, torch.ones_like(limits.radius, dtype=torch.bool)

@@ -3,11 +3,13 @@
 import copy
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from gpytorch import settings
 from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
+from gpytorch.priors import Prior
 from linear_operator import to_dense
 from torch import Tensor
 
@@ -33,11 +35,15 @@ class BatchedKernel:
                 module.batch_shape = torch.Size([batch])
             for name, buffer in module._buffers.items():
                 module._buffers[name] = None if buffer is None else buffer.to(device, non_blocking=True)
+        for part in self._kernel.modules():
+            if isinstance(part, Prior):
+                part._validate_args = False  # Each check would wait for the device.
         self._priors = [(module, prior, closure) for _, module, prior, closure, _ in self._kernel.named_priors()]
         for original, module in zip(kernel.modules(), self._kernel.modules(), strict=True):
             for name, parameter in list(module.named_parameters(recurse=False)):
                 constraint = original._modules.get(f"{name}_constraint")
                 searched = _search_range(parameter.detach().cpu().double(), constraint, parameter.requires_grad)
+                searched = _within_priors(searched, original, name, constraint)
                 positive = module._modules[f"{name}_constraint"] if _is_positive(constraint) else None
                 self._slots.append(_Slot(module, name, parameter.shape, positive))
                 ranges.append(searched.to(device, non_blocking=True))
@@ -67,6 +73,21 @@ class BatchedKernel:
 
 def _is_positive(constraint: Interval | None) -> bool:
     return constraint is not None and bool((constraint.lower_bound >= 0).all() & constraint.upper_bound.isinf().all())
+
+
+def _within_priors(searched: Tensor, module: Any, name: str, constraint: Interval | None) -> Tensor:
+    """Narrow the (3, size) of `_search_range` to where the parameter's prior, if it has one, is not 0."""
+    prior = getattr(module, "_priors", {}).get(f"{name.removeprefix('raw_')}_prior", (None,))[0]
+    support = getattr(prior, "support", None)
+    if not hasattr(support, "upper_bound") or (searched[1] == searched[2]).all():
+        return searched
+    low, high = (torch.as_tensor(end).cpu().double().flatten() for end in (support.lower_bound, support.upper_bound))  # type: ignore[union-attr]
+    ends = torch.stack([low.lerp(high, 1e-6), low.lerp(high, 1 - 1e-6)])
+    if _is_positive(constraint):
+        ends = ends.log()
+    elif constraint is not None:
+        ends = constraint.inverse_transform(ends.to(constraint.lower_bound.device)).cpu()
+    return searched.clamp(ends[0].nan_to_num(-math.inf), ends[1].nan_to_num(math.inf))
 
 
 def _search_range(raw: Tensor, constraint: Interval | None, free: bool) -> Tensor:

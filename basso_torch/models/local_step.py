@@ -126,7 +126,15 @@ def minimize_constrained(
 
 def eigen(symmetric: Tensor) -> tuple[Tensor, Tensor]:
     """`eigh`, for which one broken problem of a batch must not stop the others."""
-    return torch.linalg.eigh(symmetric.nan_to_num(0.0, 0.0, 0.0))
+    symmetric = symmetric.nan_to_num(0.0, 0.0, 0.0)
+    try:
+        return torch.linalg.eigh(symmetric)
+    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+        # CUDA's solver can fail on repeated eigenvalues, which this parts.
+        apart = torch.linspace(0, 1e-9, symmetric.shape[-1], dtype=symmetric.dtype, device=symmetric.device)
+        return torch.linalg.eigh(
+            symmetric + apart.diag() * symmetric.abs().amax((-2, -1), keepdim=True).clamp_min(1e-290)
+        )
 
 
 def _in_ball(z: Tensor) -> Tensor:

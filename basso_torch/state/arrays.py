@@ -113,3 +113,9 @@ def widened_tensor(tensor: Tensor, size: int, used: int) -> Tensor:
         wider = empty(tensor, (len(tensor), size, tensor.shape[2]))
     wider[:, :used] = tensor[:, :used]
     return wider
+
+
+def synchronize(device: torch.device) -> None:
+    """Wait for all streams of a GPU. Each thread has its own current one, so a read alone would wait only for that."""
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)

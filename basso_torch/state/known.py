@@ -1,216 +1,179 @@
-"""Constraints that cost nothing to compute, and the way back inside them. They are SciPy's, so this is host code."""
+"""Constraints that cost nothing to compute, and the way back inside them. They are SciPy's, so this is host code.
+
+Arguments named `x` hold variables, and those named `v` natural values. Both are float64, (points, d) or (d,).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 
 from basso_torch.state.arrays import Array
+from basso_torch.state.natural import NaturalUnits
+from basso_torch.state.polytope import Polytope
 
-_SWEEPS = 12  # Of the active-set projection; on a simplex it ends in about log2(d).
-_NEWTON_STEPS = 12
-_DIFFERENCE = 1e-7  # In widths of the box.
-_AIM = 0.1  # The share of the tolerance within which nonlinear constraints are left alone.
-
-
-class Contradiction(ValueError):
-    """No point of the box meets the linear constraints."""
+_NEWTON_STEPS, _BISECTIONS = 12, 30
+_STARTS = 50  # From which a point that meets the strict constraints is sought.
+_AIM = 0.1  # The share of the tolerance within which a nonlinear equality is left alone.
+_INSIDE = 0.01  # Aim inside an inequality by this share of its violation, since the next step errs by less.
 
 
 @dataclass(frozen=True)
 class Nonlinear:
-    """`lower <= function(run, x) <= upper`, for x (d,). `jacobian` gives (rows, d), if the user has one."""
+    """`lower <= function(run, x) <= upper`. `jacobian` gives (rows, d) in natural units, if the user has one."""
 
     function: Callable[[int, Array], Array]
     jacobian: Callable[[int, Array], Array] | None
     lower: Array
     upper: Array
+    strict: Array  # Marks the rows that no evaluated point may break.
 
 
 class KnownConstraints:
-    """Holds `lower <= matrix @ x <= upper`, with `matrix` (rows, d) and limits (runs, rows), and nonlinear ones.
-
-    The box is `low` and `high`, (runs, d) in the dtype of the points. Arguments named `x` are float64, (points, d).
-    """
-
-    def __init__(
-        self,
-        low: Array,
-        high: Array,
-        integer: Array,
-        linear: tuple[Array, Array, Array],
-        nonlinear: Nonlinear | None,
-        tolerance: float,
-    ) -> None:
-        self._dtype, self._integer, self._tolerance = low.dtype, integer, tolerance
-        self._low, self._high = low.astype(float), high.astype(float)
-        self._width = np.maximum(self._high - self._low, np.finfo(float).tiny)
-        (self.matrix, self._lower, self._upper), self.nonlinear = linear, nonlinear
-        self.interior = np.stack([self._deepest(run) for run in range(len(low))])
+    def __init__(self, units: NaturalUnits, linear: Polytope, nonlinear: Nonlinear | None, tolerance: float) -> None:
+        self._units, self._linear, self._nonlinear, self._tolerance = units, linear, nonlinear, tolerance
+        self.has_linear, self.interior = len(linear.matrix) > 0, units.variables(linear.interior)
+        self._anchors: dict[int, Array | None] = {}
+        self._seen: dict[int, Array] = {}  # Points that met the strict rows, in case no search finds one.
 
     @property
     def rows(self) -> int:
         """Count the inequalities, where an equality is two."""
-        limits = [
-            self._lower[0],
-            self._upper[0],
-            *(() if self.nonlinear is None else (self.nonlinear.lower, self.nonlinear.upper)),
-        ]
-        return int(np.isfinite(np.hstack(limits)).sum())
+        more = () if self._nonlinear is None else (self._nonlinear.lower, self._nonlinear.upper)
+        return int(np.isfinite(np.hstack([self._linear.lower[0], self._linear.upper[0], *more])).sum())
 
-    def violation(self, run: Array, x: Array) -> Array:
-        """Return the largest violation of each point, (points,)."""
-        largest = self._linear_excess(run, x).max(1, initial=0.0)
-        if self.nonlinear is not None:
-            largest = np.maximum(largest, [self._nonlinear_excess(*each)[1] for each in zip(run, x, strict=True)])
+    @np.errstate(all="ignore")
+    def violation(self, run: Array, x: Array, as_given: bool = False) -> Array:
+        """Return the largest violation of each point, (points,).
+
+        Unless `as_given`, a linear row that varies by less than 1 is scaled up, lest the tolerance swallow it.
+        """
+        v = self._units.natural(x)
+        excess = self._linear.excess(run, v)
+        if not as_given and excess.any():
+            reach = self._linear.reach(run, v)
+            excess = excess / np.where(reach > 0, np.minimum(reach, 1.0), 1.0)
+        largest = excess.max(1, initial=0.0)
+        if self._nonlinear is not None:
+            for place, (owner, point) in enumerate(zip(run, v, strict=True)):
+                excess = self._nonlinear_excess(owner, point)[1]
+                largest[place] = max(largest[place], excess.max(initial=0.0))
+                if not largest[place]:
+                    self._seen.setdefault(owner, point)
         return largest
 
-    def within_linear(self, run: Array, x: Array) -> Array:
-        """Whether each point meets the linear constraints, as nearly as rounding allows."""
-        return (self._linear_excess(run, x) <= 4 * np.finfo(self._dtype).eps * np.abs(x) @ np.abs(self.matrix).T).all(1)
+    @np.errstate(all="ignore")
+    def allows(self, run: Array, x: Array) -> Array:
+        """Whether each point may be evaluated: it meets the linear constraints and the strict ones."""
+        v = self._units.natural(x)
+        allowed = self._linear.holds(run, v)
+        if self._nonlinear is not None and self._nonlinear.strict.any():
+            allowed[allowed] = [self._keeps(*each) for each in zip(run[allowed], v[allowed], strict=True)]
+        return allowed
 
     def inequalities(self, run: Array, x: Array) -> tuple[Array, Array]:
         """Linearize at `x`. Return g (points, m), which should be at most 0, and its slopes (points, m, d)."""
-        values, slopes = x @ self.matrix.T, np.broadcast_to(self.matrix, (len(x), *self.matrix.shape))
-        lower, upper = self._lower[run], self._upper[run]
-        if (nonlinear := self.nonlinear) is not None:
-            more = np.stack([nonlinear.function(*each) for each in zip(run, x, strict=True)])
-            jacobians = np.stack([self._jacobian(*each) for each in zip(run, x, more, strict=True)])
+        linear, v = self._linear, self._units.natural(x)
+        values, slopes = v @ linear.matrix.T, np.broadcast_to(linear.matrix, (len(v), *linear.matrix.shape))
+        lower, upper = linear.lower[run], linear.upper[run]
+        if (nonlinear := self._nonlinear) is not None:
+            more = np.stack([self._values(*each) for each in zip(run, v, strict=True)])
+            jacobians = np.stack([self._jacobian(*each) for each in zip(run, v, more, strict=True)])
             values, slopes = np.hstack([values, more]), np.concatenate([slopes, jacobians], 1)
             lower = np.hstack([lower, np.broadcast_to(nonlinear.lower, more.shape)])
             upper = np.hstack([upper, np.broadcast_to(nonlinear.upper, more.shape)])
         bounded = np.isfinite(np.hstack([upper[0], lower[0]]))
         g = np.hstack([values - upper, lower - values])[:, bounded]
-        return np.nan_to_num(g, posinf=0.0, neginf=0.0), np.concatenate([slopes, -slopes], 1)[:, bounded]
+        slopes = np.concatenate([slopes, -slopes], 1)[:, bounded] * self._units.stretch(v)[:, None]
+        return np.nan_to_num(g, posinf=0.0, neginf=0.0), slopes
 
+    @np.errstate(all="ignore")
     def restore(self, run: Array, x: Array) -> Array:
-        """Return points near `x` that meet the linear constraints, and the nonlinear ones where Newton's method can."""
-        x = self._inside_linear(run, x)
-        if self.nonlinear is not None:
-            x = np.stack([self._inside_nonlinear(*each) for each in zip(run, x, strict=True)])
-        return x
+        """Return points near `x` that may be evaluated, and meet the other constraints where Newton's method can."""
+        start = self._units.natural(x)
+        v = self._linear.restore(run, start)
+        if self._nonlinear is not None:
+            v = np.stack([self._kept(owner, *self._newton(owner, point)) for owner, point in zip(run, v, strict=True)])
+        return np.where(v == start, x, self._units.variables(v))
 
-    def _inside_linear(self, run: Array, x: Array) -> Array:
-        x = x.copy()
-        if not len(out := np.flatnonzero(~self.within_linear(run, x))):
-            return x
-        owner, limits = run[out], (self._lower[run[out]], self._upper[run[out]])
-        moved = self._project(owner, x[out], self.matrix[None], x[out] @ self.matrix.T, *limits)
-        for index in np.flatnonzero(~self.within_linear(owner, moved)):
-            moved[index] = self._nearest(owner[index], x[out[index]])
-        x[out] = moved
-        return x
-
-    def _inside_nonlinear(self, run: int, x: Array) -> Array:
-        """Take Gauss-Newton steps, and halve those that do not lower the violation."""
-        assert self.nonlinear is not None
-        owner, (values, excess) = np.array([run]), self._nonlinear_excess(run, x)
-        lower = np.hstack([self._lower[run], self.nonlinear.lower])
-        upper = np.hstack([self._upper[run], self.nonlinear.upper])
+    def _newton(self, run: int, v: Array) -> tuple[Array, Array]:
+        """Take Gauss-Newton steps, and halve those that do not lower the violation. Return the point and its excess."""
+        linear, nonlinear, units, owner = self._linear, self._nonlinear, self._units, np.array([run])
+        assert nonlinear is not None
+        (values, excess), room = self._nonlinear_excess(run, v), nonlinear.upper - nonlinear.lower
         for _ in range(_NEWTON_STEPS):
-            if not _AIM * self._tolerance < excess < np.inf:
+            if (excess <= _AIM * self._tolerance * (room == 0)).all() or np.isinf(excess).any():
                 break
-            slopes, now = np.vstack([self.matrix, self._jacobian(run, x, values)]), np.hstack([self.matrix @ x, values])
-            step = self._project(owner, x[None], slopes[None], now[None], lower[None], upper[None]) - x
+            jacobian, (lower, upper) = self._jacobian(run, v, values), linear.aims(owner, v[None])
+            margin = np.minimum(_INSIDE * excess + 4 * np.abs(jacobian) @ units.rounding(v[None])[0], room / 2)
+            lower, upper = np.append(lower, nonlinear.lower + margin), np.append(upper, nonlinear.upper - margin)
+            slopes, now = np.vstack([linear.matrix, jacobian]), np.append(linear.matrix @ v, np.nan_to_num(values))
+            step = linear.project(owner, v[None], slopes, now[None], lower[None], upper[None]) - v
             for length in (1.0, 0.5, 0.125):
-                trial = self._inside_linear(owner, self._snapped(owner, x + length * step))[0]
-                if (there := self._nonlinear_excess(run, trial))[1] < excess:
-                    x, (values, excess) = trial, there
+                trial = linear.restore(owner, units.snapped(owner, v + length * step))[0]
+                if (there := self._nonlinear_excess(run, trial))[1].max() < excess.max():
+                    v, (values, excess) = trial, there
                     break
             else:
                 break
-        return x
+        return v, excess
 
-    def _project(self, run: Array, x: Array, slopes: Array, values: Array, lower: Array, upper: Array) -> Array:
-        """Take the shortest steps onto the violated rows. Rows and bounds that a step crosses are held from then on."""
-        start, free = x, np.ones(x.shape, bool)
-        held, goal, diagonal = lower == upper, lower.copy(), np.arange(lower.shape[1])
-        for sweep in range(_SWEEPS):
-            now = values + (slopes @ (x - start)[..., None])[..., 0]
-            crossed = ((now > upper) | (now < lower)) & ~held
-            goal, held = np.where(crossed, np.clip(now, lower, upper), goal), held | crossed
-            scaled = slopes * (self._width[run] * free)[:, None] * held[..., None]
-            gram = scaled @ scaled.swapaxes(1, 2)
-            gram[:, diagonal, diagonal] *= 1 + 1e-10  # Rows may depend on each other.
-            gram[:, diagonal, diagonal] += gram[:, diagonal, diagonal] == 0
-            pull = np.linalg.solve(gram, np.where(held, goal - now, 0.0)[..., None])
-            wanted = x + np.nan_to_num((pull * scaled).sum(1)) * self._width[run]
-            before, x = x, np.clip(wanted, self._low[run], self._high[run])
-            free &= (x == wanted) & ~self._integer
-            x = np.where(self._integer, x.round(), x)
-            if sweep and (np.abs(x - before) <= 1e-9 * self._width[run]).all():
-                break
-        return self._snapped(run, x)
+    def _kept(self, run: int, v: Array, excess: Array) -> Array:
+        """Return `v` if it meets the strict rows, and else the nearest point on the way to an anchor that does."""
+        assert self._nonlinear is not None
+        if not excess[self._nonlinear.strict].any():
+            self._seen.setdefault(run, v)
+            return v
+        owner, inside = np.array([run]), self._anchor(run)
+        for _ in range(_BISECTIONS):
+            middle = self._units.snapped(owner, (v / 2 + inside / 2)[None])
+            if self._linear.holds(owner, middle)[0] and self._keeps(run, middle[0]):
+                inside = middle[0]
+            else:
+                v = middle[0]
+        return inside
 
-    def _nearest(self, run: int, x: Array) -> Array:
-        """Return the allowed point that is nearest to `x` in the 1-norm, by a linear program. It never fails."""
-        dim, now = len(x), self.matrix @ x
-        steps = optimize.milp(
-            np.tile(self._width[run].min() / self._width[run], 2).clip(1e-6),
-            integrality=np.tile(self._integer, 2),
-            bounds=optimize.Bounds(0, np.hstack([self._high[run] - x, x - self._low[run]])),
-            constraints=(np.hstack([self.matrix, -self.matrix]), self._lower[run] - now, self._upper[run] - now),
-            options={"node_limit": 100},
-        ).x
-        return self._polished(
-            run, self.interior[run] if steps is None else x + steps[:dim] - steps[dim:], self.interior[run]
-        )
-
-    def _deepest(self, run: int) -> Array:
-        """Return the point with the most room to every inequality and bound: the centre of the largest cube."""
-        low, high, lower, upper = self._low[run], self._high[run], self._lower[run], self._upper[run]
-        if not len(self.matrix):
-            return self._snapped(np.array([run]), (low / 2 + high / 2)[None])[0]
-        size = np.abs(self.matrix) @ (high - low)
-        rows = np.vstack([self.matrix, np.eye(len(low))])
-        room = np.hstack([size * (lower < upper), (high - low) * ~self._integer])[:, None]
-        found = optimize.milp(
-            np.append(np.zeros(len(low)), -1.0),
-            integrality=np.append(self._integer, False),
-            bounds=optimize.Bounds(np.append(low, 0), np.append(high, 0.5)),
-            constraints=[
-                (np.hstack([rows, room]), -np.inf, np.hstack([upper, high])),
-                (np.hstack([rows, -room]), np.hstack([lower, low]), np.inf),
-            ],
-        )
-        if found.x is None:
-            raise Contradiction(run)
-        return self._polished(run, found.x[:-1], None)
-
-    def _polished(self, run: int, x: Array, otherwise: Array | None) -> Array:
-        """Remove the slack that a linear program allows itself."""
-        owner = np.array([run])
-        point = self._snapped(owner, x[None])
-        if not self.within_linear(owner, point)[0]:
-            point = self._project(
-                owner, point, self.matrix[None], point @ self.matrix.T, self._lower[owner], self._upper[owner]
+    def _anchor(self, run: int) -> Array:
+        if run not in self._anchors:
+            owner, units = np.full(_STARTS, run), self._units
+            low, high = units.variables(np.stack([units.low[run], units.high[run]]))
+            starts = units.snapped(
+                owner, units.natural(np.random.default_rng(0).uniform(low, high, (_STARTS, len(low))))
             )
-        return (
-            point[0]
-            if otherwise is None or self._linear_excess(owner, point).max() <= self._tolerance / 1e3
-            else otherwise
-        )
+            starts[0] = self._linear.interior[run]
+            found = (self._newton(run, self._linear.restore(owner[:1], start[None])[0])[0] for start in starts)
+            self._anchors[run] = next((point for point in found if self._keeps(run, point)), None)
+        anchor = self._seen.get(run) if self._anchors[run] is None else self._anchors[run]
+        if anchor is None:
+            raise ValueError(
+                "constraints: no point was found that meets those with keep_feasible=True; pass one as x0."
+            )
+        return anchor
 
-    def _snapped(self, run: Array, x: Array) -> Array:
-        return np.clip(np.where(self._integer, x.round(), x).astype(self._dtype), self._low[run], self._high[run])
+    def _keeps(self, run: int, v: Array) -> bool:
+        assert self._nonlinear is not None
+        return not self._nonlinear_excess(run, v)[1][self._nonlinear.strict].any()
 
-    def _linear_excess(self, run: Array, x: Array) -> Array:
-        values = x @ self.matrix.T
-        return np.maximum(values - self._upper[run], self._lower[run] - values)
+    def _values(self, run: int, v: Array) -> Array:
+        assert self._nonlinear is not None
+        return self._nonlinear.function(run, self._units.variables(v[None])[0])
 
-    def _nonlinear_excess(self, run: int, x: Array) -> tuple[Array, float]:
-        assert self.nonlinear is not None
-        values = self.nonlinear.function(run, x)
-        excess = np.maximum(values - self.nonlinear.upper, self.nonlinear.lower - values).max(initial=0.0)
-        return values, np.inf if np.isnan(excess) else excess
+    def _nonlinear_excess(self, run: int, v: Array) -> tuple[Array, Array]:
+        """Return the rows' values, and by how much each is broken: inf for NaN, and 0 for an equality's last digits."""
+        assert self._nonlinear is not None
+        lower, upper, values = self._nonlinear.lower, self._nonlinear.upper, self._values(run, v)
+        excess = np.where(values > upper, values - upper, np.where(values < lower, lower - values, 0.0))
+        excess[(lower == upper) & (excess <= 4 * self._units.epsilon * np.abs(lower))] = 0
+        return values, np.where(np.isnan(values), np.inf, excess)
 
-    def _jacobian(self, run: int, x: Array, values: Array) -> Array:
-        assert self.nonlinear is not None
-        if self.nonlinear.jacobian is not None:
-            return np.nan_to_num(self.nonlinear.jacobian(run, x), posinf=0.0, neginf=0.0)
-        step = _DIFFERENCE * np.minimum(self._width[run], 10 * np.maximum(np.abs(x), 1))
-        step = np.where(self._integer, 1.0, step)
-        step = np.where(x + step > self._high[run], -step, step)
-        rises = np.stack([self.nonlinear.function(run, point) for point in x + np.diag(step)], 1) - values[:, None]
-        return np.nan_to_num(rises / step, posinf=0.0, neginf=0.0)
+    def _jacobian(self, run: int, v: Array, values: Array) -> Array:
+        assert self._nonlinear is not None
+        units, owner = self._units, np.array([run])
+        if self._nonlinear.jacobian is not None:
+            return np.nan_to_num(self._nonlinear.jacobian(run, units.variables(v[None])[0]), posinf=0.0, neginf=0.0)
+        step = units.epsilon**0.5 * 4 * np.minimum(units.widths(owner, v[None])[0], 10 * np.maximum(np.abs(v), 1))
+        step = np.where(units.integer, np.ceil(step), np.maximum(step, 16 * units.rounding(v[None])[0]))
+        moved = units.snapped(owner, np.where(v + step > units.high[run], v - step, v + step)[None])[0]
+        points = np.where(np.eye(len(v), dtype=bool), moved, v)
+        rises = np.stack([self._values(run, point) for point in points], 1) - values[:, None]
+        return np.nan_to_num(rises / (moved - v), posinf=0.0, neginf=0.0)

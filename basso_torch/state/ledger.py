@@ -6,7 +6,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, Stateful, capacity_for, empty, rank_in_run, to_host, widened, widened_tensor
+from basso_torch.state.aim import FrontAim
+from basso_torch.state.arrays import (
+    Array,
+    Stateful,
+    capacity_for,
+    empty,
+    rank_in_run,
+    to_host,
+    under,
+    widened,
+    widened_tensor,
+)
 from basso_torch.state.space import Space
 from basso_torch.state.streams import random_bits
 
@@ -35,7 +46,9 @@ class Ledger(Stateful):
         self.points = space.box.low.new_empty((runs, 0, dim))
         self.status = np.zeros((runs, 0), np.int8)
         self.expected = 0  # The most rows that the budget allows, if known.
-        self.value = np.zeros((runs, 0))  # As told, but negated in a run that maximizes.
+        self.aim = FrontAim(runs, space.objectives) if space.objectives > 1 else None
+        # As told, but negated where it is maximized. With several objectives it has an axis of them.
+        self.value = np.zeros((runs, 0) if self.aim is None else (runs, 0, space.objectives))
         self.constraints = np.zeros((runs, 0, space.constraints))  # As told.
         self.breach = np.zeros((runs, 0))  # The largest violation of a known constraint.
         self.violation = np.zeros((runs, 0))  # The largest of any constraint; inf if one has no value.
@@ -119,23 +132,56 @@ class Ledger(Stateful):
         self, run: Array, rows: Array, values: Array, constraints: Array | None = None, status: int = TOLD
     ) -> None:
         """Store `values` (points,) and `constraints` (points, m). With `status` VOID they are not in the history."""
-        if (known := self._space.known) is not None:
-            self.breach[run, rows] = known.violation(run, to_host(self.at(run, rows).double()))
         if constraints is not None:
             self.constraints[run, rows] = constraints
         tally = np.bincount(4 * run + self.status[run, rows], minlength=4 * len(self.size)).reshape(-1, 4)
         self.pending -= tally[:, ASKED]
         self.queued -= tally[:, PLANNED]
         self.status[run, rows], self.value[run, rows] = status, values
-        scores = self._derive(run, rows, values)
         if status == TOLD:
             self.turn[run, rows] = self.told[run] + rank_in_run(run)
             self.told += self._tally(run)
-            self._offer(run, rows, scores)
+        try:
+            self.breach[run, rows] = self._breach(run, rows)
+        except BaseException:  # The values were paid for, so they stay, though never as the result.
+            self.breach[run, rows] = np.inf
+            raise
+        finally:
+            scores = self._derive(run, rows, values)
+            if status == TOLD:
+                self._offer(run, rows, scores)
+
+    def rescore(self, runs: Array) -> None:
+        """Work out the scores and the best rows anew, as after a change of aim."""
+        local, rows = np.nonzero(~np.isnan(self.score[runs, : self.size[runs].max()]))
+        run = runs[local]
+        scores, told = self._derive(run, rows, self.value[run, rows]), self.status[run, rows] == TOLD
+        self.best.clear(runs, np.zeros_like(runs))
+        self.recent.clear(runs, self.recent.since[runs])
+        self._offer(run[told], rows[told], scores[told])
+
+    def judge_again(self) -> bool:
+        """Judge all values by the known constraints as they are now. Return whether any verdict has changed."""
+        run, rows = np.nonzero(~np.isnan(self.score))
+        before, parts = self.breach[run, rows], range(0, len(run), 4096)
+        for part in (slice(start, start + 4096) for start in parts):
+            self.breach[run[part], rows[part]] = self._breach(run[part], rows[part])
+        if np.allclose(before, self.breach[run, rows], rtol=1e-9, atol=1e-12):
+            self.breach[run, rows] = before
+            return False
+        self.rescore(np.arange(len(self.size)))
+        return True
+
+    def _breach(self, run: Array, rows: Array) -> Array | float:
+        known = self._space.known
+        return 0.0 if known is None else known.violation(run, to_host(self.at(run, rows).double()))
 
     def outputs(self, run: Array, rows: Array) -> Array:
         """Return the score and then the constraints of each row, (..., 1 + m)."""
-        return np.concatenate([self.score[run, rows][..., None], self.constraints[run, rows]], -1)
+        outputs = np.concatenate([self.score[run, rows][..., None], self.constraints[run, rows]], -1)
+        if self._space.constraints:  # An endless slack has no size that a model could use.
+            outputs[outputs == -np.inf] = 0
+        return outputs
 
     def infeasibility(self, run: Array, rows: Array) -> Array:
         """Return the violation of each row, or 0 where it is within the tolerance."""
@@ -162,14 +208,17 @@ class Ledger(Stateful):
 
     def state(self) -> dict[str, Array | Tensor]:
         """Return what was paid for. All else follows from it."""
-        names = np.frombuffer(" ".join(self.source_names).encode(), np.int8)
-        return {"size": self.size, "source_names": names} | {
+        names = np.frombuffer("\n".join(self.source_names).encode(), np.int8)
+        aim = {} if self.aim is None else {f"aim.{name}": array for name, array in self.aim.state().items()}
+        return {"size": self.size, "source_names": names, **aim} | {
             name: getattr(self, name)[:, : self.size.max()] for name in ("points", *_SAVED_FILL)
         }
 
     def restore(self, saved: Mapping[str, Array]) -> None:
         self.size, self.points = saved["size"], self._space.tensor(saved["points"])
-        self.source_names = saved["source_names"].tobytes().decode().split(" ")
+        self.source_names = saved["source_names"].tobytes().decode().split("\n")
+        if self.aim is not None:
+            self.aim.restore(under("aim", saved))
         for name in _SAVED_FILL:
             setattr(self, name, saved[name])
         for name, fill in _DERIVED_FILL.items():
@@ -178,7 +227,8 @@ class Ledger(Stateful):
         self.queued, self.told = (self.status == PLANNED).sum(1), (self.status == TOLD).sum(1)
         run, rows = np.nonzero(np.arange(self.status.shape[1]) < self.size[:, None])
         # Padding repeats a point of some other row, which may come later and must hold it.
-        order = ((self.status[run, rows] == VOID) & np.isnan(self.value[run, rows])).argsort(kind="stable")
+        blank = np.isnan(self.value[run, rows])
+        order = ((self.status[run, rows] == VOID) & (blank if self.aim is None else blank[:, 0])).argsort(kind="stable")
         run, rows = run[order], rows[order]
         for start in range(0, len(run), 4096):
             chunk = slice(start, start + 4096)
@@ -195,6 +245,7 @@ class Ledger(Stateful):
         return (bits >> 32).bitwise_xor_(bits).mul_(self._weights).sum(-1)
 
     def _derive(self, run: Array, rows: Array, values: Array) -> Array:
+        values = values if self.aim is None else self.aim(run, values)
         scores = self.score[run, rows] = np.where(np.isfinite(values), values, np.inf)
         if self._space.constrained:
             largest = np.maximum(self.constraints[run, rows].max(-1, initial=0.0), self.breach[run, rows])

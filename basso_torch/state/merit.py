@@ -8,6 +8,8 @@ from basso_torch.state.space import Space
 
 ROUNDING = 1e-13  # A smaller relative gain is no progress.
 WEIGHT_GROWTH = 30.0  # In one step. A constraint that a model takes for flat has a multiplier without bound.
+FIRST_POINTS = 8  # That show how large each constraint usually is.
+NARROWING = 2.0  # Gradients after which a search may stray half as far outside as at first.
 HEAVIEST = 1e150  # So that a weight's square is finite.
 
 
@@ -15,6 +17,7 @@ class Merit(Stateful):
     def __init__(self, space: Space, ledger: Ledger) -> None:
         self._space, self._ledger = space, ledger
         self.weights = np.zeros((space.runs, space.constraints + 1))  # The known constraints share the last.
+        self.usual = np.full((space.runs, space.constraints), np.inf)  # The constraints' sizes among the first points.
 
     def __call__(self, runs: Array, rows: Array) -> Array:
         """Return the merit of `rows`, (runs,) or (runs, q): inf for a failure or row -1, and NaN while unknown."""
@@ -38,11 +41,30 @@ class Merit(Stateful):
     def stiffen(self, runs: Array) -> None:
         self.weights[runs] = np.minimum(10 * self.weights[runs], HEAVIEST)
 
+    def rein_in(self, runs: Array, rows: Array) -> bool:
+        """Raise the weights of the constraints that `rows` break by more than is usual. Return whether any does.
+
+        A multiplier is local, and where a constraint is steep it would let a search trade its way ever further out.
+        """
+        ledger = self._ledger
+        age = (ledger.size[runs] - ledger.recent.since[runs]) / (NARROWING * (self._space.dim + 4))
+        least = ledger.constraints[runs, ledger.best.row[runs]]
+        far = (ledger.constraints[runs, rows] > np.maximum(self.usual[runs] / (1 + age[:, None] ** 2), least)) & (
+            rows >= 0
+        )[:, None]
+        self.weights[runs, :-1] = np.minimum(self.weights[runs, :-1] * np.where(far, 10, 1), HEAVIEST)
+        return bool(far.any())
+
     def guess(self, runs: Array, latest: int) -> None:
         """Set the unknown weights so that, among the `latest` rows, a typical violation outweighs the objective."""
+        ledger = self._ledger
+        for run in runs[np.isinf(self.usual[runs]).any(1) & (ledger.told[runs] >= FIRST_POINTS)]:
+            first = ledger.constraints[run, : min(latest, ledger.size[run])]
+            self.usual[run] = np.nan_to_num(
+                np.nanmedian(np.vstack([np.abs(first), 0 * self.weights[run, :-1]]), 0), posinf=HEAVIEST
+            )
         if not len(runs := runs[(self.weights[runs] == 0).any(1)]):
             return
-        ledger = self._ledger
         cells = runs[:, None], (ledger.size[runs, None] - 1 - np.arange(latest)).clip(0)
         seen = np.concatenate([ledger.outputs(*cells), ledger.breach[cells][..., None]], -1)
         seen = np.where(np.isfinite(seen) & np.isfinite(seen[..., :1]), seen, np.nan)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from basso_torch.state.arrays import Array, Stateful, to_host
 from basso_torch.state.dials import Dials
+from basso_torch.state.front import Fronts
 from basso_torch.state.ledger import ASKED, PLANNED, TOLD, UNLOCATED, VOID, Ledger
 from basso_torch.state.partition import Partition
 from basso_torch.state.space import Space
@@ -17,14 +19,22 @@ from basso_torch.state.streams import Streams
 Redraw = Callable[[Array], Tensor]  # Indices of the points that repeat -> points to try instead.
 LOCAL_REDRAWS = 8
 GLOBAL_REDRAWS = 4
-LONGEST_WALK = 2**20  # Points of a lattice that are searched for one that linear constraints allow.
+LONGEST_WALK = 2**20  # Points of a lattice that are searched for one that constraints and conditions allow.
+
+
+@dataclass(frozen=True)
+class Hints:
+    """Evaluations that lie outside the one run's problem, since that was revised. A model may still learn from them."""
+
+    unit: Array  # (n, d + 1): in widths of the box, and last how far they are in what is no longer searched.
+    outputs: Array  # (n, objectives + m), in the sign that is minimized.
 
 
 class Runs(Stateful):
     def __init__(self, space: Space, seeds: Sequence[int]) -> None:
         self.space = space
         self.ledger = Ledger(space)
-        self.partition = Partition(space)
+        self.partition, self.fronts = Partition(space), Fronts(self.ledger)
         self.streams = Streams.from_seeds(seeds)
         self.iteration = np.zeros(space.runs, np.int64)  # The paper's k.
         self.exhausted = np.zeros(space.runs, bool)  # No point of the box is left.
@@ -32,6 +42,7 @@ class Runs(Stateful):
         self.rounding = space.zeros(space.dim)
         self.dials = Dials(space)
         self.rounded = np.zeros(1, bool)  # Whether any point was told as a rounded copy.
+        self.hints: Hints | None = None
         self._budget = np.full(space.runs, np.inf)
         self._lattice_cursor = [0] * space.runs
 
@@ -102,7 +113,7 @@ class Runs(Stateful):
         noise a repeat is a replicate, and gets a row of its own.
         """
         ledger, rows = self.ledger, self.ledger.next_rows(run)
-        if self.space.known is not None or self.space.logarithms is not None:
+        if self.space.known is not None or self.space.logarithms is not None or self.space.conditions is not None:
             subregion = UNLOCATED
         settings = self._open_settings() if self.dials.coarse else None
         points, answers = self._claim(run, rows, points, settings)
@@ -133,16 +144,20 @@ class Runs(Stateful):
         return answers
 
     def admitted(self, run: Array, points: Tensor) -> Tensor:
-        """Move `points` (points, d) inside the known constraints, and logarithms of integers onto their values."""
-        known, logarithms = self.space.known, self.space.logarithms
-        if known is None and logarithms is None:
-            return points
-        x = to_host(points.double()).copy()
-        if known is not None:
-            x = known.restore(run, x)
-        if logarithms is not None:
-            x[:, logarithms] = np.log(np.exp(x[:, logarithms]).round())
-        return self.space.tensor(x).to(points.dtype).add_(0.0)
+        """Move `points` (points, d) inside the known constraints, and give equal points equal coordinates."""
+        if (known := self.space.known) is not None:
+            restored = known.restore(run, to_host(points.double()).copy())
+            points = self.space.box[self.space.tensor(run)].snap(self.space.tensor(restored))
+        return self.space.canonical(points)
+
+    def drop_unfit(self) -> bool:
+        """Cancel the queued points that may no longer be evaluated. Return whether there were any."""
+        ledger, known = self.ledger, self.space.known
+        run, rows = np.nonzero(ledger.status == PLANNED)
+        if known is None or not len(run) or (fit := known.allows(run, to_host(ledger.at(run, rows).double()))).all():
+            return False
+        ledger.tell(run[~fit], rows[~fit], ledger.value[run[~fit], rows[~fit]], status=VOID)
+        return True
 
     def answer_queued_repeats(self) -> None:
         """Give the queued points of the one run that would be set like a told point its value, in place of asking."""
@@ -186,17 +201,27 @@ class Runs(Stateful):
         step = (torch.nextafter(box.low, box.high) - box.low).abs().double()
         if box.integer is not None:
             step = torch.where(box.integer, 1.0, step)
-        counts = to_host(((box.high.double() - box.low) / step).nan_to_num(0.0).clamp_max(2**20).round().long()) + 1
+        low, high, logarithms = box.low.double(), box.high.double(), self.space.logarithms
+        if logarithms is not None:  # These are walked as the integers that they stand for.
+            marks = self.space.tensor(logarithms)
+            low, high = (torch.where(marks, end.exp().round(), end) for end in (low, high))
+            step = torch.where(marks, 1.0, step)
+        counts = to_host(((high - low) / step).nan_to_num(0.0).clamp_max(2**20).round().long()) + 1
         total, chunk = math.prod(counts.tolist()), 256
         known = self.space.known
-        while (start := self._lattice_cursor[run]) < (total if known is None else min(total, LONGEST_WALK)):
+        while (start := self._lattice_cursor[run]) < (
+            min(total, LONGEST_WALK) if known or self.space.conditions else total
+        ):
             remainder = np.arange(start, min(start + chunk, total))
             digits = np.zeros((len(remainder), len(counts)))
             for side in np.flatnonzero(counts > 1):
                 remainder, digits[:, side] = np.divmod(remainder, counts[side])
-            points = box.snap(box.low + step * self.space.tensor(digits))
+            points = low + step * self.space.tensor(digits)
+            points = self.space.canonical(
+                box.snap(points if logarithms is None else torch.where(marks, points.log(), points))
+            )
             owner = np.full(len(points), run)
-            allowed = known is None or known.within_linear(owner, to_host(points.double()))
+            allowed = known is None or known.allows(owner, to_host(points.double()))
             unused = np.flatnonzero((self.ledger.find(owner, points) < 0) & allowed)
             if len(unused):
                 return points[unused[0]][None]

@@ -1,5 +1,6 @@
 """The box that is searched, and the maps between a box and the unit cube."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -70,12 +71,26 @@ class Box:
 
 
 @dataclass(frozen=True)
+class Conditions:
+    """Variables that are active only at some points."""
+
+    active: Callable[[Tensor], Tensor]  # Marks them in points (..., d).
+    resting: Tensor  # (d,): the value that an inactive one is given.
+
+    def settled(self, points: Tensor) -> Tensor:
+        return torch.where(self.active(points), points, self.resting)
+
+
+@dataclass(frozen=True)
 class Space:
     """The whole box of each run, where `box.low` is (runs, d), and what else the search is told of the problem."""
 
     box: Box
     choices: Array | None = None  # (d,): marks the integer variables whose values have no order.
     logarithms: Array | None = None  # (d,): marks the variables that are logarithms of integers.
+    conditions: Conditions | None = None
+    searched: Array | None = None  # Marks those of the user's variables that are not fixed, if any is.
+    objectives: int = 1
     constraints: int = 0  # How many the objective returns.
     known: KnownConstraints | None = None
     tolerance: float = 1e-6  # A constraint holds up to this violation.
@@ -96,6 +111,13 @@ class Space:
     @cached_property
     def device(self) -> torch.device:
         return self.box.low.device
+
+    def canonical(self, points: Tensor) -> Tensor:
+        """Move logarithms of integers onto their values, and inactive variables to rest, in `points` (..., d)."""
+        if self.logarithms is not None:
+            rounded = points.double().exp().round_().log_().to(points.dtype).add_(0.0)
+            points = torch.where(self.tensor(self.logarithms), rounded, points)
+        return points if self.conditions is None else self.conditions.settled(points)
 
     def tensor(self, array: Array) -> Tensor:
         return upload(array, self.device)

@@ -3,12 +3,17 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.strategies.protocols import Draws
+from basso_torch.state.arrays import Array, upload
+from basso_torch.state.space import Space
+from basso_torch.state.streams import Streams
+from basso_torch.strategies.protocols import Draws, Proposal
 
 MAX_POINTS = 512  # A fit is cubic in its points, so a fuller subregion is modelled by its lowest ones.
 _CANDIDATES = 128
@@ -23,8 +28,8 @@ class GaussianProcess:
         kernel: An unbatched GPyTorch kernel, with any priors and constraints, or a function that makes one for a number
             of variables. It sees the subregion as the unit cube. By default it is that of BoTorch's `SingleTaskGP`.
         acquisition: The class of one of BoTorch's analytic acquisitions, or a `functools.partial` of it with further
-            arguments. It gets the model and, if it takes them, `best_f` and `maximize=False`. By default it is log
-            expected improvement.
+            arguments. It gets a model of the negated values and, if it takes them, `best_f` and `maximize=True`. By
+            default it is log expected improvement.
     """
 
     kernel: Any = None
@@ -43,8 +48,30 @@ class GaussianProcess:
                     f"acquisition={self.acquisition!r} cannot be built from a model ({error}); pass a class, or "
                     "supply its other arguments, as in functools.partial(UpperConfidenceBound, beta=2)."
                 ) from None
+            if getattr(self.acquisition, "keywords", {}).get("posterior_transform") is not None:
+                raise ValueError("acquisition has a posterior_transform, but the model has one output; leave it out.")
 
     def __call__(self, draws: Draws) -> Tensor:
+        return self._propose(draws, np.ones(draws.x.shape[-1], bool))
+
+    def prepared(self, space: Space) -> Proposal:
+        """Return the proposal for one problem, having tried it, so that no evaluation is paid for in vain."""
+        searched = np.ones(space.dim, bool) if space.searched is None else space.searched
+        if self.kernel is not None or self.acquisition is not None:
+            streams, box = Streams.from_seeds([0, 1]), space.box[space.tensor(np.zeros(2, np.int64))]
+            unit = streams.uniform_on(space.device, np.arange(2), 3, space.dim)
+            x, y = box[:, None].from_unit(unit).double(), unit.sum(-1)
+            self._kernel_for(searched)
+            try:
+                self._propose(Draws(box, x, y, y > -1, np.full(2, 3), y.new_zeros(2, 3, 4), streams), searched)
+            except Exception as error:
+                raise ValueError(
+                    f"kernel={self.kernel!r} with acquisition={self.acquisition!r} cannot be served ({error!r}); pass "
+                    "an unbatched kernel, and an analytic acquisition that reads only a mean and a variance."
+                ) from error
+        return partial(self._propose, searched=searched)
+
+    def _propose(self, draws: Draws, searched: Array) -> Tensor:
         from basso_torch.models.gp import PaddedGP, log_expected_improvement, maximize
 
         x, y, seen = draws.box[:, None].to_unit(draws.x), draws.y, draws.seen
@@ -54,29 +81,63 @@ class GaussianProcess:
         # In many dimensions no uniform point is near the data, so half of the candidates are drawn toward the best one.
         pull = torch.linspace(-1, 1, _CANDIDATES, dtype=x.dtype, device=x.device).clamp(0, 0.98)[:, None]
         candidates = torch.lerp(draws.uniform(_CANDIDATES, x.shape[-1]), draws.box.to_unit(draws.best)[:, None], pull)
-        model = PaddedGP(x, y, seen, self._kernel_for(x.shape[-1])).fit()
+        kernel, columns = self._kernel_for(searched)
+        places = upload(np.flatnonzero(searched), x.device) if columns > x.shape[-1] else None
+
+        def widened(points: Tensor) -> Tensor:
+            return (
+                points
+                if places is None
+                else points.new_zeros(*points.shape[:-1], columns).index_copy(-1, places, points)
+            )
+
+        negated = self.acquisition is not None and self._maximizes()
+        model = PaddedGP(widened(x), -y if negated else y, seen, kernel).fit()
         if self.acquisition is None:
             acquisition = log_expected_improvement(model)
         else:
-            known = {"best_f": model.best[:, None, None], "maximize": False}
+            best = model.y.masked_fill(~seen, -torch.inf).amax(-1) if negated else model.best
+            known = {"best_f": best[:, None, None], "maximize": True}
             acquisition = self.acquisition(model, **{name: known[name] for name in self._supplied()})
-        return draws.box.from_unit(maximize(acquisition, candidates))
+        return draws.box.from_unit(maximize(lambda points: acquisition(widened(points)), candidates))
 
     def _supplied(self) -> list[str]:
         assert self.acquisition is not None
         return [name for name in _SUPPLIED if name in inspect.signature(self.acquisition).parameters]
 
-    def _kernel_for(self, dim: int) -> Any:
-        if self.kernel is None:
-            return None
-        if isinstance(self.kernel, type):
-            return self.kernel(ard_num_dims=dim)
+    def _maximizes(self) -> bool:
+        """BoTorch's acquisitions seek high values. One of the user's that has no `maximize` sees them as they are."""
+        made_by = getattr(self.acquisition, "func", self.acquisition)
+        return "maximize" in self._supplied() or getattr(made_by, "__module__", "").startswith("botorch.")
+
+    def _kernel_for(self, searched: Array) -> tuple[Any, int]:
+        """Return the kernel and its number of columns, which counts fixed variables if it numbers them as users do."""
+        dim = int(searched.sum())
+        if self.kernel is None or isinstance(self.kernel, type):
+            return self.kernel and self.kernel(ard_num_dims=dim), dim
         kernel = self.kernel if isinstance(self.kernel, torch.nn.Module) else self.kernel(dim)
-        if getattr(kernel, "active_dims", None) is None and getattr(kernel, "ard_num_dims", None) not in (None, dim):
-            raise ValueError(
-                f"kernel has ard_num_dims={kernel.ard_num_dims}, but {dim} variables are searched; pass that number."
-            )
-        return kernel
+        numbered = any(getattr(part, "active_dims", None) is not None for part in kernel.modules())
+        if numbered and not isinstance(self.kernel, torch.nn.Module):
+            kernel = self.kernel(len(searched))
+        faults = [_misfit(kernel, columns) for columns in ([len(searched)] if numbered else [dim, len(searched)])]
+        if all(faults):
+            raise ValueError(f"kernel has {faults[0]} variables; pass numbers that fit.")
+        return kernel, len(searched) if numbered or faults[0] else dim
+
+
+def _misfit(kernel: Any, columns: int) -> str:
+    """Say which part of a kernel does not fit so many columns, if any."""
+    active, lengthscales = getattr(kernel, "active_dims", None), getattr(kernel, "ard_num_dims", None)
+    if active is not None and int(active.max()) >= columns:
+        return f"active_dims={active.tolist()}, but there are {columns}"
+    own = columns if active is None else active.numel()
+    if lengthscales not in (None, own):
+        return f"ard_num_dims={lengthscales}, but it sees {own}"
+    # A ScaleKernel takes over the active_dims of its base, which then sees the same columns.
+    return next(
+        filter(None, (_misfit(part, columns if hasattr(kernel, "base_kernel") else own) for part in kernel.children())),
+        "",
+    )
 
 
 def expected_improvement(draws: Draws) -> Tensor:

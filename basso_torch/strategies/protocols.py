@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -55,11 +55,16 @@ Proposal = Callable[[Draws], Tensor]  # Points (subregions, d), which the engine
 
 
 @dataclass(frozen=True)
-class Recommendation:
-    row: int  # -1 without a finite value.
-    value: float
-    error: float  # The standard error of the value.
-    violation: float
+class Standing:
+    """What a search recommends: arrays (runs,), or numbers for one run."""
+
+    row: Any  # -1 without a finite value.
+    value: Any
+    error: Any  # The standard error of the value.
+    violation: Any
+
+    def of(self, run: int) -> "Standing":
+        return Standing(*(array[run].item() for array in vars(self).values()))
 
 
 class Search(Stateful, ABC):
@@ -90,18 +95,17 @@ class Search(Stateful, ABC):
     def propose(self, runs: Array, wanted: Array | None) -> None:
         """Plan at least `wanted` points for each run or, given None, as many as suit the method."""
 
-    def standing(self) -> tuple[Array, Array, Array]:
-        """Return the row that each run would recommend now, its value and its violation. This must be cheap."""
+    def standing(self) -> Standing:
+        """Return what each run would recommend now. This must be cheap."""
         ledger = self._state.ledger
         best, violation = ledger.best, np.zeros(len(ledger.size))
         if self._state.space.constrained:
             found = np.flatnonzero(best.row >= 0)
             violation[best.row < 0], violation[found] = np.inf, ledger.violation[found, best.row[found]]
-        return best.row, best.score, violation
+        return Standing(best.row, best.score, np.zeros_like(violation), violation)
 
-    def recommendation(self, run: int) -> Recommendation:
-        row, value, violation = self.standing()
-        return Recommendation(int(row[run]), float(value[run]), 0.0, float(violation[run]))
+    def recommendation(self, run: int) -> Standing:
+        return self.standing().of(run)
 
     def suspects(self, run: int) -> Array | None:
         """Return the few variables that were found to matter, if the search knows of any."""

@@ -7,11 +7,12 @@ from basso_torch.state.arrays import to_host
 from basso_torch.state.runs import Runs
 from basso_torch.strategies import rules
 from basso_torch.strategies.branching import best_and_largest, most_visited
-from basso_torch.strategies.gaussian_process import expected_improvement
+from basso_torch.strategies.gaussian_process import GaussianProcess, expected_improvement
 from basso_torch.strategies.lasso_quadratic import LassoQuadratic
 from basso_torch.strategies.pointwise import Pointwise
 from basso_torch.strategies.protocols import Branching, Proposal, Rule, Search
 from basso_torch.strategies.uniform import uniform
+from basso_torch.strategies.zoom.fronts.search import FrontSearch
 from basso_torch.strategies.zoom.noise.search import NoisySearch
 from basso_torch.strategies.zoom.search import ZoomSearch
 from basso_torch.strategies.zoom.settings import Zoom
@@ -42,9 +43,17 @@ class Variant:
                 "bounds has a Choice of over two options, which this variant's model would put in order; "
                 "choose variant='auto', 'fast', or 'Aa' to 'Ad'."
             )
+        if state.space.objectives > 1:
+            if not isinstance(self.proposal, Zoom):
+                raise ValueError(
+                    f"n_objectives={state.space.objectives} cannot be honoured by this variant; "
+                    "choose variant='auto' or 'fast'."
+                )
+            return FrontSearch(state, self.proposal)
         if isinstance(self.proposal, Zoom):
             return (NoisySearch if state.space.noisy else ZoomSearch)(state, self.proposal)
-        return Pointwise(state, self.proposal)
+        proposal = self.proposal
+        return Pointwise(state, proposal.prepared(state.space) if isinstance(proposal, GaussianProcess) else proposal)
 
 
 _PROPOSALS: dict[str, Proposal] = {"A": uniform, "B": expected_improvement, "C": LassoQuadratic()}

@@ -30,7 +30,8 @@ class Folder:
         """Store a finished chunk atomically."""
         cell = chunk.cell
         content = {"format": FORMAT_VERSION, **dataclasses.asdict(cell), "settings": dataclasses.asdict(chunk.settings)}
-        label = re.sub(r"[^\w+-]", "_", f"{cell.problem}-d{cell.dim}-{cell.variant}")[:100]
+        label = re.sub(r"[^\w+-]", "_", f"{cell.problem}-d{cell.dim}-{cell.variant}")
+        label = label.encode()[:100].decode(errors="ignore")  # File names are limited in bytes.
         # The digest tells apart names that differ only in case or punctuation.
         digest = hashlib.sha256(repr((cell, chunk.seeds)).encode()).hexdigest()[:10]
         scratch = self.path / f"{label}-{digest}.{os.getpid()}.partial"

@@ -20,6 +20,7 @@ from basso_torch.drivers.inputs.arguments import (
     search_device,
     whole_number,
 )
+from basso_torch.drivers.inputs.limits import check_size, listed
 from basso_torch.drivers.inputs.numbers import as_array
 from basso_torch.drivers.running.monitor import progress_bar
 from basso_torch.drivers.running.resources import bytes_needed, free_memory
@@ -103,6 +104,7 @@ def sweep(
         memory = free_memory(device) / 4 if client is None else _CLUSTER_MEMORY
     memory = whole_number("memory", np.ceil(memory))
 
+    check_size("The sweep", len(objectives) * len(dims) * len(named_variants) * len(seeds), "runs")
     cells = [Cell(*key) for key in itertools.product(objectives, dims, named_variants)]
     definitions = {
         c: {"function": _describe(objectives[c.problem]), "parts": _describe(named_variants[c.variant])} for c in cells
@@ -154,10 +156,10 @@ def _in_process(chunks: list[Chunk], device: Any) -> Iterator[Outcome]:
 
 
 def _listed(name: str, values: Any) -> list[Any]:
-    listed = list(dict.fromkeys(values)) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
-    if not listed:
+    several = isinstance(values, Iterable) and not isinstance(values, str)
+    if not (distinct := list(dict.fromkeys(listed(name, values, "runs"))) if several else [values]):
         raise ValueError(f"{name}={brief(values)} is empty; pass at least one.")
-    return listed
+    return distinct
 
 
 def _objectives(problems: Any) -> dict[str, Callable[..., Any] | None]:

@@ -129,6 +129,8 @@ class Kernels(TorchDispatchMode):
             raise RuntimeError(f"{name} does not give the same sums every time on CUDA.")
         if name in ("median", "nanmedian") and len(args) > 1:
             raise RuntimeError(f"{name} along an axis raises on CUDA under deterministic algorithms.")
+        if name == "linalg_qr" and args[0].shape[:-2].numel() > 1:
+            raise RuntimeError("qr loops over its batch on CUDA.")
         if name == "copy_":
             return
         indices = tree_leaves(args[1]) if name in INDEXING and isinstance(args[0], Simulated) else []

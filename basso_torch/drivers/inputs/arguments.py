@@ -5,11 +5,13 @@ import inspect
 import math
 import numbers
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import torch
+
+from basso_torch.drivers.inputs.limits import check_size
 
 _Parameters = ParamSpec("_Parameters")
 _Returned = TypeVar("_Returned")
@@ -86,3 +88,9 @@ def search_device(device: Any) -> torch.device:
     except Exception as error:
         raise ValueError(f"device={brief(device)} cannot be used ({brief(error)}); pass 'cpu' or 'cuda'.") from None
     return found
+
+
+def read_shape(shape: Any) -> tuple[int, ...]:
+    sizes = tuple(whole_number("shape", size) for size in (shape if isinstance(shape, Iterable) else [shape]))
+    check_size(f"shape={sizes}", math.prod(sizes), "variables")
+    return sizes

@@ -1,36 +1,30 @@
 """Reading bounds that are plain numbers: pairs, arrays, tensors, tables or SciPy's."""
 
-import itertools
-from collections.abc import Iterator, MappingView, Sized
+from collections.abc import Iterator, MappingView
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds
 from torch import Tensor
 
 from basso_torch.drivers.inputs.arguments import brief
+from basso_torch.drivers.inputs.limits import check_size, listed
 from basso_torch.drivers.inputs.numbers import as_array
 from basso_torch.drivers.inputs.tables import is_table, labelled_bounds, text_labels
 from basso_torch.state.arrays import Array
 
-MAX_VARIABLES = 1_000_000
 Labels = tuple[str, ...] | None
 
 
-def listed(bounds: Any) -> Any:
+def sized(bounds: Any) -> Any:
     """Turn `zip`, `dict.values()` and generators into a list, and refuse far too many variables before reading them."""
     if isinstance(bounds, Iterator | MappingView):
-        bounds = list(itertools.islice(bounds, MAX_VARIABLES + 1))  # type: ignore[arg-type]
+        bounds = listed("bounds", bounds, "variables")  # type: ignore[arg-type]
     if isinstance(bounds, list | tuple):
-        check_count(max([len(bounds), *(len(each) for each in bounds[:1] if isinstance(each, list | tuple))]))
-    elif isinstance(bounds, Bounds | Sized):
-        check_count(max(getattr(getattr(bounds, "lb", bounds), "shape", ()), default=0))
+        count = max([len(bounds), *(len(each) for each in bounds[:1] if isinstance(each, list | tuple))])
+    else:
+        count = max(getattr(getattr(bounds, "lb", bounds), "shape", ()), default=0)
+    check_size("bounds", count, "variables")
     return bounds
-
-
-def check_count(variables: int) -> None:
-    if variables > MAX_VARIABLES:
-        raise MemoryError(f"bounds has over {MAX_VARIABLES:,} variables, which is the limit; search fewer at a time.")
 
 
 def read_bounds(bounds: Any, runs: int | None) -> tuple[Array, Array, Labels]:
@@ -43,6 +37,7 @@ def read_bounds(bounds: Any, runs: int | None) -> tuple[Array, Array, Labels]:
     else:
         array = as_array("bounds", bounds)
     if array.ndim == 2:
+        check_size("bounds, over all runs,", array.size // 2 * (runs or 1), "coefficients")
         array = np.broadcast_to(array, (runs or 1, *array.shape))
     elif runs is None:
         array = array.reshape(-1)

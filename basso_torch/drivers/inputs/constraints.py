@@ -1,7 +1,8 @@
 """Reading `constraints=`: SciPy's objects and dicts."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,16 @@ from scipy import optimize, sparse
 
 from basso_torch.drivers.inputs.arguments import brief, function, one_of
 from basso_torch.drivers.inputs.bounds import called
+from basso_torch.drivers.inputs.choice import Choice
 from basso_torch.drivers.inputs.domain import Domain
+from basso_torch.drivers.inputs.limits import check_size, listed
 from basso_torch.drivers.inputs.numbers import as_array
-from basso_torch.drivers.inputs.parameters import Choice
+from basso_torch.drivers.inputs.parameters import Integer
 from basso_torch.state.arrays import Array
-from basso_torch.state.known import Contradiction, KnownConstraints, Nonlinear
+from basso_torch.state.known import KnownConstraints, Nonlinear
+from basso_torch.state.modes import callers_modes
+from basso_torch.state.natural import NaturalUnits
+from basso_torch.state.polytope import Contradiction, Polytope
 
 
 @dataclass(frozen=True)
@@ -25,96 +31,143 @@ class _Function:
     lower: Any
     upper: Any
     args: tuple[Any, ...] = ()
+    strict: Any = False
 
 
 @dataclass(frozen=True)
 class Constraints:
     linear: Array  # (rows, variables + 2): coefficients in the user's units, then the lower and the upper limit.
+    strict: Array  # (rows,): marks those with keep_feasible.
     functions: tuple[_Function, ...] = ()
 
     @classmethod
     def parse(cls, given: Any, domain: Domain) -> "Constraints | None":
         several = isinstance(given, Iterable) and not isinstance(given, Mapping | str)
-        listed = list(given) if several else [] if given is None else [given]
-        rows, functions = [np.zeros((0, domain.variables + 2))], []
-        for place, each in enumerate(listed):
+        every = listed("constraints", given, "constraints") if several else [] if given is None else [given]
+        rows, strict, functions, count = [np.zeros((0, domain.variables + 2))], [np.zeros(0, bool)], [], 0
+        for place, each in enumerate(every):
             name = f"constraints[{place}]"
             if isinstance(each, optimize.LinearConstraint | optimize.Bounds):
+                count += np.shape(each.A)[0] if hasattr(each, "A") else domain.variables
+                check_size("constraints", count, "constraints")
+                check_size("constraints", count * domain.variables, "coefficients")
                 rows.append(_linear_rows(name, each, domain))
+                strict.append(np.broadcast_to(each.keep_feasible, len(rows[-1])).astype(bool))
             else:
                 functions.append(_function(name, each))
-        return cls(np.concatenate(rows), tuple(functions)) if listed else None
+        return cls(np.concatenate(rows), np.concatenate(strict), tuple(functions)) if every else None
+
+    def carried_over(self, old: Domain, new: Domain) -> "Constraints":
+        """Return them for other bounds. A linear one follows its variables, by name or else by place."""
+        names = [each.labels if old.labels and new.labels else range(each.variables) for each in (old, new)]
+        places = {name: place for place, name in enumerate(names[1] or ())}
+        linear = np.hstack([np.zeros((len(self.linear), new.variables)), self.linear[:, -2:]])
+        for name, column in zip(names[0] or (), self.linear[:, :-2].T, strict=True):
+            if name in places:
+                linear[:, places[name]] = column
+            elif column.any():
+                raise ValueError(f"bounds lacks {name!r}, which a linear constraint weighs; pass constraints= too.")
+        return replace(self, linear=linear)
 
     def on(self, domain: Domain, tolerance: float) -> KnownConstraints:
         """Restate the constraints in the variables that the engine searches."""
-        matrix, lower, upper = self.linear[:, :-2], self.linear[:, -2], self.linear[:, -1]
-        slope, offset = _affine_units(domain)
-        curved = (matrix[:, np.isnan(slope)] != 0).any(1)  # A row with a logarithmic parameter is not linear in it.
-        slope = np.nan_to_num(slope)
-        fixed = offset + slope * np.where(np.isin(np.arange(len(slope)), domain.searched), 0, domain.usable[0])
-        shift = fixed @ matrix[~curved].T
-        linear = (matrix[~curved] * slope)[:, domain.searched], lower[~curved] - shift, upper[~curved] - shift
-        low, high = (end[:, domain.searched] for end in domain.usable)
-        nonlinear = self._nonlinear(domain, self.linear[curved]) if self.functions or curved.any() else None
+        slope, offset, logarithmic = _units(domain)
+        searched, (low, high) = domain.searched, domain.usable
+        whole = domain.integer | (logarithmic & domain.marked(lambda parameter: isinstance(parameter, Integer)))
+        fixed = np.where(logarithmic, 0.0, offset + slope * low)
+        if domain.layout is not None:
+            fixed[:, logarithmic] = domain.layout.ends[0][logarithmic]
+        fixed[:, searched] = offset[searched]
+        matrix, shift = self.linear[:, :-2], fixed @ self.linear[:, :-2].T
+        units = NaturalUnits(low[:, searched], high[:, searched], whole[searched], logarithmic[searched])
+        limits = self.linear[:, -2] - shift, self.linear[:, -1] - shift
         try:
-            return KnownConstraints(low, high, domain.integer[domain.searched], linear, nonlinear, tolerance)
+            linear = Polytope(
+                units, (matrix * slope)[:, searched], *limits, self.strict, np.abs(fixed) @ np.abs(matrix).T
+            )
         except Contradiction as error:
             owner = f" of run {error.args[0]}" * (len(low) > 1)
             raise ValueError(
                 f"constraints: the linear ones contradict each other or the bounds{owner}, so no point is feasible; "
                 "check their signs and limits."
             ) from None
+        return KnownConstraints(units, linear, self._nonlinear(domain, units, slope), tolerance)
 
-    def _nonlinear(self, domain: Domain, curved: Array) -> Nonlinear:
-        layout = domain.layout
-
-        def whole(run: int, x: Array) -> Array:
-            variables = domain.usable[0][run].astype(float)
-            variables[domain.searched] = x
-            return variables
-
-        def parts(run: int, x: Array) -> list[Array]:
-            point: Any = whole(run, x) if layout is None else layout.decode(torch.from_numpy(whole(run, x)), None)
-            found = [as_array(f"{f.name}'s value", f.fun(point.copy(), *f.args)).ravel() for f in self.functions]
-            if layout is not None and len(curved):
-                flat = layout.flatten("x", list(point.values()))[0] if layout.names else point
-                found.append(curved[:, :-2] @ flat)
-            return found
+    def _nonlinear(self, domain: Domain, units: NaturalUnits, slope: Array) -> Nonlinear | None:
+        if not self.functions:
+            return None
+        middle = units.variables(units.snapped(np.array([0]), (units.low[:1] + units.high[:1]) / 2))[0]
+        callers = [_Caller(each, domain, middle) for each in self.functions]
+        lower, upper, strict = np.hstack(
+            [
+                np.vstack([_limits(f.name, f.lower, f.upper, each.size), np.broadcast_to(f.strict, each.size)])
+                for f, each in zip(self.functions, callers, strict=True)
+            ]
+        )
 
         def jacobian(run: int, x: Array) -> Array:
-            blocks = [f.jac(whole(run, x), *f.args) for f in self.functions if f.jac is not None]
-            rows = [_dense("A constraint's jac", block).reshape(-1, domain.variables) for block in blocks]
-            return np.concatenate(rows)[:, domain.searched]
+            return (np.concatenate([each.jacobian(run, x) for each in callers]) * slope)[:, domain.searched]
 
-        limits = [(f.name, f.lower, f.upper) for f in self.functions] + [("", *curved[:, -2:].T)] * (len(curved) > 0)
-        middle = (domain.low[0] / 2 + domain.high[0] / 2)[domain.searched]
-        sample = parts(0, np.where(domain.integer[domain.searched], middle.round(), middle))
-        lower, upper = np.hstack(
-            [_limits(name, low, high, len(part)) for (name, low, high), part in zip(limits, sample, strict=True)]
+        return Nonlinear(
+            lambda run, x: np.concatenate([each.values(run, x) for each in callers]),
+            jacobian if all(f.jac for f in self.functions) else None,
+            lower,
+            upper,
+            (strict > 0) & (lower < upper),
         )
-        exact = layout is None and all(f.jac is not None for f in self.functions)
-        return Nonlinear(lambda run, x: np.concatenate(parts(run, x)), jacobian if exact else None, lower, upper)
 
 
-def _affine_units(domain: Domain) -> tuple[Array, Array]:
-    """Return a and b, (variables,), such that the user's value is a * variable + b. `a` is NaN for a logarithm."""
-    slope, offset = np.ones(domain.variables), np.zeros(domain.variables)
+class _Caller:
+    """Calls a constraint as the objective is called. One that cannot take tensors is given arrays."""
+
+    def __init__(self, constraint: _Function, domain: Domain, sample: Array) -> None:
+        self._constraint, self._domain = constraint, domain
+        try:
+            self.size = len(self.values(0, sample))
+            if constraint.jac is not None and domain.tensor_device is not None:
+                self.jacobian(0, sample)
+        except (TypeError, AttributeError, RuntimeError, DeprecationWarning):
+            if domain.tensor_device is None:
+                raise
+            self._domain = replace(domain, tensor_device=None)
+            self.size = len(self.values(0, sample))
+
+    def values(self, run: int, x: Array) -> Array:
+        return as_array(f"{self._constraint.name}'s value", self._call(self._constraint.fun, run, x)).ravel()
+
+    def jacobian(self, run: int, x: Array) -> Array:
+        name, shape = f"{self._constraint.name}'s jac", (self.size, self._domain.variables)
+        if (found := _dense(name, self._call(self._constraint.jac, run, x))).size != math.prod(shape):
+            raise ValueError(f"{name} has shape {found.shape}; return {shape}, with a column for each variable.")
+        return found.reshape(shape)
+
+    def _call(self, function: Any, run: int, x: Array) -> Any:
+        with callers_modes():
+            point = self._domain.outward(torch.from_numpy(x.astype(self._domain.usable[0].dtype)), run)
+            return function(point, *self._constraint.args)
+
+
+def _units(domain: Domain) -> tuple[Array, Array, Array]:
+    """Return a, b and marks of logarithms, each (variables,). The user's value is a * natural value + b."""
+    slope, offset, logarithmic = np.ones(domain.variables), np.zeros(domain.variables), np.zeros(domain.variables, bool)
     for _, parameter, place in domain.layout.parts if domain.layout else ():
-        if not isinstance(parameter, Choice) and parameter.logarithmic:
-            slope[place] = np.nan
-        elif not isinstance(parameter, Choice) and parameter.spacing:
-            slope[place], offset[place] = parameter.spacing, parameter.ends[0]
-    return slope, offset
+        if not isinstance(parameter, Choice):
+            logarithmic[place] = parameter.logarithmic
+            if parameter.spacing:
+                slope[place], offset[place] = parameter.spacing, parameter.ends[0]
+    return slope, offset, logarithmic
 
 
 def _linear_rows(name: str, given: Any, domain: Domain) -> Array:
+    check_size(f"{name}.A", math.prod(np.shape(getattr(given, "A", 0))), "coefficients")
     matrix = np.atleast_2d(_dense(f"{name}.A", given.A)) if hasattr(given, "A") else np.eye(domain.variables)
     if matrix.shape[1:] != (domain.variables,) or not np.isfinite(matrix).all():
         raise ValueError(
             f"{name}.A={brief(matrix)} has shape {matrix.shape}; pass finite numbers in {domain.variables} columns."
         )
-    for variable in np.flatnonzero(domain.choices & matrix.any(0)).tolist():
-        raise ValueError(f"{name} weighs {called(variable, domain.labels)}, which is a Choice; set its column to 0.")
+    for marks, kind in ((domain.choices, "a Choice"), (domain.marked(lambda p: bool(p.when)), "conditional")):
+        for variable in np.flatnonzero(marks & matrix.any(0)).tolist():
+            raise ValueError(f"{name} weighs {called(variable, domain.labels)}, which is {kind}; set its column to 0.")
     return np.column_stack([matrix, *_limits(name, given.lb, given.ub, len(matrix))])
 
 
@@ -132,7 +185,8 @@ def _limits(name: str, lower: Any, upper: Any, rows: int) -> Array:
 
 def _function(name: str, given: Any) -> _Function:
     if isinstance(given, optimize.NonlinearConstraint):
-        return _Function(name, given.fun, given.jac if callable(given.jac) else None, given.lb, given.ub)
+        jac = given.jac if callable(given.jac) else None
+        return _Function(name, given.fun, jac, given.lb, given.ub, strict=given.keep_feasible)
     if not isinstance(given, Mapping) or not {"type", "fun"} <= given.keys() <= {"type", "fun", "jac", "args"}:
         raise ValueError(
             f"{name}={brief(given)} is not a constraint; pass a LinearConstraint, a NonlinearConstraint, or a dict "

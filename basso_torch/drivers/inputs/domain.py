@@ -10,11 +10,14 @@ from scipy.optimize import Bounds
 from torch import Tensor
 
 from basso_torch.drivers.inputs.arguments import brief, point_dtype, search_device
-from basso_torch.drivers.inputs.bounds import Labels, called, check_count, listed, read_bounds, read_integrality, refuse
+from basso_torch.drivers.inputs.bounds import Labels, called, read_bounds, read_integrality, refuse, sized
+from basso_torch.drivers.inputs.choice import Choice
+from basso_torch.drivers.inputs.conditions import active
 from basso_torch.drivers.inputs.layout import Layout
-from basso_torch.drivers.inputs.parameters import Choice, Integer
+from basso_torch.drivers.inputs.limits import check_size
+from basso_torch.drivers.inputs.parameters import Integer
 from basso_torch.state.arrays import Array, to_host, upload
-from basso_torch.state.space import Box, Space
+from basso_torch.state.space import Box, Conditions, Space
 
 Points = Any  # An array, a tensor, or a dict of them.
 
@@ -35,11 +38,12 @@ class Domain:
     @classmethod
     def parse(cls, bounds: Any, integrality: Any, device: Any, dtype: Any, runs: int | None = None) -> "Domain":
         """Check all that describes the box. Given `runs`, plain bounds may differ from run to run."""
-        if (layout := Layout.parse(bounds := listed(bounds))) is None:
+        if (layout := Layout.parse(bounds := sized(bounds))) is None:
             low, high, labels = read_bounds(bounds, runs)
             integer, tensor = read_integrality(integrality, low.shape[1]), bounds
         else:
-            check_count(layout.size)
+            check_size("bounds", layout.size, "variables")
+            check_size("bounds, over all runs,", layout.size * (runs or 1), "coefficients")
             if integrality is not None:
                 raise ValueError(f"integrality={brief(integrality)} does not go with parameters; use bt.Integer.")
             low, high = (np.tile(end, (runs or 1, 1)) for end in layout.variables[:2])
@@ -57,6 +61,23 @@ class Domain:
         device = like.device if isinstance(like, Tensor) else None
         return replace(cls.parse(Bounds(low, high), integrality, device, None), tensor_device=device)
 
+    def revised(self, bounds: Any, integrality: Any) -> "Domain":
+        """Return another box with the same device and dtype. Plain variables that were integers stay so."""
+        if bounds is None and integrality is None:
+            return self
+        new = Domain.parse(
+            Bounds(self.low[0], self.high[0]) if bounds is None else bounds, integrality, self.device, self.dtype
+        )
+        if integrality is None and new.layout is None and self.layout is None:
+            names = [each.labels if self.labels and new.labels else range(each.variables) for each in (self, new)]
+            new = replace(new, integer=np.isin(names[1], np.asarray(names[0])[self.integer]))  # type: ignore[arg-type]
+        return new if bounds is not None else replace(new, tensor_device=self.tensor_device, labels=self.labels)
+
+    @property
+    def named(self) -> tuple[str, ...]:
+        """The labels of named parameters, beside which a history's own columns stand."""
+        return (self.layout is not None and self.labels) or ()
+
     @property
     def variables(self) -> int:
         return self.low.shape[1]
@@ -64,7 +85,7 @@ class Domain:
     @cached_property
     def choices(self) -> Array:
         """Marks the variables whose values have no order."""
-        return self._marked(lambda parameter: isinstance(parameter, Choice))
+        return self.marked(lambda parameter: isinstance(parameter, Choice))
 
     @cached_property
     def usable(self) -> tuple[Array, Array]:
@@ -91,13 +112,34 @@ class Domain:
 
     @cached_property
     def space(self) -> Space:
-        rounded = self._marked(lambda parameter: isinstance(parameter, Integer) and parameter.logarithmic)
+        rounded = self.marked(lambda parameter: isinstance(parameter, Integer) and parameter.logarithmic)
         integer, choices, logarithms = (
             mask[self.searched] if mask[self.searched].any() else None for mask in (self.integer, self.choices, rounded)
         )
         with torch.inference_mode(False):
             low, high = (upload(np.ascontiguousarray(end[:, self.searched]), self.device) for end in self.usable)
-            return Space(Box(low, high, None if integer is None else upload(integer, self.device)), choices, logarithms)
+            box = Box(low, high, None if integer is None else upload(integer, self.device))
+            searched = np.isin(np.arange(self.variables), self.searched)
+            return Space(box, choices, logarithms, self._conditions(), None if searched.all() else searched)
+
+    def arranged(self, flat: Array, layout: Layout | None = None) -> Points:
+        """Return `flat` (..., variables), in the user's units, as points of the user's kind."""
+        kind = self.usable[0].dtype
+        if layout := layout or self.layout:
+            return layout.arranged(flat, kind, self.tensor_device)
+        return self.beside_points(flat.astype(kind))
+
+    def beside_points(self, array: Array) -> Points:
+        """Return an array, or a tensor where the points are tensors."""
+        return array if self.tensor_device is None else upload(array, self.tensor_device)
+
+    def onto_bounds(self, points: Array) -> Array:
+        """Move values (q, variables) that missed a bound only by being written as text."""
+        low, high = (self.low[0], self.high[0]) if self.layout is None else self.layout.ends
+        nearest = points.clip(low, high)
+        return np.where(
+            np.isclose(points, nearest, rtol=max(torch.finfo(self.dtype).eps, 1e-14), atol=0), nearest, points
+        )
 
     def whole(self, points: Tensor, run: Array | int = 0) -> Tensor:
         """Add the fixed variables to `points` (..., d) of `run`, which broadcasts to (...)."""
@@ -119,16 +161,22 @@ class Domain:
 
     def inward(self, variables: Array, run: Array) -> Tensor:
         """Convert `variables` (points, variables) to the nearest points of the engine, (points, d)."""
-        return self.space.box[self.space.tensor(run)].snap(self.space.tensor(variables[:, self.searched]))
+        space = self.space
+        return space.canonical(space.box[space.tensor(run)].snap(space.tensor(variables[:, self.searched])))
+
+    def outside(self, points: Array, run: Array | int = 0) -> Array:
+        """Mark the values of `points` (q, variables), in the user's units, that their variables cannot take."""
+        low, high = np.minimum(self.low, self.usable[0])[run], np.maximum(self.high, self.usable[1])[run]
+        variables = self.encode(points)
+        if self.dtype == torch.float32 and self.layout is not None:  # Its values are rounded after they are decoded.
+            variables = self.encode(self.onto_bounds(points))
+        return ~((variables >= low) & (variables <= high)) | (self.integer & (variables != variables.round()))
 
     def check_inside(
         self, name: str, points: Array, run: Array, exempt: Array | bool = False, rows: Any = None
     ) -> None:
         """Refuse `points` (q, variables), in the user's units, unless the box holds them. `rows` label them."""
-        low, high = np.minimum(self.low, self.usable[0])[run], np.maximum(self.high, self.usable[1])[run]
-        variables = self.encode(points)
-        outside = ~((variables >= low) & (variables <= high))
-        wrong = (outside | (self.integer & (variables != variables.round()))) & ~np.reshape(exempt, (-1, 1))
+        wrong = self.outside(points, run) & ~np.reshape(exempt, (-1, 1))
         if not wrong.any():
             return
         row, variable = np.argwhere(wrong)[0]
@@ -137,14 +185,24 @@ class Domain:
         elif self.layout is not None:
             fault = f"is not a value of {self.layout.owner(variable)[1]!r}"
         else:
-            fault = "is outside its bounds" if outside[row, variable] else "is not an integer in"
-            fault += f" ({self.low[run[row], variable]}, {self.high[run[row], variable]})"
+            low, high = self.low[run[row], variable], self.high[run[row], variable]
+            fault = "is not an integer in" if low <= points[row, variable] <= high else "is outside its bounds"
+            fault += f" ({low}, {high})"
         raise ValueError(
             f"{name}, row {row if rows is None else rows[row]}: {called(variable, self.labels)} = "
             f"{points[row, variable]} {fault}; correct or drop that row."
         )
 
-    def _marked(self, test: Any) -> Array:
+    def _conditions(self) -> Conditions | None:
+        if self.layout is None or not (conditions := self.layout.conditions):
+            return None
+        searched = upload(self.searched, self.device)
+        resting = upload(
+            self.layout.resting.astype(self.usable[0].dtype).clip(*(end[0] for end in self.usable)), self.device
+        )
+        return Conditions(lambda x: active(conditions, self.whole(x)).index_select(-1, searched), resting[searched])
+
+    def marked(self, test: Any) -> Array:
         return np.zeros(self.variables, bool) if self.layout is None else self.layout.marked(test)
 
     def _refuse(self, wrong: Array, fault: str) -> None:

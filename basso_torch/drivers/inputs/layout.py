@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +12,13 @@ import torch
 from torch import Tensor
 
 from basso_torch.drivers.inputs.arguments import brief
+from basso_torch.drivers.inputs.choice import Choice, to_json
+from basso_torch.drivers.inputs.conditions import Condition, Part, active, read_conditions
 from basso_torch.drivers.inputs.numbers import as_array, is_missing
-from basso_torch.drivers.inputs.parameters import Choice, Integer, Parameter, Real, from_description
+from basso_torch.drivers.inputs.parameters import Integer, Parameter, Real, from_description
 from basso_torch.state.arrays import Array, to_host, upload
+
+ABSENT: Any = object()
 
 
 @dataclass(frozen=True)
@@ -45,11 +49,49 @@ class Layout:
         return cls(tuple(parameters), None if names[0] is None else names)
 
     def describe(self) -> list[dict[str, Any]]:
-        return [{"name": name} | parameter.describe() for name, parameter, _ in self.parts]
+        described = [{"name": name, "when": {}} | parameter.describe() for name, parameter, _ in self.parts]
+        starts = [place.start for _, _, place in self.parts]
+        for each in self.conditions:
+            values = list(map(to_json, each.values))
+            described[starts.index(each.child.start)]["when"][self.owner(each.parent)[0]] = values
+        return described
+
+    def unconditional(self) -> "Layout":
+        return Layout(tuple(replace(parameter, when=None) for parameter in self.parameters), self.names)
+
+    def with_options(self, columns: Mapping[str, Any]) -> "Layout":
+        """Return it with whatever further options occur in `columns`, by name, after its own."""
+        parameters = list(self.parameters)
+        for place, (name, parameter, _) in enumerate(self.parts):
+            if isinstance(parameter, Choice):
+                for cell in columns.get(name, ()):
+                    if parameter.index(cell) < 0 and not is_missing(cell):
+                        parameters[place] = parameter = replace(parameter, options=(*parameter.options, cell))
+        return Layout(tuple(parameters), self.names)
 
     @cached_property
-    def parts(self) -> list[tuple[Any, Parameter, slice]]:
-        """Each parameter with its name, or None, and its place among the variables."""
+    def conditions(self) -> list[Condition]:
+        return read_conditions(self.parts)
+
+    def active(self, variables: Array) -> Array:
+        return active(self.conditions, torch.from_numpy(np.array(variables))).numpy()
+
+    @cached_property
+    def resting(self) -> Array:
+        """The values that variables are given while they are inactive, so that equal points are equal."""
+        low, high, integer = self.variables
+        middle = np.where(integer, np.floor(low / 2 + high / 2), low / 2 + high / 2)
+        whole = self.marked(lambda parameter: isinstance(parameter, Integer) and parameter.logarithmic)
+        middle[whole] = np.log(np.exp(middle[whole]).round())
+        return middle
+
+    @cached_property
+    def ends(self) -> Array:
+        """The lowest and highest values, (2, variables), in the user's units and with choices as indices."""
+        return np.hstack([p.variables()[:2] if isinstance(p, Choice) else p.ends for p in self.parameters])
+
+    @cached_property
+    def parts(self) -> list[Part]:
         ends = itertools.pairwise(itertools.accumulate((math.prod(p.shape) for p in self.parameters), initial=0))
         names = self.names or (None,) * len(self.parameters)
         return [(name, p, slice(*place)) for name, p, place in zip(names, self.parameters, ends, strict=True)]
@@ -79,44 +121,70 @@ class Layout:
         """Return `test(parameter)` for each variable."""
         return np.repeat([test(p) for p in self.parameters], [math.prod(p.shape) for p in self.parameters])
 
-    def owner(self, variable: int) -> tuple[Any, Parameter, slice]:
+    def owner(self, variable: int) -> Part:
         return next(part for part in self.parts if variable < part[2].stop)
 
     def decode(self, variables: Tensor, device: torch.device | None) -> Any:
         """Return the user's points for `variables` (..., variables): of tensors on `device`, or else of arrays."""
-        lead, found = variables.shape[:-1], []
         host = to_host(variables) if device is None or not all(map(_is_plain, self.parameters)) else np.zeros(0)
+        marks, blocks = self.active(host) if self.conditions else None, []
         for _, parameter, place in self.parts:
-            values: Any
-            if _is_plain(parameter):
-                values = host[..., place] if device is None else variables[..., place].to(device)
-            else:
-                values = parameter.decode(host[..., place], host.dtype)
-                if isinstance(parameter, Integer):
-                    values = values.astype(np.int64 if self.names else host.dtype)
-                if device is not None and not isinstance(parameter, Choice):
-                    values = upload(values, device)
-            found.append(values)
-        if self.names is None:
-            return np.concatenate(found, -1) if device is None else torch.cat(found, -1)
-        shaped = (values.reshape((*lead, *p.shape)) for values, p in zip(found, self.parameters, strict=True))
-        return dict(zip(self.names, map(_plain_if_single, shaped), strict=True))
+            block: Any = variables[..., place] if _is_plain(parameter) and device is not None else host[..., place]
+            if not _is_plain(parameter) and not isinstance(parameter, Choice):
+                block = parameter.decode(block, host.dtype)
+            blocks.append(np.where(marks[..., place], block, np.nan) if marks is not None and parameter.when else block)
+        return self._arranged(blocks, np.float32 if variables.dtype == torch.float32 else np.float64, device)
+
+    def arranged(self, flat: Array, kind: Any, device: torch.device | None) -> Any:
+        """Undo `flatten`."""
+        blocks = [flat[..., at].astype(kind if isinstance(p, Real) else float) for _, p, at in self.parts]
+        return self._arranged(blocks, kind, device)
 
     def encode(self, flat: Array) -> Array:
         """Return the variables for `flat` (q, variables): points in the user's units, with choices as indices."""
         parts = (flat[:, at] if isinstance(p, Choice) else p.encode(flat[:, at]) for _, p, at in self.parts)
-        return np.concatenate(list(parts), 1)
+        variables = np.concatenate(list(parts), 1)
+        return np.where(self.active(variables), variables, self.resting) if self.conditions else variables
 
     def flatten(self, name: str, columns: Sequence[Any]) -> Array:
-        """Return (q, variables) in the user's units, from the values of each parameter at one point or at q."""
-        blocks = [block.reshape(-1, math.prod(p.shape)) for p, block in self._blocks(name, columns)]
-        if len(set(map(len, blocks))) > 1:
-            counts = dict(zip(self.names or (), map(len, blocks), strict=True))
-            raise ValueError(f"{name} has unequal numbers of points, {brief(counts)}; pass as many for each name.")
-        return np.concatenate(blocks, 1)
+        """Return (q, variables) in the user's units, from the values of each parameter at one point or at q.
 
-    def _blocks(self, name: str, columns: Sequence[Any]) -> Iterator[tuple[Parameter, Array]]:
+        What is inactive becomes NaN, and its column may be ABSENT.
+        """
+        blocks = {key: block.reshape(-1, math.prod(p.shape)) for key, p, block in self._blocks(name, columns)}
+        if len(set(map(len, blocks.values()))) > 1:
+            counts = {key: len(block) for key, block in blocks.items()}
+            raise ValueError(f"{name} has unequal numbers of points, {brief(counts)}; pass as many for each name.")
+        flat = np.full((max(map(len, blocks.values())), self.size), np.nan)
+        for key, _, place in self.parts:
+            flat[:, place] = blocks.get(key, np.nan)
+        return np.where(self.active(self.encode(flat)), flat, np.nan) if self.conditions else flat
+
+    def _arranged(self, blocks: list[Any], kind: Any, device: torch.device | None) -> Any:
+        """Return points from the values (..., size) of each parameter. A single point lacks what is inactive."""
+        lead, found = blocks[0].shape[:-1], {}
+        for place, ((name, parameter, _), block) in enumerate(zip(self.parts, blocks, strict=True)):
+            if parameter.when and not lead and np.isnan(block).all():
+                continue
+            if isinstance(parameter, Choice):
+                block = parameter.decode(block)
+            elif isinstance(block, np.ndarray):
+                if isinstance(parameter, Integer) and not (parameter.when and lead) and (block % 1 == 0).all():
+                    block = block.astype(np.int64 if self.names else kind)
+                block = block if device is None else upload(np.ascontiguousarray(block), device)
+            else:
+                block = block.to(device)
+            found[place if name is None else name] = (
+                block if name is None else _plain_if_single(block.reshape((*lead, *parameter.shape)))
+            )
+        if self.names is None:
+            return np.concatenate(list(found.values()), -1) if device is None else torch.cat(list(found.values()), -1)
+        return found
+
+    def _blocks(self, name: str, columns: Sequence[Any]) -> Iterator[tuple[Any, Parameter, Array]]:
         for (key, parameter, _), column in zip(self.parts, columns, strict=True):
+            if column is ABSENT:
+                continue
             label = f"{name}[{key!r}]"
             block = (
                 option_indices(label, parameter, column) if isinstance(parameter, Choice) else as_array(label, column)
@@ -125,7 +193,7 @@ class Layout:
                 raise ValueError(
                     f"{label} has shape {block.shape}; pass {parameter.shape}, with a first axis for several points."
                 )
-            yield parameter, block
+            yield key, parameter, block
 
 
 def option_indices(name: str, choice: Choice, cells: Any) -> Array:
@@ -154,7 +222,7 @@ def _plain_if_single(values: Any) -> Any:
 
 
 def _is_plain(parameter: Parameter) -> bool:
-    return isinstance(parameter, Real) and not parameter.log and parameter.step is None
+    return isinstance(parameter, Real) and not parameter.log and parameter.step is None and not parameter.when
 
 
 def _parameter(name: Any, given: Any) -> Parameter:

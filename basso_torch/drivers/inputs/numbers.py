@@ -1,12 +1,14 @@
 """Reading numbers from whatever holds them. Every kind of missing value becomes NaN here, and only here."""
 
 import datetime
+import math
 from typing import Any
 
 import numpy as np
 import torch
 
 from basso_torch.drivers.inputs.arguments import brief
+from basso_torch.drivers.inputs.limits import check_size, length
 from basso_torch.state.arrays import Array
 
 _PLAIN = {float, int, bool, np.float64}
@@ -21,10 +23,14 @@ class _Unreadable(ValueError):
 def as_array(name: str, value: Any) -> Array:
     """Convert a tensor, array, table or nested list to float64.
 
-    None, masked entries, pandas' NA, blank durations, blank cells and a spreadsheet's errors become NaN.
+    None, masked entries, pandas' NA, blank durations, blank cells and a spreadsheet's errors become NaN. Durations are
+    in seconds.
     """
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
+    if type(value) not in _PLAIN:
+        check_size(name, length(value), "rows")
+        check_size(name, math.prod(shape) if isinstance(shape := getattr(value, "shape", ()), tuple) else 0, "numbers")
     try:
         return _floats(value)
     except _Unreadable as fault:
@@ -73,7 +79,7 @@ def _floats(value: Any) -> Array:
     if array.dtype.kind in "cSUM":
         raise TypeError(f"dtype {array.dtype}")
     if array.dtype.kind == "m":
-        return np.where(np.isnat(array), np.nan, array.astype(np.float64))
+        return np.asarray(array / np.timedelta64(1, "s"))
     if array.dtype.kind == "O":
         return np.array([_cell(*each) for each in enumerate(array.flat)], np.float64).reshape(array.shape)
     return array.astype(np.float64, copy=False)
@@ -83,7 +89,9 @@ def _cell(place: int, cell: Any) -> float:
     if is_missing(cell) or (isinstance(cell, str) and cell.strip() in _SHEET_ERRORS):
         return np.nan
     if isinstance(cell, datetime.timedelta):
-        return cell.total_seconds()
+        return cell / datetime.timedelta(seconds=1)
+    if isinstance(cell, np.timedelta64):
+        return cell / np.timedelta64(1, "s")
     try:
         return float(cell)
     except (TypeError, ValueError):

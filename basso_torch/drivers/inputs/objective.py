@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from basso_torch.drivers.inputs.arguments import brief, function, one_of
+from basso_torch.drivers.inputs.goal import Goal
 from basso_torch.drivers.inputs.numbers import as_array, is_missing
 from basso_torch.state.arrays import Array
 
@@ -37,8 +38,10 @@ def bind(fun: Objective, args: Any, on_error: str) -> Callable[[Any], Any]:
     return evaluate
 
 
-def values_from(name: str, values: Any, shape: tuple[int, ...]) -> Array:
-    """Read values as float64 of `shape`, allowing a trailing axis of length 1. None is a failure."""
+def values_from(name: str, values: Any, shape: tuple[int, ...], objectives: int = 1) -> Array:
+    """Read values as float64 of `shape`, with a last axis for several `objectives`. None is a failure."""
+    if objectives > 1:
+        return several_from(name, values, shape, objectives)
     if values is None:
         return np.full(shape, np.nan)
     array = as_array(name, values)
@@ -48,8 +51,8 @@ def values_from(name: str, values: Any, shape: tuple[int, ...]) -> Array:
     return array.reshape(shape)
 
 
-def constraints_from(name: str, given: Any, shape: tuple[int, ...], count: int) -> Array:
-    """Read `count` constraints for each point as (*shape, count). A single missing value stands for all."""
+def several_from(name: str, given: Any, shape: tuple[int, ...], count: int) -> Array:
+    """Read `count` numbers for each point as (*shape, count). A single missing value stands for all."""
     wanted = (*shape, count)
     if is_missing(given):
         return np.full(wanted, np.nan)
@@ -61,18 +64,21 @@ def constraints_from(name: str, given: Any, shape: tuple[int, ...], count: int) 
     return array.reshape(wanted)
 
 
-def outcome_from(returned: Any, shape: tuple[int, ...], count: int) -> tuple[Array, Array | None]:
-    """Read what the objective returned for points of `shape`: the values and, given a `count`, the constraints."""
-    if not count:
-        if type(returned) is tuple and len(returned) == 2 and shape[-1:] != (2,) and len(shape) < 2:
+def outcome_from(returned: Any, shape: tuple[int, ...], goal: Goal) -> tuple[Array, Array | None]:
+    """Read what the objective returned for points of `shape`: the values and, if it has any, the constraints."""
+    count, objectives, constraints = goal.n_constraints, goal.n_objectives, None
+    if count:
+        if not is_missing(returned) and (not isinstance(returned, tuple | list) or len(returned) != 2):
             raise ValueError(
-                f"{RETURNED} {brief(returned)} has shape (2,), but shape {shape} was expected: give values alone or, "
-                "if the second part holds constraints, pass n_constraints."
+                f"{RETURNED} is {brief(returned)}; with n_constraints={count}, return (value, constraints)."
             )
-        return values_from(RETURNED, returned, shape), None
-    if is_missing(returned):
-        returned = None, None
-    if not isinstance(returned, tuple | list) or len(returned) != 2:
-        raise ValueError(f"{RETURNED} is {brief(returned)}; with n_constraints={count}, return (value, constraints).")
-    constraints = constraints_from("The objective's constraints", returned[1], shape, count)
-    return values_from(RETURNED, returned[0], shape), constraints
+        returned, given = (None, None) if is_missing(returned) else returned
+        constraints = several_from("The objective's constraints", given, shape, count)
+    elif type(returned) is tuple and len(returned) == 2 and objectives == 1 and shape[-1:] != (2,) and len(shape) < 2:
+        raise ValueError(
+            f"{RETURNED} {brief(returned)} has shape (2,), but shape {shape} was expected: give values alone, or pass "
+            "n_constraints or n_objectives."
+        )
+    if type(returned) is tuple and len(returned) == objectives > 1 and shape:  # As in `return weight, cost`.
+        return np.stack([values_from(RETURNED, each, shape) for each in returned], -1), constraints
+    return values_from(RETURNED, returned, shape, objectives), constraints

@@ -1,7 +1,7 @@
 """Kinds of parameter. Each maps its values to the variables that the engine searches, and back."""
 
 import math
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from decimal import Decimal
 from functools import cached_property
@@ -10,7 +10,9 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
-from basso_torch.drivers.inputs.arguments import brief, one_of, whole_number
+from basso_torch.drivers.inputs.arguments import brief, one_of, read_shape
+from basso_torch.drivers.inputs.choice import Choice, from_json
+from basso_torch.drivers.inputs.limits import check_size
 from basso_torch.drivers.inputs.numbers import as_array
 from basso_torch.state.arrays import Array
 
@@ -26,19 +28,21 @@ class _Range:
     log: bool = False
     step: float | None = None
     shape: Any = ()
+    when: Mapping[str, Any] | None = None
     whole: ClassVar[bool]
 
     def __post_init__(self) -> None:
         one_of("log", self.log, (True, False))
-        low, high = as_array("low", self.low), as_array("high", self.high)
+        low, high, shape = as_array("low", self.low), as_array("high", self.high), read_shape(self.shape)
         try:
-            shape = np.broadcast_shapes(low.shape, high.shape, _shape(self.shape))
+            shape = np.broadcast_shapes(low.shape, high.shape, shape)
         except ValueError as error:
             raise ValueError(f"{self!r} is not valid: {error}") from None
+        check_size(type(self).__name__, math.prod(shape), "variables")
         object.__setattr__(self, "shape", shape)
         faults = (
             (not math.prod(shape), "is empty; give it at least one entry"),
-            (not np.isfinite([*low.flat, *high.flat]).all(), "is not finite; give it two finite bounds"),
+            (not (np.isfinite(low) & np.isfinite(high)).all(), "is not finite; give it two finite bounds"),
             ((low > high).any(), "has low > high; swap them"),
             (self.log and (low <= 0).any(), "has log=True but reaches down to 0; raise low above 0, or drop log"),
             (self.whole and (np.ceil(low) > high).any(), "holds no integer; widen it"),
@@ -54,7 +58,9 @@ class _Range:
                 raise ValueError(f"{self!r} has both log and step; drop one of them.")
 
     def __repr__(self) -> str:
-        options = "".join(f", {name}={value!r}" for name in ("log", "step", "shape") if (value := getattr(self, name)))
+        options = "".join(
+            f", {name}={value!r}" for name in ("log", "step", "shape", "when") if (value := getattr(self, name))
+        )
         return f"{type(self).__name__}({brief(self.low)}, {brief(self.high)}{options})"
 
     @property
@@ -106,7 +112,8 @@ class _Range:
         """Invert `decode`. A value that the parameter cannot take gives a variable that the engine cannot take."""
         if self.spacing:
             steps = (values - self.ends[0]) / self.spacing
-            return np.where(np.abs(steps - steps.round()) <= _ON_STEP * (not self.whole), steps.round(), steps)
+            room = np.minimum(_ON_STEP + np.finfo(np.float32).eps * np.abs(values) / self.spacing, 0.25)
+            return np.where(np.abs(steps - steps.round()) <= room * (not self.whole), steps.round(), steps)
         if not self.logarithmic:
             return values
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -132,6 +139,7 @@ class Real(_Range):
         log: Search the logarithm, for a range of several decades.
         step: Allow only `low`, `low + step`, and so on.
         shape: Make it an array of this shape.
+        when: Make it active only while other parameters have these values, as in `{"kernel": ["poly", "rbf"]}`.
     """
 
     whole = False
@@ -143,108 +151,13 @@ class Integer(_Range):
     whole = True
 
 
-@dataclass(frozen=True, eq=False)
-class Choice:
-    """One of several `options`, which have no order. They may be any objects."""
-
-    options: Any
-    _: KW_ONLY
-    shape: Any = ()
-    tensor: ClassVar[None] = None
-
-    def __post_init__(self) -> None:
-        if isinstance(self.options, str | bytes | Set | Mapping) or not isinstance(self.options, Iterable):
-            raise TypeError(f"Choice(options={brief(self.options)}) is not valid; pass a list of the options.")
-        options = self.options.tolist() if isinstance(self.options, np.ndarray) else self.options
-        object.__setattr__(self, "options", tuple(options))
-        object.__setattr__(self, "shape", _shape(self.shape))
-        if not self.options:
-            raise ValueError("Choice(options=[]) is empty; give it at least one option.")
-        for index, option in enumerate(self.options):
-            if self.index(option) != index:
-                raise ValueError(f"Choice(options={brief(self.options)}) lists {brief(option)} twice; drop one.")
-
-    def __repr__(self) -> str:
-        return f"Choice({brief(list(self.options))})"
-
-    def variables(self) -> tuple[Array, Array, bool]:
-        size = math.prod(self.shape)
-        return np.zeros(size), np.full(size, len(self.options) - 1.0), True
-
-    def decode(self, variables: Array, kind: Any = None) -> Array:
-        return self._table[variables.astype(np.int64)]
-
-    def encode(self, cells: Iterable[Any]) -> Array:
-        """Return the index of each cell's option, or -1."""
-        return np.array([self.index(cell) for cell in cells], float)
-
-    def index(self, cell: Any) -> int:
-        """Find an option, also as a spreadsheet gives it back: as text, in another case or with spaces around it."""
-        cell = cell.item() if isinstance(cell, np.generic) else cell
-        for test in (_identical, _equal, _same_text):
-            if found := [index for index, option in enumerate(self.options) if test(option, cell)]:
-                return found[0] if test is not _same_text or len(found) == 1 else -1
-        return -1
-
-    def describe(self) -> dict[str, Any]:
-        return {"kind": "Choice", "options": list(map(_to_json, self.options)), "shape": list(self.shape)}
-
-    @cached_property
-    def _table(self) -> Array:
-        if set(map(type, self.options)) in ({str}, {int}, {float}, {bool}):
-            return np.array(self.options)
-        return np.fromiter(self.options, object, len(self.options))
-
-
 Parameter = Real | Integer | Choice
 
 
-class NotStored(ValueError):
-    """An option is an object that a checkpoint cannot hold."""
-
-
 def from_description(description: dict[str, Any]) -> Parameter:
-    given = {name: value for name, value in description.items() if name != "kind"}
+    given = {name: value for name, value in description.items() if name not in ("kind", "when")}
+    if when := description.get("when"):
+        given["when"] = {parent: list(map(from_json, values)) for parent, values in when.items()}
     if description["kind"] == "Choice":
-        return Choice(list(map(_from_json, given["options"])), shape=given["shape"])
+        return Choice(list(map(from_json, given.pop("options"))), **given)
     return Real(**given) if description["kind"] == "Real" else Integer(**given)
-
-
-def _shape(shape: Any) -> tuple[int, ...]:
-    return tuple(whole_number("shape", size) for size in (shape if isinstance(shape, Iterable) else [shape]))
-
-
-def _identical(option: Any, cell: Any) -> bool:
-    option = option.item() if isinstance(option, np.generic) else option
-    return option is cell or (type(option) is type(cell) and (_equal(option, cell) or _equal(repr(option), "nan")))
-
-
-def _equal(option: Any, cell: Any) -> bool:
-    try:
-        return (option == cell) is True
-    except ValueError:  # Containers of arrays have no single answer.
-        return False
-
-
-def _same_text(option: Any, cell: Any) -> bool:
-    if option is None and isinstance(cell, float):  # As pandas keeps None.
-        return math.isnan(cell)
-    return isinstance(cell, str) and str(option).strip().casefold() == cell.strip().casefold()
-
-
-def _to_json(option: Any) -> Any:
-    option = option.item() if isinstance(option, np.generic) else option
-    if option is None or type(option) in (str, int, float, bool):
-        return option
-    if type(option) in (tuple, list):
-        return {type(option).__name__: list(map(_to_json, option))}
-    return {"object": getattr(option, "__qualname__", type(option).__qualname__)}
-
-
-def _from_json(stored: Any) -> Any:
-    if not isinstance(stored, dict):
-        return stored
-    ((kind, content),) = stored.items()
-    if kind == "object":
-        raise NotStored(content)
-    return {"tuple": tuple, "list": list}[kind](map(_from_json, content))

@@ -1,17 +1,26 @@
 """Reading points that users hand in: arrays, dicts, lists of dicts and tables."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from basso_torch.drivers.inputs.bounds import Labels
+from basso_torch.drivers.inputs.choice import Choice
 from basso_torch.drivers.inputs.domain import Domain
-from basso_torch.drivers.inputs.layout import Layout, option_indices
+from basso_torch.drivers.inputs.layout import ABSENT, Layout, option_indices
+from basso_torch.drivers.inputs.limits import length
 from basso_torch.drivers.inputs.numbers import as_array
-from basso_torch.drivers.inputs.parameters import Choice
-from basso_torch.drivers.inputs.tables import columns_of, is_series, is_table, places_of, required_places, text_labels
+from basso_torch.drivers.inputs.tables import (
+    columns_of,
+    is_series,
+    is_table,
+    numbered,
+    places_of,
+    required_places,
+    text_labels,
+)
 from basso_torch.state.arrays import Array
 
 
@@ -24,17 +33,29 @@ class Sheet:
 
 def read_points(name: str, given: Any, domain: Domain, labels: Labels = None) -> Sheet:
     """Read one point or several. `labels` are those of earlier tables, for bounds that have none."""
+    sheet = _read(name, given, domain, labels)
+    return replace(sheet, points=domain.onto_bounds(sheet.points)) if hasattr(given, "iloc") else sheet
+
+
+def count_points(given: Any) -> int:
+    """Bound the number of points in `given`, without reading them."""
+    return min(map(length, given.values()), default=0) if isinstance(given, Mapping) else length(given)
+
+
+def _read(name: str, given: Any, domain: Domain, labels: Labels) -> Sheet:
     layout, labels, count = domain.layout, domain.labels or labels, domain.variables
     named = layout if layout is not None and layout.names is not None else None
     if is_series(given) and text_labels(given.index) and (count > 1 or len(given) == 1):
         sheet = read_points(name, given.to_frame().T, domain, labels)
         return Sheet(sheet.points, None, sheet.labels)
     if is_table(given):
-        if named is not None and None not in (places := places_of(name, named.names or (), given.columns)):
-            columns = [given.iloc[:, place] for place in places]
-            columns = [list(c) if p.shape else c for c, p in zip(columns, named.parameters, strict=True)]
+        if named is not None and _has_all(named, places := places_of(name, named.names or (), given.columns)):
+            columns = [ABSENT if place is None else given.iloc[:, place] for place in places]
+            columns = [
+                list(c) if p.shape and c is not ABSENT else c for c, p in zip(columns, named.parameters, strict=True)
+            ]
             return Sheet(named.flatten(name, columns), given.index, labels)
-        table, labels = columns_of(name, given, count, labels, "x")
+        table, labels = columns_of(name, given, count, labels, numbered("x", count))
         if named is not None and table.shape[1] == count:
             return Sheet(_entries(name, table, named), given.index, labels)
         return Sheet(_in_rows(name, as_array(name, table), count), given.index, labels)
@@ -44,11 +65,16 @@ def read_points(name: str, given: Any, domain: Domain, labels: Labels = None) ->
     if labels and isinstance(given, Mapping):
         values, keys = list(given.values()), list(given)
         if named is not None:
-            return Sheet(
-                named.flatten(name, [values[i] for i in required_places(name, named.names or (), keys)]), None, labels
-            )
+            required_places(name, [key for key, parameter, _ in named.parts if not parameter.when], keys)
+            places = places_of(name, named.names or (), keys)
+            return Sheet(named.flatten(name, [ABSENT if i is None else values[i] for i in places]), None, labels)
         given = as_array(name, [values[place] for place in required_places(name, labels, keys)]).T
     return Sheet(_in_rows(name, as_array(name, given), count), None, labels)
+
+
+def _has_all(layout: Layout, places: list[int | None]) -> bool:
+    """A conditional number may lack its column, since a sheet may have no row in which it is active."""
+    return all(at is not None or (p.when and not p.shape) for at, p in zip(places, layout.parameters, strict=True))
 
 
 def _entries(name: str, table: Any, layout: Layout) -> Array:

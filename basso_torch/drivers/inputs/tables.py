@@ -1,8 +1,9 @@
 """Following labels: of a table's columns, of a dict's keys, and of a table's rows."""
 
+import itertools
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,16 @@ def text_labels(labels: Any) -> tuple[str, ...] | None:
 
 def numbered(prefix: str, count: int) -> tuple[str, ...]:
     return tuple(f"{prefix}{number}" for number in range(count))
+
+
+def value_labels(objectives: int) -> tuple[str, ...]:
+    return ("y",) if objectives == 1 else numbered("y", objectives)
+
+
+def beside(wanted: Sequence[str], taken: Collection[Any] | None) -> list[str]:
+    """Name a history's own columns. A parameter keeps its name, so these gain underscores until theirs are free."""
+    taken = set(taken or ())
+    return [next(new for count in itertools.count() if (new := name + "_" * count) not in taken) for name in wanted]
 
 
 def places_of(name: str, wanted: Sequence[str], given: Sequence[Any]) -> list[int | None]:
@@ -59,16 +70,16 @@ def required_places(name: str, wanted: Sequence[str], given: Sequence[Any], hint
 
 
 def columns_of(
-    name: str, table: Any, count: int, labels: tuple[str, ...] | None, prefix: str
+    name: str, table: Any, count: int, labels: tuple[str, ...] | None, usual: Sequence[str]
 ) -> tuple[Any, tuple[str, ...] | None]:
     """Return the `count` columns of `table` that hold the variables, in order, and the labels to expect from now on.
 
-    Known `labels` come first, then those of the history, such as x0 and x1. Failing both, a table is read by position.
+    Known `labels` come first, then the history's `usual` ones. Failing both, a table is read by position.
     """
     given, hint = list(table.columns), _misreading(table, labels)
     if text_labels(given) is None and not (labels and hint):
         return table, labels
-    for wanted in filter(None, (labels, numbered(prefix, count))):
+    for wanted in filter(None, (labels, tuple(usual))):
         if None not in (places := places_of(name, wanted, given)):
             return table.iloc[:, places], labels or wanted
     if labels:

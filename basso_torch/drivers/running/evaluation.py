@@ -32,7 +32,7 @@ def evaluate_vectorized(monitor: Monitor, evaluate: Evaluate, batch_size: int | 
     session = monitor.session
     for runs, (rows,) in _rounds(monitor, batch_size):
         returned = evaluate(session.points(_ONLY_RUN, rows))
-        monitor.tell(runs.repeat(len(rows)), rows, *outcome_from(returned, rows.shape, session.goal.n_constraints))
+        monitor.tell(runs.repeat(len(rows)), rows, *outcome_from(returned, rows.shape, session.goal))
 
 
 def evaluate_batch(monitor: Monitor, evaluate: Evaluate, batch_size: int | None) -> None:
@@ -43,9 +43,11 @@ def evaluate_batch(monitor: Monitor, evaluate: Evaluate, batch_size: int | None)
         padded = np.repeat(session.ledger.best.row.clip(0)[:, None], rows.shape[1], 1)
         padded[runs] = rows
         returned = evaluate(session.points(every[:, None], padded))
-        values, constraints = outcome_from(returned, padded.shape, session.goal.n_constraints)
+        values, constraints = outcome_from(returned, padded.shape, session.goal)
         constraints = None if constraints is None else constraints[runs].reshape(rows.size, -1)
-        monitor.tell(runs.repeat(rows.shape[1]), rows.ravel(), values[runs].ravel(), constraints)
+        monitor.tell(
+            runs.repeat(rows.shape[1]), rows.ravel(), values[runs].reshape(rows.size, *values.shape[2:]), constraints
+        )
 
 
 def evaluate_each(
@@ -66,5 +68,7 @@ def evaluate_each(
 
 def separate(session: Session, rows: Array, as_rows: bool) -> list[Points]:
     """Return points of the one run that share no memory: each (d,), or (1, d) for a vectorized objective."""
+    if session.domain.space.conditions is not None and not as_rows:  # Only a single point lacks what is inactive.
+        return [session.points(_ONLY_RUN, np.array(row)) for row in rows]
     points = session.points(_ONLY_RUN, rows)
     return [point_at(points, slice(place, place + 1) if as_rows else place) for place in range(len(rows))]

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import torch
+from basso_torch.state.modes import OwnModes
 
 
 class Exclusive:
@@ -44,9 +44,7 @@ class Exclusive:
             self._in_main_thread = True
         self._lock.acquire()
         contexts: list[Any] = [self.watching_interrupts()] if main and self._handler is None else []
-        if torch.is_inference_mode_enabled():
-            contexts.append(torch.inference_mode(False))
-        contexts += [torch.autocast(kind, enabled=False) for kind in ("cpu", "cuda") if torch.is_autocast_enabled(kind)]
+        contexts.append(OwnModes())
         for context in contexts:
             context.__enter__()
         self._undo.append([outermost_in_main, *contexts])

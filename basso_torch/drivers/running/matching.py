@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from basso_torch.drivers.running.session import Session
@@ -17,10 +18,15 @@ _OF_WIDTH, _OF_SIZE = 1e-3, 1e-5
 # A round number may be further off: by up to half the largest of these steps, times a power of ten, that divides it.
 _DIAL_STEPS = (1.0, 2.0, 2.5, 5.0)
 _COARSEST = 0.125  # In widths of the box.
+_DENSE_PAIRS = 10**6  # So many are assigned exactly.
+_NEIGHBOURS, _SKETCH = 8, 8  # Otherwise each point has so many candidates, which are found in so many dimensions.
 
 
-def record(session: Session, x: Array, y: Array, constraints: Array | None, labels: Any = None) -> None:
-    """Tell a single run `x` (q, variables), `y` (q,) and `constraints` (q, m). If a row is refused, nothing changes."""
+def record(session: Session, x: Array, y: Array, constraints: Array | None, labels: Any = None) -> Array:
+    """Tell a single run `x` (q, variables), `y` (q,) and `constraints` (q, m). Return the ledger's rows.
+
+    If a row is refused, nothing changes.
+    """
     domain, ledger, state = session.domain, session.ledger, session.engine.runs
     run, variables = np.zeros(len(x), np.int64), domain.encode(x)
     points = domain.inward(np.nan_to_num(variables), run)
@@ -59,6 +65,7 @@ def record(session: Session, x: Array, y: Array, constraints: Array | None, labe
     state.answer_queued_repeats()
     if len(strangers := np.setdiff1d(others, copies)):
         session.compare_replicates(ledger.find(run, points)[strangers], rows[strangers])
+    return rows
 
 
 def expect(session: Session, x: Array) -> None:
@@ -109,10 +116,25 @@ def _rounded_copies(
     allowed = allowed[among][:, session.domain.searched]
     told, asked = space.box.to_unit(points[space.tensor(among)]), space.box.to_unit(ledger.at(np.array(0), pending))
     # A pair that is far apart is no pair, so how far must not sway the others.
-    distance = to_host(torch.cdist(told - asked[:1], asked - asked[:1]))
-    left, right = linear_sum_assignment(
-        np.minimum(distance, max(np.linalg.norm(allowed, axis=1).max(), _OF_WIDTH)) ** 2
-    )
+    far = max(np.linalg.norm(allowed, axis=1).max(), _OF_WIDTH)
+    if len(told) * len(asked) <= _DENSE_PAIRS:
+        distance = to_host(torch.cdist(told - asked[:1], asked - asked[:1]))
+        left, right = linear_sum_assignment(np.minimum(distance, far) ** 2)
+    else:
+        left, right = _nearest_pairs(to_host(told), to_host(asked))
     gaps = to_host((told[space.tensor(left)] - asked[space.tensor(right)]).abs_())
     close = (gaps <= allowed[left]).all(1)
     return among[left[close]], pending[right[close]], gaps[close]
+
+
+def _nearest_pairs(told: Array, asked: Array) -> tuple[Array, Array]:
+    """Pair points greedily, the closest first. A random projection keeps the search for neighbours quick."""
+    sketch = np.random.default_rng(0).normal(size=(told.shape[1], _SKETCH))
+    distance, nearest = KDTree(asked @ sketch).query(told @ sketch, range(1, min(_NEIGHBOURS, len(asked)) + 1), eps=1)
+    pairs: dict[int, int] = {}
+    taken = set()
+    for left, place in zip(*np.unravel_index(distance.argsort(None, kind="stable"), distance.shape), strict=True):
+        if left not in pairs and (right := nearest[left, place]) not in taken:
+            pairs[left] = right
+            taken.add(right)
+    return np.array(list(pairs)), np.array(list(pairs.values()))

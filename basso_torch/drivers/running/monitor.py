@@ -48,7 +48,10 @@ class Monitor:
         self.session, self._deadline = session, time.monotonic() + self._time_limit
         total = session.budget.sum()
         self._bar = progress_bar(
-            progress, int(total) if np.isfinite(total) else None, " evaluations", session.ledger.told.sum()
+            progress,
+            int(total) if np.isfinite(total) else None,
+            " evaluations",
+            session.ledger.told.sum() + len(session.outside or ()),
         )
 
     def close(self) -> None:
@@ -71,31 +74,39 @@ class Monitor:
         self.after_tell()
         if self._bar is not None:
             self._bar.set_postfix_str(self._summary(), refresh=False)
-            self._bar.update(values.size)
+            self._bar.update(len(rows))
 
     def tell_one(self, row: int, returned: Any) -> None:
         """Record what the objective of a single run returned for one point."""
-        value, constraints = outcome_from(returned, (), self.session.goal.n_constraints)
+        value, constraints = outcome_from(returned, (), self.session.goal)
         self.tell(np.zeros(1, np.int64), np.array([row]), value[None], constraints)
 
     def end_round(self) -> None:
         """Call back as SciPy would: with a result if it names `intermediate_result`, else with the best point."""
         if self._callback is None or self._callback_stopped:
             return
-        session, told = self.session, self.session.ledger.told
-        row, value, violation = session.engine.search.standing()
-        which: Any = slice(None) if self._batched else 0
-        x = session.points(np.asarray(np.arange(len(told))[which]), np.asarray(row.clip(0)[which]))
-        counts = {"fun": session.goal.sign * value, "nfev": told, "nit": session.engine.rounds}
-        counts["constr_violation"] = violation
-        state = {name: array.copy() if self._batched else array.item() for name, array in counts.items()}
+        state = self._state()
+        x = state["x"]
         try:
-            answer = (
-                self._callback(intermediate_result=Result(x=x, **state)) if self._wants_result else self._callback(x)
-            )
+            answer = self._callback(intermediate_result=Result(state)) if self._wants_result else self._callback(x)
             self._callback_stopped = answer is True or answer is np.True_
         except StopIteration:
             self._callback_stopped = True
+
+    def _state(self) -> dict[str, Any]:
+        session, standing = self.session, self.session.engine.search.standing()
+        told, sign = session.ledger.told + len(session.outside or ()), session.goal.sign
+        counts = {"nfev": told, "nit": session.engine.rounds, "constr_violation": standing.violation}
+        state: dict[str, Any] = {
+            name: array.copy() if self._batched else array.item() for name, array in counts.items()
+        }
+        which: Any = slice(None) if self._batched else 0
+        if session.goal.n_objectives == 1:
+            x = session.points(np.asarray(np.arange(len(told))[which]), np.asarray(standing.row.clip(0)[which]))
+            return {"x": x, "fun": sign * standing.value if self._batched else sign * standing.value.item()} | state
+        fronts = list(enumerate(map(session.engine.runs.fronts.rows, range(len(told)))))
+        x = [session.points(np.array(run), rows) for run, rows in fronts][which]
+        return {"x": x, "fun": [sign * session.ledger.value[run, rows] for run, rows in fronts][which]} | state
 
     def ending(self, run: int) -> str:
         if self._on_target()[run]:
@@ -107,14 +118,17 @@ class Monitor:
     def _on_target(self) -> Array:
         if self._target is None:
             return self._nobody
-        _, value, violation = self.session.engine.search.standing()
-        return (value <= self.session.goal.sign * self._target) & (violation <= self.session.goal.constraint_tol)
+        # Under noise, a lucky mean must not end the run.
+        goal, best = self.session.goal, self.session.engine.search.standing()
+        return (best.value + 2 * best.error <= goal.sign * self._target) & (best.violation <= goal.constraint_tol)
 
     def _summary(self) -> str:
-        goal, (_, value, violation) = self.session.goal, self.session.engine.search.standing()
-        if (feasible := violation <= goal.constraint_tol).any():
-            return f"best={goal.sign * value[feasible].min():.6g}"
-        return f"infeasible, violation={violation.min():.3g}"
+        goal, best = self.session.goal, self.session.engine.search.standing()
+        if not (feasible := best.violation <= goal.constraint_tol).any():
+            return f"infeasible, violation={best.violation.min():.3g}"
+        if goal.n_objectives > 1:
+            return f"front={len(self.session.engine.runs.fronts.rows(0))} points"
+        return f"best={goal.sign * best.value[feasible].min():.6g}"
 
 
 def _parameters(callback: Callback) -> list[str]:

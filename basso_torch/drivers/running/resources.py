@@ -28,8 +28,10 @@ def free_memory(device: torch.device) -> float:
     """Return the bytes that this process can still take on a device."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    return min(_free_on_host(), *_free_in_cgroups(), sys.maxsize)
+        return (
+            torch.cuda.mem_get_info(torch.cuda.current_device() if device.index is None else device.index)[0] + cached
+        )
+    return min(_free_on_host(), *_free_in_cgroups(), *_free_under_limits(), sys.maxsize)
 
 
 def rows_expected(variant: Variant, dim: int, budget: float) -> float:
@@ -69,6 +71,19 @@ def _free_on_host() -> float:
     with suppress(AttributeError, ValueError, OSError):
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return _UNKNOWN_MEMORY
+
+
+def _free_under_limits() -> list[float]:
+    """Return what `ulimit -v` and `ulimit -d` leave."""
+    left: list[float] = []
+    with suppress(ImportError, OSError, IndexError):
+        import resource
+
+        for kind, used in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                left.append(limit)
+                left[-1] -= 1024 * int((_PROC / "self" / "status").read_text().split(used)[1].split()[0])
+    return left
 
 
 def _free_in_cgroups() -> list[float]:

@@ -5,15 +5,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 
+from basso_torch.drivers.inputs.arguments import brief
 from basso_torch.drivers.inputs.bounds import Labels
 from basso_torch.drivers.inputs.domain import Domain, Points
 from basso_torch.drivers.inputs.goal import Goal
 from basso_torch.drivers.inputs.points import read_points
 from basso_torch.drivers.running.exclusive import Exclusive
+from basso_torch.drivers.running.outside import Outside
 from basso_torch.drivers.running.resources import bytes_needed, check_memory, rows_expected
 from basso_torch.engine import Engine
-from basso_torch.state.arrays import Array
+from basso_torch.state.arrays import Array, to_host
 from basso_torch.state.ledger import TOLD
 from basso_torch.strategies.variants import Variant
 
@@ -24,6 +27,7 @@ class Session:
     def __init__(self, domain: Domain, goal: Goal, variant: Variant, seeds: Sequence[int]) -> None:
         self.domain, self.goal, self.seeds = domain, goal, list(seeds)
         self.labels: dict[str, Labels] = {"x": None, "constraints": None}  # Of the first table that was told.
+        self.outside: Outside | None = None
         self.resumed = self.warned_of_noise = False
         self._disagreements = 0
         self.exclusive = Exclusive()
@@ -36,14 +40,20 @@ class Session:
     @property
     def budget(self) -> Array:
         """(runs,), with inf for none."""
-        return self.engine.runs.budget
+        return self.engine.runs.budget + len(self.outside or ())
 
     @budget.setter
     def budget(self, budget: Array) -> None:
-        self.engine.runs.budget = budget
+        self.engine.runs.budget = budget - len(self.outside or ())
         rows = rows_expected(self.engine.variant, self.domain.space.dim, budget.max())
         self.ledger.expected = int(rows) if np.isfinite(rows) else 0
         self.engine.runs.partition.expected = self.ledger.expected // 2
+
+    def set_aside(self, more: Outside) -> None:
+        """Keep evaluations that the problem does not hold. They count against the budget."""
+        budget = self.budget
+        self.outside = more if self.outside is None else self.outside.extended(more)
+        self.budget, self.engine.runs.hints = budget, self.outside.hints(self.domain, self.goal)
 
     def check_memory(self, budget: float) -> None:
         """Refuse a budget for which the memory is not free."""
@@ -63,13 +73,21 @@ class Session:
             points = np.where(domain.integer & inside, points.round().clip(*domain.usable), points)
         domain.check_inside("x0", points, runs)
         with self.exclusive:
-            self.engine.start(runs, domain.inward(domain.encode(points), runs))
+            wanted, known = domain.inward(domain.encode(points), runs), self.engine.runs.space.known
+            violation = 0.0 if known is None else known.violation(runs, to_host(wanted.double())).max()
+            self.engine.start(runs, wanted, "x0")
             self.engine.rounds += 1
+            moved = not torch.equal(self.ledger.at(runs, 0 * runs), wanted)
+        if violation > 0 and moved:
+            warnings.warn(
+                f"x0={brief(x0)} breaks the constraints, so a point near it that keeps them is evaluated in its place.",
+                stacklevel=5,
+            )
 
     def remaining(self) -> Array:
         """Count the points that each run may still ask for; inf without a budget."""
         ledger = self.ledger
-        left = np.maximum(self.budget - (ledger.told + ledger.pending), 0)
+        left = np.maximum(self.engine.runs.budget - (ledger.told + ledger.pending), 0)
         return np.where(self.engine.runs.exhausted, np.minimum(left, ledger.queued), left)
 
     def ask(self, runs: Array, count: int | None) -> tuple[Array, Array]:
@@ -91,7 +109,7 @@ class Session:
     def record(self, run: Array, rows: Array, values: Array, constraints: Array | None, status: int = TOLD) -> None:
         """Store `values` (points,), in the user's sign, and `constraints` (points, m)."""
         with self.exclusive:
-            self.ledger.tell(run, rows, -values if self.goal.maximize else values, constraints, status)
+            self.ledger.tell(run, rows, self.goal.sign * values, constraints, status)
 
     def compare_replicates(self, originals: Array, rows: Array) -> None:
         """Count the `rows` whose values differ from those of the rows that first held their points."""
@@ -99,7 +117,9 @@ class Session:
         self._disagreements += (np.isfinite(before) & np.isfinite(again) & ~np.isclose(before, again, atol=0)).sum()
 
     def warn_of_replicates(self) -> None:
-        if self._disagreements >= _DISAGREEMENTS and not (self.warned_of_noise or self.goal.noisy):
+        if self._disagreements >= _DISAGREEMENTS and not (
+            self.warned_of_noise or self.goal.noisy or self.goal.n_objectives > 1
+        ):
             self._warn_of_noise("replicates of one point")
 
     def points(self, run: Array, rows: Array) -> Points:
@@ -110,11 +130,13 @@ class Session:
         ledger = self.ledger
         if self.engine.runs.exhausted[run] and not ledger.queued[run] + ledger.pending[run]:
             return "exhausted"
-        return "budget" if ledger.told[run] >= self.budget[run] else "running"
+        return "budget" if ledger.told[run] >= self.engine.runs.budget[run] else "running"
 
     def _check_memory(self, variant: Variant, budget: float, held: int = 0) -> None:
         domain, runs, dim = self.domain, len(self.seeds), len(self.domain.searched)
-        constraints = self.goal.n_constraints or int(self.goal.constraints is not None)
+        constraints = self.goal.n_constraints or (
+            0 if self.goal.constraints is None else 1 + len(self.goal.constraints.linear) // 10
+        )
         needed = bytes_needed(variant, runs, dim, budget, domain.dtype, constraints)
         check_memory(needed - held, domain.device, runs, dim, budget)
 

@@ -3,18 +3,18 @@
 import os
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack, closing
+from multiprocessing.pool import Pool
 from typing import Any
-
-import numpy as np
 
 from basso_torch.drivers.inputs.arguments import whole_number
 from basso_torch.drivers.running.evaluation import Evaluate, separate
 from basso_torch.drivers.running.monitor import Monitor
 from basso_torch.drivers.running.resources import usable_cores
 
+_WATCH_SECONDS = 0.2
 _GRACE_SECONDS, _GRACE_FACTOR = 5.0, 3.0  # How long a stopped run waits for evaluations that are under way.
 
 
@@ -54,16 +54,32 @@ class Processes:
 
 
 class _PoolExecutor:
-    """A `multiprocessing.Pool` as an executor."""
+    """A `multiprocessing.Pool` as an executor. A pool never answers for a worker that dies, so they are watched."""
 
     def __init__(self, pool: Any) -> None:
-        self._pool, self._max_workers = pool, getattr(pool, "_processes", None)
+        self._pool, self._max_workers, self._workers = pool, getattr(pool, "_processes", None), set[Any]()
+        self.check()
 
     def submit(self, evaluate: Evaluate, point: Any) -> Future[Any]:
         future: Future[Any] = Future()
         future.set_running_or_notify_cancel()
         self._pool.apply_async(evaluate, (point,), callback=future.set_result, error_callback=future.set_exception)
+        self.check()
         return future
+
+    def map(self, evaluate: Evaluate, points: Iterable[Any]) -> Iterator[Any]:
+        for future in [self.submit(evaluate, point) for point in points]:
+            while not wait([future], _WATCH_SECONDS).done:
+                self.check()
+            yield future.result()
+
+    def check(self) -> None:
+        self._workers |= set(getattr(self._pool, "_pool", ()))
+        if code := next(filter(None, (getattr(worker, "exitcode", None) for worker in self._workers)), None):
+            raise WorkerDied(
+                f"A worker of the pool died with exit code {code}. With workers=n, dead ones are replaced."
+            )
+        self._workers = {worker for worker in self._workers if worker.is_alive() or getattr(worker, "exitcode", 0)}
 
 
 def read_workers(workers: Any, cleanup: ExitStack) -> Any:
@@ -74,6 +90,8 @@ def read_workers(workers: Any, cleanup: ExitStack) -> Any:
         return executor
     if hasattr(workers, "apply_async"):
         return _PoolExecutor(workers)
+    if isinstance(pool := getattr(workers, "__self__", None), Pool) and workers.__name__ in ("map", "imap"):
+        return _PoolExecutor(pool).map
     if hasattr(workers, "submit") or callable(workers):
         return workers
     count = usable_cores() if workers == -1 else whole_number("workers", 1 if workers is None else workers)
@@ -111,8 +129,10 @@ def evaluate_on(monitor: Monitor, evaluate: Evaluate, executor: Any, width: int 
                     flight.launch(rows[0], separate(monitor.session, rows[0], as_rows))
             if not flight.tasks or monitor.halted()[0]:
                 break
-            if flight.collect(monitor.seconds_left()):
+            if flight.collect(min(monitor.seconds_left(), _WATCH_SECONDS)):
                 monitor.end_round()
+            elif isinstance(executor, _PoolExecutor):
+                executor.check()
     except KeyboardInterrupt:
         flight.land(0.0)
         raise
@@ -136,7 +156,7 @@ class _Flight:
 
     def collect(self, timeout: float) -> bool:
         """Wait for at least one evaluation, record all that are done, and say whether there were any."""
-        done = wait(self.tasks, None if np.isinf(timeout) else max(timeout, 0), FIRST_COMPLETED).done
+        done = wait(self.tasks, max(timeout, 0), FIRST_COMPLETED).done
         for future in [future for future in self.tasks if future in done]:
             self._record(future)
         return bool(done)

@@ -12,15 +12,16 @@ from torch import Tensor
 
 from basso_torch.drivers.inputs.arguments import brief, point_dtype, search_device
 from basso_torch.drivers.inputs.bounds import called
+from basso_torch.drivers.inputs.choice import Choice, NotStored, from_json, same_options
 from basso_torch.drivers.inputs.constraints import Constraints
 from basso_torch.drivers.inputs.domain import Domain
 from basso_torch.drivers.inputs.goal import Goal
 from basso_torch.drivers.inputs.layout import Layout
-from basso_torch.drivers.inputs.parameters import NotStored
+from basso_torch.drivers.running.outside import Outside
 from basso_torch.drivers.running.session import Session
 from basso_torch.drivers.storage.migration import migrated
 from basso_torch.drivers.storage.store import CheckpointError, Contents, Store
-from basso_torch.state.arrays import Array, to_host
+from basso_torch.state.arrays import Array, synchronize, to_host, under
 from basso_torch.strategies.variants import Variant, name_of, resolve
 from basso_torch.version import __version__
 
@@ -32,6 +33,7 @@ def snapshot(session: Session) -> Contents:
     """Copy what a save needs, so that the run can go on while it is written. Points never change, so are shared."""
     domain, engine = session.domain, session.engine
     with session.exclusive:
+        synchronize(domain.device)
         paid = {name: array if name == "points" else _copy(array) for name, array in engine.paid_state().items()}
         working = {name: _copy(array) for name, array in engine.working_state().items()}
         given = {"low": domain.low, "high": domain.high, "integer": domain.integer, "budget": session.budget.copy()}
@@ -44,6 +46,7 @@ def snapshot(session: Session) -> Contents:
             "parameters": None if domain.layout is None else domain.layout.describe(),
             "labels": {"bounds": domain.labels if domain.layout is None else None, **session.labels},
             "goal": session.goal.describe(),
+            "outside": _retired(session),
             "warned_of_noise": session.warned_of_noise,
             "search": {
                 "revision": engine.search.revision,
@@ -53,6 +56,9 @@ def snapshot(session: Session) -> Contents:
         }
         settled = int(session.ledger.size.min())
     packed = b"".join(array.tobytes() + bytes(-array.nbytes % _WORD) for array in working.values())
+    known, outside = session.goal.constraints, {} if session.outside is None else session.outside.arrays()
+    given |= {f"outside.{name}": array for name, array in outside.items()}
+    given |= {"strict": np.zeros(0, bool) if known is None else known.strict}
     given |= {"linear": _linear(session), "search": np.frombuffer(packed, np.int64)[None]}
     return Contents(header, given | paid, settled)
 
@@ -94,7 +100,7 @@ class Checkpoint:
         if nonlinear and known is None:
             raise self._refusal("was made with nonlinear constraints; pass all its constraints as constraints=")
         if known is None and len(arrays["linear"]):
-            known = Constraints(arrays["linear"])
+            known = Constraints(arrays["linear"], arrays["strict"])
         session = Session(
             domain, Goal(**stored, constraints=known), resolve(variant or header["variant"]), header["seeds"]
         )
@@ -121,10 +127,22 @@ class Checkpoint:
         search = header["search"]
         same = search["revision"] == engine.search.revision and search["layout"] == engine.layout
         with session.exclusive:
-            engine.resume(contents.arrays, _unpacked(contents.arrays["search"], search["shapes"]) if same else None)
+            try:
+                working = _unpacked(contents.arrays["search"], search["shapes"]) if same else None
+            except (ValueError, OverflowError, TypeError) as error:
+                raise self._refusal(f"is damaged ({error}); restore a copy, or remove it to start again") from error
+            if outside := under("outside", contents.arrays):
+                session.set_aside(Outside(_with_retired(session.domain.layout, header["outside"]), **outside))
+            changed = engine.resume(contents.arrays, working)
         session.labels = {name: _tuple(header["labels"][name]) for name in session.labels}
         session.resumed, session.warned_of_noise = True, header["warned_of_noise"]
-        if not same:
+        if changed:
+            warnings.warn(
+                f"The constraints judge the points of {self.path} otherwise than before. "
+                "All evaluations are kept and judged anew, and the search restarts from them.",
+                stacklevel=5,
+            )
+        elif not same:
             warnings.warn(
                 f"The checkpoint {self.path} is from another revision of the search (version {header['version']}). "
                 f"All {session.ledger.told.sum()} evaluations are kept, and the search restarts from them.",
@@ -140,8 +158,12 @@ class Checkpoint:
             "parameters named", [p["name"] for p in header["parameters"] or []], [p["name"] for p in described]
         )
         for old, new in zip(header["parameters"] or [], described, strict=True):
+            old = {"when": {}} | old
             for key in (key for key in old if key in new):
-                self._expect(f"other bounds: {old['name']!r} with {key}", json.dumps(old[key]), json.dumps(new[key]))
+                if key != "options" or not same_options(old[key], new[key]):
+                    self._expect(
+                        f"other bounds: {old['name']!r} with {key}", json.dumps(old[key]), json.dumps(new[key])
+                    )
         saved, given = np.stack([arrays["low"], arrays["high"]], -1), np.stack([domain.low, domain.high], -1)
         for run, variable in np.argwhere((saved != given).any(-1))[: domain.layout is None]:
             what = f"other bounds: {called(variable, domain.labels)} in"
@@ -156,17 +178,51 @@ class Checkpoint:
             self._expect(
                 "a number of nonlinear constraints of" if name == "nonlinear" else name, header["goal"][name], value
             )
-        self._expect("linear constraints", arrays["linear"].tolist(), _linear(session).tolist())
+        if not np.array_equal(arrays["linear"], _linear(session)):
+            self._expect("linear constraints", arrays["linear"].tolist(), _linear(session).tolist())
 
     def _expect(self, what: str, saved: Any, given: Any) -> None:
         if saved != given:
             raise self._refusal(
                 f"was made for {what} {brief(saved)}, not {brief(given)}; "
-                "pass what it was made for, or choose another path"
+                "pass what it was made for, or choose another path. To change the problem and keep its evaluations, "
+                "call Optimizer.load(path).revised(bounds), and save that"
             )
 
     def _refusal(self, fault: str) -> CheckpointError:
         return CheckpointError(f"The checkpoint {self.path} {fault}.")
+
+
+def _retired(session: Session) -> dict[str, list[Any]]:
+    """Return the options that only evaluations outside the problem have."""
+    if session.outside is None or session.outside.layout is None or session.domain.layout is None:
+        return {}
+    pairs = zip(session.outside.layout.parts, session.domain.layout.parameters, strict=True)
+    return {
+        name: wider.describe()["options"][len(own.options) :]
+        for (name, wider, _), own in pairs
+        if isinstance(wider, Choice) and isinstance(own, Choice)
+    }
+
+
+def _with_retired(layout: Layout | None, retired: dict[str, list[Any]]) -> Layout | None:
+    """An object that is no longer an option comes back as its text."""
+
+    def option(stored: Any) -> Any:
+        try:
+            return from_json(stored)
+        except NotStored:
+            return f"{stored.get('text', stored)} #{stored.get('digest', '')}"
+
+    if layout is None:
+        return None
+    parameters = (
+        replace(each, options=(*each.options, *map(option, retired.get(name, ()))))
+        if isinstance(each, Choice)
+        else each
+        for name, each, _ in layout.parts
+    )
+    return Layout(tuple(parameters), layout.names)
 
 
 def _linear(session: Session) -> Array:

@@ -4,12 +4,15 @@ import errno
 import os
 import sys
 import threading
+import time
 import weakref
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
+from urllib.parse import quote
 
 _TURNS: weakref.WeakValueDictionary[Path, Any] = weakref.WeakValueDictionary()
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.5)
 _TURNS_LOCK = threading.Lock()
 
 
@@ -17,6 +20,11 @@ def turn_at(path: Path) -> Any:
     """Return the lock by which threads take turns at a file. Closing a file drops all of a process's locks on it."""
     with _TURNS_LOCK:
         return _TURNS.setdefault(path.resolve(), threading.RLock())
+
+
+def uri(path: PurePath) -> str:
+    """Return a path as SQLite takes it, which is without a host: that of a network path goes into the path."""
+    return "file://" + "/" * (not path.as_posix().startswith("/")) + quote(os.fsencode(path.as_posix()), "/:")
 
 
 def journal_of(path: Path) -> Path:
@@ -48,7 +56,13 @@ def put_in_place(scratch: Path, path: Path, sync: bool) -> None:
     if sync:
         with scratch.open("r+b") as file:
             os.fsync(file.fileno())
-    scratch.replace(path)
+    for pause in _PAUSES:
+        with suppress(PermissionError):  # On Windows, a reader or a virus scanner holds a file for a moment.
+            scratch.replace(path)
+            break
+        time.sleep(pause)
+    else:
+        scratch.replace(path)
     if sync:
         with suppress(OSError):  # Not every system can sync a folder.
             folder = os.open(path.parent, os.O_RDONLY)

@@ -24,12 +24,14 @@ def migrated(contents: Contents) -> Contents:
 
 
 def _from_format_2(contents: Contents) -> Contents:
-    """It did not say what proposed each point."""
+    """It did not say what proposed each point, and had one objective and no strict constraints."""
     sources = {
         "source": np.zeros(contents.arrays["value"].shape, np.int16),
         "source_names": np.frombuffer(b"unknown", np.int8),
+        "strict": np.zeros(len(contents.arrays["linear"]), bool),
     }
-    return Contents(contents.header, contents.arrays | sources)
+    goal = contents.header["goal"] | {"n_objectives": 1}
+    return Contents(contents.header | {"goal": goal}, {**contents.arrays, **sources})
 
 
 def _from_format_1(contents: Contents) -> Contents:

@@ -64,7 +64,7 @@ class Store:
     """Writes one file again and again. Arrays named in `append_only` are taken to change only by growing."""
 
     def __init__(self, path: str | os.PathLike[str], append_only: tuple[str, ...] = ()) -> None:
-        self.path = Path(path).expanduser().absolute()
+        self.path = Path(os.path.realpath(Path(path).expanduser()))  # A link stays, and its target is written.
         self._append_only = append_only
         self._written: dict[tuple[str, int], int] = {}
         self._header_crc: int | None = None
@@ -151,7 +151,7 @@ class Store:
             if path.stat().st_size < pages * page_size:
                 raise _Damage("its end is missing")
             try:
-                header, crc, arrays, written = _read_tables(database)
+                header, crc, arrays, written = _read_tables(database, pages * page_size)
             except (KeyError, TypeError, ValueError, AttributeError) as error:
                 raise _Damage(error) from error
         self._written, self._settled = written, header["settled"]
@@ -186,7 +186,14 @@ class Store:
                 self._commit(database, contents, {}, 0)
             if not self.path.exists():
                 disk.journal_of(self.path).unlink(missing_ok=True)  # SQLite would apply it to the new file.
-            disk.put_in_place(scratch, self.path, sync)
+            try:
+                disk.put_in_place(scratch, self.path, sync)
+            except PermissionError:  # Windows replaces no file that a reader has open, but SQLite can write into it.
+                with (
+                    closing(_connect(scratch, "nolock=1", 0.0)) as new,
+                    closing(_connect(self.path, "mode=rw", 1.0)) as old,
+                ):
+                    new.backup(old, progress=_unless_locked)
         finally:
             if scratch.is_file():
                 scratch.unlink()
@@ -219,7 +226,12 @@ class Store:
 
 
 def _connect(path: Path, options: str, patience: float) -> sqlite3.Connection:
-    return sqlite3.connect(f"{path.as_uri()}?{options}", patience, uri=True)
+    return sqlite3.connect(f"{disk.uri(path)}?{options}", patience, uri=True)
+
+
+def _unless_locked(status: int, *_: int) -> None:
+    if status in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
+        raise PermissionError("another program holds it")
 
 
 def _is(error: sqlite3.Error, *codes: int) -> bool:
@@ -228,16 +240,21 @@ def _is(error: sqlite3.Error, *codes: int) -> bool:
 
 
 def _read_tables(
-    database: sqlite3.Connection,
+    database: sqlite3.Connection, room: int
 ) -> tuple[dict[str, Any], int, dict[str, Array], dict[tuple[str, int], int]]:
-    """Return the header, its checksum, the arrays, and the checksum of each block."""
+    """Return the header, its checksum, the arrays, and the checksum of each block. The file has `room` bytes."""
     text, crc = database.execute("SELECT json, crc FROM header").fetchone()
     if zlib.crc32(text.encode()) != crc:
         raise ValueError("the header fails its checksum")
-    header, arrays, written = json.loads(text), {}, {}
+    header, arrays, written, most = json.loads(text), {}, {}, room
     for name, (dtype, shape) in header.pop("arrays").items():
         if dtype not in _DTYPES:
             raise ValueError(f"{name} has dtype {dtype}")
+        # An axis counts even beside an empty one, since something is built for each of its entries.
+        if (room := room - math.prod(shape) * np.dtype(dtype).itemsize) < 0 or not all(
+            0 <= size <= most for size in shape
+        ):
+            raise ValueError(f"{name} has shape {shape}, which the file is too small for")
         arrays[name] = np.empty(shape, dtype)
         for start, _, block in _blocks(arrays[name]):
             query = "SELECT crc, data FROM blocks WHERE name = ? AND start = ?"

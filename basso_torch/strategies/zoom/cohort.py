@@ -78,8 +78,13 @@ class Cohort:
 
     def orthogonal(self, count: int, dim: int) -> Tensor:
         """Return unit vectors (runs, count, dim), of which each `dim` are the axes of a random rotation."""
-        turns, triangles = torch.linalg.qr(self.normal(-(-count // dim), dim, dim))
-        return (turns.mT * triangles.diagonal(dim1=2, dim2=3).sign()[..., None]).flatten(1, 2)[:, :count]
+        # Two passes of Cholesky's method give the rows of a QR, which CUDA would do one matrix at a time.
+        rows = self.normal(-(-count // dim), dim, dim)
+        for _ in range(2):
+            gram = rows @ rows.mT
+            gram.diagonal(dim1=2, dim2=3).mul_(1 + 1e-13)
+            rows = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram).L, rows, upper=False)
+        return rows.flatten(1, 2)[:, :count]
 
     def known_constraints(self, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the allowed points nearest to `unit` (runs, dim), and there g (runs, m) and its slopes in the cube."""

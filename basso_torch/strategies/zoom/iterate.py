@@ -7,6 +7,7 @@ from basso_torch.state.merit import Merit
 from basso_torch.state.runs import Runs
 
 FIRST_RADIUS = 0.2  # As CMA-ES's users set its first step.
+MOST_RAISES = 6  # Of the weights, in one round.
 
 
 class Iterate(Stateful):
@@ -25,6 +26,10 @@ class Iterate(Stateful):
     def value(self, runs: Array) -> Array:
         return self._state.ledger.recent.score[runs] if self._plain else self._merit(runs, self.chosen[runs])
 
+    def wide_radius(self, runs: Array) -> Array:
+        """Return the radius for first steps that are meant to see past small basins."""
+        return np.minimum(2 * self.radius[runs], FIRST_RADIUS)
+
     def set(self, runs: Array, rows: Array) -> None:
         ledger, self.chosen[runs] = self._state.ledger, rows
         scores, excess = (
@@ -40,6 +45,9 @@ class Iterate(Stateful):
         self._merit.guess(runs, 2 * space.dim + 8)
         if not space.noisy:
             rows = np.column_stack([self.chosen[runs], self._state.ledger.recent.row[runs], rows])
-            values = np.fmin(self._merit(runs, rows), np.inf)
-            best = rows[np.arange(len(runs)), values.argmin(1)]
-            self.chosen[runs] = np.where(np.isinf(values.min(1)), -1, best)
+            for _ in range(MOST_RAISES):
+                values = np.fmin(self._merit(runs, rows), np.inf)
+                best = rows[np.arange(len(runs)), values.argmin(1)]
+                self.chosen[runs] = np.where(np.isinf(values.min(1)), -1, best)
+                if not self._merit.rein_in(runs, np.where(self.chosen[runs] == rows[:, 1], -1, self.chosen[runs])):
+                    break

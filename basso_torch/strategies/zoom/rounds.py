@@ -1,7 +1,9 @@
 """Running cycles: the rounds of whichever planners play are queued, awaited and handed back, for all runs at once."""
 
+import functools
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -20,7 +22,19 @@ from basso_torch.strategies.zoom.planner import DONE, Duty, Planner
 from basso_torch.strategies.zoom.restarts.scouts import Scouts
 from basso_torch.strategies.zoom.settings import Zoom
 
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 Batch = tuple[Array, Tensor, Array]  # Runs, their points (runs, most, d), and how many of them are real.
+
+
+def _quickly(method: _Method) -> _Method:
+    """Run without warnings of NumPy's and, unless a user's move may want autograd, in inference mode."""
+
+    @functools.wraps(method)
+    def wrapped(self: "Rounds", *arguments: Any) -> Any:
+        with torch.inference_mode(self._all_ours), np.errstate(all="ignore"):
+            return method(self, *arguments)
+
+    return cast(_Method, wrapped)
 
 
 class Rounds(Search):
@@ -35,6 +49,7 @@ class Rounds(Search):
         self._scouts, self._filler = Scouts(self.context), Filler(self.context)
         self._planners: list[Planner] = []
         self._duties: list[Duty] = []  # The last of the planners. Of those that are due, the first plays.
+        self._all_ours = True
         self.begun = np.zeros(runs, bool)
         self.guessed = np.zeros(runs, bool)  # The first point is our own, so its size says nothing.
         self.playing, self.stage = np.zeros(runs, np.int64), np.full(runs, DONE, np.int64)  # Of the cycle under way.
@@ -74,8 +89,7 @@ class Rounds(Search):
         spread = 0.1 if space.choices is None else space.tensor(np.where(space.choices, 1.0, 0.1))
         return space.box[space.tensor(runs)].from_unit(0.5 + spread * (unit - 0.5))
 
-    @torch.inference_mode()
-    @np.errstate(all="ignore")
+    @_quickly
     def begin(self, runs: Array) -> None:
         """Start from the incumbent if it is new to this window, and else leave the start to the scouts."""
         state, context, ledger = self._state, self.context, self._state.ledger
@@ -90,8 +104,7 @@ class Rounds(Search):
         self._reset(runs)
         self.begun[runs], self.stage[runs], self.out[runs] = True, DONE, False
 
-    @torch.inference_mode()
-    @np.errstate(all="ignore")
+    @_quickly
     def advance(self, runs: Array) -> Array:
         over = np.zeros(len(runs), bool)
         if len(ready := (self.out[runs] & self._answered(runs)).nonzero()[0]):
@@ -102,8 +115,7 @@ class Rounds(Search):
                 over[ended] = self._review(runs[ended])
         return over
 
-    @torch.inference_mode()
-    @np.errstate(all="ignore")
+    @_quickly
     def propose(self, runs: Array, wanted: Array | None) -> None:
         ledger = self._state.ledger
         self._watch_width(runs, wanted)

@@ -10,9 +10,10 @@ import numpy as np
 from basso_torch.state.arrays import Array, Stateful
 from basso_torch.state.merit import ROUNDING
 
-LEAST_SHARE = 0.03  # Of the best move's: enough to notice when a move begins to pay.
+LEAST_SHARE = 0.02  # Of the best move's: enough to notice when a move begins to pay.
 MOST_TRUST = 10.0  # A prediction, however high, counts as at most this many times the best rate that was achieved.
 LEAST_CHANCE = 0.1  # A prediction less likely than this keeps no search alive.
+STALE = 4.0  # Gradients of waiting that halve a rate.
 HORIZON = 5.0  # Gradients over which gains are projected.
 CATCH_UP = 0.5  # The share of its deficit that a search must be able to make up within the horizon.
 OVERDUE, HOPEFUL = 3.0, 10.0  # In patiences: when untried moves wait no longer, and when no prediction counts any more.
@@ -28,6 +29,7 @@ class Report:
     predicted: Array | float = 0.0  # The gain in a gradient that it expects next; inf while it is too early to tell.
     converged: Array | bool = False  # It has nothing to try until another move has gained.
     chance: Array | float = 1.0  # That the prediction comes true.
+    retired: Array | bool = False  # It plays no more in this search.
 
 
 def faded(rate: Array, gain: Array, cost: Array, wait: Array | float = 0.0) -> Array:
@@ -47,20 +49,21 @@ class Schedule(Stateful):
         self.cost, self.wait = np.ones((runs, moves)), np.zeros((runs, moves))  # Of the last cycle, and since it.
         self.first_turn, self.tried = np.zeros((runs, moves)), np.zeros((runs, moves), bool)
         self.chance = np.zeros((runs, moves))
-        self.resting = np.zeros((runs, moves), bool)
+        self.resting, self.retired = np.zeros((runs, moves), bool), np.zeros((runs, moves), bool)
         self.age, self.stall = np.zeros(runs), np.zeros(runs)
 
     def reset(self, runs: Array, first_turn: Array) -> None:
         for array in (self.rate, self.predicted, self.wait, self.tried, self.resting, self.age, self.stall):
             array[runs] = 0
-        self.first_turn[runs] = first_turn
+        self.first_turn[runs], self.retired[runs] = first_turn, np.isinf(first_turn)
 
     def choose(self, runs: Array, able: Array) -> Array:
         """Return the move that plays next, of those that are `able` (runs, moves). Of equals, the first wins."""
         wait, stall, tried = self.wait[runs], self.stall[runs, None], self.tried[runs]
         ready, top = able & ~self.resting[runs], self._top(runs, able)[:, None]
         trusted = MOST_TRUST / (1 + (MOST_TRUST - 1) * top / self.predicted[runs])
-        share = np.maximum(np.square(self.rate[runs] / top), self.chance[runs] * np.square(trusted)) * (ready & tried)
+        share = np.maximum(np.square(self._current(runs) / top), self.chance[runs] * np.square(trusted))
+        share = np.where(ready & tried, share, 0.0)
         share = np.maximum(share, LEAST_SHARE * share.max(1, keepdims=True).clip(1))
         early = np.maximum(self.first_turn[runs] - self.age[runs, None], 0)
         priority = np.where(tried, share * (1 + wait / self.cost[runs]), -early / (1 + early))
@@ -74,6 +77,7 @@ class Schedule(Stateful):
         self.rate[cell] = faded(self.rate[cell], report.gain, cost, self.wait[cell])
         self.predicted[cell], self.resting[cell] = np.fmax(report.predicted, 0), report.converged
         self.cost[cell], self.chance[cell], self.tried[cell] = cost, report.chance, True
+        self.retired[cell] = report.retired
         self.wait[runs] += cost[:, None]
         self.wait[cell] = 0
         self.age[runs] += cost
@@ -97,5 +101,9 @@ class Schedule(Stateful):
             stalled &= ~(ready & (hopeful | owed)).any(1) | (stall > HOPEFUL * self._patience)
         return progress, stalled | ~ready.any(1)
 
+    def _current(self, runs: Array) -> Array:
+        """A rate says less and less while other moves change the iterate."""
+        return self.rate[runs] * 0.5 ** (self.wait[runs] / STALE)
+
     def _top(self, runs: Array, able: Array) -> Array:
-        return np.maximum((self.rate[runs] * (able & ~self.resting[runs])).max(1), _TINY)
+        return np.maximum((self._current(runs) * (able & ~self.resting[runs])).max(1), _TINY)

@@ -8,13 +8,13 @@ from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.moves import MOVES
 from basso_torch.strategies.zoom.moves.move import Move
 from basso_torch.strategies.zoom.noise.twins import Twins
-from basso_torch.strategies.zoom.planner import Planner
+from basso_torch.strategies.zoom.planner import Duty, Planner
 from basso_torch.strategies.zoom.restarts.covariance import Covariance
 from basso_torch.strategies.zoom.rounds import Rounds
 from basso_torch.strategies.zoom.schedule import Schedule
 from basso_torch.strategies.zoom.screening import Screening
 from basso_torch.strategies.zoom.settings import Zoom
-from basso_torch.strategies.zoom.unsaved import Unsaved
+from basso_torch.strategies.zoom.unsaved import Unsaved, is_ours
 
 # Gradients without progress that end a search. A local Gaussian process shows sooner that nothing is left.
 PATIENCE, SHORT_PATIENCE = 3.0, 1.0
@@ -29,19 +29,23 @@ class ZoomSearch(Rounds):
         if not names or len(set(names)) < len(names):
             fault = "has two moves of one name" if names else "has no move that applies to this problem"
             raise ValueError(f"moves={settings.moves!r} {fault}; start from bt.MOVES, and list each move once.")
-        served = any(move.serves_few for move in self._moves)
-        self._twins = Twins(context) if Twins.applies(context) else None
-        self._screening = Screening(context) if Screening.applies(context) and served else None
-        covariance = Covariance(context) if Covariance.applies(context) else None
-        self._duties = [each for each in (self._scouts, self._twins, self._screening, covariance) if each]
+        self._twins: Twins | None = None
+        self._screening: Screening | None = None
+        self._duties = self._enlisted()
         self._planners = [*self._moves, *self._duties]
         self._serves = np.array([(move.serves_all, move.serves_few) for move in self._moves]).T
-        self._last_turns = np.array([move.last_turn for move in self._moves])
-        self._unsaved = Unsaved(self._moves)
+        self._unsaved, self._all_ours = Unsaved(self._moves), all(map(is_ours, self._moves))
         self.schedule = Schedule(runs, len(self._moves), SHORT_PATIENCE if context.local_gp_takes_all else PATIENCE)
         # Rows: where the move's path stood when its cycle began, and the iterate at the last progress.
         self.began_at, self.mark = np.zeros(runs, np.int64), np.full(runs, -1, np.int64)
         self.focused = np.zeros(runs, np.int64)  # The size of the focus with which the moves began.
+
+    def _enlisted(self) -> list[Duty]:
+        context, served = self.context, any(move.serves_few for move in self._moves)
+        self._twins = Twins(context) if Twins.applies(context) else None
+        self._screening = Screening(context) if Screening.applies(context) and served else None
+        covariance = Covariance(context) if Covariance.applies(context) else None
+        return [each for each in (self._scouts, self._twins, self._screening, covariance) if each]
 
     def noticed_noise(self) -> bool:
         return self._twins is not None and bool(self._twins.noisy.any())
@@ -67,7 +71,8 @@ class ZoomSearch(Rounds):
 
     def _able(self, runs: Array) -> Array:
         serves = self._serves[self.focused[runs].clip(0, 1)]
-        return serves & (self.schedule.age[runs, None] < self._last_turns)
+        able = serves & ~self.schedule.retired[runs]
+        return np.where(able.any(1, keepdims=True), able, serves)
 
     def _start(self, planner: Planner, cohort: Cohort) -> None:
         planner.start(cohort)

@@ -33,6 +33,7 @@ class Zoom:
     covariance: bool = True
     scouts: bool = True
     quadratic: bool = True
+    survey: bool = True
     moves: Any = None
 
     def __post_init__(self) -> None:

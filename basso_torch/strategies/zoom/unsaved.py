@@ -13,6 +13,10 @@ from basso_torch.strategies.zoom.planner import Planner
 _OURS = ("basso_torch.strategies.", "basso_torch.state.")
 
 
+def is_ours(part: object) -> bool:
+    return type(part).__module__.startswith(_OURS)
+
+
 class UnsavedState(TypeError):
     """A move has changed something that is not saved, so a resumed run would differ from an unbroken one."""
 
@@ -21,7 +25,7 @@ class Unsaved:
     """Remembers all that the moves hold besides public arrays. That must stay as it was made."""
 
     def __init__(self, moves: Sequence[Planner]) -> None:
-        self._moves = [move for move in moves if not type(move).__module__.startswith(_OURS)]
+        self._moves = [move for move in moves if not is_ours(move)]
         self._saved = [set(move.state()) for move in self._moves]
         self._first = self._now()
 
@@ -45,7 +49,7 @@ def _attributes(owner: Stateful) -> Iterator[tuple[str, Any]]:
     for name, value in vars(owner).items():
         if not isinstance(value, Stateful):
             yield name, value
-        elif not type(value).__module__.startswith(_OURS):
+        elif not is_ours(value):
             yield from ((f"{name}.{inner}", each) for inner, each in _attributes(value))
 
 

@@ -5,10 +5,11 @@ from contextlib import contextmanager
 from dataclasses import fields
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from basso_torch.models.dual_quadratic import DualQuadratic
-from basso_torch.state.arrays import Array, Stateful, to_host
+from basso_torch.state.arrays import Array, Stateful, to_host, to_host_together
 from basso_torch.state.ledger import TOLD
 from basso_torch.state.regions import PENALTY_JUMP
 from basso_torch.strategies.zoom.batching import MAX_WIDTH
@@ -23,7 +24,11 @@ KEPT, EPOCH = (
 FADE = 0.45  # What is left of the curvature between axes, after d points.
 DISTANCE = 0.5  # A point is dropped by its age times this power of its distance.
 KNOWN = 1.4  # Points for each variable, before which some axes have no curvature to be scaled by.
-CROWDED = 1e-3  # In spacings. A point this near to the one before, such as a finite difference, tells it nothing.
+ALIKE = 0.5  # Log curvatures this near to their mean may differ by chance, and change no scale.
+SEPARABLE = (0.1, 1.0)
+# Another move's point is taken between so many spacings from the centre. Nearer, like a finite difference, it would
+# pin the slope, and further it would bend the model where that is used.
+CROWDED, REACH = 0.05, 1.5
 _PARTS = [part.name for part in fields(DualQuadratic)]
 
 
@@ -48,6 +53,7 @@ class Interpolation(Stateful):
         self.seen = np.zeros(runs, np.int64)  # Points since the search began.
         self.rows = np.full((runs, self._capacity), -1, np.int64)
         self.mixed = np.zeros((runs, space.constraints))  # The multipliers in the first output.
+        self.pace = np.zeros(runs)  # How far a coordinate of the base moves while d points come in, in scales.
         for name in _PARTS:  # They are made when first needed.
             setattr(self, name, space.zeros(0))
 
@@ -99,9 +105,14 @@ class Interpolation(Stateful):
         fresh &= ~self._penalties(runs, centre, rows)
         if len(self._context.window.choices):
             fresh &= cohort.same_choices(centre, rows)
-        if rows.shape[1] > self._context.dim // 2:
-            steps = to_host(cohort.unit(rows).diff(dim=1).norm(dim=-1))
-            fresh[:, 1:] &= steps > CROWDED * spacing[:, None]
+        others = ledger.source[runs[:, None], rows] != ledger.source_number("quadratic")
+        told = ledger.source[runs[:, None], rows] == ledger.source_number("told")
+        # Told points count from further away, and from anywhere if they are enough for a slope.
+        if (doubtful := fresh & others & ~(told & (told.sum(1, keepdims=True) > self._context.dim))).any():
+            distance = to_host((cohort.unit(rows) - cohort.unit(centre)[:, None]).norm(dim=-1))
+            typical = np.maximum(self.length[runs] * (self.base_row[runs] >= 0), spacing)
+            distance /= np.where(told, typical[:, None], spacing[:, None])
+            fresh &= ~doubtful | ((distance < REACH) & (distance > CROWDED))
         return np.take_along_axis(np.where(fresh, rows, -1), np.argsort(~fresh, kind="stable"), 1)
 
     def _penalties(self, runs: Array, centre: Array, rows: Array) -> Array:
@@ -145,10 +156,14 @@ class Interpolation(Stateful):
             before = self.lengths(cohort)
             scale = self._rescaled(cohort, model.diagonals().mT[:, :1] / before.square(), passed, spacing)
             z = cohort.unit(rows.clip(0)).sub_(base).div_(scale)
-            order, kept, length = self._kept(rows, to_host(z.norm(dim=-1)), spacing)
+            distance, moved = to_host_together([z.norm(dim=-1), ((base - self.base[index]) / scale).norm(dim=-1)[:, 0]])
+            self.pace[runs] = np.where(first, np.nan, moved / (passed**0.75 * dim**0.5))
+            order, kept, length = self._kept(rows, distance, spacing)
             after = scale * cohort.column(length)[..., None]
             model.rebase((base - self.base[index]) / before, after / before, cohort.column(FADE**passed)[..., None])
             model.value.zero_()
+            # Where the axes' scales differ, the axes mean something, and the diagonal is likelier to be what changes.
+            torch.clamp(scale.log().var(-1, keepdim=True), *SEPARABLE, out=model.separable)
             self.base[index], self.scale[index], self.length[runs] = base, scale, length
             self.base_row[runs], self.mixed[runs] = centre, multipliers
             z = z.take_along_dim(cohort.tensor(order)[..., None], 1).div_(cohort.column(length)[..., None])
@@ -171,14 +186,14 @@ class Interpolation(Stateful):
         """Move the scale toward that at which all curvatures are equal. An integer's covers a step to the next."""
         sizes = curvatures.abs()
         logs = (sizes + 0.1 * sizes.quantile(0.5, -1, keepdim=True, interpolation="lower")).clamp_min_(TINY).log_()
-        wanted = (logs - logs.mean(-1, keepdim=True)).clamp_(-6, 6).div_(-2)
+        wanted = torch.nn.functional.softshrink(logs - logs.mean(-1, keepdim=True), ALIKE).clamp_(-6, 6).div_(-2)
         passed = passed * (self.seen[cohort.runs] > KNOWN * self._context.dim)
         scale = self.scale[cohort.index].log().lerp_(wanted, cohort.column(1 - np.exp(-passed))[..., None]).exp_()
         return scale.maximum((cohort.grain() / cohort.column(spacing))[:, None])
 
     def _blank(self, cohort: Cohort, base: Tensor) -> None:
         space, dim, size = self._context.space, self._context.dim, self._capacity + 1  # Padding goes to the last place.
-        if not self.value.numel():  # type: ignore[has-type]
+        if not getattr(self, _PARTS[0]).numel():
             outputs = 1 + space.constraints
             shapes = [
                 (1, outputs),
@@ -189,9 +204,15 @@ class Interpolation(Stateful):
                 (size, dim),
                 (size, dim),
             ]
-            for name, shape in zip(_PARTS, [*shapes, (size, 1), (size, size)], strict=True):
-                setattr(self, name, space.zeros(*shape))
-        for name in _PARTS[:5]:
+            for name, shape in zip(
+                _PARTS, [*shapes, (size, 1), (size, size), (1, 1), (1, 1), (size, dim)], strict=True
+            ):
+                setattr(
+                    self,
+                    name,
+                    space.zeros(*shape).to(torch.float32 if name in ("hessian", "singles") else torch.float64),
+                )
+        for name in (*_PARTS[:5], "unit"):
             cohort.fill(getattr(self, name), 0.0)
         self.base[cohort.index], self.length[cohort.runs], self.added[cohort.runs] = base, 1.0, 0
         cohort.fill(self.scale, 1.0)

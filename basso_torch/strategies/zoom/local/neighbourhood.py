@@ -79,5 +79,6 @@ class Neighbourhood(Stateful):
         if self._sees_copies and self._state.rounded[0]:
             dropped |= ledger.status[cells] == VOID
         dropped[:, 0] = False
-        outputs = np.concatenate([rises[..., None], ledger.constraints[cells]], -1)
+        outputs = ledger.outputs(*cells)
+        outputs[..., 0] = rises
         return np.where(dropped[..., None], np.nan, outputs), np.where(dropped, -1, rows)

@@ -48,6 +48,7 @@ class Feed:
     places: Tensor  # (runs, n, k): and where they are.
     known: Known | None = None
     grain: Tensor | None = None  # (runs, k): the spacing of integer coordinates, and 0 for the others.
+    active: Tensor | None = None  # (runs, 1, k): the coordinates that are in use, unless those are the first.
 
 
 class TrustRegion(Stateful):
@@ -132,6 +133,7 @@ class TrustRegion(Stateful):
         runs, live = cohort.runs, self.live[cohort.runs]
         frame = self.frame[cohort.index] * cohort.column(self.growth[runs])[..., None]
         held = None if (live == self._size).all() else cohort.tensor((np.arange(self._size) >= live[:, None])[:, None])
+        held = held if feed.active is None else ~feed.active
         region = Region(feed.centre[:, None], frame, torch.linalg.inv_ex(frame).inverse, held)
         near = self.points.nearest(cohort, region, feed.centre_row, feed.rows, feed.places)
         if (fitting := self.fresh[runs] & (near.present > live + 1)).any():

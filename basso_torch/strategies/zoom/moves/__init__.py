@@ -8,6 +8,7 @@ from basso_torch.strategies.zoom.moves.move import Move
 from basso_torch.strategies.zoom.moves.newton import Newton
 from basso_torch.strategies.zoom.moves.quadratic import Quadratic
 from basso_torch.strategies.zoom.moves.sqp import SQP
+from basso_torch.strategies.zoom.moves.survey import Survey
 
 # Of equal priorities, the first wins.
-MOVES: list[type[Move]] = [Choices, SparseModel, Model, Corners, Quadratic, Axes, Newton, SQP]
+MOVES: list[type[Move]] = [Survey, Choices, SparseModel, Model, Corners, Quadratic, Axes, Newton, SQP]

@@ -8,7 +8,6 @@ from basso_torch.state.arrays import Array, between
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.design import Design
-from basso_torch.strategies.zoom.iterate import FIRST_RADIUS
 from basso_torch.strategies.zoom.moves.line import Aim, Landing, LineMove
 from basso_torch.strategies.zoom.moves.texture import ROUGH, SMOOTH, Texture
 from basso_torch.strategies.zoom.schedule import HORIZON, Report, faded
@@ -22,9 +21,10 @@ DAMPING = 0.4
 DISTRUST = 0.85  # So this much of the line's say goes to the drift,
 STEADY_STEP = 0.8  # and to a step of this share of the expected one.
 PULL = 0.05  # Toward a smaller radius, where slopes are all noise.
+AFTER_QUADRATIC = 3.0  # Gradients. Corners know nothing of constraints, so under those a quadratic goes first.
 NARROW = 1e-3  # The radius at which corners see nothing that the other moves do not.
 POTENTIAL = 0.3  # The gain in a gradient that a box holds, as a share of the spread of its corners' values.
-FAR_CHANCE = 0.03  # That corners which are merely too far out will pay once their box has shrunk.
+FAR_CHANCE = 0.01  # That corners which are merely too far out will pay once their box has shrunk.
 _QUARTERS = np.array([[1], [3]])
 
 
@@ -44,19 +44,20 @@ class Corners(LineMove):
         # A fading sum of slopes, the square that it would have if they were unrelated, and the log of the change of
         # radius that this calls for: up where they agree, down where they reverse.
         self.path, self.path_square, self.drift = space.zeros(context.dim), np.zeros(runs), np.zeros(runs)
+        self.centre_row = np.zeros(runs, np.int64)
         self.share = np.ones(runs)  # Of the design, that the last block took.
         self.flat = np.zeros(runs)  # The factor for the radius when all corners tie, else 0.
 
     def reset(self, cohort: Cohort) -> None:
         runs = cohort.runs
-        self.radius[runs], self.reached[runs], self.length[runs] = FIRST_RADIUS, -1, 1.0
+        self.radius[runs], self.reached[runs], self.length[runs] = self._iterate.wide_radius(runs), -1, 1.0
         self.spread[runs] = self.path_square[runs] = self.rate[runs] = 0
         cohort.fill(self.path, 0.0)
         self.design.restart(runs)
         self.texture.reset(runs)
 
     def first_turn(self, runs: Array) -> Array:
-        return self._after_local_gp(runs, 0.0)
+        return self._after_local_gp(runs, AFTER_QUADRATIC * self._context.quadratic_leads)
 
     def start(self, cohort: Cohort) -> None:
         """Go on from the iterate at first, and where the objective looks so smooth that no other basin is in sight."""
@@ -74,7 +75,7 @@ class Corners(LineMove):
         rugged = np.minimum(texture.roughness[runs] / ROUGH, 1)
         # Corners that are all equally high are only too far out, and have not yet shown what they can do.
         hope = np.maximum(rugged**4 * chance, FAR_CHANCE * (1 - texture.uneven[runs]))
-        return Report(gain - lag * cost / HORIZON, cost, potential, chance=hope)
+        return Report(gain - lag * np.maximum(cost / HORIZON, 1 - rugged**2), cost, potential, chance=hope)
 
     def probe(self, cohort: Cohort) -> tuple[Tensor, Array]:
         runs, box, count = cohort.runs, cohort.box, self.block(cohort.runs)
@@ -92,6 +93,7 @@ class Corners(LineMove):
 
     def aim(self, cohort: Cohort, rows: Array, values: Array) -> Aim:
         runs, tensor = cohort.runs, self._state.space.tensor
+        self.centre_row[runs] = rows[:, 0]
         value, rows, values = np.fmin(values[:, 0], np.inf), rows[:, 1:], values[:, 1:]  # The centre comes first.
         finite, ordered = np.isfinite(values).sum(1), np.sort(values)
         lower, upper = ordered[np.arange(len(runs)), _QUARTERS * finite // 4]
@@ -132,7 +134,10 @@ class Corners(LineMove):
             factor[stranded] = 0.7
         factor = np.where(self.flat[runs] > 0, self.flat[runs], factor)
         self.radius[runs] = between(self.radius[runs] * factor, MIN_RADIUS, MAX_RADIUS)
-        texture.see_line(runs, landing)
+        # The merit has a kink at every constraint, so it is the objective that shows how rugged the problem is.
+        lengths, values = landing.tried
+        scores = self._state.ledger.score[runs[:, None], np.column_stack([self.centre_row[runs], landing.rows])]
+        texture.see_line(runs, lengths, np.where(np.isfinite(values), scores, values))
 
     def _move_to_iterate(self, cohort: Cohort) -> None:
         self.reached[cohort.runs] = self._iterate.row(cohort.runs)

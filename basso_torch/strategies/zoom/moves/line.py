@@ -41,6 +41,7 @@ class Landing:
     length: Array  # The best, as far as can be told. Where the line only rose, the shortest.
     untried: Array  # Whether that length is the vertex of a parabola.
     tried: tuple[Array, Array]  # All lengths and their values, (runs, lengths), the origin included.
+    rows: Array  # (runs, lengths - 1): the points of the others.
 
     @property
     def failed(self) -> Array:
@@ -132,4 +133,4 @@ class LineMove(Move):
         convex = (curvature > 0) & (curvature < np.inf) & (vertex > a)
         length = np.where(convex, np.minimum(vertex, EXTRAPOLATION * c), lengths[each, np.maximum(best, 1)])
         row = np.where(best > 0, rows[each, best - 1], -1)
-        return Landing(row, np.maximum(length, self.shortest), convex, (lengths, values))
+        return Landing(row, np.maximum(length, self.shortest), convex, (lengths, values), rows)

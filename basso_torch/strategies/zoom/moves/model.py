@@ -1,22 +1,25 @@
 """The moves on a local Gaussian process: on all variables while they are few, and else on those of the focus."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from basso_torch.models.local_step import Known
-from basso_torch.state.arrays import Array
+from basso_torch.state.arrays import Array, to_host
 from basso_torch.strategies.zoom.batching import MAX_WIDTH
 from basso_torch.strategies.zoom.cohort import Cohort
-from basso_torch.strategies.zoom.context import SCREENING_DIM, Context
+from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.focus import MOST
 from basso_torch.strategies.zoom.local.trust_region import Feed, TrustRegion
-from basso_torch.strategies.zoom.moves.move import LEAD, Move
+from basso_torch.strategies.zoom.moves.move import Move
 from basso_torch.strategies.zoom.planner import DONE
 from basso_torch.strategies.zoom.schedule import Report, faded
-from basso_torch.strategies.zoom.vectors import TINY
+from basso_torch.strategies.zoom.vectors import TINY, root_mean_square
 
 PROMISE = 3.0  # On its rate, since the other moves gain partly what it would soon have found.
+JUMP = 10.0  # Radii.
 FIRST_REACH = 0.75  # The first trust radius, over that of the search.
 _LONGEST_MEMORY = 20_000  # Rows that one step searches for neighbours.
 
@@ -63,12 +66,45 @@ class Model(ModelMove):
     def __init__(self, context: Context) -> None:
         super().__init__(context, context.dim)
         self.cursor = np.zeros(context.space.runs, np.int64)  # The first row that the region has not seen.
-        if not context.local_gp_takes_all:
-            self.last_turn = LEAD / context.gradient_cost
+        self.spent = np.zeros(context.space.runs)  # Gradients, in this search.
 
     @classmethod
     def applies(cls, context: Context) -> bool:
-        return context.settings.models and 0 < context.dim <= SCREENING_DIM
+        return context.has_local_gp
+
+    def reset(self, cohort: Cohort) -> None:
+        if (active := self._active(cohort)) is not None:
+            self.region.live[cohort.runs] = to_host(active.sum(-1))[:, 0].clip(1)
+        super().reset(cohort)
+        self.spent[cohort.runs] = 0
+
+    def start(self, cohort: Cohort) -> None:
+        """A region that was fitted to one basin, or to other options, says nothing about the next."""
+        runs, row, last = cohort.runs, self._iterate.row(cohort.runs), self.region.centre_row[cohort.runs]
+        ledger = self._state.ledger
+        if (taken_over := (row != last) & (ledger.source[runs, row] != ledger.source_number(self.name))).any():
+            jump = to_host(root_mean_square(cohort.unit(row) - cohort.unit(last)))[:, 0]
+            taken_over &= (jump > JUMP * self.region.radius[runs]) | (self._state.space.conditions is not None)
+            if self._context.local_gp_takes_all and taken_over.any():
+                self.reset(cohort.only(taken_over))
+        super().start(cohort)
+
+    def report(self, runs: Array, gain: Array, cost: Array) -> Report:
+        """With more variables than it can hold the points for, it only opens a search."""
+        self.spent[runs] += cost
+        done = (self.spent[runs] * self._context.gradient_cost >= self._context.opening) & (
+            not self._context.local_gp_takes_all
+        )
+        return replace(super().report(runs, gain, cost), retired=done)
+
+    def _active(self, cohort: Cohort) -> Tensor | None:
+        """Mark the variables, (runs, 1, dim), that are active at the iterate. There is at least one."""
+        if (conditions := self._state.space.conditions) is None:
+            return None
+        point = self._state.ledger.at(cohort.runs[:, None], self._iterate.row(cohort.runs)[:, None].clip(0))
+        active = self._context.window.ordered(conditions.active(point))
+        active[..., :1] |= ~active.any(-1, keepdim=True)
+        return active
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
         runs, size = cohort.runs, self._state.ledger.size[cohort.runs]
@@ -79,7 +115,8 @@ class Model(ModelMove):
         places = cohort.unit(np.column_stack([row, rows.clip(0)]))
         known = None if self._state.space.known is None else cohort.known_constraints
         grain = None if cohort.box.integer is None else cohort.box.grain * cohort.box.integer
-        unit, count = self.region.propose(cohort, Feed(row, places[:, 0], rows, places[:, 1:], known, grain))
+        feed = Feed(row, places[:, 0], rows, places[:, 1:], known, grain, self._active(cohort))
+        unit, count = self.region.propose(cohort, feed)
         self.cursor[runs] = size
         return cohort.from_unit(unit), count
 

@@ -4,13 +4,13 @@ import numpy as np
 
 from basso_torch.state.arrays import Array
 from basso_torch.strategies.zoom.cohort import Cohort
-from basso_torch.strategies.zoom.context import SCREENING_DIM, Context
+from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.planner import DONE, Planner
 from basso_torch.strategies.zoom.schedule import Report
 
 __all__ = ["DONE", "Move", "Report"]
 
-LEAD, INTEGER_LEAD = 200, 50  # Evaluations. The lead is shorter with integers, which a narrow model no longer changes.
+INTEGER_LEAD = 50  # Evaluations. A local model's lead is short with integers, which its narrow steps no longer change.
 
 
 class Move(Planner):
@@ -18,7 +18,6 @@ class Move(Planner):
 
     # Whether it plays while all variables are searched, and while only a focus is.
     serves_all, serves_few = True, False
-    last_turn = np.inf  # The age of a search, in gradients, from which it plays no more.
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -26,14 +25,14 @@ class Move(Planner):
         self.reached = np.full(context.space.runs, -1, np.int64)
 
     def first_turn(self, runs: Array) -> Array | float:
-        """Return the age of a search, in gradients, at which the move should first be tried."""
+        """Return the age of a search, in gradients, at which the move should first be tried, or inf for never."""
         return 1.0
 
     def _after_local_gp(self, runs: Array, age: float) -> Array:
         """Return `age`, but later where a local Gaussian process, whose steps are far cheaper, has the first go."""
         context = self._context
-        lead = LEAD if len(context.window.smooth) == context.dim else INTEGER_LEAD
-        modelled = (context.settings.models and context.dim <= SCREENING_DIM) | (context.focus.found[runs] > 0)
+        lead = context.opening if len(context.window.smooth) == context.dim else INTEGER_LEAD
+        modelled = context.has_local_gp | (context.focus.found[runs] > 0)
         return np.maximum(age, 0) + context.in_gradients(runs, lead * modelled)
 
     def start(self, cohort: Cohort) -> None:

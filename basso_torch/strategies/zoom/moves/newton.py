@@ -1,5 +1,6 @@
 """The narrow move: a gradient by finite differences, and a limited-memory quasi-Newton step."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,10 +17,12 @@ from basso_torch.strategies.zoom.schedule import Report, faded
 from basso_torch.strategies.zoom.vectors import TINY, can_descend, root_mean_square
 
 PROMISE = 3.0  # On its rate: its gains grow as it learns the curvature.
-FIRST_TURN, AFTER_QUADRATIC = 2.0, 8.0  # A quadratic gets more from the same probes, until it has to forget curvature.
+FIRST_TURN, AFTER_QUADRATIC = 2.0, 12.0  # A quadratic gets more from the same probes, until it has to forget curvature.
+YOUNG = 3  # Cycles, before which its gains say nothing, as long as its lines agree with its gradients.
+STIFF = 1e4  # A ratio of curvatures that no other move can cope with.
 VALLEY = 30.0  # A ratio of curvatures above this shows a valley, whose floor is found only after many steps:
 PAIRS_EACH = 0.5  # so many for each variable.
-SURPRISE, MISFIT = 0.2, 0.15  # The weight of the last line in `surprise`, and the share of it that a parabola may miss.
+SURPRISE, MISFIT = 0.2, 0.25  # The weight of the last line in `surprise`, and the share of it that a parabola may miss.
 BEHIND = 3.0  # Gradients of its own gains by which it may trail the iterate.
 
 
@@ -77,10 +80,11 @@ class Newton(LineMove):
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
         """Its first step knows no curvature, and so says nothing of the next."""
         self.rate[runs], self.cycles[runs] = faded(self.rate[runs], gain, cost), self.cycles[runs] + 1
-        valley = (self.curvature.greatest[runs] > VALLEY * self.curvature.least[runs]) & (self.surprise[runs] < 0.5)
-        learned = np.minimum(self.cycles[runs] / (PAIRS_EACH * self._context.dim), 1) ** 2
-        valley &= learned > 0.1
-        predicted = np.where(valley | (self.cycles[runs] == 1), np.inf, PROMISE * self.rate[runs])
+        condition, cycles = self.curvature.greatest[runs] / self.curvature.least[runs], self.cycles[runs]
+        learned = np.maximum(np.minimum(cycles / (PAIRS_EACH * self._context.dim), 1) ** 2, condition > STIFF)
+        valley = (condition > VALLEY) & (self.surprise[runs] < 0.5) & (learned > 0.1)
+        young = cycles < YOUNG * (self.surprise[runs] == 0)
+        predicted = np.where(valley | young, np.inf, PROMISE * self.rate[runs])
         return Report(gain, cost, predicted, chance=np.square(1 - self.surprise[runs]) * np.where(valley, learned, 1))
 
     def probe(self, cohort: Cohort) -> tuple[Tensor, Array]:
@@ -146,4 +150,4 @@ class Newton(LineMove):
         vertex = lengths[:, 1] * expected / (expected - (values[:, 1] - values[:, 0])) / 2
         back = landing.failed & (vertex > 0) & ~self.rose[runs]
         self.rose[runs] = landing.row < 0
-        return Landing(landing.row, np.where(back, vertex, landing.length), landing.untried | back, landing.tried)
+        return replace(landing, length=np.where(back, vertex, landing.length), untried=landing.untried | back)

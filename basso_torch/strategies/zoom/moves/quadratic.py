@@ -16,15 +16,17 @@ from basso_torch.strategies.zoom.schedule import Report, faded
 from basso_torch.strategies.zoom.vectors import TINY, along_axes
 
 BLOCKS, FEWEST_PROBES = 16, 3  # A pass over the axes has so many blocks, so that the search moves as often.
-MOST_STEPS, STEP_WORK = 10, 1e6  # In a cycle; fewer where d² times their number would pass this, to bound the time.
+MOST_STEPS, STEP_WORK = 10, 3e4  # In a cycle; fewer where d² times their number would pass this, to bound the time.
 FIRST_TURN = 0.5  # Until then the corners gain more, since they move all variables at once.
 FIRST_SPACING, FIRST_RADIUS = 0.5, 2.0  # Over the search's radius, and over that spacing.
-YOUNG, YOUNG_CHANCE = 1.5, 0.05  # Passes before the model knows curvatures, and its claim to turns meanwhile.
-PROMISE = 3.0  # On its rate, since the other moves gain partly what it would soon have found.
+YOUNG, YOUNG_CHANCE = 2.0, 0.2  # Passes before the model knows curvatures, and its claim to turns meanwhile.
+PROMISE = 20.0  # On its rate, where steps come true: its gains then grow, and rivals would only take them sooner.
 GOOD, POOR = 0.7, 0.1  # Step ratios, as in NEWUOA.
 MEMORY = 0.3  # The weight of the last step in the averages of step ratios and of the constraints' errors.
 MARGIN, RESTORING_MARGIN = 0.5, 2.5  # Aim inside the constraints by so many of their recent errors.
 RESTORATIONS = 3  # Steps back to feasibility, in a cycle.
+BEHIND = 3.0  # Gradients of its own gains by which it may trail the iterate.
+WIDEST = 0.1  # The spacing. It follows how far a coordinate moves in a pass, by at most a factor of 2 in an epoch.
 SMALLEST = 1e-10  # The spacing at which it has converged.
 PROBES, STEP = range(2)  # The stages.
 
@@ -52,11 +54,12 @@ class Quadratic(Move):
         return context.has_quadratic
 
     def first_turn(self, runs: Array) -> Array:
-        return self._after_local_gp(runs, FIRST_TURN)
+        return self._after_local_gp(runs, 0.0 if self._context.quadratic_leads else FIRST_TURN)
 
     def reset(self, cohort: Cohort) -> None:
         runs = cohort.runs
         self.points.reset(cohort)
+        self.reached[runs] = -1
         luck = self._state.streams.uniform(runs, 2 * self._context.dim).reshape(len(runs), 2, -1)
         self.order[runs], self.sign[runs], self.hits[runs] = luck[:, 0].argsort(), np.sign(luck[:, 1] - 0.5), 0.5
         self.spacing[runs] = FIRST_SPACING * self._iterate.radius[runs]
@@ -64,10 +67,18 @@ class Quadratic(Move):
         self.probed[runs] = self.rate[runs] = self.stuck[runs] = self.multipliers[runs] = self.doubt[runs] = 0
 
     def start(self, cohort: Cohort) -> None:
-        super().start(cohort)
+        """Keep to its own path, whose slopes it knows, unless that trails by more than it can soon make up."""
         runs = cohort.runs
         if len(woken := runs[self.spacing[runs] <= SMALLEST]):
             self.reset(Cohort(self._context, woken))
+        young = self.probed[runs] < YOUNG * self._context.dim
+        joining = (
+            (self.reached[runs] < 0)
+            | self._state.space.constrained
+            | ~(young | (self._lag(runs) <= BEHIND * self.rate[runs]))
+        )
+        joining |= self._state.ledger.source[runs, self._iterate.row(runs)] == self._state.ledger.source_number("told")
+        self.reached[runs[joining]] = self._iterate.row(runs[joining])
         self.steps[runs] = self.restorations[runs] = self.won[runs] = self.restoring[runs] = 0
         if (needy := (self.points.base_row[runs] < 0) | (self._context.batching.width[runs] > 1)).any():
             self._prepare(cohort.only(needy))
@@ -101,18 +112,22 @@ class Quadratic(Move):
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
         self.rate[runs] = faded(self.rate[runs], gain, cost)
         young = self.probed[runs] < YOUNG * self._context.dim
-        predicted = np.where(young, np.inf, PROMISE * self.rate[runs] + TINY)
+        predicted = np.where(young, np.inf, (1 + PROMISE * self.hits[runs]) * self.rate[runs] + TINY)
         return Report(gain, cost, predicted, self.spacing[runs] <= SMALLEST, np.where(young, YOUNG_CHANCE, 1.0))
+
+    def _centre(self, runs: Array) -> Array:
+        """Under constraints the merit keeps changing, and only the iterate follows it."""
+        return self._iterate.row(runs) if self._state.space.constrained else self.reached[runs]
 
     def _probes(self, cohort: Cohort, count: Array) -> Tensor:
         """Step along the next axes, each the other way than last time."""
         runs, dim, box = cohort.runs, self._context.dim, cohort.box
         turn, place = np.divmod(self.probed[runs, None] + np.arange(count.max()), dim)
-        axis = np.take_along_axis(self.order[runs], place, 1)
-        size = np.take_along_axis(self.sign[runs], axis, 1) * (-1.0) ** turn * self.spacing[runs, None]
+        chosen = np.take_along_axis(self.order[runs], place, 1)
+        size = np.take_along_axis(self.sign[runs], chosen, 1) * (-1.0) ** turn * self.spacing[runs, None]
         size /= 1 + np.arange(count.max()) // (2 * dim)
         self.probed[runs] += count
-        point, axis = cohort.point(self._iterate.row(runs)), cohort.tensor(axis)
+        point, axis = cohort.point(self._centre(runs)), cohort.tensor(chosen)
         at, step = box.to_unit(point).gather(1, axis), self.points.scale[cohort.index][:, 0].gather(1, axis)
         step = step.mul_(cohort.tensor(size))
         step = step.abs().clamp_max_(0.4).maximum(cohort.grain().gather(1, axis)).copysign_(step)
@@ -126,8 +141,10 @@ class Quadratic(Move):
     def _prepare(self, cohort: Cohort) -> None:
         """Bring the model up to date, and find the next step."""
         runs, points, box = cohort.runs, self.points, cohort.box
-        row = self.centre_row[runs] = self._iterate.row(runs)
+        row = self.centre_row[runs] = self._centre(runs)
         points.update(cohort, row, self.spacing[runs], self.multipliers[runs])
+        change = between(np.nan_to_num(points.pace[runs] / self.spacing[runs], nan=1.0), 0.5, 2.0)
+        self.spacing[runs], points.pace[runs] = np.minimum(self.spacing[runs] * change, WIDEST), np.nan
         unit, lengths = cohort.unit(row[:, None]), points.lengths(cohort)
         radius = cohort.column(self.radius[runs] / points.length[runs])[..., None]
         grain = None if box.integer is None else (box.grain * box.integer)[:, None] / lengths
@@ -147,7 +164,7 @@ class Quadratic(Move):
         self, cohort: Cohort, model: DualQuadratic, limits: Limits, unit: Tensor, lengths: Tensor
     ) -> Tensor:
         runs, length = cohort.runs, self.points.length[cohort.runs]
-        now, restoring = self._state.ledger.constraints[runs, self.centre_row[runs]], self.restoring[runs]
+        now, restoring = self._state.ledger.outputs(runs, self.centre_row[runs])[:, 1:], self.restoring[runs]
         doubt = self.doubt[runs] * (length * np.where(restoring, RESTORING_MARGIN, MARGIN))[:, None]
         mixed, latest, values, margins = (
             cohort.tensor(each[:, None]) for each in (self.points.mixed[runs], self.multipliers[runs], now, doubt)

@@ -18,6 +18,7 @@ from basso_torch.strategies.zoom.schedule import Report, faded
 from basso_torch.strategies.zoom.vectors import TINY, root_mean_square
 
 PROBES, TRIAL = range(2)  # The stages.
+AFTER_QUADRATIC = 8.0  # Gradients. It then helps where steps or kinks mislead the wider probes of the quadratic.
 MOST_TRIALS = 10  # Points that one set of slopes may pay for.
 CORRECTIONS = 2  # Second-order corrections (Fletcher 1982) before a step is called too long.
 SHRINK, GROW = 0.3, 2.5  # The trust radius, after a step that failed and one that went as predicted.
@@ -45,7 +46,7 @@ class SQP(Move):
     @classmethod
     def applies(cls, context: Context) -> bool:
         smooth = context.settings.newton and len(context.window.smooth) > 0
-        return smooth and context.space.constrained and not context.has_quadratic
+        return smooth and context.space.constrained
 
     def reset(self, cohort: Cohort) -> None:
         runs = cohort.runs
@@ -54,7 +55,7 @@ class SQP(Move):
         self.differences.reset(runs)
 
     def first_turn(self, runs: Array) -> Array:
-        return self._after_local_gp(runs, 1.0)
+        return self._after_local_gp(runs, AFTER_QUADRATIC if self._context.quadratic_leads else 1.0)
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
         """Its first step knows no curvature, and so says nothing of the next."""
@@ -66,7 +67,7 @@ class SQP(Move):
         if stage == TRIAL:
             return cohort.from_unit(self._solve(cohort)[:, None]), np.ones(len(runs), np.int64)
         self.centre_row[runs] = self._iterate.row(runs)
-        point, moved = cohort.point(self.centre_row[runs]), known is not None and len(known.matrix) > 0
+        point, moved = cohort.point(self.centre_row[runs]), known is not None and known.has_linear
         if known is not None and moved:
             inner = cohort.box.to_unit(self._context.window.ordered(cohort.tensor(known.interior[runs]))).clamp_(0, 1)
             pull = np.minimum(DEPTH * self.differences.next_width(runs), 0.01)

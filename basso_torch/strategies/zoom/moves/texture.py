@@ -3,7 +3,6 @@
 import numpy as np
 
 from basso_torch.state.arrays import Array, Stateful, between
-from basso_torch.strategies.zoom.moves.line import Landing
 
 SMOOTH, UNSURE, ROUGH = 0.03, 0.06, 0.15  # Levels of roughness.
 EVEN = 0.5  # Corners that scatter by less than this share of their rise are simply too far out.
@@ -28,9 +27,8 @@ class Texture(Stateful):
         """Compare the `scatter` of the corners' values, over a design, with their `rise` above the centre."""
         self.uneven[runs] = (self.uneven[runs] + np.fmin(scatter / (EVEN * np.abs(rise)), 1.0) ** 2) / 2
 
-    def see_line(self, runs: Array, landing: Landing) -> None:
+    def see_line(self, runs: Array, lengths: Array, scores: Array) -> None:
         """Measure the share of each line's variation that a parabola leaves unexplained."""
-        lengths, scores = landing.tried
         known = np.isfinite(scores)
         powers = lengths[..., None] ** np.arange(3) * known[..., None]
         scores = np.where(known, scores - np.fmin.reduce(scores, 1, keepdims=True), 0.0)[..., None]

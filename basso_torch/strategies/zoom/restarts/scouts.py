@@ -1,18 +1,19 @@
 """Where a search starts: the paper's step 1, on several drawn subregions at once. See docs/algorithm.md, "Restarts"."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from basso_torch.models.local_gp import LocalGP, squared_distances
+from basso_torch.models.global_gp import OPTION_GAP
+from basso_torch.models.local_gp import squared_distances
 from basso_torch.state.arrays import Array, between, rank_in_run, to_host
+from basso_torch.strategies.zoom.acquisition import expected_improvement
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.planner import DONE, Duty
 
-KEPT = 128  # Points that stand for the whole run: scouts, and where searches began and ended.
+KEPT = 128  # Scouts, and points where searches ended.
 CANDIDATES = 16  # In each drawn subregion.
-GUIDED_DIM = 64  # Up to so many variables, a Gaussian process picks among them.
+GUIDED_DIM = 64  # Up to so many variables, the global model picks among them.
 MOST_SCOUTS = 16  # A restart sends d + 4, but no more: in many dimensions no scout says much about its basin.
 
 
@@ -86,45 +87,21 @@ class Scouts(Duty):
         runs, box = cohort.runs, self._state.space.box[cohort.index][:, None]
         rows = self.rows[runs, : between(self.cursor[runs].max(), 1, KEPT)]
         unit = box.to_unit(self._state.ledger.at(runs[:, None], rows.clip(0)))
-        return self._unordered(unit), self._merit(runs, rows)
-
-    def _unordered(self, unit: Tensor) -> Tensor:
-        """Replace each choice by a coordinate for each option, so that all options are equally far apart."""
-        if not len(choices := self._context.window.choices):
-            return unit
-        box, tensor = self._state.space.box, self._state.space.tensor
-        options = to_host(box.high[0])[choices].astype(np.int64) + 1
-        centres = np.concatenate([(np.arange(count) + 0.5) / count for count in options])
-        chosen = (unit[..., tensor(np.repeat(choices, options))] - tensor(centres)).abs() < tensor(
-            np.repeat(0.5 / options, options)
-        )
-        return torch.cat([self._context.window.ordered(unit), chosen / 2], -1)
+        return unit, self._merit(runs, rows)
 
     def _most_promising(self, cohort: Cohort, candidates: Tensor) -> Tensor:
         """Pick the candidate (runs, q, candidates, d) of each subregion that has the highest expected improvement."""
-        known, values = self._known(cohort)
-        seen = np.isfinite(values)
-        ranks = ((values[..., None] > values[:, None]) & seen[:, None]).sum(-1) / seen.sum(1, keepdims=True).clip(1)
-        lengthscales = np.tile(np.sqrt(known.shape[-1]) * np.array([0.05, 0.1, 0.2]), (len(known), 1))
-        model = LocalGP.fit(
-            known - 0.5,
-            cohort.tensor(seen),
-            cohort.tensor(ranks)[..., None],
-            cohort.tensor(lengthscales),
-            cohort.tensor(np.full_like(lengthscales, 1e-3)),
-            compress=False,
-        )
-        queries = self._unordered(self._state.space.box[cohort.index][:, None].to_unit(candidates.flatten(1, 2))) - 0.5
-        spread = (model.uncertainty(queries) * model.variance).sqrt_().clamp_min_(1e-9)
-        z = -model.mean(queries)[..., 0] / spread
-        improvement = spread * (z * torch.special.ndtr(z) + z.square().div_(-2).exp_() / (2 * np.pi) ** 0.5)
-        best = improvement.nan_to_num_(0.0).unflatten(1, candidates.shape[1:3]).argmax(-1)
+        utility = expected_improvement(self._context.atlas.view(cohort.runs), self._state.space.noisy)
+        unit = self._state.space.box[cohort.index][:, None].to_unit(candidates.flatten(1, 2))
+        best = utility(unit).nan_to_num_(-1e300).unflatten(1, candidates.shape[1:3]).argmax(-1)
         return candidates.take_along_dim(best[..., None, None], 2)[:, :, 0]
 
     def _most_isolated(self, cohort: Cohort) -> Array:
         """Return the place of the unused scout that is low, and far from any better point (Preuss 2010)."""
         known, values = self._known(cohort)
         better, seen = values[:, None] < values[..., None], np.isfinite(values)
-        gaps = squared_distances(known, known).masked_fill_(cohort.tensor(~better), 1e6).amin(-1)
+        ordered, choices = self._context.window.ordered(known), known[..., cohort.tensor(self._context.window.choices)]
+        gaps = squared_distances(ordered, ordered) + OPTION_GAP * (choices[:, None] != choices[:, :, None]).sum(-1)
+        gaps = gaps.masked_fill_(cohort.tensor(~better), 1e6).amin(-1)
         merit = to_host(gaps) * np.square(1 - better.sum(-1) / seen.sum(1, keepdims=True).clip(1))
         return np.where(self.unused[cohort.runs, : values.shape[1]] & seen, merit, -1.0).argmax(1)

@@ -1,0 +1,171 @@
+"""Every evaluation of a run, as a table and as a model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from basso_torch.drivers.inputs.choice import Choice
+from basso_torch.drivers.inputs.domain import Domain, Points
+from basso_torch.drivers.inputs.goal import sign_of
+from basso_torch.drivers.inputs.layout import ABSENT, Layout
+from basso_torch.drivers.inputs.numbers import as_array
+from basso_torch.drivers.inputs.points import read_points
+from basso_torch.drivers.inputs.tables import beside, numbered, value_labels
+from basso_torch.extras import require
+from basso_torch.models.response import Response
+from basso_torch.state.arrays import Array
+from basso_torch.state.front import nondominated
+from basso_torch.state.regions import without_penalties
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclass(frozen=True)
+class Variables:
+    """What a result knows of its variables."""
+
+    layout: Layout | None = None
+    labels: tuple[str, ...] | None = None
+    suspects: Array | None = None  # The few that the search found to matter, if it did.
+    ends: Array | None = None  # (2, variables): the box, in the variables that are searched.
+
+    @property
+    def named(self) -> Layout | None:
+        return self.layout if self.layout is not None and self.layout.names else None
+
+    def flat(self, points: Points) -> Array:
+        """Return points as (q, variables), in the user's units and with choices as indices."""
+        if self.named is None:
+            return as_array("x", points)
+        return self.named.flatten("x", [points.get(name, ABSENT) for name in self.named.names or ()])
+
+    def read(self, points: Any) -> Array:
+        """`flat`, for points in any form that `tell` takes."""
+        assert self.ends is not None
+        low, high = self.ends[:, None]
+        domain = Domain(low, high, low[0] > high[0], torch.float64, torch.device("cpu"), None, self.layout, self.labels)
+        return read_points("points", points, domain).points
+
+    def unit(self, flat: Array, others: Array) -> Array:
+        """Map points to the unit cube. Where the box has no width, the range of the `others` stands in for it."""
+        variables, seen = (each if self.layout is None else self.layout.encode(each) for each in (flat, others))
+        seen = np.where(np.isfinite(seen), seen, np.nan)
+        ends = np.stack([np.fmin.reduce(seen, initial=np.nan), np.fmax.reduce(seen, initial=np.nan)])
+        low, high = (ends if self.ends is None else np.where(self.ends[0] < self.ends[1], self.ends, ends)) / 2
+        return np.where(low < high, (variables / 2 - low) / np.where(low < high, high - low, 1.0), 0.5)
+
+    def by_name(self, numbers: Any) -> Any:
+        """Arrange a number for each variable as a point is arranged."""
+        if self.named is None:
+            return numbers
+        return {
+            name: numbers[at].reshape(p.shape) if p.shape else float(numbers[at.start])
+            for name, p, at in self.named.parts
+        }
+
+
+@dataclass(frozen=True, repr=False)
+class History:
+    """Every evaluation, in the order told."""
+
+    x: Points  # (nfev, variables), or a dict of arrays whose first axis is the evaluation.
+    y: Points  # (nfev,) or (nfev, n_objectives), float64; NaN or inf for a failure.
+    constraints: Points = None  # (nfev, n_constraints), as the objective returned them.
+    feasible: Array | None = None  # (nfev,); None if every point is.
+    maximize: bool | list[bool] = False
+    variables: Variables = Variables()
+    source: Array | None = None  # (nfev,): what proposed each point, such as "corners" or "told".
+    outside: Array | None = None  # (nfev,): marks what a revised problem no longer holds; None if nothing is.
+    noisy: bool = False
+
+    def best_so_far(self) -> Array:
+        """Return the best finite, feasible value after each evaluation, (nfev,); infinite until there is one.
+
+        With several objectives it is the best of each, (nfev, n_objectives).
+        """
+        values, usable = self._minimized()
+        return sign_of(self.maximize) * np.minimum.accumulate(np.where(usable, values.T, np.inf).T)
+
+    def on_front(self) -> Array:
+        """Mark the feasible evaluations that no other dominates, (nfev,)."""
+        values, usable = self._minimized()
+        usable[usable] = nondominated(np.column_stack([values, values])[usable] if values.ndim == 1 else values[usable])
+        return usable
+
+    @cached_property
+    def responses(self) -> list[Response]:
+        """A model of each objective over the box, in the sign that is minimized."""
+        flat, layout, known = self.variables.flat(self.x), self.variables.layout, self.variables
+        x = known.unit(flat, flat)
+        options = np.zeros(x.shape[1], np.int64)
+        if layout is not None and known.ends is not None:
+            options = (layout.marked(lambda p: isinstance(p, Choice)) * (known.ends[1] + 1)).astype(np.int64)
+        found = []
+        for y in np.atleast_2d(self._minimized()[0].T):
+            usable = np.isfinite(without_penalties(np.where(np.isfinite(y), y, np.inf)[None])[0]) & np.isfinite(x).all(
+                1
+            )
+            found.append(Response(x[usable], y[usable], options, known.suspects, self.noisy))
+        return found
+
+    @cached_property
+    def importance(self) -> Array:
+        """Each variable's share of the variation over the box, (variables,). Several objectives weigh alike."""
+        ends, layout = self.variables.ends, self.variables.layout
+
+        def settled(unit: Array) -> Array:
+            if ends is None or layout is None or not layout.conditions:
+                return unit
+            variables = ends[0] + unit * (ends[1] - ends[0])
+            return np.where(
+                layout.active(variables), unit, (layout.resting - ends[0]) / np.ptp(ends, axis=0).clip(1e-300)
+            )
+
+        return np.mean([response.shares(settled) for response in self.responses], 0)
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return a row for each evaluation: y, best, the variables, then feasible, g0, g1, ..., and source.
+
+        With several objectives, y0, y1, ... and front stand for y and best.
+        """
+        pandas, named = require("pandas", "pandas"), self.variables.named
+        if named is None:
+            x = as_array("x", self.x)
+            points = pandas.DataFrame(x, columns=numbered("x", x.shape[1]))
+        else:
+            blocks = (values.numpy(force=True) if torch.is_tensor(values) else values for values in self.x.values())
+            flat = (
+                block.reshape(len(block), at.stop - at.start)
+                for block, (_, _, at) in zip(blocks, named.parts, strict=True)
+            )
+            points = pandas.concat(map(pandas.DataFrame, flat), axis=1).set_axis(named.labels, axis=1)
+
+        values, taken = np.atleast_2d(as_array("y", self.y).T), set(points.columns)
+        before = dict(zip(value_labels(len(values)), values, strict=True))
+        before |= {"best": self.best_so_far()} if len(values) == 1 else {"front": self.on_front()}
+        after = {"feasible": self.feasible}
+        if self.feasible is not None:
+            g = as_array("constraints", self.constraints).T
+            after |= zip(numbered("g", len(g)), g, strict=True)
+        after |= {"outside": self.outside, "source": self.source}
+        left, right = (
+            pandas.DataFrame(
+                {name: c for name, c in zip(beside(list(part), taken), part.values(), strict=True) if c is not None}
+            )
+            for part in (before, after)
+        )
+        index = pandas.RangeIndex(1, len(points) + 1, name=beside(["evaluation"], taken)[0])
+        return pandas.concat([left, points, right], axis=1).set_axis(index)
+
+    def _minimized(self) -> tuple[Array, Array]:
+        """Return the values in the sign that is minimized, and marks of the finite, feasible evaluations."""
+        values = sign_of(self.maximize) * as_array("y", self.y)
+        finite = np.isfinite(values) if values.ndim == 1 else np.isfinite(values).all(1)
+        return values, finite & (True if self.feasible is None else self.feasible)
+
+    def __repr__(self) -> str:
+        return f"History({len(self.y)} evaluations)"

@@ -1,0 +1,170 @@
+"""The global model of each run, and the points that it takes. Whoever needs a view of the whole box asks it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.models.global_gp import Data, GlobalGP, first_logs
+from basso_torch.models.local_gp import squared_distances
+from basso_torch.state.arrays import Array, Stateful, to_host
+from basso_torch.state.ledger import ASKED, PLANNED, TOLD
+from basso_torch.state.merit import Merit
+from basso_torch.state.regions import without_penalties
+from basso_torch.state.runs import Runs
+
+LANDMARKS, ALL_POINTS = 96, 256  # In a model: where only the lie of the basins counts, and where every value does.
+NEWCOMERS = 160  # Of the points since the last fit, so many are considered.
+CROWDED = 2e-3  # Over √d. A landmark this near to a better one is the local models' business.
+MOST_CONSTRAINTS = 8  # More are modelled by their largest alone.
+COLD_FIT, WARM_FIT = (0.5, 20), (0.2, 3)  # The length and number of steps toward the likeliest hyperparameters.
+_PENDING = 64  # The latest rows, among which pending ones are kept away from.
+
+
+@dataclass(frozen=True)
+class View:
+    """The model of a cohort. Its batch is runs times outputs: the objectives, and then the constraints."""
+
+    model: GlobalGP
+    objectives: int
+    rows: Array  # (runs, n), with -1 for padding and for hints.
+    unit: Tensor  # (runs, n, d)
+    failed: Tensor | None  # (runs, n)
+    pending: Tensor | None  # (runs, p, d), with NaN for padding.
+
+    def by_run(self, tensor: Tensor) -> Tensor:
+        return tensor.unflatten(0, (len(self.rows), -1))
+
+    def predict(self, unit: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the warped means and deviations, (runs, outputs, q), at `unit` (runs, q, d)."""
+        queries = torch.nn.functional.pad(unit, (0, self.model.data.x.shape[2] - unit.shape[2]))
+        outputs = len(self.model.logs) // len(unit)
+        mean, deviation = self.model.predict(queries if outputs == 1 else queries.repeat_interleave(outputs, 0))
+        return self.by_run(mean), self.by_run(deviation)
+
+    def margins(self, mean: Tensor, deviation: Tensor) -> Tensor:
+        """Return by how many deviations each constraint holds, (runs, m, q)."""
+        limits = self.by_run(self.model.warp(torch.zeros_like(self.model.constant)))
+        return ((limits - mean) / deviation.clamp_min(1e-12))[:, self.objectives :]
+
+    def log_chance(self, unit: Tensor, mean: Tensor, deviation: Tensor) -> Tensor | float:
+        """Return the logarithm of the chance, (runs, q), that a point is feasible and does not fail."""
+        chance: Tensor | float = 0.0
+        if mean.shape[1] > self.objectives:
+            chance = torch.special.log_ndtr(self.margins(mean, deviation)).sum(1)
+        if self.failed is not None:  # No model sees a failure, so its neighbours vote.
+            votes = squared_distances(unit, self.unit).add_(1e-9).pow_(-3)
+            good, bad = (
+                votes @ marks[..., None].double() for marks in (self.by_run(self.model.data.seen)[:, 0], self.failed)
+            )
+            chance = chance + 3 * ((good + 1e-9) / (good + bad + 1e-9)).log_()[..., 0]
+        return chance
+
+
+class Atlas(Stateful):
+    def __init__(self, state: Runs, merit: Merit) -> None:
+        space, self._state, self._merit = state.space, state, merit
+        self._thins = not space.noisy and space.objectives == 1
+        self._capacity = LANDMARKS if self._thins else ALL_POINTS
+        self._outputs = space.objectives + (space.constraints if space.constraints <= MOST_CONSTRAINTS else 1)
+        self._unordered = None if space.choices is None else space.tensor(np.flatnonzero(space.choices))
+        self.rows = np.full((space.runs, self._capacity), -1, np.int64)
+        self.cursor, self.told = np.zeros(space.runs, np.int64), np.zeros(space.runs, np.int64)  # At the last fit.
+        self.logs = space.zeros(0)  # (runs, outputs, hyperparameters), from the first fit on.
+
+    def view(self, runs: Array, keep: bool = True) -> View:
+        """Bring the model up to date. Without `keep`, the run goes on as if this had not been called."""
+        state, ledger, space = self._state, self._state.ledger, self._state.space
+        index, rows = space.tensor(runs), self._chosen(runs)
+        unit, outputs, usable = self._unit(runs, rows), *self._values(runs, rows)
+        x, failed, shown = unit, (rows >= 0) & ~usable, rows
+        if state.hints is not None:
+            hinted = np.hstack(
+                [
+                    state.hints.outputs[:, : space.objectives],
+                    self._largest(state.hints.outputs[None, :, space.objectives :])[0],
+                ]
+            )
+            x = torch.cat([torch.nn.functional.pad(x, (0, 1)), space.tensor(state.hints.unit[None])], 1)
+            unit, outputs = x[..., :-1], np.hstack([outputs, hinted[None]])
+            usable, failed, shown = (
+                np.pad(each, ((0, 0), (0, len(hinted))), constant_values=fill)
+                for each, fill in ((usable, True), (failed, False), (rows, -1))
+            )
+        y = space.tensor(np.where(usable[..., None], outputs, 0.0).swapaxes(1, 2).reshape(-1, usable.shape[1]))
+        x = x if self._outputs == 1 else x.repeat_interleave(self._outputs, 0)
+        data = Data(x, space.tensor(usable.repeat(self._outputs, 0)), y, self._unordered, space.noisy)
+
+        stored = self.logs if self.logs.numel() else first_logs(x, space.noisy).repeat(space.runs, self._outputs, 1)
+        logs = stored[index].flatten(0, 1)
+        # Hyperparameters that knew under two thirds of the points may be far off.
+        if (cold := 1.5 * self.told[runs] < ledger.told[runs]).any():
+            refitted = GlobalGP.fit(data, logs, *COLD_FIT).logs
+            logs = torch.where(space.tensor(cold.repeat(self._outputs)[:, None]), refitted, logs)
+        model = GlobalGP.fit(data, logs, *WARM_FIT)
+        if keep:
+            self.logs = stored.index_copy(0, index, model.logs.unflatten(0, (len(runs), -1)))
+            self.rows[runs] = -1
+            self.rows[runs, : rows.shape[1]], self.told[runs] = rows, ledger.told[runs]
+            self.cursor[runs] = (ledger.size[runs] - _PENDING * ((ledger.pending + ledger.queued)[runs] > 0)).clip(0)
+        return View(
+            model, space.objectives, shown, unit, space.tensor(failed) if failed.any() else None, self._pending(runs)
+        )
+
+    def _unit(self, runs: Array, rows: Array) -> Tensor:
+        space = self._state.space
+        box = space.box if len(runs) == space.runs else space.box[space.tensor(runs)]
+        return box[:, None].to_unit(self._state.ledger.at(runs[:, None], rows.clip(0)))
+
+    def _values(self, runs: Array, rows: Array) -> tuple[Array, Array]:
+        """Return the outputs (runs, n, outputs), and marks of the rows that a model may see."""
+        ledger, cells = self._state.ledger, (runs[:, None], rows)
+        values = ledger.value[cells].reshape(*rows.shape, -1)
+        outputs = np.concatenate([values, self._largest(ledger.outputs(*cells)[..., 1:])], -1)
+        usable = (rows >= 0) & np.isfinite(outputs).all(-1)
+        for each in np.moveaxis(values, -1, 0):
+            usable &= np.isfinite(without_penalties(np.where(usable, each, np.inf)))
+        return outputs, usable
+
+    def _largest(self, constraints: Array) -> Array:
+        if constraints.shape[2] <= MOST_CONSTRAINTS:
+            return constraints
+        sizes = np.nan_to_num(np.abs(constraints), posinf=0.0).mean(1, keepdims=True)
+        return (constraints / sizes.clip(1e-150)).max(2, keepdims=True)
+
+    def _chosen(self, runs: Array) -> Array:
+        """Return the rows to model, (runs, n), ascending and then -1."""
+        ledger = self._state.ledger
+        first, count = self.cursor[runs, None], (ledger.size - self.cursor)[runs, None]
+        place = np.arange(min(count.max(), NEWCOMERS + self._capacity * (not self._thins)))
+        new = np.where(place < count, first + place * np.maximum(count, len(place)) // len(place), -1)
+        rows = np.sort(np.column_stack([self.rows[runs], new, ledger.best.row[runs], ledger.recent.row[runs]]))
+        real = (np.diff(rows, prepend=-1) > 0) & (ledger.status[runs[:, None], rows] == TOLD)
+        rows = _packed(rows, real)
+        worth = np.where(rows < 0, -1.0, self._isolation(runs, rows) if self._thins else rows)
+        order = np.argsort(-worth, kind="stable").argsort()
+        return _packed(rows, (order < self._capacity) & (worth >= self._thins * CROWDED**2 * self._state.space.dim))
+
+    def _isolation(self, runs: Array, rows: Array) -> Array:
+        """Return each point's squared distance to the nearest better one (Preuss 2010)."""
+        unit, ranks = self._unit(runs, rows), np.fmin(self._merit(runs, rows), np.inf).argsort(kind="stable").argsort()
+        ranks_there = self._state.space.tensor(ranks)
+        return to_host(
+            squared_distances(unit, unit)
+            .masked_fill_(ranks_there[:, None] >= ranks_there[..., None], torch.inf)
+            .amin(2)
+        )
+
+    def _pending(self, runs: Array) -> Tensor | None:
+        ledger = self._state.ledger
+        if not (ledger.pending + ledger.queued)[runs].any():
+            return None
+        rows = ledger.size[runs, None] - 1 - np.arange(_PENDING)
+        rows = _packed(rows, (rows >= 0) & np.isin(ledger.status[runs[:, None], rows.clip(0)], (PLANNED, ASKED)))
+        return self._unit(runs, rows).masked_fill_(self._state.space.tensor(rows[..., None] < 0), torch.nan)
+
+
+def _packed(rows: Array, real: Array) -> Array:
+    order = np.argsort(~real, kind="stable")[:, : max(real.sum(1).max(), 1)]
+    return np.take_along_axis(np.where(real, rows, -1), order, 1)

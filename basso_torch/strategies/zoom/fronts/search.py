@@ -1,0 +1,93 @@
+"""The search for a front. It aims the one search at an end or a gap of the front, again and again."""
+
+import numpy as np
+
+from basso_torch.state.aim import TIE_BREAK
+from basso_torch.state.arrays import Array, between, to_host
+from basso_torch.state.runs import Runs
+from basso_torch.strategies.zoom.fronts.fillers import Bridges, FrontSurvey, spans, thinned
+from basso_torch.strategies.zoom.iterate import FIRST_RADIUS
+from basso_torch.strategies.zoom.planner import Duty
+from basso_torch.strategies.zoom.search import ZoomSearch
+from basso_torch.strategies.zoom.settings import Zoom
+
+LENGTH = 3.0  # Gradients for an aim,
+GROWTH = 0.01  # or this share of the evaluations so far, which keeps the cost of scoring them all anew in proportion.
+RAYS = 16  # An aim is the one of so many that passes furthest from the front and from the last aims.
+REMEMBERED = 4
+END_EVERY = 3  # Passes over the objectives, of which one is aimed at the ends.
+CLOSE = 0.1  # The first radius of an aim, as a share of how far the front's points lie apart.
+
+
+class FrontSearch(ZoomSearch):
+    def __init__(self, state: Runs, settings: Zoom) -> None:
+        super().__init__(state, settings)
+        runs, objectives = state.space.runs, state.space.objectives
+        self.aims, self.aimed_at = np.zeros(runs, np.int64), np.zeros(runs, np.int64)  # So far, and the last one's row.
+        self.rays = np.full((runs, REMEMBERED, objectives), np.inf)
+
+    def _enlisted(self) -> list[Duty]:
+        """Screening, twins and the covariance all need a score that holds still."""
+        context, fronts = self.context, self._state.fronts
+        self._survey = FrontSurvey(context, fronts)
+        return [self._scouts, self._survey, *([Bridges(context, fronts)] if context.dim else [])]
+
+    def _reset(self, runs: Array) -> None:
+        self.aimed_at[runs] = -1
+        super()._reset(runs)
+
+    def _choose(self, runs: Array) -> Array:
+        ledger = self._state.ledger
+        length = np.maximum(LENGTH * self.context.gradient_cost, GROWTH * ledger.size[runs])
+        due = (self.aimed_at[runs] < 0) | (ledger.size[runs] >= self.aimed_at[runs] + length)
+        if len(turning := runs[due & (ledger.best.row[runs] >= 0) & ~self._survey.due(runs)]):
+            self._turn(turning)
+        return super()._choose(runs)
+
+    def _review(self, runs: Array) -> Array:
+        """A search that is over gives way to the next aim. Only the survey needs the partition."""
+        surveying = self.playing[runs] == self._planners.index(self._survey)
+        self.aimed_at[runs[super()._review(runs)]] = -1
+        due = self.context.batching.spent[runs] > self.context.gradient_cost * (1 + self._state.iteration[runs])
+        return (surveying & due) | (self.context.iterate.row(runs) < 0)
+
+    def begin(self, runs: Array) -> None:
+        if len(lost := runs[~self.begun[runs] | (self._state.ledger.best.row[runs] < 0)]):
+            super().begin(lost)
+        found = runs[self._state.ledger.best.row[runs] >= 0]
+        self._state.ledger.recent.since[found] = 0
+        self.context.iterate.set(found, self._state.ledger.best.row[found])
+
+    def _turn(self, runs: Array) -> None:
+        ledger, context, objectives = self._state.ledger, self.context, self._state.space.objectives
+        assert ledger.aim is not None
+        rays = -np.log(1 - self._state.streams.uniform(runs, RAYS, objectives))
+        for run, drawn in zip(runs, rays / rays.sum(-1, keepdims=True), strict=True):
+            rows = self._state.fronts.rows(run)
+            recent = slice(max(ledger.size[run] - 1000, 0), None)
+            values = np.vstack(
+                [ledger.value[run, rows], ledger.value[run, recent][np.isfinite(ledger.score[run, recent])]]
+            )
+            ideal, span = ledger.aim.ideal[run], ledger.aim.span[run] = spans(values, ledger.value[run, rows])
+            turn, objective = divmod(self.aims[run], objectives)
+            if turn % END_EVERY == 0:
+                ledger.aim.origin[run] = np.where(np.arange(objectives) == objective, 0.0, np.inf)
+            else:
+                front = (ledger.value[run, thinned(rows, 256)] - ideal) / span
+                passed = np.vstack([front - front.mean(1, keepdims=True) + 1 / objectives, self.rays[run]])
+                ray = drawn[np.linalg.norm(drawn[:, None] - passed, axis=-1).min(1).argmax()]
+                ledger.aim.origin[run], self.rays[run] = ray, np.vstack([ray, self.rays[run, :-1]])
+            if turn:
+                unit = self._cohort(np.array([run])).unit(thinned(rows, 16)[None])[0]
+                spread = to_host((unit - unit.mean(0)).square().mean()) ** 0.5
+                context.iterate.radius[run] = (
+                    between(2 * CLOSE * spread, 1e-3, FIRST_RADIUS) if spread else FIRST_RADIUS
+                )
+        # The weights of the constraints were for another score.
+        ledger.aim.tie_break[runs], ledger.recent.since[runs], context.merit.weights[runs] = TIE_BREAK, 0, 0
+        ledger.rescore(runs)
+        context.iterate.set(runs, ledger.best.row[runs])
+        context.iterate.see(runs, self.slots[runs, :0])
+        self._reset_moves(runs)
+        self.aims[runs] += 1
+        self.aimed_at[runs] = ledger.size[runs]

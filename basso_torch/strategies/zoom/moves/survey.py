@@ -1,0 +1,55 @@
+"""The global move: the paper's proposal B, with one model of the whole box."""
+
+import numpy as np
+from torch import Tensor
+
+from basso_torch.state.arrays import Array
+from basso_torch.strategies.zoom.acquisition import design_size, expected_improvement, most_promising
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.moves.move import Move
+from basso_torch.strategies.zoom.planner import DONE
+from basso_torch.strategies.zoom.schedule import MOST_TRUST, Report
+
+LAST_VALUE = 120  # It plays until a run has so many. From then on, restarts compare basins better.
+OPENING = 1.0  # Evaluations for each variable, after its design, in which it plays alone.
+SHARE, FADING = 2.0, 3.0  # Its claim beside the best move's 1, and the turns without gain that halve that.
+VOUCHED = 0.25  # A start that the user gave is likelier to be in the right basin, so the claim is this much of it.
+
+
+class Survey(Move):
+    sets_choices, waits_for_all = True, False
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self.misses = np.zeros(context.space.runs)
+
+    @classmethod
+    def applies(cls, context: Context) -> bool:
+        return context.surveys and context.space.objectives == 1
+
+    def first_turn(self, runs: Array) -> Array:
+        """From a given start, it is worth its time only in few variables."""
+        late = 1.0 if self._context.local_gp_takes_all or self._context.space.choices is not None else np.inf
+        return np.where(self._state.ledger.told[runs] < LAST_VALUE, np.where(self._vouched(runs), late, 0.0), np.inf)
+
+    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
+        view, count = self._context.atlas.view(cohort.runs), self._context.batching.width[cohort.runs]
+        return most_promising(cohort, view, expected_improvement(view, noisy=False), int(count.max())), count
+
+    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array:
+        runs, dim = cohort.runs, self._context.space.dim
+        opening = self._state.ledger.told[runs] < design_size(dim) + OPENING * dim
+        return np.where(opening & ~self._vouched(runs) & np.isfinite(self._iterate.value(runs)), 0, DONE)
+
+    def report(self, runs: Array, gain: Array, cost: Array) -> Report:
+        """What a new basin would give has no bound, so only the chance of one limits its share."""
+        self.misses[runs] = np.where(gain > 0, self.misses[runs] / 2, self.misses[runs] + 1)
+        share = SHARE * np.where(self._vouched(runs), VOUCHED, 1.0) / (1 + self.misses[runs] / FADING)
+        return Report(
+            gain, cost, np.inf, chance=share / MOST_TRUST**2, retired=self._state.ledger.told[runs] >= LAST_VALUE
+        )
+
+    def _vouched(self, runs: Array) -> Array:
+        ledger = self._state.ledger
+        return ledger.source[runs, 0] == ledger.source_number("x0")

@@ -1,0 +1,180 @@
+"""Each move and duty passes the test that a user's must, and is worth something."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import LinearConstraint
+
+import basso_torch as bt
+from basso_torch.strategies.zoom import moves
+from basso_torch.strategies.zoom.moves.move import DONE
+from basso_torch.testing import check_move
+from benchmarks import objectives
+from tests.helpers import CUBE, bowl, run
+
+TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0] * np.geomspace(1000, 1, 20)
+
+
+class Jiggle(bt.Move):
+    def plan(self, cohort, stage):
+        centre = cohort.unit(self.reached[cohort.runs])
+        points = centre[:, None] + 0.01 * cohort.normal(8, centre.shape[1])
+        return cohort.from_unit(points.clamp(0, 1)), np.full(len(cohort.runs), 8)
+
+    def learn(self, cohort, stage, rows, values):
+        return DONE
+
+
+class Counting(Jiggle):
+    def __init__(self, context):
+        super().__init__(context)
+        self.turns = 0
+
+    def learn(self, cohort, stage, rows, values):
+        self.turns += 1
+        return DONE
+
+
+class OnTheHost(Jiggle):
+    def plan(self, cohort, stage):
+        points, count = super().plan(cohort, stage)
+        return points + torch.zeros(points.shape), count
+
+
+class Mixing(Jiggle):
+    def plan(self, cohort, stage):
+        points, count = super().plan(cohort, stage)
+        return 0.9 * points + 0.1 * points.mean(0), count
+
+
+def fenced(x):
+    return bowl(x), x.sum(-1)[..., None] - 0.1
+
+
+PROBLEMS = {
+    moves.Survey: {"budget": 10},
+    moves.Choices: {
+        "fun": lambda p: p["a"] + (p["b"] == "q"),
+        "bounds": {"a": (0, 1), "b": bt.Choice(list("pqrs"))},
+        "budget": 4,
+    },
+    moves.SparseModel: {
+        "fun": lambda x: bowl(x[..., :2]),
+        "bounds": CUBE * 22,
+        "budget": 36,
+        "beside": [moves.Corners],
+    },
+    moves.Model: {"budget": 12},
+    moves.Corners: {"budget": 30},
+    moves.Quadratic: {"fun": lambda x: bowl(x) + x[..., 0] ** 4, "bounds": CUBE * 11, "budget": 24},
+    moves.Axes: {"budget": 30},
+    moves.Newton: {"bounds": CUBE * 5, "budget": 40},
+    moves.SQP: {"fun": fenced, "n_constraints": 1, "budget": 20},
+    Jiggle: {},
+}
+
+
+@pytest.mark.parametrize("move", [*bt.MOVES, Jiggle], ids=lambda move: move.__name__)
+def test_a_move_works_in_batches_on_devices_and_after_a_resume(move):
+    check_move(move, **PROBLEMS[move])
+
+
+@pytest.mark.parametrize(
+    ("move", "fault"), [(Counting, "Counting.turns"), (OnTheHost, "same device"), (Mixing, "batch")]
+)
+def test_that_test_catches_planted_faults(move, fault):
+    with pytest.raises((AssertionError, RuntimeError, TypeError), match=fault):
+        check_move(move)
+
+
+def test_a_users_move_gets_turns_under_auto_and_may_use_autograd():
+    class Differentiating(Jiggle):
+        def learn(self, cohort, stage, rows, values):
+            assert torch.autograd.functional.jacobian(torch.sum, cohort.unit(rows)).all()
+            return DONE
+
+    source = run(bt.variant("auto", moves=[*bt.MOVES, Differentiating]), budget=40).history.source
+    assert {"start", "survey", "model", "differentiating"} <= set(source)
+    assert set(run("Aa", budget=30).history.source) == {"start", "proposal", "top-up"}
+
+
+def test_unsaved_state_is_an_error_that_loses_no_evaluation(tmp_path):
+    variant = bt.variant("fast", moves=[Counting])
+    with pytest.raises(TypeError, match=r"Counting\.turns changes"):
+        run(variant, budget=30, checkpoint=tmp_path / "run")
+    assert bt.Optimizer.load(tmp_path / "run", variant=variant).result().nfev == 30
+
+
+def test_switches_are_checked_and_retired_ones_accepted():
+    assert run(bt.variant("fast", leaps=False, narrowing=False, kinks=False, span=False)).fun < 1e-6
+    with pytest.raises(TypeError, match="axis=False is not a switch"):
+        bt.variant("auto", axis=False)
+
+
+def scaled(x):
+    return np.square(x - 0.3) @ np.geomspace(1, 1e8, x.shape[-1])
+
+
+def outliers(x):
+    return bowl(x) + 1e9 * (np.sin(1e7 * x.sum(-1)) > 0.7)
+
+
+@pytest.mark.parametrize(
+    ("name", "switch", "task", "budget", "factor"),
+    [
+        ("fast", "axes", (scaled, CUBE * 20), 400, 10),
+        ("fast", "newton", (lambda x: np.square((x - 0.3) @ TURN).sum(-1), [(-1, 1)] * 20), 1500, 100),
+        ("fast", "ranks", (outliers, CUBE * 20), 500, 2),
+        ("fast", "steady_steps", objectives.chaotic(30, 1), 1500, 2),
+        ("auto", "models", objectives.paper("branin", 6, 1, rotated=True), 70, 10),
+        ("auto", "metric", (lambda x: np.square((x - 0.3) @ TURN[:4, ::5]).sum(-1) ** 0.7, [(-1, 1)] * 4), 120, 3),
+        ("auto", "sparse", objectives.hidden("Branin", 200, 1), 90, 100),
+        ("auto", "quadratic", objectives.paper("hartmann", 102, 1, rotated=True), 800, 3),
+    ],
+    ids=lambda each: each if isinstance(each, str) else "",
+)
+def test_an_ingredient_is_worth_a_factor(name, switch, task, budget, factor):
+    def regret(variant):
+        results = bt.minimize_batch(
+            lambda x: np.stack([task[0](each) for each in x]), task[1], budget, seeds=range(3), variant=variant
+        )
+        return np.median([result.fun for result in results])
+
+    assert factor * regret(name) < regret(bt.variant(name, **{switch: False}))
+
+
+def test_newton_learns_the_scales_of_the_axes():
+    ours, plain = (
+        run(bt.variant("fast", moves=[moves.Newton], side_scales=on), scaled, CUBE * 20, 1500).fun
+        for on in (True, False)
+    )
+    assert 10 * ours < plain
+
+
+@pytest.mark.parametrize("switch", ["scouts", "giving_up"])
+def test_restarts_find_the_deepest_of_many_basins_more_often(switch):
+    def found(variant):
+        results = bt.minimize_batch(*objectives.from_botorch("Shekel"), 1000, seeds=range(150), variant=variant)
+        return sum(result.fun < 1e-3 for result in results)
+
+    assert found("fast") > found(bt.variant("fast", **{switch: False})) + 8
+
+
+@pytest.mark.parametrize(
+    ("options", "budget", "regret"),
+    [
+        ({"n_constraints": 1}, 150, 1e-4),
+        ({"constraints": LinearConstraint(np.ones(300), ub=299)}, 150, 1e-4),
+        ({"noisy": True}, 500, 0.3),
+    ],
+    ids=["returned", "free", "noisy"],
+)
+def test_few_variables_are_found_under_constraints_and_noise(options, budget, regret):
+    rng = np.random.default_rng(0)
+
+    def fun(x):
+        value = bowl(x[:, [7, 70, 270]]) + 0.1 * rng.normal(size=len(x)) * ("noisy" in options)
+        return (value, x[:, :1] - 2) if "n_constraints" in options else value
+
+    result = run("auto", fun, CUBE * 100, budget, **options)
+    assert bowl(result.x[[7, 70, 270]]) < regret and "screening" in result.history.source
