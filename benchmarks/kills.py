@@ -85,7 +85,7 @@ def campaign(kind: str, kills: int) -> dict[str, Any]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=1000)
+    parser.add_argument("--kills", type=int, default=120)
     kills = parser.parse_args().kills
     one_thread()
     rows = [campaign(kind, len(range(place, kills, len(KINDS)))) for place, kind in enumerate(KINDS)]

@@ -11,7 +11,6 @@ import torch
 import basso_torch as bt
 
 Task = tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]
-LENNARD_JONES_38 = -173.928427
 
 
 def box(low: float, high: float, dim: int) -> np.ndarray:
@@ -108,30 +107,3 @@ def hidden(name: str, dim: int, seed: int) -> Task:
     function, bounds = from_botorch(name)
     places = np.random.default_rng(seed).choice(dim, len(bounds), replace=False)
     return lambda x: function(bounds[:, 0] + np.ptp(bounds, axis=1) * x[:, places]), box(0, 1, dim)
-
-
-def lennard_jones(atoms: int = 38) -> Task:
-    first, second = np.triu_indices(atoms, 1)
-
-    def energy(x: np.ndarray) -> np.ndarray:
-        positions = x.reshape(len(x), atoms, 3)
-        inverse_sixth = (np.square(positions[:, first] - positions[:, second]).sum(-1) + 1e-12) ** -3
-        return 4 * (inverse_sixth * (inverse_sixth - 1)).sum(-1)
-
-    return energy, box(-2.5, 2.5, 3 * atoms)
-
-
-def swimmer(steps: int = 1000) -> Task:
-    """The negated return of a linear policy, from a fixed start."""
-    import gymnasium
-
-    environment = gymnasium.make("Swimmer-v5").unwrapped
-
-    def cost(weights: np.ndarray) -> float:
-        observation, total = environment.reset(seed=0)[0], 0.0
-        for _ in range(steps):
-            observation, reward, *_ = environment.step(np.clip(weights.reshape(2, 8) @ observation, -1, 1))
-            total -= reward
-        return total
-
-    return lambda x: np.array([cost(weights) for weights in x]), box(-1, 1, 16)

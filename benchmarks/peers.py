@@ -8,7 +8,6 @@ import json
 import os
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -69,7 +68,13 @@ def l_bfgs_b(log: Log, start: np.ndarray, seed: int) -> None:
     from scipy.optimize import minimize
 
     for point in _starts(start, seed):
-        minimize(log.one, point, method="L-BFGS-B", bounds=[(0, 1)] * len(start), options={"maxfun": log.budget})
+        minimize(
+            log.one,
+            point,
+            method="L-BFGS-B",
+            bounds=[(0, 1)] * len(start),
+            options={"maxfun": log.budget, "ftol": 0, "gtol": 1e-12},
+        )
 
 
 def annealing(log: Log, start: np.ndarray, seed: int) -> None:
@@ -95,30 +100,6 @@ def bobyqa(log: Log, start: np.ndarray, seed: int) -> None:
             search.optimize(point)
         if log.over:
             return
-
-
-def botorch_loop(log: Log, start: np.ndarray, seed: int) -> None:
-    """BoTorch's standard loop: ten Sobol points, then `SingleTaskGP` and log expected improvement."""
-    import torch
-    from botorch.acquisition import LogExpectedImprovement
-    from botorch.fit import fit_gpytorch_mll
-    from botorch.models import SingleTaskGP
-    from botorch.optim import optimize_acqf
-    from gpytorch.mlls import ExactMarginalLogLikelihood
-
-    torch.manual_seed(seed)
-    cube = torch.tensor([[0.0], [1.0]], dtype=torch.float64).repeat(1, len(start))
-    x = torch.cat([torch.tensor(start)[None], torch.quasirandom.SobolEngine(len(start), True, seed).draw(9)])
-    log.many(x.numpy())
-    while not log.over:
-        y = torch.tensor(log.values, dtype=torch.float64)[:, None]
-        with warnings.catch_warnings(action="ignore"):
-            model = SingleTaskGP(x, y)
-            fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-            acquisition = LogExpectedImprovement(model, y.min(), maximize=False)
-            new = optimize_acqf(acquisition, cube, 1, 4, 256, options={"sample_around_best": True})[0]
-        log.many(new.numpy())
-        x = torch.cat([x, new])
 
 
 def nomad(log: Log, start: np.ndarray, seed: int) -> None:
@@ -149,7 +130,7 @@ def snobfit(log: Log, start: np.ndarray, seed: int) -> None:
 
 
 PEERS = {"CMA-ES": cma_es, "L-BFGS-B": l_bfgs_b, "annealing": annealing, "NOMAD": nomad, "SNOBFIT": snobfit}
-PEERS |= {"sep-CMA": partial(cma_es, diagonal=True), "BOBYQA": bobyqa, "BoTorch": botorch_loop}
+PEERS |= {"sep-CMA": partial(cma_es, diagonal=True), "BOBYQA": bobyqa}
 
 
 def run_peer(

@@ -1,23 +1,25 @@
-"""Draw the picture of the README, from its second example."""
+"""Draw the picture of the README: two of the real problems, with one seed."""
 
-import basso_torch as bt
+import numpy as np
+
 from basso_torch import plots
+from benchmarks import real
 from benchmarks.common import FIGURES
-from benchmarks.objectives import box
-from benchmarks.peers import run_peer
+
+PANELS = {
+    "200-bar truss": (("auto", "SLSQP"), "weight, under 200 stress limits"),
+    "dynamic dispatch, CEC 2011": (("auto", "BOBYQA", "CMA-ES"), "cost, of 240 outputs of power plants"),
+}
 
 
 def main() -> None:
-    hartmann, bounds = bt.problems.get("hartmann", 6), box(-1, 1, 1000)
-
-    def objective(x):
-        return hartmann(x[..., [17, 140, 333, 508, 761, 902]])
-
-    result = bt.minimize(objective, bounds, 300, seed=0)
-    peers = {name: run_peer(name, objective, bounds, 300, result.history.x[0], 0) for name in ("sep-CMA", "L-BFGS-B")}
-    figure, (left, right) = plots.pyplot.subplots(1, 2, figsize=(11, 3.4), layout="constrained")
-    plots.convergence({"auto": result} | peers, left, minimum=hartmann.minimum).set_title("Six variables among 1000")
-    plots.importance(result, right, top=6)
+    found = real.curves(
+        [(solver, label, real.SEEDS[0]) for label, (solvers, _) in PANELS.items() for solver in solvers]
+    )
+    figure, axes = plots.pyplot.subplots(1, 2, figsize=(11, 3.4), layout="constrained")
+    for ax, (label, (solvers, meaning)) in zip(axes, PANELS.items(), strict=True):
+        plots.convergence({solver: np.array(found[solver, label, real.SEEDS[0]]) for solver in solvers}, ax)
+        ax.set(title=label, ylabel=meaning, yscale="log")
     figure.savefig(FIGURES / "overview.png", dpi=90)
 
 

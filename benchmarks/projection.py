@@ -15,8 +15,8 @@ from benchmarks.batching import together
 from benchmarks.common import race, run_parts, timed
 
 # Variant, dimension, budget and runs.
-WORKLOADS = (("auto", 1000, 2000, 32), ("fast", 1000, 2000, 32), ("Bc", 1000, 12, 32), ("Cc", 1000, 30, 32))
-WORKLOADS += (("auto", 10, 100, 1), ("auto", 20, 100, 64))
+WORKLOADS = (("auto", 1000, 2000, 1), ("auto", 1000, 1200, 32), ("fast", 1000, 2000, 32), ("auto", 10, 50, 1))
+WORKLOADS += (("Bc", 1000, 8, 32), ("Cc", 1000, 12, 32))
 PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "mv", "dot"}
 # Multiples of n³ for one matrix of n rows (Golub and Van Loan 2013).
 FACTORIZATIONS = {"linalg_cholesky_ex": 1 / 3, "linalg_inv_ex": 2, "_linalg_solve_ex": 2 / 3, "_linalg_eigh": 9}
@@ -93,6 +93,9 @@ def trace(workload: tuple[str, int, int, int]) -> np.ndarray:
             operations = FACTORIZATIONS[name] * inputs[0].numel() * inputs[0].shape[-1]
         elif name in ("linalg_solve_triangular", "cholesky_solve"):
             operations *= outputs[0].shape[-2]
+        # Before torch 2.12, CUDA decomposes large matrices one at a time.
+        looped = name == "_linalg_eigh" and inputs[0].shape[-1] > 32
+        rows.extend([(0, 0, 0, False)] * (inputs[0].shape[:-2].numel() - 1 if looped else 0))
         moved = sum(min(t.nbytes, t.untyped_storage().nbytes()) for t in inputs + outputs)
         double = bool(outputs) and outputs[0].dtype == torch.float64
         rows.append((moved, operations * (not double), operations * double, waits))
@@ -119,7 +122,7 @@ def projection() -> list[dict[str, Any]]:
         rows.append(
             dict(zip(("variant", "d", "budget", "runs"), workload, strict=True))
             | {"launches": len(launches)}
-            | dict(zip(("GB", "float32 GFLOP", "float64 GFLOP", "waits"), totals, strict=True))
+            | dict(zip(("GB", "GFLOP, float32", "GFLOP, float64", "waits"), totals, strict=True))
             | {"outside, %": 100 * share, "CPU measured, s": seconds}
             | {f"{name} projected, s": projected(launches, share * seconds, on) for name, on in processors.items()}
         )

@@ -1,6 +1,7 @@
 """How fast it is, always as a ratio to something else in the same run, on one thread."""
 
 import itertools
+import math
 import sqlite3
 import tempfile
 import time
@@ -16,7 +17,6 @@ import torch
 import basso_torch as bt
 from basso_torch.models.quadratic import QuadraticLasso
 from benchmarks import objectives
-from benchmarks.batching import together
 from benchmarks.common import race, run_parts, timed, with_peak_memory
 from benchmarks.peers import PEERS, run_peer
 
@@ -82,7 +82,7 @@ def gaussian_process() -> Rows:
             return optimize_acqf(LogExpectedImprovement(model, y.min(), maximize=False), cube, 1, 4, 256)[0]
 
     rows = []
-    for dim in (20, 50):
+    for dim in (20,):
         seconds, quality = [], []
         for name, seed in itertools.product(("ackley", "rosenbrock", "branin", "hartmann"), range(6)):
             torch.manual_seed(seed)
@@ -103,14 +103,22 @@ def gaussian_process() -> Rows:
 
 
 def runs() -> Rows:
-    """Whole runs against pycma's diagonal mode, which is its fast one."""
-    cases = [("fast", 20, 2000, 9), ("fast", 100, 5000, 5), ("fast", 1000, 10_000, 3)]
+    """Whole runs against pycma's diagonal mode, which is its fast one, and against its full one."""
+    cases = [
+        ("fast", 20, 2000, 9),
+        ("fast", 100, 5000, 5),
+        ("fast", 1000, 10_000, 3),
+        ("auto", 20, 2000, 3),
+        ("auto", 50, 2000, 3),
+    ]
     rows = []
-    for variant, dim, budget, repeats in [*cases, ("auto", 20, 20_000, 1), ("auto", 1000, 10_000, 3)]:
-        whole_run(variant, 20, 100), whole_run("sep-CMA", 20, 100)
-        solvers = {name: partial(whole_run, name, dim, budget) for name in (variant, "sep-CMA")}
-        ours, theirs = race(solvers, repeats).values()
-        row = {"variant": variant, "d": dim, "budget": budget, "ours, s": ours, "sep-CMA, s": theirs}
+    for variant, dim, budget, repeats in [*cases, ("auto", 1000, 10_000, 1)]:
+        rival = "CMA-ES" if (variant, dim) == ("auto", 1000) else "sep-CMA"
+        whole_run(variant, 20, 100), whole_run(rival, 20, 100)
+        ours, theirs = race(
+            {name: partial(whole_run, name, dim, budget) for name in (variant, rival)}, repeats
+        ).values()
+        row = {"variant": variant, "d": dim, "budget": budget, "ours, s": ours, "rival": rival, "rival, s": theirs}
         rows.append(row | {"times faster": theirs / ours})
     return rows
 
@@ -135,44 +143,40 @@ def gp_sampler() -> Rows:
     return [row | {"our value": value, "their value": study.best_value}]
 
 
-def unit_cube() -> Rows:
-    """Cc at d = 1000 with the problem mapped to the unit cube, where most points need a fit, against full pycma."""
-    objective, cube = objectives.paper("rosenbrock", 1000, 0)[0], objectives.box(0, 1, 1000)
-    options = {"variant": "Cc", "x0": cube.mean(1), "seed": 0, "vectorized": True, "progress": False}
-    ours = timed(lambda: bt.minimize(lambda x: objective(4 * x - 2), cube, 500, **options))[0] / 500
-    theirs = timed(lambda: whole_run("CMA-ES", 1000, 10_000))[0] / 10_000
-    return [{"Cc, ms each": 1e3 * ours, "pycma, ms each": 1e3 * theirs, "times slower": ours / theirs}]
-
-
 def second_thread() -> Rows:
-    rows = []
-    for variant, dim, budget, count in (("auto", 10, 200, 1), ("fast", 1000, 2000, 8), ("Cc", 1000, 60, 1)):
-        seconds = []
-        for threads in (1, 1, 2):  # The first run warms up.
-            torch.set_num_threads(threads)
-            seconds.append(timed(partial(together, variant, dim, budget, count), time.perf_counter)[0])
-        rows.append({"variant": variant, "d": dim, "runs": count, "times faster": seconds[1] / seconds[2]})
+    """Elapsed time of `auto` at d = 1000, and the share of the machine's float64 product rate that it reaches."""
+    from torch.utils.flop_counter import FlopCounterMode
+
+    def solving(factor: Any, right: Any, *_: Any, **__: Any) -> int:
+        return math.prod(right) * factor[-1]
+
+    def product(_: Any, left: Any, right: Any, *__: Any, **___: Any) -> int:
+        return 2 * math.prod(left) * right[-1]
+
+    aten, run = torch.ops.aten, partial(whole_run, "auto", 1000, 6000)
+    more = {aten.linalg_solve_triangular: solving, aten.baddbmm_: product}
+    more[aten.linalg_cholesky_ex] = lambda matrix, *_, **__: math.prod(matrix) * matrix[-1] // 3
+    with FlopCounterMode(display=False, custom_mapping=more) as counter:
+        run()
+    rows, square = [], torch.ones(2000, 2000, dtype=torch.float64)
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        peak = 2 * 2000**3 / race({"": lambda _: square @ square}, 5, time.perf_counter)[""]
+        seconds = timed(run, time.perf_counter)[0]
+        row = {"threads": threads, "s": seconds, "times faster": rows[0]["s"] / seconds if rows else 1.0}
+        rows.append(
+            row | {"product rate, GFLOPS": peak / 1e9, "share reached": counter.get_total_flops() / seconds / peak}
+        )
     torch.set_num_threads(1)
     return rows
 
 
 def scale() -> Rows:
-    """At d = 1000, the usual budget and ten times it, each in a fresh process."""
+    """100,000 evaluations at d = 1000, each variant in a fresh process."""
     rows = []
-    for variant in ("auto", "Ac"):
-        for budget in (10_000, 100_000):
-            (seconds, _), peak = with_peak_memory(
-                lambda v=variant, b=budget: (whole_run(v, 20, 10), timed(lambda: whole_run(v, 1000, b)))[1]
-            )
-            rows.append(
-                {
-                    "variant": variant,
-                    "budget": budget,
-                    "s": seconds,
-                    "ms each": 1e3 * seconds / budget,
-                    "peak, GB": peak,
-                }
-            )
+    for variant in ("auto", "fast", "Ac"):
+        (seconds, _), peak = with_peak_memory(partial(timed, partial(whole_run, variant, 1000, 100_000)))
+        rows.append({"variant": variant, "s": seconds, "peak, GB": peak})
     return rows
 
 
@@ -207,5 +211,5 @@ def slow_commits(delay: float) -> Any:
 
 
 if __name__ == "__main__":
-    parts = (runs, gp_sampler, unit_cube, lasso, gaussian_process, scale, checkpoints, second_thread)
+    parts = (runs, gp_sampler, lasso, gaussian_process, scale, checkpoints, second_thread)
     run_parts(__doc__, {part.__name__: part for part in parts})

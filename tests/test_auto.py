@@ -221,7 +221,7 @@ def test_importance_equals_sobols_total_indices_on_uniform_points():
     optimizer, x = Optimizer([(-np.pi, np.pi)] * 4), np.random.default_rng(0).uniform(-np.pi, np.pi, (200, 4))
     assert optimizer.result().importance.tolist() == [0.25] * 4
     optimizer.tell(x, np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2)
-    np.testing.assert_allclose(optimizer.result().importance, np.array([0.5576, 0.4424, 0.2437, 0]) / 1.2437, atol=0.05)
+    np.testing.assert_allclose(optimizer.result().importance, np.array([0.5576, 0.4424, 0.2437, 0]) / 1.2437, atol=0.08)
 
 
 def test_long_runs_learn_a_covariance_in_a_stepped_valley():

@@ -10,11 +10,12 @@ from basso_torch import check
 from basso_torch.drivers.running.resources import bytes_needed, free_memory
 from basso_torch.drivers.storage import autosave, checkpoint, store
 from basso_torch.state.streams import Streams
+from basso_torch.strategies.zoom import moves
 from basso_torch.testing.simulated_device import DEVICE, simulation
 from tests.helpers import CUBE, KINDS, OURS, assert_distinct, assert_same_history, bowl, run
 
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-BUDGETS = {"a": 14, "f": 150, "A": 60, "B": 4, "C": 10}
+BUDGETS = {"a": 14, "f": 150, "A": 60, "B": 3, "C": 10}
 
 
 @pytest.fixture(params=["simulated", pytest.param("cuda", marks=NO_GPU)])
@@ -91,7 +92,7 @@ def test_constraints_noise_and_choices(variant, noisy, device):
         variant,
         lambda p: (bowl(p["x"]) + (p["kind"] == "a"), p["n"] - 9),
         space,
-        9 + 36 * (noisy or variant == "fast"),
+        9 + 36 * (variant == "fast"),
         **options,
     )
     assert result.history.x["x"].sum(1).max() < 1e-12
@@ -100,10 +101,10 @@ def test_constraints_noise_and_choices(variant, noisy, device):
 @pytest.mark.parametrize(
     ("source", "fun", "dim", "budget", "options"),
     [
-        ("covariance", bowl, 2, 560, {"variant": "fast", "batch_size": 20}),
+        ("covariance", bowl, 2, 560, {"variant": bt.variant("fast", moves=[moves.Corners])}),
         ("sparse-model", lambda x: bowl(x[:, :2]), 66, 36, {}),
         ("quadratic", bowl, 102, 100, {}),
-        ("quadratic", lambda x: (bowl(x), x[:, :1]), 66, 70, {"n_constraints": 1}),
+        ("quadratic", lambda x: (bowl(x), x[:, :1]), 13, 8, {"n_constraints": 1}),
         ("scouts", lambda x: 0 * x[:, 0], 2, 40, {"variant": bt.variant("auto", survey=False)}),
         ("bridges", lambda x: (bowl(x), bowl(-x)), 3, 60, {"n_objectives": 2, "variant": "fast"}),
         ("survey", lambda x: (bowl(x), bowl(-x)), 2, 6, {"n_objectives": 2}),
@@ -213,7 +214,7 @@ MOST_WAITS = {"fast": 4, "auto": 10, "Ac": 3, "Bc": 150, "Cc": 45}
         ("auto", 100, 1, 25),
         *(
             (variant, dim, runs, rounds)
-            for variant, rounds in (("Ac", 30), ("Bc", 6), ("Cc", 10))
+            for variant, rounds in (("Ac", 30), ("Bc", 4), ("Cc", 10))
             for dim, runs in ((60, 1), (3, 2))
         ),
     ],

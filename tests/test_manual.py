@@ -11,7 +11,7 @@ from nbclient import NotebookClient
 
 import basso_torch as bt
 from basso_torch.cli import _parser
-from benchmarks import devices
+from benchmarks import report
 from tests.helpers import ROOT, python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -40,6 +40,12 @@ def test_commands_parse_and_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
+def test_the_tables_are_the_stored_results_and_each_result_stands_once():
+    assert [page.name for page in PAGES if report.current(page) != page.read_text(encoding="utf-8")] == []
+    shown = re.findall(r"<!-- results: (\w+) ", "".join(page.read_text(encoding="utf-8") for page in PAGES[1:]))
+    assert sorted(shown) == sorted(path.stem for path in report.RESULTS.glob("*.json"))
+
+
 def test_the_reference_names_all_that_is_public():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     assert [name for name in (*bt.__all__, *bt.theory.__all__) if name not in text] == []
@@ -62,7 +68,3 @@ def test_the_papers_experiments_at_the_smoke_size(tmp_path):
     assert (table.groupby("problem").start.nunique() == 1).all() and (table["max"] >= table["mean"]).all()
     assert pd.read_csv(tmp_path / "report" / "assumption_2.csv").iloc[0, 1:].tolist() == [0.252, 0.833, 0.252]
     assert len(list((tmp_path / "report").glob("*.png"))) == 4
-
-
-def test_the_timings_for_gpu_owners_run_on_the_cpu():
-    assert "| Cc | 5 | 10 | 2 |" in devices.timings(("cpu",), (("Cc", 5, 10, 2),))

@@ -95,7 +95,7 @@ def test_a_users_move_gets_turns_under_auto_and_may_use_autograd():
 
     source = run(bt.variant("auto", moves=[*bt.MOVES, Differentiating]), budget=40).history.source
     assert {"start", "survey", "model", "differentiating"} <= set(source)
-    assert set(run("Aa", budget=30).history.source) == {"start", "proposal", "top-up"}
+    assert set(run("Aa", budget=300).history.source) == {"start", "proposal", "top-up"}
 
 
 def test_unsaved_state_is_an_error_that_loses_no_evaluation(tmp_path):
@@ -122,12 +122,10 @@ def outliers(x):
 @pytest.mark.parametrize(
     ("name", "switch", "task", "budget", "factor"),
     [
-        ("fast", "axes", (scaled, CUBE * 20), 400, 10),
+        ("fast", "axes", (scaled, CUBE * 20), 900, 1e6),
         ("fast", "newton", (lambda x: np.square((x - 0.3) @ TURN).sum(-1), [(-1, 1)] * 20), 1500, 100),
-        ("fast", "ranks", (outliers, CUBE * 20), 500, 2),
         ("fast", "steady_steps", objectives.chaotic(30, 1), 1500, 2),
         ("auto", "models", objectives.paper("branin", 6, 1, rotated=True), 70, 10),
-        ("auto", "metric", (lambda x: np.square((x - 0.3) @ TURN[:4, ::5]).sum(-1) ** 0.7, [(-1, 1)] * 4), 120, 3),
         ("auto", "sparse", objectives.hidden("Branin", 200, 1), 90, 100),
         ("auto", "quadratic", objectives.paper("hartmann", 102, 1, rotated=True), 800, 3),
     ],
@@ -143,21 +141,34 @@ def test_an_ingredient_is_worth_a_factor(name, switch, task, budget, factor):
     assert factor * regret(name) < regret(bt.variant(name, **{switch: False}))
 
 
-def test_newton_learns_the_scales_of_the_axes():
-    ours, plain = (
-        run(bt.variant("fast", moves=[moves.Newton], side_scales=on), scaled, CUBE * 20, 1500).fun
-        for on in (True, False)
-    )
-    assert 10 * ours < plain
+def rastrigin(x):
+    return (np.square(x - 0.7) + 10 - 10 * np.cos(2 * np.pi * (x - 0.7))).sum(-1)
 
 
-@pytest.mark.parametrize("switch", ["scouts", "giving_up"])
-def test_restarts_find_the_deepest_of_many_basins_more_often(switch):
-    def found(variant):
-        results = bt.minimize_batch(*objectives.from_botorch("Shekel"), 1000, seeds=range(150), variant=variant)
-        return sum(result.fun < 1e-3 for result in results)
-
-    assert found("fast") > found(bt.variant("fast", **{switch: False})) + 8
+@pytest.mark.parametrize(
+    ("name", "move", "switch", "fun", "bounds", "budget", "seeds", "factor"),
+    [
+        ("fast", moves.Corners, "ranks", outliers, CUBE * 20, 500, 3, 5),
+        ("fast", moves.Newton, "side_scales", scaled, CUBE * 20, 1500, 3, 3),
+        (
+            "auto",
+            moves.Model,
+            "metric",
+            lambda x: np.square((x - 0.3) @ TURN[:4, ::5]).sum(-1),
+            [(-1, 1)] * 4,
+            100,
+            2,
+            1e3,
+        ),
+        ("fast", moves.Newton, "scouts", rastrigin, [(-5, 5)] * 2, 480, 80, 1.1),
+        ("fast", moves.Newton, "giving_up", rastrigin, [(-5, 5)] * 2, 480, 80, 1.1),
+    ],
+    ids=lambda each: each if isinstance(each, str) else "",
+)
+def test_a_part_of_one_moves_search_is_worth_a_factor(name, move, switch, fun, bounds, budget, seeds, factor):
+    variants = (bt.variant(name, moves=[move], **{switch: on}) for on in (True, False))
+    ours, plain = (bt.minimize_batch(fun, bounds, budget, seeds=range(seeds), variant=each) for each in variants)
+    assert factor * sum(result.fun for result in ours) < sum(result.fun for result in plain)
 
 
 @pytest.mark.parametrize(

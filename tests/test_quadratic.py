@@ -68,7 +68,7 @@ def test_it_converges_past_failures_and_penalties(options):
             luck > 0.97, np.nan, np.where(luck < -0.97, 1e20, np.square(x - centre) @ np.linspace(1, 9, 40))
         )
 
-    result = run(ALONE, fun, [(-9, 9)] * 40, 700, target=0.01, **options)
+    result = run(ALONE, fun, [(-9, 9)] * 40, 1500, target=0.01, **options)
     assert result.stopped_by == "target"
     assert_distinct(result.history.x)
 

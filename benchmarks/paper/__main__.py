@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.common import FIGURES, RESULTS, one_thread, table
+from benchmarks.common import CELLS, FIGURES, RESULTS, one_thread, table
 from benchmarks.paper import appendix, assumptions, coco, comparison, figures, findings, origins
 from benchmarks.paper.sizes import SIZES
 
@@ -16,7 +16,7 @@ def main() -> None:
     parser.add_argument("size", choices=SIZES)
     parser.add_argument("--cells", type=Path, help="where runs are kept (default: benchmarks/cells/SIZE)")
     options = parser.parse_args()
-    size, cells = SIZES[options.size], options.cells or RESULTS.with_name("cells") / options.size
+    size, cells = SIZES[options.size], options.cells or CELLS / options.size
     published = options.size == "standard" and options.cells is None
     tables, pictures = (RESULTS / "paper", FIGURES) if published else (cells / "report",) * 2
     for folder in (cells, tables, pictures):
@@ -33,14 +33,16 @@ def main() -> None:
     cone = kept("dimension", lambda: assumptions.by_dimension(size.cone_dims, size.replications))
     curves, dims = findings.Curves(comparison.run(size, cells)), sorted({job.dim for job in size.jobs})
     summary = findings.summary(curves)
+    beside = kept("appendix", lambda: appendix.beside_ours(size))
     reports = {
-        "appendix": kept("appendix", lambda: appendix.beside_ours(size)),
+        "appendix": beside,
+        "agreement": appendix.agreement(beside),
         "origins": kept("origins", lambda: origins.shares(size)),
         "violations": assumptions.violations(checks),
         "assumption_2": assumptions.assumption_2(),
         "dimension": cone,
-        "contests": findings.contests(curves, dims[:3]),
-        "overtaking": findings.overtaking(curves, dims[:3]),
+        "contests": findings.contests(curves, dims),
+        "overtaking": findings.overtaking(curves, dims[:2]),
         "regret_left": findings.regret_left(summary, 500 if 500 in dims else dims[-1]),
     } | ({"coco": coco.run(size, cells)} if size.coco_dims else {})
     for name, report in (reports | {"comparison": summary, "assumption_1": checks}).items():

@@ -31,3 +31,24 @@ def beside_ours(size: Size) -> pd.DataFrame:
 
     tasks = table[["variant", "problem", "dim", "evaluations"]].itertuples(index=False, name=None)
     return table.join(pd.DataFrame(in_parallel(ours, tasks)))
+
+
+def agreement(table: pd.DataFrame) -> pd.DataFrame:
+    """Count, for each proposal, the cases in which the paper's figure lies below, within and above our range."""
+    rows = []
+    for figure in ("incumbent", "quantile"):
+        for proposal, part in table.groupby(table.variant.str[0]):
+            below, above = (
+                (part[figure] < part[f"our {figure}, least"]).sum(),
+                (part[figure] > part[f"our {figure}, greatest"]).sum(),
+            )
+            rows.append(
+                {
+                    "figure": figure,
+                    "proposal": proposal,
+                    "below": below,
+                    "within": len(part) - below - above,
+                    "above": above,
+                }
+            )
+    return pd.DataFrame(rows)

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from basso_torch import plots, problems
+from basso_torch import plots
 from basso_torch.plots import pyplot
 from benchmarks.paper.findings import PLACEMENTS, Curves
-from benchmarks.paper.sizes import SLOW_PEERS, A, B, C
+from benchmarks.paper.sizes import CENTRE, PROBLEMS, SLOW_PEERS
 
-EVERYONE = (*A, *B, *C, "CMA-ES", *SLOW_PEERS)
-SOLVERS = (*EVERYONE, "Cc from best", "auto")
+SOLVERS = ("Ac", "Bc", "Cc", CENTRE, "CMA-ES", *SLOW_PEERS, "auto")
 
 
 def _grid(rows: int, columns: int, width: float, height: float) -> tuple[Any, Any]:
@@ -32,13 +31,10 @@ def _one_legend(figure: Any, columns: int = 9) -> Any:
 
 def convergence(curves: Curves, dim: int) -> Any:
     figure, axes = _grid(3, 4, 14, 8.5)
-    solvers = [
-        solver
-        for solver in ("Ac", "Bc", "Cc", "auto", "CMA-ES", *SLOW_PEERS, "Cc from best")
-        if solver in curves.regret
-    ]
-    for ax, (name, ending) in zip(axes.flat, itertools.product(problems.NAMES, ("", "+moved")), strict=True):
-        key = name + ending, dim
+    solvers = [solver for solver in SOLVERS if solver in curves.regret]
+    axes[-1, -1].remove()
+    for ax, problem in zip(axes.flat, sorted(PROBLEMS), strict=False):
+        key, (name, _, ending) = (problem, dim), problem.partition("+")
         # A capped solver is drawn only as far as it got.
         runs = {
             s: curves.regret[s][key][:, : max(curves.evaluations[s, key])].clip(1e-4)
@@ -55,14 +51,13 @@ def convergence(curves: Curves, dim: int) -> Any:
 
 
 def profiles(curves: Curves, dims: Sequence[int]) -> Any:
-    figure, axes = _grid(3, 4, 14, 9)
+    figure, axes = _grid(2, 4, 14, 6.5)
     fields = {
-        "the paper's 15 solvers": (EVERYONE, dims[:2]),
-        "C's two starts": (("Cc", "CMA-ES", "Cc from best"), dims[:3]),
-        "with auto": (("Cc", "CMA-ES", "auto"), dims[:3]),
+        "the paper's solvers": (SOLVERS[:-1], dims[:1]),
+        "with auto": (("Cc", CENTRE, "CMA-ES", "auto"), dims[:2]),
     }
     for row, (title, (solvers, among)) in zip(axes, fields.items(), strict=True):
-        for ax, (placement, tau) in zip(row, itertools.product(PLACEMENTS, (1e-3, 1e-5)), strict=True):
+        for ax, (placement, tau) in zip(row, itertools.product(PLACEMENTS, (1e-1, 1e-3)), strict=True):
             plots.profiles(curves.profile(solvers, placement, among, tau), ax, legend=False)
             used = sorted({dim for _, dim in curves.shared(solvers, placement, among)[0]})
             ax.set_title(f"{title}, d = {', '.join(map(str, used))}\n{placement}, τ = {tau:g}", fontsize=10)

@@ -1,12 +1,13 @@
 """Tables that put the paper's claims to the test, from the curves of the comparison."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from basso_torch import theory
-from benchmarks.paper.sizes import STARTS, A, B, C
+from benchmarks.paper.sizes import CENTRE, CENTRED, STARTS, A, B, C
 
 PLACEMENTS = ("printed", "moved")
 Key = tuple[str, int]  # A problem and a dimension.
@@ -62,47 +63,57 @@ def summary(curves: Curves) -> pd.DataFrame:
 
 
 def contests(curves: Curves, dims: Sequence[int]) -> pd.DataFrame:
-    """Report the share of the starting regret that each group leaves, on average, and how often it leaves the least."""
-    peers = [name for name in ("Cc", "CMA-ES", "NOMAD", "SNOBFIT", "auto") if name in curves.regret]
+    """Report the share of the starting regret that each group leaves, on average."""
+
+    def each(*names: str) -> dict[str, tuple[str, ...]]:
+        return {name: (name,) for name in names}
+
+    centred = each(*(name + CENTRED for name in ("Ac", "Bc", "Cc", "CMA-ES", "auto")))
     groups = {
-        "proposals": ({"A": A, "B": B, "C": C}, dims[:2]),
-        "proposals with rule c": ({name: (name,) for name in ("Ac", "Bc", "Cc", "Cc from best")}, dims[:1]),
-        "A against C": ({"A": A, "C": C}, dims),
-        "rules": ({rule: ("A" + rule, "C" + rule) for rule in "abcd"}, dims),
-        "start of C": ({"centre": ("Cc",)} | {name.split()[-1]: (name,) for name in STARTS}, dims),
-        "peers": ({name: (name,) for name in peers}, dims[:1]),
+        "proposals, over all rules": (each(CENTRE) | {"A": A, "B": B, "C": C}, dims[:1]),
+        "proposals with rule c": (each(CENTRE, "Ac", "Bc", "Cc"), dims[:1]),
+        "rules, over A and C": ({rule: ("A" + rule, "C" + rule) for rule in "abcd"}, dims[:1]),
+        "start of C's minimizer": (each("Cc", *STARTS), dims[:1]),
+        "peers": (each("Cc", "CMA-ES", "NOMAD", "SNOBFIT", "auto"), dims[:1]),
+        "all from the centre": (centred, dims[:1]),
+        "all from the centre, in many variables": ({n: g for n, g in centred.items() if n[0] != "B"}, [500]),
     }
     rows = []
     for contest, (members, among) in groups.items():
+        members = {name: group for name, group in members.items() if set(group) <= curves.regret.keys()}
+        solvers, row = [solver for group in members.values() for solver in group], {}
         for placement in PLACEMENTS:
-            keys, means = curves.shared([solver for group in members.values() for solver in group], placement, among)
-            real = [index for index, key in enumerate(keys) if "sinusoidal" not in key[0]]
-            left = np.array(
-                [np.mean([means[s][real, -1] / means[s][real, 0] for s in group], 0) for group in members.values()]
+            keys, means = curves.shared(solvers, placement, among) if solvers else ([], {})
+            if real := [index for index, key in enumerate(keys) if "sinusoidal" not in key[0]]:
+                left = [np.mean([means[s][real, -1] / means[s][real, 0] for s in group]) for group in members.values()]
+                row |= {
+                    "d": among[0],
+                    "evaluations": means[solvers[0]].shape[1],
+                    placement: ", ".join(f"{x:.3f}" for x in left),
+                }
+        if row:
+            rows.append(
+                {"contest": contest, "solvers": ", ".join(name.removesuffix(CENTRED) for name in members)} | row
             )
-            for name, shares, wins in zip(members, left, (left == left.min(0)).sum(1), strict=True):
-                rows.append(
-                    {"contest": contest, "placement": placement, "evaluations": next(iter(means.values())).shape[1]}
-                    | {"group": name, "regret left": round(shares.mean(), 3), "best on": f"{wins} of {len(real)}"}
-                )
     return pd.DataFrame(rows)
 
 
 def overtaking(curves: Curves, dims: Iterable[int]) -> pd.DataFrame:
     """Report the evaluation from which CMA-ES's mean stays below that of Cc; NaN if it ends no lower."""
     rows = []
-    for placement in PLACEMENTS:
-        keys, means = curves.shared(("Cc", "CMA-ES"), placement, dims)
+    for placement, dim in itertools.product(PLACEMENTS, dims):  # Each dimension has a budget of its own.
+        keys, means = curves.shared(("Cc", "CMA-ES"), placement, [dim])
         for (problem, dim), behind in zip(keys, means["CMA-ES"] >= means["Cc"], strict=True):
             ahead = np.nan if behind[-1] else np.flatnonzero(behind).max(initial=0) + 2
-            rows.append({"problem": problem, "dim": dim, "ahead from": ahead})
+            rows.append({"problem": problem, "dim": f"d = {dim}, of {len(behind)}", "ahead from": ahead})
     return pd.DataFrame(rows).pivot(index="problem", columns="dim", values="ahead from").reset_index()
 
 
 def regret_left(table: pd.DataFrame, dim: int) -> pd.DataFrame:
     """Report the share of the starting regret that is left at one dimension, from `summary`."""
-    chosen = table[(table.dim == dim) & table.solver.isin(["Ac", "Cc", "CMA-ES", "auto"])]
+    chosen = table[(table.dim == dim) & table.solver.isin([CENTRE, "Ac", "Cc", "CMA-ES", "auto"])]
     chosen = chosen.assign(
-        left=(chosen["mean"] / chosen.start).round(3), solver=chosen.solver + " (" + chosen.budget.astype(str) + ")"
+        left=(chosen["mean"] / chosen.start).round(3),
+        solver=chosen.solver + " (" + chosen.budget.where(chosen.solver != CENTRE, 1).astype(str) + ")",
     )
     return chosen.pivot(index="problem", columns="solver", values="left").reset_index()

@@ -84,7 +84,7 @@ def search_device(device: Any) -> torch.device:
             "devices. Pass device='cpu', or use a CUDA build of torch on a machine with a GPU."
         )
     try:
-        torch.zeros(1, dtype=torch.float64).to(found).cpu()
+        torch.zeros(1, dtype=torch.float64, device="cpu").to(found).cpu()
     except Exception as error:
         raise ValueError(f"device={brief(device)} cannot be used ({brief(error)}); pass 'cpu' or 'cuda'.") from None
     return found

@@ -67,6 +67,10 @@ class Context(Stateful):
     def has_local_gp(self) -> bool:
         return self.settings.models and 0 < self.dim <= SCREENING_DIM and not self.quadratic_leads
 
+    def local_gp_plays(self, runs: Array) -> Array:
+        """With more variables than it can hold the points for, it only opens a run."""
+        return self.has_local_gp & (self.local_gp_takes_all | (self.batching.spent[runs] < self.opening))
+
     @property
     def screens(self) -> bool:
         """Whether the search looks for a few variables that matter."""

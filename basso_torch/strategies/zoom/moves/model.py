@@ -32,7 +32,7 @@ class ModelMove(Move):
         self.region = TrustRegion(context, size, sees_copies=size == context.dim)
         self.rate = np.zeros(context.space.runs)
 
-    def first_turn(self, runs: Array) -> float:
+    def first_turn(self, runs: Array) -> Array | float:
         return 0.0
 
     def reset(self, cohort: Cohort) -> None:
@@ -66,7 +66,6 @@ class Model(ModelMove):
     def __init__(self, context: Context) -> None:
         super().__init__(context, context.dim)
         self.cursor = np.zeros(context.space.runs, np.int64)  # The first row that the region has not seen.
-        self.spent = np.zeros(context.space.runs)  # Gradients, in this search.
 
     @classmethod
     def applies(cls, context: Context) -> bool:
@@ -76,7 +75,6 @@ class Model(ModelMove):
         if (active := self._active(cohort)) is not None:
             self.region.live[cohort.runs] = to_host(active.sum(-1))[:, 0].clip(1)
         super().reset(cohort)
-        self.spent[cohort.runs] = 0
 
     def start(self, cohort: Cohort) -> None:
         """A region that was fitted to one basin, or to other options, says nothing about the next."""
@@ -90,12 +88,10 @@ class Model(ModelMove):
         super().start(cohort)
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
-        """With more variables than it can hold the points for, it only opens a search."""
-        self.spent[runs] += cost
-        done = (self.spent[runs] * self._context.gradient_cost >= self._context.opening) & (
-            not self._context.local_gp_takes_all
-        )
-        return replace(super().report(runs, gain, cost), retired=done)
+        return replace(super().report(runs, gain, cost), retired=~self._context.local_gp_plays(runs))
+
+    def first_turn(self, runs: Array) -> Array:
+        return np.where(self._context.local_gp_plays(runs), 0.0, np.inf)
 
     def _active(self, cohort: Cohort) -> Tensor | None:
         """Mark the variables, (runs, 1, dim), that are active at the iterate. There is at least one."""

@@ -32,7 +32,7 @@ class Move(Planner):
         """Return `age`, but later where a local Gaussian process, whose steps are far cheaper, has the first go."""
         context = self._context
         lead = context.opening if len(context.window.smooth) == context.dim else INTEGER_LEAD
-        modelled = context.has_local_gp | (context.focus.found[runs] > 0)
+        modelled = context.local_gp_plays(runs) | (context.focus.found[runs] > 0)
         return np.maximum(age, 0) + context.in_gradients(runs, lead * modelled)
 
     def start(self, cohort: Cohort) -> None:

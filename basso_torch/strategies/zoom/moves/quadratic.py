@@ -15,8 +15,10 @@ from basso_torch.strategies.zoom.planner import DONE
 from basso_torch.strategies.zoom.schedule import Report, faded
 from basso_torch.strategies.zoom.vectors import TINY, along_axes
 
-BLOCKS, FEWEST_PROBES = 16, 3  # A pass over the axes has so many blocks, so that the search moves as often.
-MOST_STEPS, STEP_WORK = 10, 3e4  # In a cycle; fewer where d² times their number would pass this, to bound the time.
+BLOCKS = 16  # A pass over the axes has so many, so that the search moves as often.
+# The fewest probes and the most steps of a cycle. More steps cost time, and gain only along constraints.
+FREE_CYCLE, CONSTRAINED_CYCLE = (6, 2), (3, 10)
+STEP_WORK = 3e4  # Steps are fewer where d² times their number would pass this.
 FIRST_TURN = 0.5  # Until then the corners gain more, since they move all variables at once.
 FIRST_SPACING, FIRST_RADIUS = 0.5, 2.0  # Over the search's radius, and over that spacing.
 YOUNG, YOUNG_CHANCE = 2.0, 0.2  # Passes before the model knows curvatures, and its claim to turns meanwhile.
@@ -37,7 +39,8 @@ class Quadratic(Move):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         space, runs, dim = context.space, context.space.runs, context.dim
-        self._block, self._most_steps = max(FEWEST_PROBES, dim // BLOCKS), min(max(STEP_WORK // dim**2, 1), MOST_STEPS)
+        probes, steps = CONSTRAINED_CYCLE if space.constrained else FREE_CYCLE
+        self._block, self._most_steps = max(probes, dim // BLOCKS), min(max(STEP_WORK // dim**2, 1), steps)
         self.points, self.step = Interpolation(context), space.zeros(1, dim)
         self.order, self.probed = np.zeros((runs, dim), np.int64), np.zeros(runs, np.int64)
         self.sign = np.ones((runs, dim))

@@ -26,12 +26,11 @@ class Survey(Move):
 
     @classmethod
     def applies(cls, context: Context) -> bool:
-        return context.surveys and context.space.objectives == 1
+        few = context.local_gp_takes_all or context.space.choices is not None
+        return context.surveys and few and context.space.objectives == 1
 
     def first_turn(self, runs: Array) -> Array:
-        """From a given start, it is worth its time only in few variables."""
-        late = 1.0 if self._context.local_gp_takes_all or self._context.space.choices is not None else np.inf
-        return np.where(self._state.ledger.told[runs] < LAST_VALUE, np.where(self._vouched(runs), late, 0.0), np.inf)
+        return np.where(self._state.ledger.told[runs] < LAST_VALUE, 1.0 * self._vouched(runs), np.inf)
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
         view, count = self._context.atlas.view(cohort.runs), self._context.batching.width[cohort.runs]
