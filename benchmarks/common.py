@@ -86,6 +86,9 @@ def race(
 def in_parallel(function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> list[Any]:
     """Map over processes of one thread each. For quality, never for timing."""
     processes = int(os.environ.get("BENCHMARK_PROCESSES", os.cpu_count() or 1))
+    if processes == 1:
+        one_thread()
+        return [function(*task) for task in tasks]
     with loky.ProcessPoolExecutor(processes, env=ONE_THREAD) as pool:
         return [future.result() for future in [pool.submit(function, *task) for task in tasks]]
 

@@ -4,12 +4,14 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import optuna
 from scipy import stats
+from scipy.optimize import rosen
+from sklearn import datasets, kernel_ridge, linear_model, neighbors, preprocessing, svm, tree
 
 import basso_torch as bt
 from benchmarks import objectives
@@ -28,30 +30,21 @@ class Problem:
     noise: float = 0.0
 
 
-@cache
-def _diabetes() -> Any:
-    from sklearn import datasets, preprocessing
-
-    x, y = datasets.load_diabetes(return_X_y=True)
-    return preprocessing.scale(x)[:240], preprocessing.scale(y)[:240]
+DIABETES = [preprocessing.scale(part)[:240] for part in datasets.load_diabetes(return_X_y=True)]
 
 
 def _error(model: Any) -> float:
     """The squared error of scikit-learn's `model` on its diabetes data, over the variance."""
-    x, y = _diabetes()
+    x, y = DIABETES
     with warnings.catch_warnings(action="ignore"):
         return float(np.fmin(np.square(model.fit(x[:140], y[:140]).predict(x[140:]) - y[140:]).mean(), 10))
 
 
 def support_vectors(p: Point) -> float:
-    from sklearn.svm import SVR
-
-    return _error(SVR(**p, max_iter=3000))
+    return _error(svm.SVR(**p, max_iter=3000))
 
 
 def model_choice(p: Point) -> float:
-    from sklearn import kernel_ridge, linear_model, neighbors, tree
-
     kinds = {
         "net": partial(linear_model.ElasticNet, max_iter=200),
         "neighbours": neighbors.KNeighborsRegressor,
@@ -87,8 +80,6 @@ def problems() -> dict[str, Problem]:
         "max_depth": bt.Integer(1, 12, when={"model": "tree"}),
         "gamma": bt.Real(1e-4, 10, log=True, when={"model": "kernel"}),
     }
-    from scipy.optimize import rosen
-
     return {
         "support vectors, conditional": Problem(kernels, support_vectors),
         "four kinds of model, conditional": Problem(models, model_choice),

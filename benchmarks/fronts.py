@@ -91,7 +91,7 @@ def outcomes(solvers: tuple[str, ...] = SOLVERS) -> dict[tuple[str, str, int], A
         for name in (*DESIGNS, LARGE)
         for s in solvers
         for seed in SEEDS
-        if (s, name) != ("GPSampler", LARGE)
+        if s != "GPSampler" or name not in (LARGE, "CarSideImpact")  # Four objectives take it over five minutes a run.
     ]
     return dict(zip(keys, in_parallel(one, keys), strict=True))
 

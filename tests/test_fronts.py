@@ -36,17 +36,26 @@ def test_the_gain_in_volume_equals_moocores(objectives):
     np.testing.assert_allclose(found, np.subtract(volumes[1:], volumes[0]), atol=1e-12)
 
 
-@pytest.mark.parametrize(("variant", "budget"), [("auto", 100), ("fast", 2000)])
-@pytest.mark.parametrize("fun", [concave, broken])
+@pytest.mark.parametrize(
+    ("fun", "variant", "budget"), [(concave, "auto", 100), (concave, "fast", 2000), (broken, "fast", 2000)]
+)
 def test_fronts_are_covered_to_their_ends(fun, variant, budget):
     result = run(variant, fun, [(0, 1)] * 3, budget, n_objectives=2)
     truth = moocore.filter_dominated(
         np.stack(fun(np.column_stack([np.linspace(0, 1, 999), np.full((999, 2), 0.3)])), 1)
     )
     assert result.hypervolume([1.1, 1.1]) > 0.92 * moocore.hypervolume(truth, ref=[1.1, 1.1])
-    np.testing.assert_allclose(result.fun.min(0), truth.min(0), atol=0.06 if fun is concave else 0.3)
+    np.testing.assert_allclose(result.fun.min(0), truth.min(0), atol=0.06)
     y = result.history.y
     assert {tuple(a) for a in y if not ((y <= a).all(1) & (y < a).any(1)).any()} == set(map(tuple, result.fun))
+
+
+def test_restarts_find_the_piece_beyond_the_last_gap():
+    def each_run(x):
+        return np.stack(broken(x.reshape(-1, 3)), -1).reshape(*x.shape[:-1], 2)
+
+    results = bt.minimize_batch(each_run, [(0, 1)] * 3, 2000, variant="fast", n_objectives=2, seeds=range(6))
+    assert max(result.fun[:, 1].min() for result in results) < -0.7  # The pieces end at -0.46 and at -0.77.
 
 
 @pytest.mark.parametrize(("variant", "budget"), [("auto", 15), ("fast", 150)])

@@ -61,10 +61,12 @@ def test_notebooks_run_from_top_to_bottom(path, tmp_path, monkeypatch):
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
 
 
-def test_the_papers_experiments_at_the_smoke_size(tmp_path):
+def test_the_papers_experiments_at_the_smoke_size(tmp_path, monkeypatch):
+    monkeypatch.setenv("BENCHMARK_PROCESSES", "1")
     python("-m", "benchmarks.paper", "smoke", "--cells", tmp_path)
     table = pd.read_csv(tmp_path / "report" / "comparison.csv")
     assert set(table.solver) > {*bt.VARIANTS, "CMA-ES"} and not table.capped.any()
-    assert (table.groupby("problem").start.nunique() == 1).all() and (table["max"] >= table["mean"]).all()
+    starts = table.groupby(["problem", table.solver.str.endswith("at centre")]).start.nunique()
+    assert (starts == 1).all() and (table["max"] >= table["mean"]).all()
     assert pd.read_csv(tmp_path / "report" / "assumption_2.csv").iloc[0, 1:].tolist() == [0.252, 0.833, 0.252]
     assert len(list((tmp_path / "report").glob("*.png"))) == 4

@@ -26,7 +26,7 @@ def test_properties_on_a_mixed_box(variant):
     high = low + rng.integers(3, 40, dim)
     options = {
         "bounds": np.stack([low, high], 1),
-        "budget": budget_for(variant, 120) * {"auto": 4, "fast": 6}.get(variant, 1),
+        "budget": budget_for(variant, 120) * {"auto": 2, "fast": 6}.get(variant, 1),
         "integrality": integer,
     }
     result = run(variant, **options)

@@ -48,9 +48,9 @@ def test_a_mixed_space_is_solved_in_the_users_own_terms(variant, budget):
     assert table.columns.tolist() == [
         "y",
         "best",
-        "source",
         *list(SPACE)[:5],
         *(f"weights[{i},{j}]" for i in (0, 1) for j in (0, 1)),
+        "source",
     ]
     assert table.rate.tolist() == [point["rate"] for point in seen] and table.best.iloc[-1] == result.fun
     shares = pickle.loads(pickle.dumps(result)).importance

@@ -74,14 +74,15 @@ def test_it_converges_past_failures_and_penalties(options):
 
 
 def test_it_learns_from_told_points():
-    x, optimizer = (
-        np.random.default_rng(0).uniform(-1, 1, (100, 36)),
-        bt.Optimizer(CUBE * 12, ALONE, seed=0, budget=135),
-    )
-    optimizer.tell(x, y := bowl(x))
-    while not optimizer.done:
-        optimizer.tell(x := optimizer.ask(), bowl(x))
-    assert optimizer.result().fun < 0.3 * y.min()
+    def best_after(told):
+        optimizer = bt.Optimizer(CUBE * 12, ALONE, seed=0, budget=len(told) + 14)
+        optimizer.tell(told, bowl(told))
+        while not optimizer.done:
+            optimizer.tell(x := optimizer.ask(), bowl(x))
+        return optimizer.result().fun
+
+    points = np.random.default_rng(0).uniform(-0.45, -0.15, (60, 36))
+    assert best_after(points) < 0.7 * best_after(points[[bowl(points).argmin()]])
 
 
 def test_a_beam_that_is_approached_from_outside_always_has_a_feasible_point_near_its_best():

@@ -64,9 +64,11 @@ def test_too_many_variables_are_refused_unread():
         yield from [(0, 1)] * 1_000_001
         raise AssertionError("read on")
 
-    for bounds in (pairs(), [(0, 1)] * 10**7, np.broadcast_to([0, 1], (10**7, 2)), {"w": bt.Real(0, 1, shape=10**7)}):
+    for bounds in (pairs(), [(0, 1)] * 10**7, np.broadcast_to([0, 1], (10**7, 2))):
         with pytest.raises(MemoryError, match="over 1,000,000 variables"):
             bt.Optimizer(bounds)
+    with pytest.raises(MemoryError, match="over 1,000,000 variables"):
+        bt.Real(0, 1, shape=10**7)
 
 
 @pytest.mark.parametrize("expected", [50, 1000, 123_456])

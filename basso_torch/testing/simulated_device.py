@@ -8,12 +8,12 @@ about CUDA's own kernels.
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 aten = torch.ops.aten
 DEVICE = torch.device("meta")
@@ -73,12 +73,12 @@ class Kernels(TorchDispatchMode):
         self._watch, self._storages = watch, set[int]()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = dict(kwargs or {}), func.overloadpacket.__name__
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
-        on_device, target = any(isinstance(tensor, Simulated) for tensor in tensors), kwargs.get("device")
-        if func.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd):
+        kwargs, (name, composite, mutable) = dict(kwargs or {}), _traits(func)
+        if composite:
             with self:  # Inference mode hands over composite operators whole.
                 return func.decompose(*args, **kwargs)
+        tensors = _tensors([*args, *kwargs.values()])
+        on_device, target = any(isinstance(tensor, Simulated) for tensor in tensors), kwargs.get("device")
         if not on_device and target != DEVICE:
             return func(*args, **kwargs)
 
@@ -92,7 +92,7 @@ class Kernels(TorchDispatchMode):
         if target is not None:
             kwargs["device"] = torch.device("cpu")
         owners = {id(tensor.held if isinstance(tensor, Simulated) else tensor): tensor for tensor in tensors}
-        args, kwargs = tree_map(lambda leaf: leaf.held if isinstance(leaf, Simulated) else leaf, (args, kwargs))
+        args, kwargs = _mapped(_held, args), {key: _mapped(_held, value) for key, value in kwargs.items()}
         result = func(*args, **kwargs)
         if name == "_to_copy" and result.data_ptr() == args[0].data_ptr():
             result = result.clone()
@@ -102,7 +102,7 @@ class Kernels(TorchDispatchMode):
         def wrap(leaf: Any) -> Any:
             if not isinstance(leaf, torch.Tensor) or leaves_device:
                 return leaf
-            if func._schema.is_mutable and id(leaf) in owners:
+            if mutable and id(leaf) in owners:
                 owner = owners[id(leaf)]
                 if owner.shape != leaf.shape:  # Resized in place, as the outputs of some decompositions are.
                     with torch._C._DisableTorchDispatch():
@@ -111,7 +111,7 @@ class Kernels(TorchDispatchMode):
             self._hold(leaf.untyped_storage())
             return Simulated(leaf)
 
-        return tree_map(wrap, result)
+        return _mapped(wrap, result)
 
     def _hold(self, storage: Any) -> None:
         if (key := storage._cdata) not in self._storages:
@@ -133,10 +133,34 @@ class Kernels(TorchDispatchMode):
             raise RuntimeError("qr loops over its batch on CUDA.")
         if name == "copy_":
             return
-        indices = tree_leaves(args[1]) if name in INDEXING and isinstance(args[0], Simulated) else []
+        indices = _tensors(args[1]) if name in INDEXING and isinstance(args[0], Simulated) else []
         for tensor in tensors:
             if not isinstance(tensor, Simulated) and tensor.ndim and not any(tensor is index for index in indices):
                 raise RuntimeError(f"Expected all tensors to be on the same device in {name}.")
+
+
+@cache
+def _traits(func: Any) -> tuple[str, bool, bool]:
+    composite = func.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd)
+    return func.overloadpacket.__name__, composite, func._schema.is_mutable
+
+
+def _tensors(nested: Any) -> list[torch.Tensor]:
+    """An operator's arguments nest only in lists and tuples, and torch's pytree would double the simulation's time."""
+    if isinstance(nested, list | tuple):
+        return [tensor for part in nested for tensor in _tensors(part)]
+    return [nested] if isinstance(nested, torch.Tensor) else []
+
+
+def _mapped(function: Callable[[Any], Any], nested: Any) -> Any:
+    if isinstance(nested, list | tuple):
+        parts = [_mapped(function, part) for part in nested]
+        return parts if isinstance(nested, list) else tuple(parts)
+    return function(nested)
+
+
+def _held(leaf: Any) -> Any:
+    return leaf.held if isinstance(leaf, Simulated) else leaf
 
 
 def _synchronizes(func: Any, name: str, args: Any) -> bool:
@@ -152,10 +176,7 @@ def _blocks_on_upload(name: str, args: Any, kwargs: Any) -> bool:
         return not isinstance(args[0], Simulated) and not kwargs.get("non_blocking")
     if name == "copy_":
         return not isinstance(args[1], Simulated) and args[1].ndim > 0 and not any(args[2:])
-    hosted = (
-        leaf for leaf in tree_leaves(args[1:]) if isinstance(leaf, torch.Tensor) and not isinstance(leaf, Simulated)
-    )
-    return name in INDEXING and next(hosted, None) is not None
+    return name in INDEXING and not all(isinstance(tensor, Simulated) for tensor in _tensors(args[1:]))
 
 
 class Conversions(TorchFunctionMode):

@@ -16,6 +16,7 @@ GROWTH = 0.01  # or this share of the evaluations so far, which keeps the cost o
 RAYS = 16  # An aim is the one of so many that passes furthest from the front and from the last aims.
 REMEMBERED = 4
 END_EVERY = 3  # Passes over the objectives, of which one is aimed at the ends.
+SETTLED = 1e-5  # In spans. An end that gains less is sought from a scout next, since the front may go on beyond a gap.
 CLOSE = 0.1  # The first radius of an aim, as a share of how far the front's points lie apart.
 
 
@@ -25,6 +26,7 @@ class FrontSearch(ZoomSearch):
         runs, objectives = state.space.runs, state.space.objectives
         self.aims, self.aimed_at = np.zeros(runs, np.int64), np.zeros(runs, np.int64)  # So far, and the last one's row.
         self.rays = np.full((runs, REMEMBERED, objectives), np.inf)
+        self.ends = np.full((runs, objectives), -1, np.int64)  # The best rows when each end was last aimed at.
 
     def _enlisted(self) -> list[Duty]:
         """Screening, twins and the covariance all need a score that holds still."""
@@ -88,6 +90,18 @@ class FrontSearch(ZoomSearch):
         ledger.rescore(runs)
         context.iterate.set(runs, ledger.best.row[runs])
         context.iterate.see(runs, self.slots[runs, :0])
+        restarting = self._at_settled_ends(runs)
+        ledger.recent.since[restarting], context.iterate.radius[restarting] = ledger.size[restarting], FIRST_RADIUS / 2
+        context.iterate.set(restarting, np.full(len(restarting), -1))
         self._reset_moves(runs)
         self.aims[runs] += 1
         self.aimed_at[runs] = ledger.size[runs]
+
+    def _at_settled_ends(self, runs: Array) -> Array:
+        """Return the runs whose new aim is an end that has not moved since it was last aimed at."""
+        ledger, (turn, objective) = self._state.ledger, np.divmod(self.aims[runs], self._state.space.objectives)
+        runs, objective = runs[turn % END_EVERY == 0], objective[turn % END_EVERY == 0]
+        last, best = self.ends[runs, objective], ledger.best.row[runs]
+        self.ends[runs, objective] = best
+        feasible = (last >= 0) & (ledger.infeasibility(runs, last) == 0)
+        return runs[feasible & (ledger.score[runs, last] - ledger.score[runs, best] < SETTLED)]

@@ -17,15 +17,16 @@ from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.vectors import TINY
 
-KEPT, EPOCH = (
-    2.0,
-    0.5,
-)  # Points for each variable: that a new base keeps, as in BOBYQA, and that are added until the next.
+# Points for each variable: that a new base keeps, as in BOBYQA, and that are added until the next.
+KEPT, EPOCH = 2.0, 0.5
 FADE = 0.45  # What is left of the curvature between axes, after d points.
 DISTANCE = 0.5  # A point is dropped by its age times this power of its distance.
-KNOWN = 1.4  # Points for each variable, before which some axes have no curvature to be scaled by.
+# Points for each variable before the axes are scaled. Curvatures take longer to learn than distances from the bounds.
+KNOWN, CONSTRAINED_KNOWN = 1.4, 0.5
+ROOM = 0.1  # In spacings: the least distance from a bound that an axis is scaled by.
 ALIKE = 0.5  # Log curvatures this near to their mean may differ by chance, and change no scale.
-SEPARABLE = (0.1, 1.0)
+# The range of the diagonal's prior. A constraint remembers no other curvature, so there it should explain most.
+SEPARABLE, CONSTRAINED_SEPARABLE = (0.1, 1.0), (3.0, 3.0)
 # Another move's point is taken between so many spacings from the centre. Nearer, like a finite difference, it would
 # pin the slope, and further it would bend the model where that is used.
 CROWDED, REACH = 0.05, 1.5
@@ -163,7 +164,8 @@ class Interpolation(Stateful):
             model.rebase((base - self.base[index]) / before, after / before, cohort.column(FADE**passed)[..., None])
             model.value.zero_()
             # Where the axes' scales differ, the axes mean something, and the diagonal is likelier to be what changes.
-            torch.clamp(scale.log().var(-1, keepdim=True), *SEPARABLE, out=model.separable)
+            prior = CONSTRAINED_SEPARABLE if multipliers.size else SEPARABLE
+            torch.clamp(scale.log().var(-1, keepdim=True), *prior, out=model.separable)
             self.base[index], self.scale[index], self.length[runs] = base, scale, length
             self.base_row[runs], self.mixed[runs] = centre, multipliers
             z = z.take_along_dim(cohort.tensor(order)[..., None], 1).div_(cohort.column(length)[..., None])
@@ -187,7 +189,13 @@ class Interpolation(Stateful):
         sizes = curvatures.abs()
         logs = (sizes + 0.1 * sizes.quantile(0.5, -1, keepdim=True, interpolation="lower")).clamp_min_(TINY).log_()
         wanted = torch.nn.functional.softshrink(logs - logs.mean(-1, keepdim=True), ALIKE).clamp_(-6, 6).div_(-2)
-        passed = passed * (self.seen[cohort.runs] > KNOWN * self._context.dim)
+        if constrained := self._context.space.constraints > 0:
+            # A Lagrangian lacks the curvature of slack constraints, and a design's are steep near its bounds. So the
+            # distance from those has half of the say, as in affine scaling (Coleman and Li 1996).
+            base = self.base[cohort.index]
+            room = (base.minimum(1 - base) + ROOM * cohort.column(spacing)[..., None]).log_()
+            wanted = wanted.add_(room).sub_(room.mean(-1, keepdim=True)).div_(2)
+        passed = passed * (self.seen[cohort.runs] > (CONSTRAINED_KNOWN if constrained else KNOWN) * self._context.dim)
         scale = self.scale[cohort.index].log().lerp_(wanted, cohort.column(1 - np.exp(-passed))[..., None]).exp_()
         return scale.maximum((cohort.grain() / cohort.column(spacing))[:, None])
 
