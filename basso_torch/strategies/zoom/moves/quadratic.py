@@ -22,7 +22,7 @@ STEP_WORK = 3e4  # Steps are fewer where d² times their number would pass this.
 FIRST_TURN = 0.5  # Until then the corners gain more, since they move all variables at once.
 FIRST_SPACING, FIRST_RADIUS = 0.5, 2.0  # Over the search's radius, and over that spacing.
 YOUNG, YOUNG_CHANCE = 2.0, 0.2  # Passes before the model knows curvatures, and its claim to turns meanwhile.
-PROMISE = 20.0  # On its rate, where steps come true: its gains then grow, and rivals would only take them sooner.
+PROMISE = 30.0  # On its rate, where steps come true: its gains then grow, and rivals would only take them sooner.
 GOOD, POOR = 0.7, 0.1  # Step ratios, as in NEWUOA.
 MEMORY = 0.3  # The weight of the last step in the averages of step ratios and of the constraints' errors.
 MARGIN, RESTORING_MARGIN = 0.5, 2.5  # Aim inside the constraints by so many of their recent errors.
@@ -115,8 +115,10 @@ class Quadratic(Move):
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
         self.rate[runs] = faded(self.rate[runs], gain, cost)
         young = self.probed[runs] < YOUNG * self._context.dim
-        predicted = np.where(young, np.inf, (1 + PROMISE * self.hits[runs]) * self.rate[runs] + TINY)
-        return Report(gain, cost, predicted, self.spacing[runs] <= SMALLEST, np.where(young, YOUNG_CHANCE, 1.0))
+        faith = self.hits[runs] ** 3  # Even among kinks, steps gain about a fifth of what they predict.
+        predicted = np.where(young, np.inf, (1 + PROMISE * faith) * self.rate[runs] + TINY)
+        chance = np.where(young, YOUNG_CHANCE * np.minimum(8 * faith, 1), 1.0)
+        return Report(gain, cost, predicted, self.spacing[runs] <= SMALLEST, chance)
 
     def _centre(self, runs: Array) -> Array:
         """Under constraints the merit keeps changing, and only the iterate follows it."""
