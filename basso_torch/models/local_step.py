@@ -129,7 +129,7 @@ def eigen(symmetric: Tensor) -> tuple[Tensor, Tensor]:
     symmetric = symmetric.nan_to_num(0.0, 0.0, 0.0)
     try:
         return torch.linalg.eigh(symmetric)
-    except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+    except torch.linalg.LinAlgError:
         # CUDA's solver can fail on repeated eigenvalues, which this parts.
         apart = torch.linspace(0, 1e-9, symmetric.shape[-1], dtype=symmetric.dtype, device=symmetric.device)
         return torch.linalg.eigh(

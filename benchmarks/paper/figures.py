@@ -23,6 +23,7 @@ def _one_legend(figure: Any, columns: int = 9) -> Any:
     found = {label: line for ax in figure.axes for line, label in zip(*ax.get_legend_handles_labels(), strict=True)}
     # Each panel picks colours for its own solvers, but the legend serves them all.
     styles = dict(zip(SOLVERS, plots.styles(SOLVERS), strict=True))
+    styles[CENTRE] |= {"linestyle": (0, (2, 2))}  # Cc often lies below it.
     for line in (line for ax in figure.axes for line in ax.lines if line.get_label() in styles):
         line.set(**styles[line.get_label()])
     figure.legend(found.values(), found, loc="outside lower center", ncols=columns, frameon=False, handlelength=3)
@@ -53,15 +54,18 @@ def convergence(curves: Curves, dim: int) -> Any:
 def profiles(curves: Curves, dims: Sequence[int]) -> Any:
     figure, axes = _grid(2, 4, 14, 6.5)
     fields = {
-        "the paper's solvers": (SOLVERS[:-1], dims[:1]),
+        "the paper's solvers": (("Bc", "Cc", CENTRE, "CMA-ES", "NOMAD"), dims[:1]),
         "with auto": (("Cc", CENTRE, "CMA-ES", "auto"), dims[:2]),
     }
     for row, (title, (solvers, among)) in zip(axes, fields.items(), strict=True):
         for ax, (placement, tau) in zip(row, itertools.product(PLACEMENTS, (1e-1, 1e-3)), strict=True):
-            plots.profiles(curves.profile(solvers, placement, among, tau), ax, legend=False)
+            # Shares of a few problems flicker from one evaluation to the next, so only some budgets are drawn.
+            for place, (solver, shares) in enumerate(curves.profile(solvers, placement, among, tau).items()):
+                budgets = np.geomspace(min(10, len(shares)), len(shares), 7).round().astype(int)
+                ax.plot(budgets, shares[budgets - 1], marker="os^Dv"[place], fillstyle="none", label=solver)
             used = sorted({dim for _, dim in curves.shared(solvers, placement, among)[0]})
             ax.set_title(f"{title}, d = {', '.join(map(str, used))}\n{placement}, τ = {tau:g}", fontsize=10)
-            ax.set(xscale="log", xlim=(10, None))  # Before that, all solvers tie near their common start.
+            ax.set(xscale="log", xlabel="evaluations", ylabel="share of problems solved", ylim=(-0.05, 1.05))
     return _one_legend(figure)
 
 
