@@ -60,9 +60,10 @@ def profiles(curves: Curves, dims: Sequence[int]) -> Any:
     for row, (title, (solvers, among)) in zip(axes, fields.items(), strict=True):
         for ax, (placement, tau) in zip(row, itertools.product(PLACEMENTS, (1e-1, 1e-3)), strict=True):
             # Shares of a few problems flicker from one evaluation to the next, so only some budgets are drawn.
-            for place, (solver, shares) in enumerate(curves.profile(solvers, placement, among, tau).items()):
+            for solver, shares in curves.profile(solvers, placement, among, tau).items():
+                marker = "Pos^DvX*"[SOLVERS.index(solver)]
                 budgets = np.geomspace(min(10, len(shares)), len(shares), 7).round().astype(int)
-                ax.plot(budgets, shares[budgets - 1], marker="os^Dv"[place], fillstyle="none", label=solver)
+                ax.plot(budgets, shares[budgets - 1], marker=marker, fillstyle="none", label=solver)
             used = sorted({dim for _, dim in curves.shared(solvers, placement, among)[0]})
             ax.set_title(f"{title}, d = {', '.join(map(str, used))}\n{placement}, τ = {tau:g}", fontsize=10)
             ax.set(xscale="log", xlabel="evaluations", ylabel="share of problems solved", ylim=(-0.05, 1.05))
