@@ -74,7 +74,7 @@ class Problem:
         return (value, [self.returned_constraint(p)]) if self.returned else value
 
     def blur(self):
-        return 1e3 * np.finfo(self.dtype).eps
+        return 1e3 * float(np.finfo(self.dtype).eps)
 
     def constraints(self):
         matrix = [self.weights.get(name, 0) for name in self.space]

@@ -13,7 +13,9 @@ from basso_torch.state.merit import ROUNDING
 LEAST_SHARE = 0.02  # Of the best move's: enough to notice when a move begins to pay.
 MOST_TRUST = 10.0  # A prediction, however high, counts as at most this many times the best rate that was achieved.
 LEAST_CHANCE = 0.1  # A prediction less likely than this keeps no search alive.
-STALE = 4.0  # Gradients of waiting that halve a rate.
+# Gradients that halve the weight of a cycle in a rate, and the rate of a move that waits. All gains shrink as a search
+# converges, so a longer memory keeps paying moves for what they did at the start.
+MEMORY, STALE = 0.5, 1.5
 HORIZON = 5.0  # Gradients over which gains are projected.
 CATCH_UP = 0.5  # The share of its deficit that a search must be able to make up within the horizon.
 OVERDUE, HOPEFUL = 3.0, 10.0  # In patiences: when untried moves wait no longer, and when no prediction counts any more.
@@ -32,10 +34,10 @@ class Report:
     retired: Array | bool = False  # It plays no more in this search.
 
 
-def faded(rate: Array, gain: Array, cost: Array, wait: Array | float = 0.0) -> Array:
-    """Return the recent gain in a gradient, given the `rate` before a cycle, and the `wait` since the one before."""
+def faded(rate: Array, gain: Array, cost: Array, kept: Array | None = None) -> Array:
+    """Return the recent gain in a gradient. The `rate` before a cycle keeps half its weight in a gradient, or `kept`."""
     new = np.where(np.isfinite(gain) & (gain > 0), gain / cost, 0.0)
-    kept = 0.5 ** (wait / 2 + cost) * (rate > 0)
+    kept = 0.5**cost * (rate > 0) if kept is None else kept
     # One huge early gain must not outweigh many poor cycles.
     return kept * np.minimum(rate, np.maximum(10 * new, 0.3 ** np.minimum(cost, 1) * rate)) + (1 - kept) * new
 
@@ -48,13 +50,14 @@ class Schedule(Stateful):
         self.rate, self.predicted = np.zeros((runs, moves)), np.zeros((runs, moves))  # Gains in a gradient.
         self.cost, self.wait = np.ones((runs, moves)), np.zeros((runs, moves))  # Of the last cycle, and since it.
         self.first_turn, self.tried = np.zeros((runs, moves)), np.zeros((runs, moves), bool)
-        self.chance = np.zeros((runs, moves))
+        self.chance, self.evidence = np.zeros((runs, moves)), np.zeros((runs, moves))  # The costs behind a rate.
         self.resting, self.retired = np.zeros((runs, moves), bool), np.zeros((runs, moves), bool)
         self.age, self.stall = np.zeros(runs), np.zeros(runs)
 
     def reset(self, runs: Array, first_turn: Array) -> None:
-        for array in (self.rate, self.predicted, self.wait, self.tried, self.resting, self.age, self.stall):
+        for array in (self.rate, self.evidence, self.predicted, self.wait, self.tried, self.resting):
             array[runs] = 0
+        self.age[runs] = self.stall[runs] = 0
         self.first_turn[runs], self.retired[runs] = first_turn, np.isinf(first_turn)
 
     def choose(self, runs: Array, able: Array) -> Array:
@@ -74,7 +77,8 @@ class Schedule(Stateful):
 
     def account(self, runs: Array, move: int, report: Report) -> None:
         cell, cost = (runs, move), report.cost
-        self.rate[cell] = faded(self.rate[cell], report.gain, cost, self.wait[cell])
+        self.evidence[cell] = evidence = self.evidence[cell] * 0.5 ** ((self.wait[cell] + cost) / MEMORY) + cost
+        self.rate[cell] = faded(self.rate[cell], report.gain, cost, 1 - cost / evidence)
         self.predicted[cell], self.resting[cell] = np.fmax(report.predicted, 0), report.converged
         self.cost[cell], self.chance[cell], self.tried[cell] = cost, report.chance, True
         self.retired[cell] = report.retired

@@ -25,6 +25,9 @@ YOUNG, YOUNG_CHANCE = 2.0, 0.2  # Passes before the model knows curvatures, and 
 PROMISE = 30.0  # On its rate, where steps come true: its gains then grow, and rivals would only take them sooner.
 GOOD, POOR = 0.7, 0.1  # Step ratios, as in NEWUOA.
 MEMORY = 0.3  # The weight of the last step in the averages of step ratios and of the constraints' errors.
+# Its weight in the longer average that the move is judged by, and the average that shows a smooth objective. Among
+# kinks and ripples steps gain under a fifth of what they predict, and the probes only take what the corners would.
+LONG_MEMORY, SMOOTH = 0.15, 0.35
 MARGIN, RESTORING_MARGIN = 0.5, 2.5  # Aim inside the constraints by so many of their recent errors.
 RESTORATIONS = 3  # Steps back to feasibility, in a cycle.
 BEHIND = 3.0  # Gradients of its own gains by which it may trail the iterate.
@@ -48,7 +51,7 @@ class Quadratic(Move):
         self.spacing, self.radius = np.ones(runs), np.ones(runs)
         self.centre_row, self.steps, self.restorations = (np.zeros(runs, np.int64) for _ in range(3))
         self.length, self.predicted = np.zeros(runs), np.zeros(runs)  # Of the next step.
-        self.rate, self.stuck, self.hits = np.zeros(runs), np.zeros(runs), np.zeros(runs)
+        self.rate, self.stuck, self.hits, self.faith = (np.zeros(runs) for _ in range(4))
         self.won, self.restoring = np.zeros(runs, bool), np.zeros(runs, bool)
         self.multipliers, self.expected, self.doubt = (np.zeros((runs, space.constraints)) for _ in range(3))
 
@@ -64,7 +67,8 @@ class Quadratic(Move):
         self.points.reset(cohort)
         self.reached[runs] = -1
         luck = self._state.streams.uniform(runs, 2 * self._context.dim).reshape(len(runs), 2, -1)
-        self.order[runs], self.sign[runs], self.hits[runs] = luck[:, 0].argsort(), np.sign(luck[:, 1] - 0.5), 0.5
+        self.order[runs], self.sign[runs] = luck[:, 0].argsort(), np.sign(luck[:, 1] - 0.5)
+        self.hits[runs] = self.faith[runs] = 0.5
         self.spacing[runs] = FIRST_SPACING * self._iterate.radius[runs]
         self.radius[runs] = FIRST_RADIUS * self.spacing[runs]
         self.probed[runs] = self.rate[runs] = self.stuck[runs] = self.multipliers[runs] = self.doubt[runs] = 0
@@ -115,10 +119,13 @@ class Quadratic(Move):
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
         self.rate[runs] = faded(self.rate[runs], gain, cost)
         young = self.probed[runs] < YOUNG * self._context.dim
-        faith = self.hits[runs] ** 3  # Even among kinks, steps gain about a fifth of what they predict.
-        predicted = np.where(young, np.inf, (1 + PROMISE * faith) * self.rate[runs] + TINY)
-        chance = np.where(young, YOUNG_CHANCE * np.minimum(8 * faith, 1), 1.0)
-        return Report(gain, cost, predicted, self.spacing[runs] <= SMALLEST, chance)
+        faith = self.faith[runs]
+        # Under constraints it has no rival that would do better among kinks.
+        lasting = 1.0 if self._state.space.constrained else np.minimum(faith / SMOOTH, 1) ** 2
+        promised = (1 + PROMISE * faith**3) * lasting * self._net(runs, self.rate[runs]).clip(0)
+        predicted = np.where(young, np.inf, promised + TINY)
+        chance = np.where(young, YOUNG_CHANCE * np.minimum(2 * faith, 1) ** 3, 1.0)
+        return Report(lasting * cost * self._net(runs, gain / cost), cost, predicted, self.spacing[runs] <= SMALLEST, chance)
 
     def _centre(self, runs: Array) -> Array:
         """Under constraints the merit keeps changing, and only the iterate follows it."""
@@ -208,6 +215,7 @@ class Quadratic(Move):
         resized = np.maximum(np.where(ratio > POOR, wider, np.minimum(radius, length) / 2), self.spacing[runs])
         self.radius[runs] = np.where(free, resized, radius)
         self.hits[runs] += MEMORY * free * (between(ratio, 0.0, 1.0) - self.hits[runs])
+        self.faith[runs] += LONG_MEMORY * free * (between(ratio, 0.0, 1.0) - self.faith[runs])
         self.won[runs] |= free & (ratio > POOR) & (length > self.spacing[runs] / 2)
         self.steps[runs] += free
         self.restorations[runs] += ~free
