@@ -48,10 +48,10 @@ class Merit(Stateful):
         """
         ledger = self._ledger
         age = (ledger.size[runs] - ledger.recent.since[runs]) / (NARROWING * (self._space.dim + 4))
-        least = ledger.constraints[runs, ledger.best.row[runs]]
-        far = (ledger.constraints[runs, rows] > np.maximum(self.usual[runs] / (1 + age[:, None] ** 2), least)) & (
-            rows >= 0
-        )[:, None]
+        own, least = ledger.constraints[runs, rows], ledger.constraints[runs, ledger.best.row[runs]]
+        # Only a trade for a lower objective counts. Weights that answered trades between constraints would leapfrog.
+        bought = (rows >= 0) & (((own.clip(0) - least.clip(0)) * self.weights[runs, :-1]).sum(1) > 0)
+        far = (own > np.maximum(self.usual[runs] / (1 + age[:, None] ** 2), least)) & bought[:, None]
         self.weights[runs, :-1] = np.minimum(self.weights[runs, :-1] * np.where(far, 10, 1), HEAVIEST)
         return bool(far.any())
 

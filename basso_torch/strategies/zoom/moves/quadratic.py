@@ -17,17 +17,17 @@ from basso_torch.strategies.zoom.vectors import TINY, along_axes
 
 BLOCKS = 16  # A pass over the axes has so many, so that the search moves as often.
 # The fewest probes and the most steps of a cycle. More steps cost time, and gain only along constraints.
-FREE_CYCLE, CONSTRAINED_CYCLE = (6, 2), (3, 10)
+FREE_CYCLE, CONSTRAINED_CYCLE = (6, 1), (3, 10)
 STEP_WORK = 3e4  # Steps are fewer where d² times their number would pass this.
 FIRST_TURN = 0.5  # Until then the corners gain more, since they move all variables at once.
 FIRST_SPACING, FIRST_RADIUS = 0.5, 2.0  # Over the search's radius, and over that spacing.
-YOUNG, YOUNG_CHANCE = 2.0, 0.2  # Passes before the model knows curvatures, and its claim to turns meanwhile.
-PROMISE = 30.0  # On its rate, where steps come true: its gains then grow, and rivals would only take them sooner.
+YOUNG, YOUNG_CHANCE = 2.0, 0.25  # Passes before the model knows curvatures, and its claim to turns meanwhile.
+PROMISE = 100.0  # On its rate, where steps come true: its gains then grow, and rivals would only take them sooner.
 GOOD, POOR = 0.7, 0.1  # Step ratios, as in NEWUOA.
 MEMORY = 0.3  # The weight of the last step in the averages of step ratios and of the constraints' errors.
 # Its weight in the longer average that the move is judged by, and the average that shows a smooth objective. Among
 # kinks and ripples steps gain under a fifth of what they predict, and the probes only take what the corners would.
-LONG_MEMORY, SMOOTH = 0.15, 0.35
+LONG_MEMORY, SMOOTH = 0.22, 0.35
 MARGIN, RESTORING_MARGIN = 0.5, 2.5  # Aim inside the constraints by so many of their recent errors.
 RESTORATIONS = 3  # Steps back to feasibility, in a cycle.
 BEHIND = 3.0  # Gradients of its own gains by which it may trail the iterate.
@@ -124,7 +124,7 @@ class Quadratic(Move):
         lasting = 1.0 if self._state.space.constrained else np.minimum(faith / SMOOTH, 1) ** 2
         promised = (1 + PROMISE * faith**3) * lasting * self._net(runs, self.rate[runs]).clip(0)
         predicted = np.where(young, np.inf, promised + TINY)
-        chance = np.where(young, YOUNG_CHANCE * np.minimum(2 * faith, 1) ** 3, 1.0)
+        chance = np.where(young, YOUNG_CHANCE * np.minimum(2 * faith, 1) ** 3 * np.clip(1 - np.nan_to_num(self._lag(runs) / (BEHIND * self.rate[runs])), 0, 1), 1.0)
         return Report(lasting * cost * self._net(runs, gain / cost), cost, predicted, self.spacing[runs] <= SMALLEST, chance)
 
     def _centre(self, runs: Array) -> Array:
