@@ -15,6 +15,7 @@ LOCAL_GP_DIM = 12  # Up to so many variables, a local Gaussian process has the p
 # Evaluations in which a local Gaussian process plays alone: where it holds all variables, and at least if not.
 LEAD, OPENING = 200, 120
 OPENING_GRADIENTS = 3.0  # Before so many, no other move has both a slope and a curvature.
+CONSTRAINED_QUADRATIC_DIM = 20  # Up to so many, the local process follows steep constraints better than a quadratic.
 SURVEY_DIM = 20  # Up to so many, some tens of points say something about the whole box.
 SCREENING_DIM = 64  # Up to so many, a whole gradient costs less than finding a sparse one.
 
@@ -55,7 +56,7 @@ class Context(Stateful):
     @property
     def has_quadratic(self) -> bool:
         """Whether a full quadratic is kept. Constraints show it much of the curvature, so there it pays sooner."""
-        fewest = LOCAL_GP_DIM if self.space.constrained else QUADRATIC_DIMS[0]
+        fewest = CONSTRAINED_QUADRATIC_DIM if self.space.constrained else QUADRATIC_DIMS[0]
         return self.settings.models and self.settings.quadratic and fewest < self.dim <= QUADRATIC_DIMS[1]
 
     @property

@@ -46,7 +46,3 @@ class Move(Planner):
     def _lag(self, runs: Array) -> Array:
         """Return how far its own path trails the iterate."""
         return self._merit(runs, self.reached[runs]) - self._iterate.value(runs)
-
-    def _net(self, runs: Array, rate: Array) -> Array:
-        """Return what is left of a gain in a gradient once the move has caught up. A path that trails gains more."""
-        return rate - np.fmax(self._lag(runs), 0)

@@ -84,9 +84,10 @@ class Newton(LineMove):
         learned = np.maximum(np.minimum(cycles / (PAIRS_EACH * self._context.dim), 1) ** 2, condition > STIFF)
         valley = (condition > VALLEY) & (self.surprise[runs] < 0.5) & (learned > 0.1)
         young = cycles < YOUNG * (self.surprise[runs] == 0)
-        predicted = np.where(valley | young, np.inf, PROMISE * self._net(runs, self.rate[runs]))
+        lag = np.fmax(self._lag(runs), 0)  # A path that trails has more to gain, which is of no use until it leads.
+        predicted = np.where(valley | young, np.inf, PROMISE * (self.rate[runs] - lag))
         chance = np.square(1 - self.surprise[runs]) * np.where(valley, learned, 1)
-        return Report(cost * self._net(runs, gain / cost), cost, predicted, chance=chance)
+        return Report(gain - lag * cost, cost, predicted, chance=chance)
 
     def probe(self, cohort: Cohort) -> tuple[Tensor, Array]:
         untried = self.untried[cohort.runs]  # A vertex is evaluated with its differences, which saves a round.

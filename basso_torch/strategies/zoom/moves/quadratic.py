@@ -16,7 +16,7 @@ from basso_torch.strategies.zoom.schedule import Report, faded
 from basso_torch.strategies.zoom.vectors import TINY, along_axes
 
 BLOCKS = 16  # A pass over the axes has so many, so that the search moves as often.
-# The fewest probes and the most steps of a cycle. More steps cost time, and gain only along constraints.
+# The fewest probes and the most steps of a cycle. Further steps gain only along constraints.
 FREE_CYCLE, CONSTRAINED_CYCLE = (6, 1), (3, 10)
 STEP_WORK = 3e4  # Steps are fewer where d² times their number would pass this.
 FIRST_TURN = 0.5  # Until then the corners gain more, since they move all variables at once.
@@ -119,13 +119,19 @@ class Quadratic(Move):
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
         self.rate[runs] = faded(self.rate[runs], gain, cost)
         young = self.probed[runs] < YOUNG * self._context.dim
-        faith = self.faith[runs]
-        # Under constraints it has no rival that would do better among kinks.
-        lasting = 1.0 if self._state.space.constrained else np.minimum(faith / SMOOTH, 1) ** 2
-        promised = (1 + PROMISE * faith**3) * lasting * self._net(runs, self.rate[runs]).clip(0)
-        predicted = np.where(young, np.inf, promised + TINY)
-        chance = np.where(young, YOUNG_CHANCE * np.minimum(2 * faith, 1) ** 3 * np.clip(1 - np.nan_to_num(self._lag(runs) / (BEHIND * self.rate[runs])), 0, 1), 1.0)
-        return Report(lasting * cost * self._net(runs, gain / cost), cost, predicted, self.spacing[runs] <= SMALLEST, chance)
+        faith, constrained = self.faith[runs], self._state.space.constrained
+        # Under constraints it always works from the iterate, and has no rival that would do better among kinks.
+        lasting = 1.0 if constrained else np.minimum(faith / SMOOTH, 1) ** 2
+        lag = 0.0 if constrained else np.fmax(self._lag(runs), 0)
+        promised = (1 + PROMISE * faith**3) * lasting * (self.rate[runs] - lag).clip(0)
+        near = between(1 - lag / (BEHIND * self.rate[runs] + TINY), 0.0, 1.0)
+        return Report(
+            lasting * (gain - lag * cost),
+            cost,
+            predicted=np.where(young, np.inf, promised + TINY),
+            converged=self.spacing[runs] <= SMALLEST,
+            chance=np.where(young, YOUNG_CHANCE * near * np.minimum(2 * faith, 1) ** 3, 1.0),
+        )
 
     def _centre(self, runs: Array) -> Array:
         """Under constraints the merit keeps changing, and only the iterate follows it."""
