@@ -13,7 +13,7 @@ from basso_torch.models.programming import solve_program
 
 EXPLICIT_DIM = 100  # Up to so many variables, one eigendecomposition is quicker than Lanczos's iterations.
 PASSES = 3  # Each holds the variables that the last one took to a bound.
-KRYLOV = 14  # Vectors. The model is too unsure for more to matter.
+KRYLOV = 10  # Vectors. The model is too unsure for more to matter.
 SIDE = 4.0  # No coordinate of a constrained step is over this many times its even share of the radius.
 CORRECTIONS = 3
 _DAMPINGS = 96

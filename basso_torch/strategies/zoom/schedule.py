@@ -35,7 +35,7 @@ class Report:
 
 
 def faded(rate: Array, gain: Array, cost: Array, kept: Array | None = None) -> Array:
-    """Return the recent gain in a gradient. The `rate` before a cycle keeps half its weight in a gradient, or `kept`."""
+    """Return the recent gain in a gradient. The old `rate` has the weight `kept`; by default a gradient halves it."""
     new = np.where(np.isfinite(gain) & (gain > 0), gain / cost, 0.0)
     kept = 0.5**cost * (rate > 0) if kept is None else kept
     # One huge early gain must not outweigh many poor cycles.

@@ -17,8 +17,8 @@ from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.vectors import TINY
 
-# Points for each variable: that a new base keeps, as in BOBYQA, and that are added until the next.
-KEPT, EPOCH = 2.0, 0.5
+# Points for each variable: that a new base keeps, and that are added until the next. Their mean is BOBYQA's 2.
+KEPT, EPOCH = 1.75, 0.5
 FADE = 0.45  # What is left of the curvature between axes, after d points.
 DISTANCE = 0.5  # A point is dropped by its age times this power of its distance.
 # Points for each variable before the axes are scaled. Curvatures take longer to learn than distances from the bounds.
