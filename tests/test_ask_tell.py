@@ -37,9 +37,8 @@ HABITS = {
 }
 
 
-@pytest.mark.parametrize("variant", QUICK)
+@pytest.mark.parametrize(("variant", "ahead"), [("auto", 3), ("fast", 1), ("fast", 3), ("Aa", 1), ("Cc", 3)])
 @pytest.mark.parametrize("habit", HABITS)
-@pytest.mark.parametrize("ahead", [1, 3])
 def test_untidy_callers_do_not_stall_the_search(variant, habit, ahead):
     optimizer, asked, told = bt.Optimizer([(0.1, 0.9), (-0.7, 0.3), (0, 1), (0, 1)], variant, seed=0), [], []
     while len(asked) < {"auto": 160, "fast": 1200}.get(variant, 100):

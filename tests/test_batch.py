@@ -41,7 +41,9 @@ def test_long_runs_match_in_distribution(variant, dim, budget):
 
 def test_fast_stays_in_step_through_restarts():
     problem, calls = bt.problems.get("ackley", 5, moved=True), []
-    results = batch("fast", lambda x: calls.append(x.shape) or problem(x), problem.bounds, 2200, seeds=range(12))
+    results = batch(
+        "fast", lambda x: calls.append(x.shape) or np.round(problem(np.asarray(x)), 3), problem.bounds, 1500, range(12)
+    )
     assert min(len(result.partition) for result in results) > 1
     assert len(calls) < 1.2 * results[0].nit
     assert {shape[0] for shape in calls} == {12}

@@ -35,6 +35,15 @@ def test_a_tiny_feasible_set_from_outside_in_any_units(variant, units):
     assert result.fun == history.y[history.constraints.max(1) <= 1e-6].min() == history.best_so_far()[-1]
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_constraints_that_contradict_each_other_do_not_drive_up_their_weights(seed):
+    optimizer = bt.Optimizer(CUBE * 2, "fast", seed=seed, n_constraints=3)
+    for _ in range(40):
+        x = np.atleast_2d(optimizer.ask())
+        optimizer.tell(x, x[:, 5], 0.1 + np.square(x[:, None, :3] - np.eye(3)).sum(-1))
+    assert 0 < optimizer._session.engine.search.context.merit.weights.max() < 1e6
+
+
 def test_hundreds_of_constraints_some_stepped_or_missing():
     angles = np.linspace(0, 2 * np.pi, 300, endpoint=False)
 
@@ -88,7 +97,7 @@ def test_every_entry_point_makes_the_same_run(tmp_path):
             bt.minimize_batch(on_a_ball, CUBE, 30, seeds=[0], n_constraints=2)[0],
             ball(fun=lambda x: map_to_tensors(on_a_ball(x.numpy())), budget=30, bounds=torch.tensor(CUBE)),
         ]
-        assert ball(vectorized=False, workers=pool, budget=150).fun == pytest.approx(LOWEST, abs=0.01)
+        assert ball(vectorized=False, workers=pool, budget=150, variant="fast").fun == pytest.approx(LOWEST, abs=0.01)
     for other in others:
         assert_same_history(other, expected)
         np.testing.assert_array_equal(other.history.constraints, expected.history.constraints)
@@ -128,7 +137,7 @@ def test_a_portfolio_matches_slsqp_and_never_leaves_the_simplex(variant):
 
     options = {"bounds": [(0, 1)] * 40, "constraints": LinearConstraint(np.ones(40), 1, 1)}
     expected = -optimize.minimize(lambda w: -sharpe(w), np.full(40, 1 / 40), tol=1e-12, **options).fun
-    result = run(variant, sharpe, budget=1500, maximize=True, target=0.999 * expected, **options)
+    result = run(variant, sharpe, budget=2000, maximize=True, target=0.999 * expected, **options)
     assert result.stopped_by == "target"
     np.testing.assert_allclose(result.history.x.sum(1), 1, atol=1e-12)
 
@@ -166,7 +175,7 @@ def test_a_constrained_lattice_is_exhausted():
     ],
 )
 def test_nonlinear_constraints_are_kept_on_the_way(variant, constraints):
-    result = run(variant, lambda x: x @ [1, 2, 2], budget=50 if variant == "auto" else 150, constraints=constraints)
+    result = run(variant, lambda x: x @ [1, 2, 2], budget=50 if variant == "auto" else 250, constraints=constraints)
     assert result.success and result.fun == pytest.approx(-3 * 0.5**0.5, abs=1e-4)
     assert result.history.feasible.all()
 

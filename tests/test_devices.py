@@ -104,7 +104,7 @@ def test_constraints_noise_and_choices(variant, noisy, device):
         ("covariance", bowl, 2, 560, {"variant": bt.variant("fast", moves=[moves.Corners])}),
         ("sparse-model", lambda x: bowl(x[:, :2]), 66, 36, {}),
         ("quadratic", bowl, 102, 100, {}),
-        ("quadratic", lambda x: (bowl(x), x[:, :1]), 13, 8, {"n_constraints": 1}),
+        ("quadratic", lambda x: (bowl(x), x[:, :1]), 21, 8, {"n_constraints": 1}),
         ("scouts", lambda x: 0 * x[:, 0], 2, 40, {"variant": bt.variant("auto", survey=False)}),
         ("bridges", lambda x: (bowl(x), bowl(-x)), 3, 60, {"n_objectives": 2, "variant": "fast"}),
         ("survey", lambda x: (bowl(x), bowl(-x)), 2, 6, {"n_objectives": 2}),

@@ -122,6 +122,7 @@ def test_importance_is_over_the_box():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The model explains only")
 @pytest.mark.parametrize(("name", "dim", "noise"), [("branin", 2, 0), ("rosenbrock", 4, 0), ("branin", 4, 2)])
 def test_predictions_cover_the_truth(name, dim, noise):
     problem, rng = bt.problems.get(name, dim, moved=True, seed=7), np.random.default_rng(0)

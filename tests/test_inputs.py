@@ -72,11 +72,13 @@ def test_the_budget_is_exact(variant, budget, batch_size):
 
 def test_points_come_in_the_kind_of_the_bounds():
     pairs = np.array([(-1.0, 1.0), (0.0, 2.0), (-3.0, 1.0)])
-    expected = run(bounds=pairs)
+    expected = run(bounds=pairs, budget=15)
     assert isinstance(expected, OptimizeResult)
     for bounds in (pairs.tolist(), pairs.T, Bounds(*pairs.T), torch.tensor(pairs), torch.tensor(pairs.T).float()):
         kinds = set()
-        result = run(fun=lambda x, kinds=kinds: kinds.add(type(x)) or bowl(np.asarray(x.tolist())), bounds=bounds)
+        result = run(
+            fun=lambda x, kinds=kinds: kinds.add(type(x)) or bowl(np.asarray(x.tolist())), bounds=bounds, budget=15
+        )
         assert kinds == {type(result.x), type(result.history.x), type(result.partition.low)}
         assert kinds == {torch.Tensor if isinstance(bounds, torch.Tensor) else np.ndarray}
         assert_same_history(result, expected)
@@ -188,7 +190,7 @@ def overwriting(x):
     ids=["overwrites x", "extra axis", "list", "graph"],
 )
 def test_habits_of_objectives(fun, vectorized):
-    assert_same_history(run(fun=fun, vectorized=vectorized), run())
+    assert_same_history(run(fun=fun, budget=15, vectorized=vectorized), run(budget=15))
 
 
 def test_float32_values_and_extra_arguments():

@@ -124,10 +124,9 @@ def outliers(x):
     [
         ("fast", "axes", (scaled, CUBE * 20), 900, 1e6),
         ("fast", "newton", (lambda x: np.square((x - 0.3) @ TURN).sum(-1), [(-1, 1)] * 20), 1500, 100),
-        ("fast", "steady_steps", objectives.chaotic(30, 1), 1500, 2),
         ("auto", "models", objectives.paper("branin", 6, 1, rotated=True), 70, 10),
         ("auto", "sparse", objectives.hidden("Branin", 200, 1), 90, 100),
-        ("auto", "quadratic", objectives.paper("hartmann", 102, 1, rotated=True), 800, 3),
+        ("auto", "quadratic", objectives.paper("hartmann", 102, 1, rotated=True), 1200, 3),
     ],
     ids=lambda each: each if isinstance(each, str) else "",
 )
@@ -141,6 +140,13 @@ def test_an_ingredient_is_worth_a_factor(name, switch, task, budget, factor):
     assert factor * regret(name) < regret(bt.variant(name, **{switch: False}))
 
 
+def schaffer(x):
+    """Schaffer's F7, rotated and badly scaled: it has ripples of every size."""
+    z = (x - 0.7) @ TURN
+    sizes = np.hypot(z[..., 1:], z[..., :-1])
+    return np.square((sizes**0.5 * (1 + np.sin(50 * sizes**0.2) ** 2)).mean(-1))
+
+
 def rastrigin(x):
     return (np.square(x - 0.7) + 10 - 10 * np.cos(2 * np.pi * (x - 0.7))).sum(-1)
 
@@ -149,6 +155,7 @@ def rastrigin(x):
     ("name", "move", "switch", "fun", "bounds", "budget", "seeds", "factor"),
     [
         ("fast", moves.Corners, "ranks", outliers, CUBE * 20, 500, 3, 5),
+        ("fast", moves.Corners, "steady_steps", schaffer, [(-5, 5)] * 20, 2000, 6, 2),
         ("fast", moves.Newton, "side_scales", scaled, CUBE * 20, 1500, 3, 3),
         (
             "auto",

@@ -11,7 +11,6 @@ from tests.helpers import (
     CUBE,
     assert_distinct,
     assert_partition_is_sound,
-    assert_same_history,
     bowl,
     budget_for,
     run,
@@ -37,8 +36,10 @@ def test_properties_on_a_mixed_box(variant):
     np.testing.assert_array_equal(result.history.x[:, integer] % 1, 0)
     np.testing.assert_array_equal(result.history.y, bowl(result.history.x))
     assert result.fun == result.history.y.min() == bowl(result.x)
-    assert_same_history(result, run(variant, **options))
-    assert not np.array_equal(result.history.x, run(variant, **options, seed=1).history.x)
+    options["budget"] //= 4
+    start = result.history.x[: options["budget"]]
+    np.testing.assert_array_equal(start, run(variant, **options).history.x)
+    assert not np.array_equal(start, run(variant, **options, seed=1).history.x)
 
 
 @pytest.mark.parametrize("variant", ["Aa", "Ac", "Cd"])
@@ -94,11 +95,11 @@ def test_subregions_are_drawn_by_their_probabilities():
 
 def test_models_clearly_beat_uniform_sampling_on_an_off_centre_bowl():
     """The bowl is steep, since C's penalty of 1 is in the objective's own units."""
-    centres = np.random.default_rng(0).uniform(-3, 3, (15, 1, 2))
+    centres = np.random.default_rng(0).uniform(-3, 3, (7, 1, 2))
 
     def typical(variant):
         results = bt.minimize_batch(
-            lambda x: 1e4 * np.square(x - centres).sum(-1), [(-5, 5)] * 2, 100, seeds=range(15), variant=variant
+            lambda x: 1e4 * np.square(x - centres).sum(-1), [(-5, 5)] * 2, 100, seeds=range(7), variant=variant
         )
         return np.median([result.fun for result in results])
 

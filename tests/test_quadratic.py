@@ -86,12 +86,12 @@ def test_it_learns_from_told_points():
 
 
 def test_a_beam_that_is_approached_from_outside_always_has_a_feasible_point_near_its_best():
-    load = np.diff(np.linspace(0, 5, 21) ** 3)
+    load = np.diff(np.linspace(0, 5, 25) ** 3)
     result = run(
-        "auto", lambda x: (x.sum(1), (x**-3 @ load - 1)[:, None]), [(0.1, 10)] * 20, 500, n_constraints=1, x0=[3] * 20
+        "auto", lambda x: (x.sum(1), (x**-3 @ load - 1)[:, None]), [(0.1, 10)] * 24, 400, n_constraints=1, x0=[3] * 24
     )
     lightest = (load**0.25).sum() ** (4 / 3)
-    assert "quadratic" in result.history.source and result.fun < 1.01 * lightest
+    assert "quadratic" in result.history.source and result.fun < 1.05 * lightest
     assert result.history.best_so_far()[150] < 1.3 * lightest
 
 

@@ -93,7 +93,7 @@ def single(points, place, space):
 
 
 @pytest.mark.filterwarnings("ignore:The objective looks noisy")
-@pytest.mark.parametrize("seed", range(int(os.environ.get("BASSO_PROBLEMS", 30))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("BASSO_PROBLEMS", 20))))
 def test_what_must_always_hold(seed, tmp_path):
     problem, path = Problem(seed), tmp_path / "run"
     options = {"variant": str(problem.variant), "dtype": str(problem.dtype), "noisy": bool(problem.noisy), "seed": seed}

@@ -30,12 +30,12 @@ class Merit(Stateful):
         penalty = (violations * self.weights[owner]).sum(-1)
         return values + np.where(np.isnan(penalty), np.inf, penalty)
 
-    def follow(self, runs: Array, multipliers: Array) -> None:
+    def follow(self, runs: Array, multipliers: Array, growth: float = WEIGHT_GROWTH) -> None:
         """Keep the weights above the `multipliers` (runs, m), and let them fall slowly (Powell 1978)."""
         weights, wanted = self.weights[runs, :-1], 2 * multipliers
         # A constraint that is slack now keeps its weight, for when it is met again.
         lowered = np.where(wanted > 1e-6 * weights, np.sqrt(weights * wanted), weights)
-        most = np.where(weights > 0, WEIGHT_GROWTH * weights, HEAVIEST)
+        most = np.where(weights > 0, growth * weights, HEAVIEST)
         self.weights[runs, :-1] = np.where(np.isfinite(wanted), between(lowered, wanted, most), weights)
 
     def stiffen(self, runs: Array) -> None:

@@ -16,6 +16,7 @@ LEAST_CHANCE = 0.1  # A prediction less likely than this keeps no search alive.
 # Gradients that halve the weight of a cycle in a rate, and the rate of a move that waits. All gains shrink as a search
 # converges, so a longer memory keeps paying moves for what they did at the start.
 MEMORY, STALE = 0.5, 1.5
+SAMPLE, MOST_SLOWING = 36, 3.0  # A gradient of fewer evaluations gives noisier rates, which fade up to so much slower.
 HORIZON = 5.0  # Gradients over which gains are projected.
 CATCH_UP = 0.5  # The share of its deficit that a search must be able to make up within the horizon.
 OVERDUE, HOPEFUL = 3.0, 10.0  # In patiences: when untried moves wait no longer, and when no prediction counts any more.
@@ -45,8 +46,9 @@ def faded(rate: Array, gain: Array, cost: Array, kept: Array | None = None) -> A
 class Schedule(Stateful):
     """Arrays are (runs, moves) or (runs,)."""
 
-    def __init__(self, runs: int, moves: int, patience: float) -> None:
-        self._patience = patience
+    def __init__(self, runs: int, moves: int, patience: float, gradient_cost: int = SAMPLE) -> None:
+        slowing = min(max(SAMPLE / gradient_cost, 1), MOST_SLOWING)
+        self._patience, self._memory, self._stale = patience, MEMORY * slowing, STALE * slowing
         self.rate, self.predicted = np.zeros((runs, moves)), np.zeros((runs, moves))  # Gains in a gradient.
         self.cost, self.wait = np.ones((runs, moves)), np.zeros((runs, moves))  # Of the last cycle, and since it.
         self.first_turn, self.tried = np.zeros((runs, moves)), np.zeros((runs, moves), bool)
@@ -77,7 +79,7 @@ class Schedule(Stateful):
 
     def account(self, runs: Array, move: int, report: Report) -> None:
         cell, cost = (runs, move), report.cost
-        self.evidence[cell] = evidence = self.evidence[cell] * 0.5 ** ((self.wait[cell] + cost) / MEMORY) + cost
+        self.evidence[cell] = evidence = self.evidence[cell] * 0.5 ** ((self.wait[cell] + cost) / self._memory) + cost
         self.rate[cell] = faded(self.rate[cell], report.gain, cost, 1 - cost / evidence)
         self.predicted[cell], self.resting[cell] = np.fmax(report.predicted, 0), report.converged
         self.cost[cell], self.chance[cell], self.tried[cell] = cost, report.chance, True
@@ -107,7 +109,7 @@ class Schedule(Stateful):
 
     def _current(self, runs: Array) -> Array:
         """A rate says less and less while other moves change the iterate."""
-        return self.rate[runs] * 0.5 ** (self.wait[runs] / STALE)
+        return self.rate[runs] * 0.5 ** (self.wait[runs] / self._stale)
 
     def _top(self, runs: Array, able: Array) -> Array:
         return np.maximum((self._current(runs) * (able & ~self.resting[runs])).max(1), _TINY)

@@ -35,7 +35,8 @@ class ZoomSearch(Rounds):
         self._planners = [*self._moves, *self._duties]
         self._serves = np.array([(move.serves_all, move.serves_few) for move in self._moves]).T
         self._unsaved, self._all_ours = Unsaved(self._moves), all(map(is_ours, self._moves))
-        self.schedule = Schedule(runs, len(self._moves), SHORT_PATIENCE if context.local_gp_takes_all else PATIENCE)
+        patience = SHORT_PATIENCE if context.local_gp_takes_all else PATIENCE
+        self.schedule = Schedule(runs, len(self._moves), patience, context.gradient_cost)
         # Rows: where the move's path stood when its cycle began, and the iterate at the last progress.
         self.began_at, self.mark = np.zeros(runs, np.int64), np.full(runs, -1, np.int64)
         self.focused = np.zeros(runs, np.int64)  # The size of the focus with which the moves began.

@@ -17,8 +17,9 @@ from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.vectors import TINY
 
-# Points for each variable: that a new base keeps, and that are added until the next. Their mean is BOBYQA's 2.
-KEPT, EPOCH = 1.75, 0.5
+# Points for each variable: that a new base keeps, as in BOBYQA, and that are added until the next.
+KEPT, EPOCH = 2.0, 0.5
+MOST_KEPT = 1700  # More cost time, as their cube, and gain nothing that can be measured.
 FADE = 0.45  # What is left of the curvature between axes, after d points.
 DISTANCE = 0.5  # A point is dropped by its age times this power of its distance.
 # Points for each variable before the axes are scaled. Curvatures take longer to learn than distances from the bounds.
@@ -34,7 +35,7 @@ _PARTS = [part.name for part in fields(DualQuadratic)]
 
 
 def capacity(dim: int) -> int:
-    return int(KEPT * dim) + 2 + _epoch(dim)
+    return min(int(KEPT * dim), MOST_KEPT) + 2 + _epoch(dim)
 
 
 def _epoch(dim: int) -> int:

@@ -31,6 +31,8 @@ LENGTH_CHANGE = 1.7  # Each step also tries a lengthscale this many times longer
 GOOD_RATIO, GROW = 0.5, 2.0  # A step with this step ratio sets the radius to this many times its length.
 SHRINK, SHRINK_INSIDE = 0.83, 0.66  # After a failed step to the edge, and after one that stopped short of it.
 METRIC_RATE = 1.15  # Over √k: the power of the Hessian by which one step changes the metric.
+# Of a constraint's weight in a step. The model rounds off a kink, and there finds multipliers without bound.
+WEIGHT_GROWTH = 1.5
 MARGIN, WIDEST_MARGIN = 0.3, 0.02  # Aim inside a constraint by this share of the last error, and of its size at most.
 SMALLEST = 1e-10  # The radius, in the cube, at which a search has converged.
 PATIENCE = 4  # It also has after this many times k + 3 evaluations without gain.
@@ -212,7 +214,7 @@ class TrustRegion(Stateful):
         if "multipliers" in read:
             self.expected[runs] = read["expected"]
             self.multipliers[runs[fitted]] = np.nan_to_num(read["multipliers"][fitted], posinf=0.0)
-            self._merit.follow(runs[fitted], read["multipliers"][fitted])
+            self._merit.follow(runs[fitted], read["multipliers"][fitted], WEIGHT_GROWTH)
 
     def _step(self, cohort: Cohort, model: LocalGP, region: Region, units: Tensor, feed: Feed) -> Step:
         def solve(region: Region) -> Step:
