@@ -1,3 +1,4 @@
+import gc
 import os
 
 import torch
@@ -6,3 +7,8 @@ import torch
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    """The imports leave millions of objects, which every full collection would visit again."""
+    gc.freeze()

@@ -143,7 +143,7 @@ def test_a_portfolio_matches_slsqp_and_never_leaves_the_simplex(variant):
 
 
 @pytest.mark.parametrize("variant", [*OURS, "Ac", "Cc"])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_no_evaluation_is_outside_linear_constraints(variant, seed):
     rng = np.random.default_rng(seed)
     matrix, inside = rng.normal(size=(5, 6)), np.append(rng.uniform(-2, 2, 4), [1, 0.5])

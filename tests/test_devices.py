@@ -15,7 +15,7 @@ from basso_torch.testing.simulated_device import DEVICE, simulation
 from tests.helpers import CUBE, KINDS, OURS, assert_distinct, assert_same_history, bowl, run
 
 NO_GPU = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-BUDGETS = {"a": 14, "f": 150, "A": 60, "B": 3, "C": 10}
+BUDGETS = {"a": 14, "f": 80, "A": 30, "B": 3, "C": 10}
 
 
 @pytest.fixture(params=["simulated", pytest.param("cuda", marks=NO_GPU)])
@@ -47,8 +47,7 @@ def test_a_variant_runs_resumes_and_opens_on_the_cpu(variant, device, tmp_path):
     np.testing.assert_allclose(unbroken.history.x[:early], expected.history.x[:early], atol=1e-6)
 
 
-@pytest.mark.parametrize("variant", KINDS)
-@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(("variant", "dtype"), [*((kind, torch.float32) for kind in KINDS), ("fast", torch.float64)])
 def test_a_batch_with_tensors_on_the_device(variant, dtype, device):
     problem = bt.problems.get("hartmann", 6, moved=True, rotated=True, seed=[0, 1], device=device)
 

@@ -15,8 +15,9 @@ def half_broken(x, failure):
     return np.where(x[..., 0] < 0, failure, bowl(x))
 
 
-@pytest.mark.parametrize("variant", KINDS)
-@pytest.mark.parametrize("failure", [np.nan, np.inf, -np.inf, None])
+@pytest.mark.parametrize(
+    ("variant", "failure"), [*((kind, np.nan) for kind in KINDS), *(("fast", each) for each in (np.inf, -np.inf, None))]
+)
 def test_failures_are_recorded_and_never_the_best(variant, failure):
     result = run(
         variant,

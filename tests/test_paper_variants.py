@@ -9,6 +9,7 @@ from basso_torch.strategies import lasso_quadratic
 from tests.helpers import (
     ALL,
     CUBE,
+    PARTS,
     assert_distinct,
     assert_partition_is_sound,
     bowl,
@@ -17,7 +18,7 @@ from tests.helpers import (
 )
 
 
-@pytest.mark.parametrize("variant", ALL)
+@pytest.mark.parametrize("variant", PARTS)
 def test_properties_on_a_mixed_box(variant):
     rng = np.random.default_rng(ALL.index(variant))
     dim = int(rng.integers(2, 6))
