@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from basso_torch.models.dual_step import Limits, free_step
 
 import basso_torch as bt
 from basso_torch.models.dual_quadratic import SLOPE_PRIOR, VALUE_PRIOR, DualQuadratic
-from basso_torch.models.dual_step import Limits, free_step
 from basso_torch.strategies.zoom.moves import Quadratic
 from tests.helpers import CUBE, assert_distinct, bowl, run
 

@@ -11,6 +11,7 @@ That Hessian only shapes steps and fades anyway, so its products run in float32.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -150,6 +151,36 @@ class DualQuadratic:
         self.value.add_(weights.sum(1, keepdim=True), alpha=VALUE_PRIOR)
         self.slope.add_((weights.mT @ self.points).mT, alpha=SLOPE_PRIOR)
         self.diagonal.add_((weights.mT @ self.squares).mT * self.separable, alpha=self.points.shape[2])
+
+
+@dataclass(frozen=True)
+class Centred:
+    """A dual quadratic as a step sees it: from a centre, and with the constraints taken out of its first output."""
+
+    model: DualQuadratic
+    centre: Tensor  # (batch, 1, d)
+    values: Tensor  # (batch, 1, m): the constraints there, as they were measured.
+    mixed: Tensor  # (batch, 1, m): the multipliers in the first output.
+
+    linearizations: ClassVar[int] = 1
+
+    def mean(self, z: Tensor) -> Tensor:
+        outputs = self.model(torch.cat([self.centre, self.centre + z], 1))
+        changes = outputs[:, 1:] - outputs[:, :1]
+        return torch.cat([changes[..., :1] - changes[..., 1:] @ self.mixed.mT, changes[..., 1:] + self.values], 2)
+
+    def derivatives(self, z: Tensor, multipliers: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        slopes, hessian = self.model.slopes(self.centre + z), self.model.whole_hessian()
+        if multipliers is not None:
+            slopes[:, :1] -= self.mixed @ slopes[:, 1:]
+            hessian.diagonal(dim1=1, dim2=2).add_(((multipliers - self.mixed) @ self.model.diagonals().mT[:, 1:])[:, 0])
+        return slopes, hessian
+
+    def slope(self) -> Tensor:
+        return self.model.slopes(self.centre)
+
+    def bending(self) -> Callable[[Tensor], Tensor]:
+        return self.model.bending()
 
 
 def _kernel(inner: Tensor, squares: Tensor, their_squares: Tensor) -> Tensor:

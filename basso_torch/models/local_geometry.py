@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from basso_torch.models.constrained_step import Step, eigen
 from basso_torch.models.local_gp import LocalGP
-from basso_torch.models.local_step import Region, Step, eigen
+from basso_torch.models.local_step import Region
 
 _FLATTEST = 300.0  # One update takes no curvature as more than this many times below the greatest.
 _LONGEST = 0.5  # Over √k: the longest axis of a region, in widths of the cube.
@@ -14,7 +15,7 @@ _NARROWEST = 1e-8  # Its shortest, over its longest. Beyond, the inverse loses i
 def least_known(model: LocalGP, candidates: Tensor, count: int) -> Tensor:
     """Pick `count` of `candidates` (batch, q, k) in turn by their variance given the earlier ones."""
     if count == 1:
-        return candidates.take_along_dim(model.uncertainty(candidates).argmax(1)[:, None, None], 1)
+        return candidates.take_along_dim(model.uncertainty(model.correlations(candidates)).argmax(1)[:, None, None], 1)
     covariance, picks = model.covariance(candidates), []
     variances = covariance.diagonal(dim1=1, dim2=2)
     for _ in range(count):
@@ -43,6 +44,7 @@ def unspanned_directions(z: Tensor, held: Tensor | None, noise: Tensor) -> Tenso
 
 def reshaped(region: Region, step: Step, rate: Tensor) -> Tensor:
     """Return the frame times the step's Hessian to the power -rate / 2, at the same volume. `rate` is (batch, 1)."""
+    assert step.curvatures is not None and step.axes is not None
     held, sizes = region.held, step.curvatures.abs()
     logs = sizes.maximum(sizes.amax(-1, keepdim=True) / _FLATTEST).clamp_min_(1e-300).log_()
     moving = torch.ones_like(logs) if held is None else (step.axes.square() * ~held.mT).sum(1)

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from basso_torch.models.constrained_step import Limits, Step, eigen
 from basso_torch.models.iteration import idle
 from basso_torch.models.local_gp import LocalGP
-from basso_torch.models.programming import solve_program
 
-_NEWTON_STEPS = 3  # Two lose a little on the benchmarks, and six gain nothing.
 _DAMPINGS = 14  # Points on the Levenberg-Marquardt path, from Newton's step to a short one down the slope.
 _STIFF = 1e7  # The curvature, over the model's own, that holds a step on a bound.
-_FLATTEST = 1e-6  # The least curvature of a convexified Hessian, as a share of its greatest.
+
+# Known constraints at points (batch, k) of the cube: the nearest allowed points, and there g and its slopes.
+Known = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -36,14 +37,20 @@ class Region:
     def to_local(self, unit: Tensor) -> Tensor:
         return (unit - self.centre) @ self.inverse.mT
 
+    def limits(self, known: Known | None) -> Limits:
+        """In a turned frame the bounds are no box, so they join the constraints that need no model."""
+        frame = self.frame
 
-@dataclass(frozen=True)
-class Step:
-    z: Tensor  # (batch, 1, k)
-    reduction: Tensor  # (batch,): that the model predicts.
-    curvatures: Tensor  # (batch, k): the eigenvalues of the Hessian at the centre, of the Lagrangian if constrained,
-    axes: Tensor  # (batch, k, k): and its eigenvectors, in columns.
-    multipliers: Tensor | None = None  # (batch, m)
+        def exact(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            unit, more, rows = self.to_cube(z), [], [frame, -frame]
+            if known is not None:
+                allowed, values, slopes = known(unit[:, 0])
+                unit, more, rows = allowed[:, None], [values[:, None]], [*rows, slopes @ frame]
+            room = torch.stack([unit - 1, -unit]) * (1.0 if self.held is None else ~self.held)
+            return self.to_local(unit), torch.cat([*room, *more], 2), torch.cat(rows, 1)
+
+        one = torch.ones_like(self.centre)
+        return Limits(-one, one, one[..., :1], exact=exact)
 
 
 def minimize_mean(model: LocalGP, region: Region) -> Step:
@@ -53,7 +60,7 @@ def minimize_mean(model: LocalGP, region: Region) -> Step:
     dampings = torch.logspace(-4.5, 2, _DAMPINGS, dtype=z.dtype, device=z.device)[:, None]
     dampings[:1].fill_(1e-9)
     normals = region.frame / torch.linalg.vector_norm(region.frame, dim=-1, keepdim=True)
-    for count in range(_NEWTON_STEPS):
+    for count in range(model.linearizations):
         slope, hessian = model.derivatives(z)
         slope, unit = slope[:, :1], region.to_cube(z)
         outward = slope @ region.inverse
@@ -77,64 +84,6 @@ def minimize_mean(model: LocalGP, region: Region) -> Step:
         lowest, best = model.mean(trials)[..., :1].min(1, keepdim=True)
         z, value = torch.where(lowest < value, trials.take_along_dim(best, 1), z), torch.fmin(lowest, value)
     return Step(z, (start - value)[:, 0, 0], first_curvatures, first_axes)
-
-
-# Known constraints at points (batch, k) of the cube: the nearest allowed points, and there g and its slopes.
-Known = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
-
-
-def minimize_constrained(
-    model: LocalGP, region: Region, margins: Tensor, weights: Tensor, multipliers: Tensor, known: Known | None
-) -> Step:
-    """Minimize the mean of the objective where those of the constraints are below `-margins`, by SQP in a box.
-
-    `weights` price violations, and `multipliers` are a first guess. All three are (batch, m).
-    """
-    z, frame, count = torch.zeros_like(region.centre), region.frame, margins.shape[1]
-    half_side = torch.full_like(z[:, 0], min(1.0, 1.4 / z.shape[-1] ** 0.5))
-    visited, outputs = [z], [model.mean(z)]
-    there = None if known is None else known(region.centre[:, 0])
-    for step in range(_NEWTON_STEPS):
-        slopes, hessian = model.derivatives(z, multipliers)
-        curvatures, axes = eigen(hessian)
-        if not step:
-            first_curvatures, first_axes = curvatures, axes
-        curvatures = curvatures.abs()
-        curvatures = curvatures.maximum(_FLATTEST * curvatures.amax(-1, keepdim=True))
-        unit = region.to_cube(z)[:, 0]
-        room = torch.stack([1 - unit, unit]) * (1.0 if region.held is None else ~region.held[:, 0])
-        rows, limits = [slopes[:, 1:], frame, -frame], [-margins - outputs[-1][:, 0, 1:], *room]
-        if there is not None:
-            rows, limits = [*rows, there[2] @ frame], [*limits, -there[1]]
-        low, high = -half_side - z[:, 0], half_side - z[:, 0]
-        convex = axes * curvatures[:, None] @ axes.mT
-        change, found = solve_program(convex, slopes[:, 0], torch.cat(rows, 1), torch.cat(limits, 1), low, high)
-        multipliers = found[:, :count]
-        weights = weights.maximum(2 * multipliers)
-        trials = [region.to_cube(z + change[:, None] * length) for length in ((1.0,) if known is None else (0.3, 1.0))]
-        for trial in trials:
-            there = None if known is None else known(trial[:, 0])
-            visited.append(region.to_local(trial if there is None else there[0][:, None]))
-            outputs.append(model.mean(visited[-1]))
-        z = visited[-1]
-    values = torch.cat(outputs, 1)
-    merits = values[..., 0] + ((values[..., 1:] + margins[:, None]).clamp_min(0) * weights[:, None]).sum(-1)
-    lowest, best = merits.nan_to_num_(torch.inf).min(1)
-    z = torch.cat(visited, 1).take_along_dim(best[:, None, None], 1)
-    return Step(z, merits[:, 0] - lowest, first_curvatures, first_axes, multipliers)
-
-
-def eigen(symmetric: Tensor) -> tuple[Tensor, Tensor]:
-    """`eigh`, for which one broken problem of a batch must not stop the others."""
-    symmetric = symmetric.nan_to_num(0.0, 0.0, 0.0)
-    try:
-        return torch.linalg.eigh(symmetric)
-    except torch.linalg.LinAlgError:
-        # CUDA's solver can fail on repeated eigenvalues, which this parts.
-        apart = torch.linspace(0, 1e-9, symmetric.shape[-1], dtype=symmetric.dtype, device=symmetric.device)
-        return torch.linalg.eigh(
-            symmetric + apart.diag() * symmetric.abs().amax((-2, -1), keepdim=True).clamp_min(1e-290)
-        )
 
 
 def _in_ball(z: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from basso_torch.models.global_gp import Data, GlobalGP, first_logs
-from basso_torch.models.local_gp import squared_distances
+from basso_torch.models.process import squared_distances
 
 LITTLE = 0.5  # A model that explains less than this share of the variation says so.
 _MOST_VARIABLES = 40  # That the process can tell apart from `_MOST_POINTS` points.
@@ -65,7 +65,7 @@ class Response:
         self._steepness = (values.max() - values.min()) / (points - points[:, :1]).square().sum(-1).max().clamp_min(
             1e-30
         )
-        misses = (model.weights[0, 0] / model.precisions[0]).nan_to_num(0.0).square().mean()
+        misses = (model.weights[0, :, 0] / model.precisions[0]).nan_to_num(0.0).square().mean()
         total = model.warp(values).var()
         self.explained = float((1 - misses / total).clamp(0, 1)) if total > 0 else 1.0
         self._widening = _UNSEEN * max(float(model.surprises().abs().quantile(_COVERED[0])) / _COVERED[1], 1.0)

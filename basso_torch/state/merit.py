@@ -7,7 +7,6 @@ from basso_torch.state.ledger import Ledger
 from basso_torch.state.space import Space
 
 ROUNDING = 1e-13  # A smaller relative gain is no progress.
-WEIGHT_GROWTH = 30.0  # In one step. A constraint that a model takes for flat has a multiplier without bound.
 FIRST_POINTS = 8  # That show how large each constraint usually is.
 NARROWING = 2.0  # Gradients after which a search may stray half as far outside as at first.
 HEAVIEST = 1e150  # So that a weight's square is finite.
@@ -30,7 +29,7 @@ class Merit(Stateful):
         penalty = (violations * self.weights[owner]).sum(-1)
         return values + np.where(np.isnan(penalty), np.inf, penalty)
 
-    def follow(self, runs: Array, multipliers: Array, growth: float = WEIGHT_GROWTH) -> None:
+    def follow(self, runs: Array, multipliers: Array, growth: float) -> None:
         """Keep the weights above the `multipliers` (runs, m), and let them fall slowly (Powell 1978)."""
         weights, wanted = self.weights[runs, :-1], 2 * multipliers
         # A constraint that is slack now keeps its weight, for when it is met again.

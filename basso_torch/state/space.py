@@ -95,6 +95,7 @@ class Space:
     known: KnownConstraints | None = None
     tolerance: float = 1e-6  # A constraint holds up to this violation.
     noisy: bool = False
+    spread: Array | None = None  # (d,): the user's first spread about the start, in widths of the box.
 
     @cached_property
     def constrained(self) -> bool:

@@ -107,6 +107,10 @@ class Search(Stateful, ABC):
     def recommendation(self, run: int) -> Standing:
         return self.standing().of(run)
 
+    def trace(self, run: int) -> dict[str, Array] | None:
+        """Return the columns of a table with a row for each cycle, if the search has cycles."""
+        return None
+
     def suspects(self, run: int) -> Array | None:
         """Return the few variables that were found to matter, if the search knows of any."""
         return None

@@ -13,7 +13,6 @@ from basso_torch.strategies.pointwise import Pointwise
 from basso_torch.strategies.protocols import Branching, Proposal, Rule, Search
 from basso_torch.strategies.uniform import uniform
 from basso_torch.strategies.zoom.fronts.search import FrontSearch
-from basso_torch.strategies.zoom.noise.search import NoisySearch
 from basso_torch.strategies.zoom.search import ZoomSearch
 from basso_torch.strategies.zoom.settings import Zoom
 
@@ -51,7 +50,7 @@ class Variant:
                 )
             return FrontSearch(state, self.proposal)
         if isinstance(self.proposal, Zoom):
-            return (NoisySearch if state.space.noisy else ZoomSearch)(state, self.proposal)
+            return ZoomSearch(state, self.proposal)
         proposal = self.proposal
         return Pointwise(state, proposal.prepared(state.space) if isinstance(proposal, GaussianProcess) else proposal)
 

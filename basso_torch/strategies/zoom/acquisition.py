@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.models.local_gp import squared_distances
+from basso_torch.models.process import squared_distances
 from basso_torch.strategies.zoom.atlas import View
 from basso_torch.strategies.zoom.cohort import Cohort
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from basso_torch.models.global_gp import Data, GlobalGP, first_logs
-from basso_torch.models.local_gp import squared_distances
+from basso_torch.models.process import squared_distances
 from basso_torch.state.arrays import Array, Stateful, to_host
 from basso_torch.state.ledger import ASKED, PLANNED, TOLD
 from basso_torch.state.merit import Merit
@@ -45,7 +45,7 @@ class View:
 
     def margins(self, mean: Tensor, deviation: Tensor) -> Tensor:
         """Return by how many deviations each constraint holds, (runs, m, q)."""
-        limits = self.by_run(self.model.warp(torch.zeros_like(self.model.constant)))
+        limits = self.by_run(self.model.warp(torch.zeros_like(self.model.constant[:, 0])))
         return ((limits - mean) / deviation.clamp_min(1e-12))[:, self.objectives :]
 
     def log_chance(self, unit: Tensor, mean: Tensor, deviation: Tensor) -> Tensor | float:

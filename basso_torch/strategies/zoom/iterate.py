@@ -1,10 +1,12 @@
 """The best point of the current search."""
 
 import numpy as np
+from torch import Tensor
 
-from basso_torch.state.arrays import Array, Stateful
+from basso_torch.state.arrays import Array, Stateful, to_host
 from basso_torch.state.merit import Merit
 from basso_torch.state.runs import Runs
+from basso_torch.strategies.zoom.window import Window
 
 FIRST_RADIUS = 0.2  # As CMA-ES's users set its first step.
 MOST_RAISES = 6  # Of the weights, in one round.
@@ -13,11 +15,29 @@ MOST_RAISES = 6  # Of the weights, in one round.
 class Iterate(Stateful):
     """The ledger keeps it where values alone decide. Otherwise it is the lowest merit that `see` was shown."""
 
-    def __init__(self, state: Runs, merit: Merit) -> None:
+    def __init__(self, state: Runs, merit: Merit, window: Window) -> None:
         self._state, self._merit = state, merit
         self._plain = not (state.space.constrained or state.space.noisy)
         self.chosen = np.full(state.space.runs, -1, np.int64)
         self.radius = np.zeros(state.space.runs)  # Of the search's first steps.
+        self.local = np.zeros(state.space.runs, bool)  # The user has said how far those go.
+        # The user's spreads, in widths of the box, are a radius times a shape (dim,) of geometric mean 1.
+        spread = np.ones(window.dim) if state.space.spread is None else state.space.spread[window.variables]
+        self._first_radius = float(np.exp(np.log(spread).mean())) if window.dim else FIRST_RADIUS
+        self._shape, self._window = state.space.tensor(spread / self._first_radius), window
+
+    @property
+    def shape(self) -> Tensor:
+        """How far the first steps go in each variable, over the radius, (dim,)."""
+        return self._shape
+
+    def begin(self, runs: Array, first: Array, resumed: Array) -> None:
+        """Set the radius of a new search. A restart should stay in its basin."""
+        self.local[runs] = local = first & (self._state.space.spread is not None)
+        self.radius[runs] = np.where(local, self._first_radius, FIRST_RADIUS / np.where(resumed, 1, 2))
+        if local.any() and self._window.narrowed.any():
+            narrowing = (self._window.whole.half_width / self._window.box.half_width).log().mean(1).exp()
+            self.radius[runs[local]] = np.minimum(self._first_radius * to_host(narrowing)[runs[local]], FIRST_RADIUS)
 
     def row(self, runs: Array) -> Array:
         """Return -1 until the search has a point."""
@@ -28,7 +48,11 @@ class Iterate(Stateful):
 
     def wide_radius(self, runs: Array) -> Array:
         """Return the radius for first steps that are meant to see past small basins."""
-        return np.minimum(2 * self.radius[runs], FIRST_RADIUS)
+        return np.where(self.local[runs], self.radius[runs], np.minimum(2 * self.radius[runs], FIRST_RADIUS))
+
+    def narrow_radius(self, runs: Array) -> Array:
+        """Return the radius for the first probes of a quadratic."""
+        return self.radius[runs] / np.where(self.local[runs], 1, 2)
 
     def set(self, runs: Array, rows: Array) -> None:
         ledger, self.chosen[runs] = self._state.ledger, rows

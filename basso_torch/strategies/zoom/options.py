@@ -33,7 +33,7 @@ class Options(Stateful):
         runs, held = cohort.runs, to_host(point)[:, self._variable] == self._option
         self.tried[runs] = (self.tried[runs] & ~(self.tried[runs] | held).all(1, keepdims=True)) | held
         waiting = ~np.take_along_axis(self.tried[runs], self.order[runs], 1)
-        count = np.minimum(waiting.sum(1), np.maximum(BLOCK, self._context.batching.width[runs]))
+        count = np.minimum(waiting.sum(1), np.maximum(BLOCK, self._context.batching.room[runs]))
         count = np.minimum(count, np.maximum(most, 1)).astype(np.int64)
         taken = np.take_along_axis(self.order[runs], np.argsort(~waiting, kind="stable")[:, : count.max()], 1)
         self.taken[runs, : count.max()] = taken

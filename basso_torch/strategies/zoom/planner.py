@@ -17,6 +17,7 @@ class Planner(Stateful, ABC):
 
     sets_choices = False  # Its points have all variables, and not just the ordered ones.
     waits_for_all = True  # Otherwise a round goes on once its first point has a value.
+    outlasts_searches = False  # Its cycles go on when a search ends.
 
     def __init__(self, context: Context) -> None:
         self._context, self._state, self._merit, self._iterate = context, context.runs, context.merit, context.iterate

@@ -1,4 +1,4 @@
-"""The one rule that turns the moves' reports into turns and ends a search: docs/algorithm.md, "The schedule".
+"""The one rule that shares out evaluations and ends a search: docs/algorithm.md, "The schedule".
 
 It sees numbers alone, and of values only differences and their ratios. Costs and ages are in gradients.
 """
@@ -10,29 +10,37 @@ import numpy as np
 from basso_torch.state.arrays import Array, Stateful
 from basso_torch.state.merit import ROUNDING
 
-LEAST_SHARE = 0.02  # Of the best move's: enough to notice when a move begins to pay.
-MOST_TRUST = 10.0  # A prediction, however high, counts as at most this many times the best rate that was achieved.
-LEAST_CHANCE = 0.1  # A prediction less likely than this keeps no search alive.
+# Of the best move's share: enough to notice when a move begins to pay. It falls while the move does not.
+LEAST_SHARE = 0.04
+TRIAL = 3.0  # Gradients that a move's claims can win it, beside the root of the run's. Only measured gains win more.
+MOST_CLAIM = 16.0  # A claim, however high, counts as at most this many times the share of the best move.
+PRICE = 0.5  # The share of the best move's rate at which a cycle pays for itself.
+CONTRACTION = 4.0  # Gradients that a move earns when its points come e times nearer to the iterate's value.
+LEAST_CHANCE = 0.1  # A claim less likely than this keeps no search alive.
 # Gradients that halve the weight of a cycle in a rate, and the rate of a move that waits. All gains shrink as a search
 # converges, so a longer memory keeps paying moves for what they did at the start.
 MEMORY, STALE = 0.5, 1.5
 SAMPLE, MOST_SLOWING = 36, 3.0  # A gradient of fewer evaluations gives noisier rates, which fade up to so much slower.
 HORIZON = 5.0  # Gradients over which gains are projected.
 CATCH_UP = 0.5  # The share of its deficit that a search must be able to make up within the horizon.
-OVERDUE, HOPEFUL = 3.0, 10.0  # In patiences: when untried moves wait no longer, and when no prediction counts any more.
+OVERDUE = 3.0  # Patiences after which untried moves wait no longer.
 _TINY = np.finfo(float).tiny
 
 
 @dataclass(frozen=True)
 class Report:
-    """All that the schedule learns of a cycle. Each field is (runs,), or one number for all."""
+    """What a move says of a cycle. Each field is (runs,), or one number for all.
 
-    gain: Array  # By how much the cycle lowered the merit.
+    The schedule measures gain and cost itself, so it reads neither from here.
+    """
+
+    gain: Array  # By how much the cycle lowered the merit of the move's path.
     cost: Array  # In gradients.
-    predicted: Array | float = 0.0  # The gain in a gradient that it expects next; inf while it is too early to tell.
+    predicted: Array | float = 0.0  # Its claim: the gain in a gradient that it expects, or inf if too early to tell.
     converged: Array | bool = False  # It has nothing to try until another move has gained.
-    chance: Array | float = 1.0  # That the prediction comes true.
+    chance: Array | float = 1.0  # That the claim comes true.
     retired: Array | bool = False  # It plays no more in this search.
+    radius: Array | float = np.nan  # For the trace: how far its points lie from its centre, in widths of the box.
 
 
 def faded(rate: Array, gain: Array, cost: Array, kept: Array | None = None) -> Array:
@@ -47,47 +55,79 @@ class Schedule(Stateful):
     """Arrays are (runs, moves) or (runs,)."""
 
     def __init__(self, runs: int, moves: int, patience: float, gradient_cost: int = SAMPLE) -> None:
-        slowing = min(max(SAMPLE / gradient_cost, 1), MOST_SLOWING)
+        slowing, shape = min(max(SAMPLE / gradient_cost, 1), MOST_SLOWING), (runs, moves)
         self._patience, self._memory, self._stale = patience, MEMORY * slowing, STALE * slowing
-        self.rate, self.predicted = np.zeros((runs, moves)), np.zeros((runs, moves))  # Gains in a gradient.
-        self.cost, self.wait = np.ones((runs, moves)), np.zeros((runs, moves))  # Of the last cycle, and since it.
-        self.first_turn, self.tried = np.zeros((runs, moves)), np.zeros((runs, moves), bool)
-        self.chance, self.evidence = np.zeros((runs, moves)), np.zeros((runs, moves))  # The costs behind a rate.
-        self.resting, self.retired = np.zeros((runs, moves), bool), np.zeros((runs, moves), bool)
-        self.age, self.stall = np.zeros(runs), np.zeros(runs)
+        self._trial = TRIAL * slowing
+        self.rate, self.evidence = np.zeros(shape), np.zeros(shape)  # The gain in a gradient, and the costs behind it.
+        self.predicted, self.chance = np.zeros(shape), np.zeros(shape)  # The last claim.
+        self.unpaid = np.zeros(shape)  # The cost of the cycles in which a move was clearly not the best.
+        self.cost, self.wait = np.ones(shape), np.zeros(shape)  # Of the last cycle, and since it.
+        self.first_turn, self.tried = np.zeros(shape), np.zeros(shape, bool)
+        self.resting, self.retired = np.zeros(shape, bool), np.zeros(shape, bool)
+        self.gap = np.zeros(shape)  # As in `account`.
+        self.age, self.stall, self.lifetime = np.zeros((3, runs))
 
     def reset(self, runs: Array, first_turn: Array) -> None:
-        for array in (self.rate, self.evidence, self.predicted, self.wait, self.tried, self.resting):
+        for array in (self.rate, self.evidence, self.predicted, self.gap, self.wait, self.tried, self.resting):
             array[runs] = 0
         self.age[runs] = self.stall[runs] = 0
+        self.unpaid[runs] = np.minimum(self.unpaid[runs], self._allowance(runs))
         self.first_turn[runs], self.retired[runs] = first_turn, np.isinf(first_turn)
 
-    def choose(self, runs: Array, able: Array) -> Array:
-        """Return the move that plays next, of those that are `able` (runs, moves). Of equals, the first wins."""
-        wait, stall, tried = self.wait[runs], self.stall[runs, None], self.tried[runs]
-        ready, top = able & ~self.resting[runs], self._top(runs, able)[:, None]
-        trusted = MOST_TRUST / (1 + (MOST_TRUST - 1) * top / self.predicted[runs])
-        share = np.maximum(np.square(self._current(runs) / top), self.chance[runs] * np.square(trusted))
-        share = np.where(ready & tried, share, 0.0)
-        share = np.maximum(share, LEAST_SHARE * share.max(1, keepdims=True).clip(1))
+    def standing(self, runs: Array, able: Array) -> tuple[Array, Array]:
+        """Return the shares and the priorities of the moves that are `able` (runs, moves). The best share is 1.
+
+        A move whose share has paid for another cycle has a priority above 1.
+        """
+        wait, stall, tried, unpaid = self.wait[runs], self.stall[runs, None], self.tried[runs], self.unpaid[runs]
+        ready, rate = able & ~self.resting[runs], self._current(runs)
+        top = np.maximum((rate * ready).max(1, keepdims=True), _TINY)
+        claim = self.chance[runs] * np.minimum(np.square(self.predicted[runs] / top), MOST_CLAIM)
+        share = np.maximum(np.square(rate / top), claim * (unpaid < self._allowance(runs))) * (ready & tried)
+        share /= share.max(1, keepdims=True).clip(1)
+        share = np.maximum(share, LEAST_SHARE / np.sqrt(1 + unpaid))
         early = np.maximum(self.first_turn[runs] - self.age[runs, None], 0)
+        share = np.where(tried, share, np.where(early == 0, 1.0, share)) * ready
+        share /= share.max(1, keepdims=True).clip(_TINY)
         priority = np.where(tried, share * (1 + wait / self.cost[runs]), -early / (1 + early))
         # Before a search is given up, every move gets another try.
         retry = (stall > self._patience) & (wait >= stall)
         urgent = np.where(tried, retry, (early == 0) | (stall > OVERDUE * self._patience))
-        return np.where(ready, np.where(urgent, np.inf, priority), able - 3).argmax(1)
+        return share, np.where(ready, np.where(urgent, np.inf, priority), able - 3)
 
-    def account(self, runs: Array, move: int, report: Report) -> None:
-        cell, cost = (runs, move), report.cost
-        self.evidence[cell] = evidence = self.evidence[cell] * 0.5 ** ((self.wait[cell] + cost) / self._memory) + cost
-        self.rate[cell] = faded(self.rate[cell], report.gain, cost, 1 - cost / evidence)
+    def account(
+        self,
+        runs: Array,
+        move: int,
+        gain: Array,
+        lag: Array,
+        gap: Array,
+        cost: Array,
+        report: Report,
+        round_cost: Array | float = 0.0,
+    ) -> None:
+        """Take in a cycle that lowered the move's path by `gain`, and left it `lag` above the iterate.
+
+        A path that trails has more to gain, so only what it gains beyond catching up within the horizon counts. The
+        cycle's typical point lay `gap` above the iterate. It held the caller up for at least the `round_cost`.
+        """
+        cell, time = (runs, move), np.maximum(cost, round_cost)
+        net = gain - lag * time / HORIZON
+        self.evidence[cell] = evidence = self.evidence[cell] * 0.5 ** ((self.wait[cell] + cost) / self._memory) + time
+        self.rate[cell] = faded(self.rate[cell], net, time, 1 - time / evidence)
         self.predicted[cell], self.resting[cell] = np.fmax(report.predicted, 0), report.converged
-        self.cost[cell], self.chance[cell], self.tried[cell] = cost, report.chance, True
+        self.cost[cell], self.chance[cell], self.tried[cell] = cost, np.fmin(np.fmax(report.chance, 0), 1), True
         self.retired[cell] = report.retired
         self.wait[runs] += cost[:, None]
         self.wait[cell] = 0
         self.age[runs] += cost
         self.stall[runs] += cost
+        price = PRICE * (self._current(runs) * ~self.retired[runs]).max(1)
+        closed = np.nan_to_num(np.log(self.gap[cell] / gap), posinf=0.0, neginf=0.0)
+        earned = np.fmax(net, 0) / price.clip(_TINY) * cost / time + CONTRACTION * closed
+        self.unpaid[cell] = np.maximum(self.unpaid[cell] + cost - earned, 0)
+        self.gap[cell] = np.where(gap > 0, gap, self.gap[cell])
+        self.lifetime[runs] += cost
 
     def review(self, runs: Array, value: Array, gained: Array, deficit: Array, able: Array) -> tuple[Array, Array]:
         """Return whether each search has made progress, and whether it is over.
@@ -95,21 +135,22 @@ class Schedule(Stateful):
         Its iterate has the merit `value`, which is `gained` below that of its last progress and `deficit` above the
         incumbent's.
         """
-        needed = CATCH_UP * deficit
-        progress = (gained > ROUNDING * np.abs(value)) & (np.maximum(HORIZON * self._top(runs, able), gained) > needed)
+        needed, top = CATCH_UP * deficit, (self._current(runs) * (able & ~self.resting[runs])).max(1)
+        progress = (gained > ROUNDING * np.abs(value)) & (np.maximum(HORIZON * top, gained) > needed)
         if len(moved := runs[progress]):
             self.stall[moved] = 0
             self.resting[moved] &= self.wait[moved] == 0
         stall, ready = self.stall[runs], able & ~self.resting[runs]
         if (stalled := stall > self._patience).any():
-            hopeful = (HORIZON * self.predicted[runs] > needed[:, None]) & (self.chance[runs] > LEAST_CHANCE)
+            claims = (HORIZON * self.predicted[runs] > needed[:, None]) & (self.chance[runs] > LEAST_CHANCE)
+            hopeful = claims & (self.unpaid[runs] < self._allowance(runs))
             owed = (self.wait[runs] >= stall[:, None]) & (deficit == 0)[:, None]
-            stalled &= ~(ready & (hopeful | owed)).any(1) | (stall > HOPEFUL * self._patience)
+            stalled &= ~(ready & (hopeful | owed)).any(1) | (stall > 10 * self._patience)
         return progress, stalled | ~ready.any(1)
+
+    def _allowance(self, runs: Array) -> Array:
+        return self._trial + np.sqrt(self.lifetime[runs, None])
 
     def _current(self, runs: Array) -> Array:
         """A rate says less and less while other moves change the iterate."""
         return self.rate[runs] * 0.5 ** (self.wait[runs] / self._stale)
-
-    def _top(self, runs: Array, able: Array) -> Array:
-        return np.maximum((self._current(runs) * (able & ~self.resting[runs])).max(1), _TINY)

@@ -44,10 +44,6 @@ class Screening(Duty):
         self.mix, self.noise = np.zeros((runs, 1 + space.constraints)), np.zeros(runs)  # Of the outputs, into one.
         self.group, self.loud = space.zeros(context.dim).long(), space.zeros(context.dim).bool()
 
-    @classmethod
-    def applies(cls, context: Context) -> bool:
-        return context.screens
-
     def reset(self, cohort: Cohort) -> None:
         """A later search starts with the variables that are known, or with a test of its own."""
         runs = cohort.runs
@@ -55,7 +51,8 @@ class Screening(Duty):
         self._wait(runs, self.known[runs] > 0)
 
     def due(self, runs: Array) -> Array:
-        return self._context.batching.spent[runs] >= self.checked[runs] + self.interval[runs]
+        due = self._context.batching.spent[runs] >= self.checked[runs] + self.interval[runs]
+        return due & (self._iterate.row(runs) >= 0)
 
     def objects_to_ending(self, runs: Array, leading: Array) -> Array:
         """A search that holds the incumbent may not end on a focus before the other variables have been checked."""

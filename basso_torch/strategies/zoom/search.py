@@ -1,98 +1,251 @@
-"""The search on exact values: duties when they are due, and otherwise the move that the schedule chooses."""
+"""The one search: duties when they are due, and beside them the moves that the schedule chooses."""
+
+from typing import TypeVar
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from basso_torch.state.arrays import Array
 from basso_torch.state.runs import Runs
+from basso_torch.strategies.protocols import Standing
+from basso_torch.strategies.zoom import table
 from basso_torch.strategies.zoom.cohort import Cohort
-from basso_torch.strategies.zoom.moves import MOVES
+from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.moves import MOVES, Population
 from basso_torch.strategies.zoom.moves.move import Move
+from basso_torch.strategies.zoom.noise.confirmed import Confirmed
+from basso_torch.strategies.zoom.noise.replicates import Replicates
 from basso_torch.strategies.zoom.noise.twins import Twins
-from basso_torch.strategies.zoom.planner import Duty, Planner
-from basso_torch.strategies.zoom.restarts.covariance import Covariance
-from basso_torch.strategies.zoom.rounds import Rounds
+from basso_torch.strategies.zoom.planner import DONE, Duty, Planner
+from basso_torch.strategies.zoom.restarts.scouts import Scouts
+from basso_torch.strategies.zoom.rounds import Rounds, quickly
 from basso_torch.strategies.zoom.schedule import Schedule
 from basso_torch.strategies.zoom.screening import Screening
 from basso_torch.strategies.zoom.settings import Zoom
+from basso_torch.strategies.zoom.trace import Trace
 from basso_torch.strategies.zoom.unsaved import Unsaved, is_ours
 
-# Gradients without progress that end a search. A local Gaussian process shows sooner that nothing is left.
-PATIENCE, SHORT_PATIENCE = 3.0, 1.0
+_Duty = TypeVar("_Duty", bound=Duty)
 
 
 class ZoomSearch(Rounds):
+    """The first lanes are the moves', and the others the duties'."""
+
     def __init__(self, state: Runs, settings: Zoom) -> None:
-        super().__init__(state, settings)
-        context, runs = self.context, state.space.runs
-        self._moves: list[Move] = [kind(context) for kind in settings.moves or MOVES if kind.applies(context)]
-        names = [move.name for move in self._moves]
+        context, runs = Context(state, settings), state.space.runs
+        listed = [kind(context) for kind in dict.fromkeys(settings.moves or MOVES) if table.applies(kind, context)]
+        names = [move.name for move in listed]
         if not names or len(set(names)) < len(names):
             fault = "has two moves of one name" if names else "has no move that applies to this problem"
             raise ValueError(f"moves={settings.moves!r} {fault}; start from bt.MOVES, and list each move once.")
-        self._twins: Twins | None = None
-        self._screening: Screening | None = None
-        self._duties = self._enlisted()
-        self._planners = [*self._moves, *self._duties]
-        self._serves = np.array([(move.serves_all, move.serves_few) for move in self._moves]).T
-        self._unsaved, self._all_ours = Unsaved(self._moves), all(map(is_ours, self._moves))
-        patience = SHORT_PATIENCE if context.local_gp_takes_all else PATIENCE
-        self.schedule = Schedule(runs, len(self._moves), patience, context.gradient_cost)
-        # Rows: where the move's path stood when its cycle began, and the iterate at the last progress.
-        self.began_at, self.mark = np.zeros(runs, np.int64), np.full(runs, -1, np.int64)
+        # A population can plan any number of points at any time, so it takes those that no other move does.
+        moves = listed if "population" in names else [*listed, Population(context)]
+        served = state.space.noisy or any(move.serves_few for move in listed)
+        duties = [kind for kind in table.TABLE if issubclass(kind, Duty) and (kind is not Screening or served)]
+        self._duties = [kind(context) for kind in duties if table.applies(kind, context)]
+        self._moves = [Confirmed(context, m) if state.space.noisy and not m.averages_noise else m for m in moves]
+        super().__init__(context, [*self._moves, *self._duties], all(map(is_ours, moves)))
+        self._roles = [table.role_of(type(each)) for each in (*moves, *self._duties)]
+        self._limited = [(lane, role.plays) for lane, role in enumerate(self._roles[: len(moves)]) if role.plays]
+        self._spare, self._unsaved = [move.name for move in moves].index("population"), Unsaved(moves)
+        self._serves = np.array([(move.serves_all, move.serves_few) for move in moves]).T & np.isin(moves, listed)
+        self._elastic = np.array([move.elastic for move in moves])
+        self._first_lanes = np.argsort(self._elastic, kind="stable").tolist()
+        self._transient = [lane for lane, each in enumerate(self._planners) if not each.outlasts_searches]
+        self._scouts = next(duty for duty in self._duties if isinstance(duty, Scouts))
+        self.schedule = Schedule(runs, len(moves), table.patience(context), context.gradient_cost)
+        self.cycles = Trace(state)
+        self.begun = np.zeros(runs, bool)
+        self.guessed = np.zeros(runs, bool)  # The first point is our own, so its size says nothing.
+        # Where each lane's path stood when its cycle began: a row or, under noise, the estimated level.
+        self.began_at, self.level = np.zeros(self.stage.shape, np.int64), np.zeros(self.stage.shape)
+        self.typical = np.zeros(self.stage.shape)  # The median value of each cycle's first round.
+        self.mark = np.full(runs, -1, np.int64)  # The iterate at the last progress.
         self.focused = np.zeros(runs, np.int64)  # The size of the focus with which the moves began.
 
-    def _enlisted(self) -> list[Duty]:
-        context, served = self.context, any(move.serves_few for move in self._moves)
-        self._twins = Twins(context) if Twins.applies(context) else None
-        self._screening = Screening(context) if Screening.applies(context) and served else None
-        covariance = Covariance(context) if Covariance.applies(context) else None
-        return [each for each in (self._scouts, self._twins, self._screening, covariance) if each]
+    def first_points(self, runs: Array) -> Tensor:
+        """Start near the centre, which is closest to everywhere, but off it, where symmetries make saddles."""
+        space = self._state.space
+        unit, self.guessed[runs] = self._state.uniform(runs, space.dim), True
+        spread = 0.1 if space.choices is None else space.tensor(np.where(space.choices, 1.0, 0.1))
+        return space.box[space.tensor(runs)].from_unit(0.5 + spread * (unit - 0.5))
+
+    @quickly
+    def begin(self, runs: Array) -> None:
+        """Start from the incumbent if it is new to this window, and else leave the start to the scouts."""
+        state, context, ledger = self._state, self.context, self._state.ledger
+        if state.space.noisy:  # No value shows that a search has stalled, so a branching changes only the partition.
+            runs = runs[~self.begun[runs]]
+        if not len(runs):
+            return
+        first, best = ~self.begun[runs], ledger.best.row[runs]
+        # A fresh optimizer that is told one more point each day must not repeat its random numbers.
+        state.streams.position[runs] += first * (ledger.told[runs] - 1).clip(0) * 2**20
+        resumed = first | context.window.outgrown(runs, best)
+        ledger.recent.since[runs[first]] = 0
+        context.iterate.set(runs, np.where(resumed, best, -1))
+        context.window.place(runs, np.where(resumed & ~(first & self.guessed[runs]), best.clip(0), -1))
+        context.iterate.begin(runs, first, resumed)
+        self._reset(runs)
+        self.begun[runs] = True
+
+    def standing(self) -> Standing:
+        replicates = self._duty(Replicates)
+        return super().standing() if replicates is None else replicates.standing()
+
+    @torch.inference_mode()
+    def recommendation(self, run: int) -> Standing:
+        replicates = self._duty(Replicates)
+        return super().recommendation(run) if replicates is None else replicates.recommendation(run)
+
+    def trace(self, run: int) -> dict[str, Array]:
+        return self.cycles.of(run)
+
+    def suspects(self, run: int) -> Array | None:
+        focus, window = self.context.focus, self.context.window
+        found = window.variables[focus.variables[run, : focus.found[run]]]
+        return np.sort(np.concatenate([found, window.choices])) if len(found) else None
 
     def noticed_noise(self) -> bool:
-        return self._twins is not None and bool(self._twins.noisy.any())
+        return (twins := self._duty(Twins)) is not None and bool(twins.noisy.any())
 
     def check_saved(self) -> None:
         self._unsaved.check()
 
+    def _duty(self, kind: type[_Duty]) -> _Duty | None:
+        return next((duty for duty in self._duties if type(duty) is kind), None)
+
     def _reset(self, runs: Array) -> None:
         for duty in self._duties:
-            duty.reset(self._cohort(runs))
+            duty.reset(Cohort(self.context, runs))
+        self._abandon(runs, self._transient)
         self._reset_moves(runs)
 
     def _reset_moves(self, runs: Array) -> None:
-        cohort, first_turns = self._cohort(runs), np.empty((len(runs), len(self._moves)))
-        for place, move in enumerate(self._moves):
+        cohort, first_turns = Cohort(self.context, runs), np.empty((len(runs), len(self._moves)))
+        for lane, move in enumerate(self._moves):
             move.reset(cohort)
-            first_turns[:, place] = move.first_turn(runs)
+            when = self._roles[lane].first_turn
+            own = when is None or type(move).first_turn is not Move.first_turn
+            first_turns[:, lane] = move.first_turn(runs) if own or when is None else when(self.context, runs)
+        self._abandon(runs, [lane for lane in self._transient if lane < len(self._moves)])
         self.schedule.reset(runs, first_turns)
         self.mark[runs], self.focused[runs] = self.context.iterate.row(runs), self.context.focus.found[runs]
 
-    def _choose(self, runs: Array) -> Array:
-        return self._unless_duties(runs, self.schedule.choose(runs, self._able(runs)))
-
     def _able(self, runs: Array) -> Array:
+        """Mark the moves that may play, (runs, moves). If the table leaves none, all that serve do."""
         serves = self._serves[self.focused[runs].clip(0, 1)]
         able = serves & ~self.schedule.retired[runs]
+        for lane, plays in self._limited:
+            able[:, lane] &= plays(self.context, runs)
         return np.where(able.any(1, keepdims=True), able, serves)
 
-    def _start(self, planner: Planner, cohort: Cohort) -> None:
-        planner.start(cohort)
-        if isinstance(planner, Move):
-            self.began_at[cohort.runs] = planner.reached[cohort.runs]
+    def _may_play(self, lane: int, runs: Array) -> Array:
+        plays = self._roles[lane].plays
+        return np.ones(len(runs), bool) if plays is None else np.asarray(plays(self.context, runs))
 
-    def _note(self, planner: Planner, runs: Array, rows: Array, values: Array) -> None:
-        if isinstance(planner, Move):
+    def _fill(self, runs: Array, need: Array) -> None:
+        context = self.context
+        context.iterate.see(runs, self.slots[runs, 0, :0])
+        for lane, duty in enumerate(self._duties, len(self._moves)):
+            due = (need > 0) & (self.stage[runs, lane] == DONE) & self._may_play(lane, runs)
+            if due.any() and (due := due & duty.due(runs)).any():
+                need[due] -= self._begin_cycle(lane, runs[due], need[due])
+        if (short := need > 0).any():
+            need[short] = self._share_out(runs[short], need[short])
+        if (short := need > 0).any():
+            idle = short & (self.stage[runs, self._spare] == DONE)
+            if idle.any():
+                self._begin_cycle(self._spare, runs[idle], need[idle])
+            if (short := short & ~idle).any():
+                self._extend(self._spare, runs[short], need[short])
+
+    def _share_out(self, runs: Array, need: Array) -> Array:
+        """Start the moves whose turn it is, each with its share of `need`. Return what is still needed."""
+        context, schedule, each = self.context, self.schedule, np.arange(len(runs))
+        able, idle = self._able(runs), self.stage[runs, : len(self._moves)] == DONE
+        if (blind := context.iterate.row(runs) < 0).any():
+            able[blind] &= [move.starts_blind for move in self._moves]
+            able[blind & (self._state.ledger.told[runs] > 0), : self._spare] = False
+        share, priority = schedule.standing(runs, able)
+        first, width = priority.argmax(1), context.batching.width[runs, None]
+        starting = np.arange(len(self._moves)) == first[:, None]
+        idle &= able
+        if width.max() > 1:
+            # In a wide round the turn of several comes at once. A move that can take any number needs only a few.
+            offered = share * width / share.sum(1, keepdims=True).clip(1)
+            paid = priority + context.in_gradients(runs, 1.0)[:, None] * offered / schedule.cost[runs] > 1 + share
+            starting |= (width > 1) & (share > 0) & (paid | self._elastic & (offered >= table.WIDE))
+        starting &= idle
+        for lane in self._first_lanes if starting.any() else ():
+            if (now := starting[:, lane] & (need > 0)).any():
+                part = share[now, lane] / (share * starting)[now].sum(1)
+                room = np.fmin(np.rint(need[now] * part), need[now]).astype(np.int64).clip(1)
+                need[now] -= self._begin_cycle(lane, runs[now], room)
+                starting[:, lane], idle[now, lane] = False, False
+        # What is left goes to the next moves in line whose cycles fit.
+        while need.max() > 0:
+            fits = self._elastic | (schedule.cost[runs] <= context.in_gradients(runs, 1.0)[:, None] * width)
+            waiting = idle & fits & (priority > 0) & (need > 0)[:, None]
+            if not waiting.any():
+                break
+            lanes = np.where(waiting, priority, -1).argmax(1)
+            now = waiting[each, lanes] & (lanes == (lane := int(lanes[waiting.any(1)].min())))
+            need[now] -= self._begin_cycle(lane, runs[now], need[now])
+            idle[now, lane] = False
+        return need
+
+    def _start(self, lane: int, cohort: Cohort) -> None:
+        planner, runs = self._planners[lane], cohort.runs
+        planner.start(cohort)
+        self.began_at[runs, lane], self.level[runs, lane] = self._path(planner, runs), self.context.estimate.level[runs]
+
+    def _path(self, planner: Planner, runs: Array) -> Array:
+        return planner.reached[runs] if isinstance(planner, Move) else self.context.iterate.row(runs)
+
+    def _note(self, lane: int, runs: Array, rows: Array, values: Array) -> None:
+        if isinstance(move := self._planners[lane], Move):
             lowest = np.fmin(values, np.inf)
             best = np.arange(len(runs)), lowest.argmin(1)
-            lower = lowest[best] < self.context.merit(runs, planner.reached[runs])
-            planner.reached[runs[lower]] = rows[best][lower]
+            lower = lowest[best] < self.context.merit(runs, move.reached[runs])
+            move.reached[runs[lower]] = rows[best][lower]
+            if (first := self.cycle_cost[runs, lane] == 0).any():
+                median = np.sort(values)[np.arange(len(runs)), np.isfinite(values).sum(1) // 2]
+                self.typical[runs[first], lane] = median[first]
 
-    def _review(self, runs: Array) -> Array:
-        context, ledger, playing = self.context, self._state.ledger, self.playing[runs]
-        for place in sorted(set(playing[playing < len(self._moves)].tolist())):
-            move, own = self._moves[place], runs[playing == place]
-            gain = context.merit(own, self.began_at[own]) - context.merit(own, move.reached[own])
-            self.schedule.account(own, place, move.report(own, gain, context.in_gradients(own, self.cycle_cost[own])))
+    def _account(self, lane: int, runs: Array) -> None:
+        """Measure a cycle. Under noise only the estimate can show a gain, and no path is known to trail."""
+        context, planner, evaluations = self.context, self._planners[lane], self.cycle_cost[runs, lane]
+        if context.space.noisy:
+            began, reached = self.level[runs, lane], context.estimate.level[runs]
+            value = reached
+        else:
+            began, reached = (
+                context.merit(runs, row) for row in (self.began_at[runs, lane], self._path(planner, runs))
+            )
+            value = context.iterate.value(runs)
+        gain, radius = np.where(np.isfinite(began), np.fmax(began - reached, 0), 0.0), np.nan
+        if isinstance(planner, Move):
+            cost = context.in_gradients(runs, evaluations)
+            report = planner.report(runs, gain.copy(), cost.copy())
+            self.schedule.account(
+                runs,
+                lane,
+                gain,
+                np.fmax(reached - value, 0),
+                self.typical[runs, lane] - value,
+                cost,
+                report,
+                context.in_gradients(runs, context.batching.width[runs]),
+            )
+            radius = report.radius
+        self.cycles.add(runs, planner.name, evaluations, gain, radius, value)
+
+    def _review(self, runs: Array, ended: Array) -> Array:
+        context, ledger = self.context, self._state.ledger
+        for lane in ended.any(0).nonzero()[0].tolist():
+            self._account(lane, runs[ended[:, lane]])
         if len(refocused := runs[self.focused[runs] != context.focus.found[runs]]):
             self._reset_moves(refocused)
 
@@ -101,8 +254,10 @@ class ZoomSearch(Rounds):
         gained = context.merit(runs, self.mark[runs]) - value
         progress, over = self.schedule.review(runs, value, gained, deficit, self._able(runs))
         self.mark[runs[progress]] = row[progress]
-        if self._screening is not None and over.any():
-            over[over] = ~self._screening.objects_to_ending(runs[over], leading=deficit[over] == 0)
+        if context.space.noisy:
+            return self._partition_is_due(runs)
+        if over.any() and (screening := self._duty(Screening)) is not None:
+            over[over] = ~screening.objects_to_ending(runs[over], leading=deficit[over] == 0)
         if context.window.narrowed[runs].any():
             over |= context.window.outgrown(runs, row) & (deficit == 0)
         if over.any():
@@ -110,3 +265,10 @@ class ZoomSearch(Rounds):
             context.merit.stiffen(runs[over & (ledger.infeasibility(runs, row) > 0)])
             self._scouts.remember_end(runs[over], row[over])
         return over | np.isinf(value)
+
+    def _partition_is_due(self, runs: Array) -> Array:
+        """The global model draws its candidates from subregions, so while it plays they are split in each gradient."""
+        due = self.context.batching.spent[runs] > self.context.gradient_cost * (1 + self._state.iteration[runs])
+        return due & (
+            self.context.atlas.told[runs] + self.context.batching.width[runs] >= self._state.ledger.told[runs]
+        )

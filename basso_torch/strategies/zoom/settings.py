@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-# Below, a quasi-Newton method soon has all curvatures. Above, the quadratic's memory and time, as d², are too much.
-QUADRATIC_DIMS = (32, 1200)
+LARGEST_QUADRATIC = 1200  # Variables. With more, a quadratic's memory and time, as d², are too much.
 
 
 @dataclass(frozen=True)
@@ -50,5 +49,5 @@ class Zoom:
 
     def working_bytes(self, dim: int, constraints: int) -> float:
         """Bound the memory that one run's moves take: a gradient is d points at once, and a model has its matrices."""
-        quadratic = 400 * dim**2 * (self.models and self.quadratic and dim <= QUADRATIC_DIMS[1])
+        quadratic = 400 * dim**2 * (self.models and self.quadratic and dim <= LARGEST_QUADRATIC)
         return 8 * dim * (dim * (9 if constraints else 2) + 30 * constraints + 700) + 5e6 * self.models + quadratic

@@ -7,14 +7,13 @@ from torch import Tensor
 
 from basso_torch.models.global_gp import Warp
 from basso_torch.state.arrays import Array
-from basso_torch.state.front import Fronts
 from basso_torch.strategies.zoom.acquisition import most_promising
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.fronts.volume import ExpectedGain
 from basso_torch.strategies.zoom.planner import DONE, Duty
 
-SURVEYED = 150  # Evaluations that the global model chooses. Beyond, its fits cost much and local models gain more.
+MOST = 32  # Points that the global model picks for one round.
 BEYOND = 0.15  # The reference lies so many spans past the worst of the front, so that its ends are worth extending.
 FAR, FAR_EVERY = 3.0, 4  # Now and then it lies further, since a broken front may go on beyond a gap.
 MOST_POINTS = (200, 200, 80, 60, 25)  # Of a front that is cut into boxes, by objectives; fewer for any more.
@@ -37,19 +36,23 @@ def thinned(rows: Array, most: int) -> Array:
 class FrontSurvey(Duty):
     sets_choices, waits_for_all, name = True, False, "survey"
 
-    def __init__(self, context: Context, fronts: Fronts) -> None:
+    def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._fronts, chances = (
-            fronts,
+            context.runs.fronts,
             np.diff(special.ndtr(np.r_[-np.inf, OUTCOMES[1:] / 2 + OUTCOMES[:-1] / 2, np.inf])),
         )
         self._outcomes, self._chances = context.space.tensor(OUTCOMES), context.space.tensor(chances)
 
     def due(self, runs: Array) -> Array:
-        return self._context.surveys & (self._state.ledger.told[runs] < SURVEYED)
+        return self._state.ledger.best.row[runs] >= 0
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, objectives, count = cohort.runs, self._state.space.objectives, self._context.batching.width[cohort.runs]
+        runs, objectives, count = (
+            cohort.runs,
+            self._state.space.objectives,
+            self._context.batching.room[cohort.runs].clip(max=MOST),
+        )
         view, gains = self._context.atlas.view(runs), [self._gain(run) for run in runs]
         knee, width = (view.by_run(each)[:, :objectives, None] for each in vars(view.model.warp).values())
 
@@ -81,21 +84,24 @@ class FrontSurvey(Duty):
 class Bridges(Duty):
     """The best designs lie on a surface, so a point between two neighbours on the front is nearly one of them."""
 
-    def __init__(self, context: Context, fronts: Fronts) -> None:
+    def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._fronts, self.spent = fronts, np.zeros(context.space.runs, np.int64)
+        self._fronts, self.spent = context.runs.fronts, np.zeros(context.space.runs, np.int64)
+        self.since = np.zeros(context.space.runs, np.int64)  # The evaluations that the global model chose.
 
     def due(self, runs: Array) -> Array:
-        due = (
-            self.spent[runs] + self._context.gradient_cost / 16
-            < BRIDGED * self._context.batching.spent[runs] - SURVEYED * BRIDGED * self._context.surveys
+        searched = self._context.batching.spent[runs] - self._context.atlas.told[runs] * (self.spent[runs] == 0)
+        due = self.spent[runs] + self._context.gradient_cost / 16 < BRIDGED * np.minimum(
+            searched, self._context.batching.spent[runs] - self.since[runs]
         )
         due[due] = [len(self._fronts.rows(run)) > 1 for run in runs[due]]
         return due
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
         runs, context = cohort.runs, self._context
-        count = context.batching.filled(runs, 1 + context.dim // 16 + context.batching.spent[runs] // 2000)
+        usual = 1 + context.dim // 16 + context.batching.spent[runs] // 2000
+        count = np.maximum(usual, (BRIDGED * context.batching.width[runs]).astype(np.int64))
+        self.since[runs] = np.where(self.spent[runs], self.since[runs], context.atlas.told[runs])
         luck = self._state.streams.uniform(runs, int(count.max()), 2)
         ends = np.stack([self._pairs(run, each[:, 0]) for run, each in zip(runs, luck, strict=True)], 1)
         self.spent[runs] += count

@@ -5,9 +5,9 @@ import numpy as np
 from basso_torch.state.aim import TIE_BREAK
 from basso_torch.state.arrays import Array, between, to_host
 from basso_torch.state.runs import Runs
-from basso_torch.strategies.zoom.fronts.fillers import Bridges, FrontSurvey, spans, thinned
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.fronts.fillers import MOST, FrontSurvey, spans, thinned
 from basso_torch.strategies.zoom.iterate import FIRST_RADIUS
-from basso_torch.strategies.zoom.planner import Duty
 from basso_torch.strategies.zoom.search import ZoomSearch
 from basso_torch.strategies.zoom.settings import Zoom
 
@@ -28,30 +28,25 @@ class FrontSearch(ZoomSearch):
         self.rays = np.full((runs, REMEMBERED, objectives), np.inf)
         self.ends = np.full((runs, objectives), -1, np.int64)  # The best rows when each end was last aimed at.
 
-    def _enlisted(self) -> list[Duty]:
-        """Screening, twins and the covariance all need a score that holds still."""
-        context, fronts = self.context, self._state.fronts
-        self._survey = FrontSurvey(context, fronts)
-        return [self._scouts, self._survey, *([Bridges(context, fronts)] if context.dim else [])]
-
     def _reset(self, runs: Array) -> None:
         self.aimed_at[runs] = -1
         super()._reset(runs)
 
-    def _choose(self, runs: Array) -> Array:
+    def _fill(self, runs: Array, need: Array) -> None:
         ledger = self._state.ledger
-        length = np.maximum(LENGTH * self.context.gradient_cost, GROWTH * ledger.size[runs])
+        length = np.maximum(LENGTH / self.context.in_gradients(runs, 1.0), GROWTH * ledger.size[runs])
         due = (self.aimed_at[runs] < 0) | (ledger.size[runs] >= self.aimed_at[runs] + length)
-        if len(turning := runs[due & (ledger.best.row[runs] >= 0) & ~self._survey.due(runs)]):
-            self._turn(turning)
-        return super()._choose(runs)
+        due &= (ledger.best.row[runs] >= 0) & (self.context.batching.planned[runs] == 0)
+        if (survey := self._duty(FrontSurvey)) is not None:
+            due &= ~self._may_play(self._planners.index(survey), runs) | (need > MOST)
+        if due.any():
+            self._turn(runs[due])
+        super()._fill(runs, need)
 
-    def _review(self, runs: Array) -> Array:
+    def _review(self, runs: Array, ended: Array) -> Array:
         """A search that is over gives way to the next aim. Only the survey needs the partition."""
-        surveying = self.playing[runs] == self._planners.index(self._survey)
-        self.aimed_at[runs[super()._review(runs)]] = -1
-        due = self.context.batching.spent[runs] > self.context.gradient_cost * (1 + self._state.iteration[runs])
-        return (surveying & due) | (self.context.iterate.row(runs) < 0)
+        self.aimed_at[runs[super()._review(runs, ended)]] = -1
+        return self._partition_is_due(runs) | (self.context.iterate.row(runs) < 0)
 
     def begin(self, runs: Array) -> None:
         if len(lost := runs[~self.begun[runs] | (self._state.ledger.best.row[runs] < 0)]):
@@ -80,7 +75,7 @@ class FrontSearch(ZoomSearch):
                 ray = drawn[np.linalg.norm(drawn[:, None] - passed, axis=-1).min(1).argmax()]
                 ledger.aim.origin[run], self.rays[run] = ray, np.vstack([ray, self.rays[run, :-1]])
             if turn:
-                unit = self._cohort(np.array([run])).unit(thinned(rows, 16)[None])[0]
+                unit = Cohort(context, np.array([run])).unit(thinned(rows, 16)[None])[0]
                 spread = to_host((unit - unit.mean(0)).square().mean()) ** 0.5
                 context.iterate.radius[run] = (
                     between(2 * CLOSE * spread, 1e-3, FIRST_RADIUS) if spread else FIRST_RADIUS
@@ -89,7 +84,7 @@ class FrontSearch(ZoomSearch):
         ledger.aim.tie_break[runs], ledger.recent.since[runs], context.merit.weights[runs] = TIE_BREAK, 0, 0
         ledger.rescore(runs)
         context.iterate.set(runs, ledger.best.row[runs])
-        context.iterate.see(runs, self.slots[runs, :0])
+        context.iterate.see(runs, self.slots[runs, 0, :0])
         restarting = self._at_settled_ends(runs)
         ledger.recent.since[restarting], context.iterate.radius[restarting] = ledger.size[restarting], FIRST_RADIUS / 2
         context.iterate.set(restarting, np.full(len(restarting), -1))

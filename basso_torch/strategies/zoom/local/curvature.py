@@ -56,11 +56,7 @@ class Curvature(Stateful):
 
     def step(self, cohort: Cohort, slope: Tensor, scales: Tensor) -> Tensor:
         """Return the L-BFGS step (Nocedal 1980). Each of its two loops over the memory is one triangular solve."""
-        runs, memory = cohort.runs, self._memory
-        age = self.remembered[runs, None] + np.arange(-min(memory - 1, self.remembered[runs].max()), 0)
-        pairs = self.pairs.flatten(0, 1).index_select(0, cohort.tensor((runs[:, None] * memory + age % memory).ravel()))
-        pairs, padding = pairs.unflatten(0, age.shape), None if age.min() >= 0 else cohort.tensor(age < 0)[..., None]
-        steps, changes = (pairs if padding is None else pairs.masked_fill_(padding[..., None], 0.0)).unbind(2)
+        steps, changes, padding = self._remembered(cohort)
         products = torch.bmm(steps, changes.mT)
         curvatures = products.diagonal(dim1=1, dim2=2)[..., None]
         if padding is not None:
@@ -72,6 +68,33 @@ class Curvature(Stateful):
         guess = scales[..., None] * torch.baddbmm(slope, changes.mT, first, alpha=-1)
         second = torch.baddbmm(curvatures * first, changes, guess, alpha=-1)
         return -torch.baddbmm(guess, steps.mT, torch.linalg.solve_triangular(products.mT, second, upper=False))[..., 0]
+
+    def matrix(self, cohort: Cohort, scales: Tensor) -> Tensor:
+        """Return the Hessian (runs, d, d) whose inverse `step` applies (Byrd, Nocedal and Schnabel 1994)."""
+        steps, changes, padding = self._remembered(cohort)
+        products = torch.bmm(steps, changes.mT)
+        curvatures = products.diagonal(dim1=1, dim2=2)[..., None] + (0.0 if padding is None else padding)
+        first = (curvatures[:, -1] / (steps[:, -1].square() / scales).sum(-1, keepdim=True) / scales).nan_to_num_(
+            0.0, 0.0
+        )
+        lower, scaled = products.tril(-1) / curvatures.mT, steps * first[:, None]
+        middle = (scaled @ steps.mT).baddbmm_(lower * curvatures.mT, lower.mT)
+        middle.diagonal(dim1=1, dim2=2).mul_(1 + 1e-10).add_(0.0 if padding is None else padding[..., 0])
+        removed = torch.linalg.solve_triangular(
+            torch.linalg.cholesky_ex(middle).L, scaled.baddbmm(lower, changes), upper=False
+        )
+        return (
+            torch.diag_embed(first).baddbmm_(changes.mT, changes / curvatures).baddbmm_(removed.mT, removed, alpha=-1)
+        )
+
+    def _remembered(self, cohort: Cohort) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Return the steps and the changes (runs, n, d), oldest first, and marks (runs, n, 1) of any padding."""
+        runs, memory = cohort.runs, self._memory
+        age = self.remembered[runs, None] + np.arange(-min(memory - 1, self.remembered[runs].max()), 0)
+        pairs = self.pairs.flatten(0, 1).index_select(0, cohort.tensor((runs[:, None] * memory + age % memory).ravel()))
+        pairs, padding = pairs.unflatten(0, age.shape), None if age.min() >= 0 else cohort.tensor(age < 0)[..., None]
+        steps, changes = (pairs if padding is None else pairs.masked_fill_(padding[..., None], 0.0)).unbind(2)
+        return steps, changes, padding
 
     def _scales(self, cohort: Cohort, squares: Tensor) -> Tensor:
         """Return the kind of scales in which recent pairs were most nearly parallel, before they were fitted to."""

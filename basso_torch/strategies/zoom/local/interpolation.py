@@ -12,7 +12,6 @@ from basso_torch.models.dual_quadratic import DualQuadratic
 from basso_torch.state.arrays import Array, Stateful, to_host, to_host_together
 from basso_torch.state.ledger import TOLD
 from basso_torch.state.regions import PENALTY_JUMP
-from basso_torch.strategies.zoom.batching import MAX_WIDTH
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.vectors import TINY
@@ -99,7 +98,11 @@ class Interpolation(Stateful):
         rows = np.minimum(first[:, None] + np.arange(max((size - first).max(), 1)), size[:, None] - 1)
         fresh = (np.diff(rows, prepend=-1) > 0) & (rows >= first[:, None])
         # A value that is still out may come later, so the cursor waits for it, but not for ever.
-        waiting = np.isnan(ledger.score[runs[:, None], rows]) & (rows >= size[:, None] - 4 * MAX_WIDTH) & fresh
+        waiting = (
+            np.isnan(ledger.score[runs[:, None], rows])
+            & (rows >= (size - 4 * self._context.batching.width[runs].clip(64))[:, None])
+            & fresh
+        )
         if (self.cursor[runs] <= self.rows[runs].max(1)).any():
             fresh &= np.array([~np.isin(*pair) for pair in zip(rows, self.rows[runs], strict=True)])
         self.cursor[runs] = np.where(waiting, rows, size[:, None]).min(1)
@@ -224,4 +227,4 @@ class Interpolation(Stateful):
         for name in (*_PARTS[:5], "unit"):
             cohort.fill(getattr(self, name), 0.0)
         self.base[cohort.index], self.length[cohort.runs], self.added[cohort.runs] = base, 1.0, 0
-        cohort.fill(self.scale, 1.0)
+        self.scale[cohort.index] = self._context.iterate.shape

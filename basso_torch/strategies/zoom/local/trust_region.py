@@ -1,273 +1,167 @@
-"""A trust-region search on a local Gaussian process: docs/algorithm.md, "The local model".
+"""The trust-region loop of all local models: solve for a step, judge it, and decide whether to take another.
 
-It works in the unit cube of k coordinates. The move that owns it says what they stand for, and feeds it points.
+Its owner keeps the model. See docs/algorithm.md, "The trust region". Arrays are (runs,) or (runs, constraints).
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from basso_torch.models.local_geometry import least_known, reshaped, unspanned_directions
-from basso_torch.models.local_gp import JITTER, LocalGP
-from basso_torch.models.local_step import Known, Region, Step, minimize_constrained, minimize_mean
+from basso_torch.models.constrained_step import Limits, Model, Step, constrained_step, norm
 from basso_torch.state.arrays import Array, Stateful, between, to_host_together
-from basso_torch.state.merit import ROUNDING
-from basso_torch.strategies.zoom.batching import MAX_WIDTH
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
-from basso_torch.strategies.zoom.local.neighbourhood import Neighbourhood, Neighbours, model_size
+from basso_torch.strategies.zoom.vectors import TINY
 
-# Lengths in trust radii.
-FARTHEST = 300.0  # Points beyond only strain the model.
-NEAR = 2.5  # With fewer than k + 2 points this near, a failed step blames the points and not the radius.
-SHORTEST = 1e-3  # A shorter step says that the model's minimum is reached.
-PROBE = 0.5  # Of a point that is meant to inform the model. A shorter step counts as inside the region.
-DESIGN_STEP = 1.2  # Over √k: a first step along a coordinate, which is then about a fifth of the cube.
-LENGTHSCALES, FIRST_LENGTHSCALE = (0.3, 100.0), 4.0
-LENGTH_CHANGE = 1.7  # Each step also tries a lengthscale this many times longer or shorter.
-
-GOOD_RATIO, GROW = 0.5, 2.0  # A step with this step ratio sets the radius to this many times its length.
-SHRINK, SHRINK_INSIDE = 0.83, 0.66  # After a failed step to the edge, and after one that stopped short of it.
-METRIC_RATE = 1.15  # Over √k: the power of the Hessian by which one step changes the metric.
-# Of a constraint's weight in a step. The model rounds off a kink, and there finds multipliers without bound.
-WEIGHT_GROWTH = 1.5
-MARGIN, WIDEST_MARGIN = 0.3, 0.02  # Aim inside a constraint by this share of the last error, and of its size at most.
-SMALLEST = 1e-10  # The radius, in the cube, at which a search has converged.
-PATIENCE = 4  # It also has after this many times k + 3 evaluations without gain.
-FREE_STEPS = 250  # After every so many steps, each proposes one point more. This bounds the time of long runs.
-DESIGN, STEP, GEOMETRY = range(3)  # What the first point of a round is for.
-
-
-@dataclass(frozen=True)
-class Feed:
-    """What the owner hands over for a step."""
-
-    centre_row: Array  # (runs,)
-    centre: Tensor  # (runs, k)
-    rows: Array  # (runs, n): points that the region has not seen, with -1 for padding,
-    places: Tensor  # (runs, n, k): and where they are.
-    known: Known | None = None
-    grain: Tensor | None = None  # (runs, k): the spacing of integer coordinates, and 0 for the others.
-    active: Tensor | None = None  # (runs, 1, k): the coordinates that are in use, unless those are the first.
+GOOD, POOR = 0.6, 0.1  # Step ratios: the reduction that came, over the one that was predicted.
+GROW = 2.0  # A good step sets the radius to this many times its length.
+SHRINK, SHRINK_INSIDE = 0.5, 0.25  # After a failed step to the edge, and after one that stopped short of it.
+MEMORY = 0.3  # The weight of the last step in the averages of step ratios and of the constraints' errors.
+MARGIN, RESTORING_MARGIN = 0.5, 2.5  # Aim inside the constraints by so many of their recent errors.
+CORRECTIONS = 3  # Second-order corrections (Fletcher 1982), before a step that ends outside is called too long,
+CLOSER = 0.8  # as long as each leaves at most this share of the last miss.
+RESTORATIONS = 3  # Steps back to feasibility, in a cycle.
+WEIGHT_GROWTH = 30.0  # Of a constraint's weight in a step. One that a model takes for flat has no bounded multiplier.
 
 
 class TrustRegion(Stateful):
-    def __init__(self, context: Context, size: int, sees_copies: bool = False) -> None:
-        space, runs = context.space, context.space.runs
-        self._state, self._context, self._merit, self._size = context.runs, context, context.merit, size
-        self.points = Neighbourhood(context.runs, size, sees_copies)
-        self.live = np.full(runs, size, np.int64)  # The coordinates that are in use; the others pad.
-        self.frame = space.zeros(size, size)  # The metric times the trust radius.
-        self.growth, self.radius = np.ones(runs), np.ones(runs)  # What the frame is still to grow by, and its size.
-        self.lengthscale, self.jitter = np.ones(runs), np.zeros(runs)
-        self.fresh = np.ones(runs, bool)
-        self.steps, self.failures, self.idle = (np.zeros(runs, np.int64) for _ in range(3))
-        # Of the round that is out: its centre and kind, and the step's length, predicted reduction and constraints.
-        self.centre_row, self.kind = np.zeros(runs, np.int64), np.zeros(runs, np.int64)
-        self.length, self.predicted = np.zeros(runs), np.zeros(runs)
-        self.expected, self.errors, self.multipliers = (np.zeros((runs, space.constraints)) for _ in range(3))
-
-    def reset(self, cohort: Cohort, radius: Array) -> None:
-        """Start with no points and a round region, whose `radius` is the root mean square of a step's coordinates."""
-        runs = cohort.runs
-        identity = torch.eye(self._size, dtype=torch.float64, device=self.frame.device)
-        self.frame[cohort.index] = identity * cohort.column(radius * np.sqrt(self.live[runs]))[..., None]
-        self.growth[runs], self.radius[runs], self.fresh[runs] = 1.0, radius, True
-        self.lengthscale[runs], self.jitter[runs] = FIRST_LENGTHSCALE, JITTER
-        self.failures[runs] = self.idle[runs] = self.multipliers[runs] = self.errors[runs] = 0
-        self.points.forget(runs)
-
-    def converged(self, runs: Array) -> Array:
-        return (self.radius[runs] * self.growth[runs] < SMALLEST) | (self.idle[runs] > PATIENCE * (self.live[runs] + 3))
-
-    def count(self, runs: Array) -> Array:
-        """Return how many points a step proposes. Beyond half a model's points, they would crowd each other out."""
-        width = self._context.batching.width[runs]
-        wanted = -(-np.minimum(1 + self.steps[runs] // FREE_STEPS, 2 * self._size) // width) * width
-        return np.minimum(wanted, np.maximum(model_size(self.live[runs]) // 2, 16))
-
-    def propose(self, cohort: Cohort, feed: Feed) -> tuple[Tensor, Array]:
-        """Return points of the cube (runs, q, k), and how many are real."""
-        runs, live, count = cohort.runs, self.live[cohort.runs], self.count(cohort.runs)
-        region, near = self._look_around(cohort, feed)
-        # A model needs k + 1 points. Once they are planned, it starts on those that have their values.
-        ready = (near.known > live) | ((near.present > live) & (near.known > 1))
-        facts = {"order": near.order, "size": region.frame.square().sum((1, 2))}
-        if ready.any():
-            z, read = self._from_model(cohort, region, near, feed, ready, count, facts)
-        else:
-            z, read = region.centre, _read(facts)
-        self.points.keep(runs, near, read["order"])
-        self.radius[runs] = np.sqrt(read["size"] / (self._size * live))
-        self.centre_row[runs], self.fresh[runs] = feed.centre_row, False
-        if not ready.all():
-            # The design goes in parts, each from the best point so far.
-            part = between(live + 1 - near.present, 1, np.maximum(live // 4, 1))
-            count = np.where(ready, count, np.maximum(part, np.minimum(self._context.batching.width[runs], count)))
-            design = self._design(cohort, region, near, int(count.max()))
-            z = torch.where(cohort.column(ready)[..., None], _padded(z, count.max()), design)
-            self.kind[runs[~ready]] = DESIGN
-        return region.to_cube(z), count
-
-    def learn(self, runs: Array, rows: Array, values: Array) -> None:
-        """Resize the region by the step ratio: the reduction that came over the one that was predicted."""
-        centre, kind, length = self._merit(runs, self.centre_row[runs]), self.kind[runs], self.length[runs]
-        reduction, count = centre - values[:, 0], (~np.isnan(values)).sum(1)
-        judged, good = (kind == STEP) & ~np.isnan(reduction), reduction > GOOD_RATIO * self.predicted[runs]
-        after_gain = between(GROW * length, np.where(good, 1 / GROW, SHRINK), np.where(good, GROW, 1.0))
-        change = np.where(reduction > 0, after_gain, np.where(length > PROBE, SHRINK, SHRINK_INSIDE))
-        # In many dimensions one point says little, since the model is short of points in most directions.
-        pace = np.sqrt(3 * np.minimum(count, self.live[runs]) / self.live[runs])
-        change = np.where(
-            judged, np.where(change < 1, change**pace, change), np.where(np.isinf(values[:, 0]), SHRINK, 1)
+    def __init__(self, context: Context, weight_growth: float = WEIGHT_GROWTH) -> None:
+        runs, constraints = context.space.runs, context.space.constraints
+        self._context, self._ledger, self._merit, self._weight_growth = (
+            context,
+            context.runs.ledger,
+            context.merit,
+            weight_growth,
         )
-        self.growth[runs] *= change
-        self.failures[runs] = np.where(judged & (reduction > 0), 0, self.failures[runs] + (kind != DESIGN))
-        gained = centre - np.fmin.reduce(values, 1) > ROUNDING * np.abs(centre)
-        self.idle[runs] = np.where(gained, 0, self.idle[runs] + count)
-        if self._state.space.constraints:
-            error = np.abs(self._state.ledger.constraints[runs, rows[:, 0]] - self.expected[runs])
-            self.errors[runs] = np.where(judged[:, None] & np.isfinite(error), error, self.errors[runs])
+        self.radius = np.ones(runs)  # In the owner's lengths.
+        self.hits = np.zeros(runs)  # The recent step ratio, between 0 and 1.
+        self.steps, self.corrections, self.restorations = np.zeros((3, runs), np.int64)  # In this cycle.
+        self.restoring, self.correcting = np.zeros((2, runs), bool)  # What the next step is for.
+        # Of that step: where it starts, its length in radii, and what the model expects of the merit and the outputs.
+        self.centre_row, self.length, self.predicted = np.zeros(runs, np.int64), np.zeros(runs), np.zeros(runs)
+        self.expected = np.zeros((runs, 1 + constraints))
+        self.multipliers, self.doubt = np.zeros((2, runs, constraints))  # The doubt is an error in a unit of length.
+        self.miss = np.zeros(runs)  # What the constraints' errors cost the last step.
 
-    def _look_around(self, cohort: Cohort, feed: Feed) -> tuple[Region, Neighbours]:
-        runs, live = cohort.runs, self.live[cohort.runs]
-        frame = self.frame[cohort.index] * cohort.column(self.growth[runs])[..., None]
-        held = None if (live == self._size).all() else cohort.tensor((np.arange(self._size) >= live[:, None])[:, None])
-        held = held if feed.active is None else ~feed.active
-        region = Region(feed.centre[:, None], frame, torch.linalg.inv_ex(frame).inverse, held)
-        near = self.points.nearest(cohort, region, feed.centre_row, feed.rows, feed.places)
-        if (fitting := self.fresh[runs] & (near.present > live + 1)).any():
-            # Among points that others have left, the region need be no larger than it takes to hold enough of them.
-            enough = near.distance.gather(1, cohort.column(np.minimum(live + 1, near.present - 1)))
-            scale = torch.where(cohort.column(fitting), enough.clamp_(SHORTEST**2, 1.0), 1.0)[..., None]
-            region = replace(region, frame=frame * scale, inverse=region.inverse / scale)
-            near = replace(near, z=near.z / scale, distance=near.distance / scale[..., 0])
-        self.frame[cohort.index], self.growth[runs] = region.frame, 1.0
-        return region, near
+    def reset(self, runs: Array, radius: Array) -> None:
+        self.radius[runs], self.hits[runs] = radius, 0.5
+        self.multipliers[runs] = self.doubt[runs] = 0
 
-    def _from_model(
+    def start(self, runs: Array) -> None:
+        self.steps[runs] = self.corrections[runs] = self.restorations[runs] = 0
+        self.restoring[runs] = self.correcting[runs] = False
+
+    def limits(self, cohort: Cohort, row: Array, scales: Tensor | float, unit: Array | float = 1.0) -> Limits:
+        """Return the limits of a step from `row`, for a model whose lengths are `unit` times `scales` (runs, 1, d)."""
+        box, centre = cohort.box, cohort.unit(row[:, None])
+        lengths = scales * cohort.column(unit * np.ones(len(row)))[..., None]
+        grain = None if box.integer is None else (box.grain * box.integer)[:, None]
+        edge = 0.0 if grain is None else grain / 2
+        low, high = ((edge - centre) / lengths).clamp_max_(0), ((1 - edge - centre) / lengths).clamp_min_(0)
+        radius, exact = cohort.column(self.radius[cohort.runs] / unit)[..., None], None
+        if self._context.space.known is not None:
+            _, values, slopes = cohort.known_constraints(centre[:, 0])
+            rows = slopes * lengths
+
+            def exact(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+                return z, values[:, None].baddbmm(z, rows.mT), rows
+
+        return Limits(low, high, radius, None if grain is None else grain / lengths, exact)
+
+    def solve(
         self,
         cohort: Cohort,
-        region: Region,
-        near: Neighbours,
-        feed: Feed,
-        ready: Array,
-        count: Array,
-        facts: dict[str, Tensor],
-    ) -> tuple[Tensor, dict[str, Array]]:
-        """Return `count` points z from a model, and `facts` as read on the host."""
-        runs, live = cohort.runs, self.live[cohort.runs]
-        size = np.minimum(near.present, model_size(live))
-        change = LENGTH_CHANGE ** (np.where(self.steps[runs, None] % 2, -1, 1) * [0, 1])
-        lengthscales = between(self.lengthscale[runs, None] * change, *LENGTHSCALES)
-        model, units = self._fit(cohort, near, size, lengthscales)
-        step = self._step(cohort, model, region, units, feed)
-        facts = facts | {
-            "chosen": model.chosen,
-            "length": torch.linalg.vector_norm(step.z[:, 0], dim=-1),
-            "predicted": model.expanded(step.reduction) * units[:, 0],
-            "crowd": (near.distance < NEAR).sum(1),
-            "novelty": torch.linalg.vector_norm(near.z - step.z, dim=-1).amin(1),
-        }
-        if step.multipliers is not None:
-            facts["multipliers"] = step.multipliers * units[:, :1] / units[:, 1:]
-            facts["expected"] = model.mean(step.z)[:, 0, 1:] * units[:, 1:]
-        read = _read(facts)
-        self._note(runs, ready, read, lengthscales)
+        model: Model,
+        limits: Limits,
+        free: Callable[[], Step] | None = None,
+        units: Tensor | None = None,
+    ) -> Step:
+        """Return the next step: `free`, unless there are constraints. The outputs are in `units` (runs, 1, 1 + m)."""
+        if free is not None and not self._context.space.constrained:
+            return free()
+        runs = cohort.runs
+        margin = self.radius[runs] * np.where(self.restoring[runs], RESTORING_MARGIN, MARGIN)
+        hosted = self.doubt[runs] * margin[:, None], self._merit.weights[runs, :-1], self.multipliers[runs]
+        doubt, weights, multipliers = cohort.tensor(np.stack(hosted)[:, :, None])
+        if units is not None:
+            exchange = units[..., 1:] / units[..., :1]
+            doubt, weights, multipliers = doubt / units[..., 1:], weights * exchange, multipliers * exchange
+        restoring = cohort.column(self.restoring[runs])[..., None]
+        return constrained_step(model, limits, doubt / limits.radius, weights, multipliers, restoring)
 
-        reached, stale = ~(read["length"] > SHORTEST), ~(read["novelty"] > SHORTEST / 2)
-        exploring = reached | stale | ((self.failures[runs] % 2 == 1) & (read["crowd"] < live + 2) & (count == 1))
-        self.kind[runs] = np.where(exploring, GEOMETRY, STEP)
-        self.growth[runs] = np.where(reached & ready, SHRINK_INSIDE**2, 1.0)
-        z = step.z
-        if exploring.any() or count.max() > 1:
-            others = self._geometry(cohort, model, region, z, exploring, count - ~exploring)
-            choices = (_padded(points, count.max()) for points in (others, torch.cat([z, others], 1)))
-            z = torch.where(cohort.column(exploring)[..., None], next(choices), next(choices))
-        if self._context.settings.metric:
-            # A Hessian from fewer than 3 k points is mostly the prior's.
-            rate = METRIC_RATE * np.sqrt(between(count, 1, live / 2) / live) * np.minimum(1, size / (3 * live)) * ready
-            self.frame[cohort.index] = reshaped(region, step, cohort.column(rate))
-        return z, read
+    def expect(
+        self, runs: Array, row: Array, step: Step, limits: Limits, facts: dict[str, Tensor] | None = None
+    ) -> dict[str, Array]:
+        """Note what `step` promises, in the outputs' own units. Further `facts` are read in the same wait."""
+        wanted = {"length": (norm(step.z) / limits.radius)[:, 0, 0], "reduction": step.reduction, **(facts or {})}
+        if step.multipliers is not None and step.outputs is not None:
+            wanted |= {"multipliers": step.multipliers[:, 0], "outputs": step.outputs[:, 0]}
+            wanted["side"] = (step.z.abs().amax(2, keepdim=True) / limits.radius)[:, 0, 0] / min(
+                1.0, limits.side / step.z.shape[2] ** 0.5
+            )
+        read = dict(zip(wanted, to_host_together(list(wanted.values())), strict=True))
+        self.centre_row[runs], self.length[runs], self.predicted[runs] = row, read["length"], read["reduction"]
+        if "outputs" in read:
+            free, found = ~self.restoring[runs] & np.isfinite(read["outputs"]).all(1), read["multipliers"]
+            self.multipliers[runs[free]], self.expected[runs] = np.nan_to_num(found[free], posinf=0.0), read["outputs"]
+            self._merit.follow(runs[free], found[free], self._weight_growth)
+            relief = self._ledger.outputs(runs, row)[:, 1:].clip(0) - read["outputs"][:, 1:].clip(0)
+            self.predicted[runs] = (relief * self._merit.weights[runs, :-1]).sum(1) - read["outputs"][:, 0]
+            if not limits.ball:
+                self.length[runs] = read["side"]
+        return read
 
-    def _fit(self, cohort: Cohort, near: Neighbours, size: Array, lengthscales: Array) -> tuple[LocalGP, Tensor]:
-        """Fit the `size` nearest points. Return the model, and the median sizes (runs, 1 + m) that are its units."""
-        n, runs = int(size.max()), cohort.runs
-        place, outputs = np.arange(n), near.outputs[:, :n]
-        reach = np.where(place < size[:, None], np.where(place < self.live[runs, None] + 2, np.inf, FARTHEST), 0.0)
-        seen = (near.distance[:, :n] < cohort.tensor(reach)) & ~outputs[..., 0].isnan()
-        sizes = outputs.abs().masked_fill_(~seen[..., None] | (outputs == 0), torch.nan)
-        units = sizes.nanquantile(0.5, 1, keepdim=True, interpolation="lower").nan_to_num_(1.0)
-        y = (outputs / units).nan_to_num_(0.0).clamp_(-1e100, 1e100)
-        model = LocalGP.fit(near.z[:, :n], seen, y, cohort.tensor(lengthscales), cohort.column(self.jitter[runs]))
-        return model, units[:, 0]
+    def judge(
+        self, runs: Array, rows: Array, values: Array, pace: Array | float = 1.0, least: Array | float = 0.0
+    ) -> Array:
+        """Resize the region by the step ratio, and return that. A lower `pace` slows the shrinking."""
+        length, free, predicted = self.length[runs], ~self.restoring[runs], self.predicted[runs].clip(TINY)
+        ratio = (self._merit(runs, self.centre_row[runs]) - values) / predicted
+        judged = free & ~np.isnan(ratio)
+        if self._context.space.constraints:
+            judged &= ~self._can_correct(runs, rows, ratio, predicted)
+        kept = between(GROW * length, np.where(ratio > GOOD, 1 / GROW, 0.7), np.where(ratio > GOOD, GROW, 1.0))
+        change = np.where(ratio > POOR * (pace == 1), kept, np.where(length > 0.5, SHRINK, SHRINK_INSIDE))
+        change = np.where(judged, np.where(change < 1, change**pace, change), 1.0)
+        self.radius[runs] = np.maximum(self.radius[runs] * change, least)
+        self.hits[runs] += MEMORY * judged * (between(np.nan_to_num(ratio), 0.0, 1.0) - self.hits[runs])
+        self.steps[runs] += free
+        self.restorations[runs] += ~free
+        return ratio
 
-    def _note(self, runs: Array, ready: Array, read: dict[str, Array], lengthscales: Array) -> None:
-        chosen = read["chosen"].astype(np.int64)
-        fitted = np.flatnonzero(ready & (chosen >= 0))
-        self.lengthscale[runs[fitted]] = lengthscales[fitted, chosen[fitted]]
-        self.jitter[runs] = between(self.jitter[runs] * np.where(ready & (chosen < 0), 1e3, 0.1), JITTER, 1.0)
-        self.length[runs], self.predicted[runs] = read["length"], read["predicted"]
-        self.steps[runs] += ready
-        if "multipliers" in read:
-            self.expected[runs] = read["expected"]
-            self.multipliers[runs[fitted]] = np.nan_to_num(read["multipliers"][fitted], posinf=0.0)
-            self._merit.follow(runs[fitted], read["multipliers"][fitted], WEIGHT_GROWTH)
+    def may_go_on(self, runs: Array, most_steps: int, rate: Array) -> Array:
+        """Decide what a further step would be for, and return whether there may be one."""
+        room = self.steps[runs] < most_steps
+        self.correcting[runs] &= room
+        if self._context.space.constraints:
+            # A run can be stopped at any time, so it should have a feasible point that is nearly as good.
+            ledger, row, best = self._ledger, self._context.iterate.row(runs), self._ledger.best.row[runs]
+            gap = self._merit(runs, best) - self._context.iterate.value(runs)
+            behind = (ledger.infeasibility(runs, row) > 0) & ((ledger.infeasibility(runs, best) > 0) | (gap > rate / 2))
+            self.restoring[runs] = (
+                behind & (self.restorations[runs] < RESTORATIONS) & (self.steps[runs] > 0) & ~self.correcting[runs]
+            )
+        return room | self.restoring[runs]
 
-    def _step(self, cohort: Cohort, model: LocalGP, region: Region, units: Tensor, feed: Feed) -> Step:
-        def solve(region: Region) -> Step:
-            if not self._state.space.constrained:
-                return minimize_mean(model, region)
-            hosted = self.errors, self._merit.weights[:, :-1], self.multipliers
-            errors, weights, multipliers = (cohort.tensor(array[cohort.runs]) for array in hosted)
-            margins, exchange = (MARGIN * errors / units[:, 1:]).clamp_max_(WIDEST_MARGIN), units[:, 1:] / units[:, :1]
-            return minimize_constrained(model, region, margins, weights * exchange, multipliers * exchange, feed.known)
+    def pays(self, runs: Array, reached: Array, rate: Array) -> Array:
+        """By the marginal value theorem, a further step must promise the average gain of an evaluation."""
+        gained = np.fmax(self._merit(runs, self.centre_row[runs]) - self._merit(runs, reached), 0)
+        promise = self.hits[runs] * (self.predicted[runs] - gained) * self._context.gradient_cost
+        needed = (self.steps[runs] == 0) | self.restoring[runs] | self.correcting[runs]
+        return (needed | (promise > rate)) & (self.length[runs] > 0)
 
-        step = solve(region)
-        if feed.grain is None:
-            return step
-        # Integers are rounded. If that leaves them as they are, the other variables make the best of it.
-        grain, unit = feed.grain[:, None], region.to_cube(step.z)
-        whole, moves = grain > 0, ((unit - region.centre) / grain).round_()
-        rest = solve(replace(region, held=whole if region.held is None else whole | region.held))
-        rounded = region.to_local(torch.where(whole, region.centre + moves * grain, unit))
-        z = torch.where((whole & (moves != 0)).any(-1, keepdim=True), rounded, rest.z)
-        reduction = (model.mean(torch.zeros_like(z)) - model.mean(z))[:, 0, 0]
-        return replace(step, z=z, reduction=reduction if step.multipliers is None else step.reduction)
-
-    def _geometry(
-        self, cohort: Cohort, model: LocalGP, region: Region, z: Tensor, exploring: Array, count: Array
-    ) -> Tensor:
-        """Return the points that tell the model most: around the centre, or around the step `z` if one is taken."""
-        if not (needy := count > 0).all():
-            index = cohort.tensor(np.flatnonzero(needy))
-            part = cohort.only(needy), model.only(index), region.only(index), z[index], exploring[needy], count[needy]
-            return z.new_zeros(len(z), count.max(), self._size).index_copy_(0, index, self._geometry(*part))
-        around = cohort.normal(MAX_WIDTH + 4 * self._size, self._size)
-        if region.held is not None:
-            around.masked_fill_(region.held, 0.0)
-        length = PROBE * np.where(exploring, 1.0, between(self.length[cohort.runs], 0.2, 1.0))
-        around *= cohort.column(length)[..., None] / torch.linalg.vector_norm(around, dim=-1, keepdim=True)
-        around += z * cohort.column(~exploring)[..., None]
-        return least_known(model, region.to_local(region.to_cube(around)), int(count.max()))
-
-    def _design(self, cohort: Cohort, region: Region, near: Neighbours, count: int) -> Tensor:
-        """Return points along the directions that the nearest points span least, and then along their opposites."""
-        live = self.live[cohort.runs, None]
-        directions = unspanned_directions(near.z, region.held, cohort.normal(2, self._size))
-        turn, which = np.divmod(np.arange(count), live)
-        lengths = DESIGN_STEP / np.sqrt(live.clip(3)) * (-1.0) ** turn / (1 + turn // 2)
-        z = directions.take_along_dim(cohort.tensor(which)[..., None], 1) * cohort.tensor(lengths)[..., None]
-        # A step that the bounds would cut short goes the other way.
-        ahead, back = (region.to_local(region.to_cube(each)).norm(dim=-1, keepdim=True) for each in (z, -z))
-        return torch.where(ahead < SHRINK * back, -z, z)
-
-
-def _read(facts: dict[str, Tensor]) -> dict[str, Array]:
-    return dict(zip(facts, to_host_together(list(facts.values())), strict=True))
-
-
-def _padded(z: Tensor, count: int) -> Tensor:
-    return z[:, :count] if z.shape[1] >= count else torch.nn.functional.pad(z, (0, 0, 0, count - z.shape[1]))
+    def _can_correct(self, runs: Array, rows: Array, ratio: Array, predicted: Array) -> Array:
+        """Whether a step fell short only because the constraints bent, which the model has now seen."""
+        errors = self._ledger.outputs(runs, rows) - self.expected[runs]
+        errors[:, 0] -= self._ledger.score[runs, self.centre_row[runs]]
+        seen = np.abs(errors[:, 1:]) / (self.length[runs] * self.radius[runs])[:, None]
+        self.doubt[runs] += np.where(np.isfinite(seen), MEMORY * (seen - self.doubt[runs]), 0.0)
+        # To first order, going back onto the constraints changes the objective by the multipliers times the errors.
+        hoped = 1 - (errors[:, 0] + (errors[:, 1:] * self.multipliers[runs]).sum(1)) / predicted
+        miss = (np.abs(errors[:, 1:]) * self._merit.weights[runs, :-1]).sum(1)
+        closer = (self.corrections[runs] == 0) | (miss < CLOSER * self.miss[runs])
+        can = (self._ledger.infeasibility(runs, rows) > 0) & (ratio < GOOD) & (hoped > POOR) & closer
+        can &= (self.corrections[runs] < CORRECTIONS) & ~self.restoring[runs]
+        self.correcting[runs], self.corrections[runs], self.miss[runs] = can, can * (self.corrections[runs] + 1), miss
+        return can

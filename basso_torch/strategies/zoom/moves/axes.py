@@ -10,12 +10,10 @@ from basso_torch.state.arrays import Array, between
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.moves.line import Aim, LineMove
-from basso_torch.strategies.zoom.schedule import Report, faded
-from basso_torch.strategies.zoom.vectors import along_axes
+from basso_torch.strategies.zoom.schedule import Report
+from basso_torch.strategies.zoom.vectors import along_axes, root_mean_square
 
-FIRST_TURN = 1.5  # After the corners have found the basin.
 UNEVEN = 9.0  # Log curvatures with this variance span decades.
-PROMISE = 100.0  # On its rate there: the axes then mean something, and its parabolas make a Newton step.
 MAX_STRIDE = 0.4
 CHANGE = 3.0  # The most that a stride changes in one visit.
 
@@ -30,33 +28,26 @@ class Axes(LineMove):
         self.order = np.zeros((space.runs, dim), np.int64)  # Axes are visited in this order, cyclically.
         self.cursor, self.axes, self.centre_row = (np.zeros(space.runs, np.int64) for _ in range(3))
         self.unevenness = np.zeros(space.runs)  # The variance of the log curvatures in the last block.
-        self.rate = np.zeros(space.runs)
+        self.length = np.zeros(space.runs)  # The strides' root mean square.
         self.offsets = space.zeros(2, dim)  # Of the two probes on each axis.
-
-    @classmethod
-    def applies(cls, context: Context) -> bool:
-        return context.settings.axes and not context.quadratic_leads and super().applies(context)
 
     def reset(self, cohort: Cohort) -> None:
         runs = cohort.runs
-        self.stride[cohort.index] = cohort.column(self._iterate.wide_radius(runs))
+        self.stride[cohort.index] = cohort.column(self._iterate.wide_radius(runs)) * self._iterate.shape
         self.order[runs] = self._state.streams.uniform(runs, self._context.dim).argsort()
-        self.cursor[runs] = self.rate[runs] = 0
-
-    def first_turn(self, runs: Array) -> Array:
-        return self._after_local_gp(runs, FIRST_TURN)
+        self.cursor[runs] = 0
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
         """Where the scales differ widely, the gains lie in a few axes, and only a whole pass shows them."""
-        self.rate[runs] = faded(self.rate[runs], gain, cost)
         # Under constraints the curvatures are those of the merit's kinks.
         uneven = (self.unevenness[runs] > UNEVEN) & (not self._state.space.constrained)
-        predicted = np.where(self.cursor[runs] < self._context.dim, np.inf, PROMISE * self.rate[runs])
-        return Report(gain, cost, np.where(uneven, predicted, 0.0))
+        return Report(gain, cost, np.where(uneven, np.inf, 0.0), radius=self.length[runs])
 
     def probe(self, cohort: Cohort) -> tuple[Tensor, Array]:
         runs, box = cohort.runs, cohort.box
-        axes = between(self.block(runs) // 2, 1, self._context.dim)
+        axes = between(
+            self.block(runs) // np.where(self._context.batching.room[runs] > self._order, 1, 2), 1, self._context.dim
+        )
         self.centre_row[runs] = self._iterate.row(runs)
         point = cohort.point(self.centre_row[runs])
         centre, stride = box.to_unit(point), torch.maximum(self.stride[cohort.index], cohort.grain())
@@ -98,6 +89,7 @@ class Axes(LineMove):
             (rise_a == 0) & (rise_b == 0), stride * CHANGE, torch.maximum(step.abs(), stride / CHANGE)
         )
         self.stride[index] = torch.where(visited, updated.clamp_(1e-13, MAX_STRIDE), stride)
+        self._context.reads.later(root_mean_square(stride), partial(self.length.put, runs))
         return Aim(cohort.unit(self.centre_row[runs]), step, value, 0.5, 2.0)
 
     def _next_axes(self, runs: Array, axes: int) -> Array:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, between
@@ -21,10 +22,9 @@ DAMPING = 0.4
 DISTRUST = 0.85  # So this much of the line's say goes to the drift,
 STEADY_STEP = 0.8  # and to a step of this share of the expected one.
 PULL = 0.05  # Toward a smaller radius, where slopes are all noise.
-AFTER_QUADRATIC = 3.0  # Gradients. Corners know nothing of constraints, so under those a quadratic goes first.
 NARROW = 1e-3  # The radius at which corners see nothing that the other moves do not.
 POTENTIAL = 0.3  # The gain in a gradient that a box holds, as a share of the spread of its corners' values.
-FAR_CHANCE = 0.01  # That corners which are merely too far out will pay once their box has shrunk.
+FAR_CHANCE = 0.06  # That corners which are merely too far out will pay once their box has shrunk.
 _QUARTERS = np.array([[1], [3]])
 
 
@@ -56,9 +56,6 @@ class Corners(LineMove):
         self.design.restart(runs)
         self.texture.reset(runs)
 
-    def first_turn(self, runs: Array) -> Array:
-        return self._after_local_gp(runs, AFTER_QUADRATIC * self._context.quadratic_leads)
-
     def start(self, cohort: Cohort) -> None:
         """Go on from the iterate at first, and where the objective looks so smooth that no other basin is in sight."""
         runs = cohort.runs
@@ -68,14 +65,14 @@ class Corners(LineMove):
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
         """Corners that trail may be heading for a better basin, which is likelier the more rugged the objective is."""
-        gain, lag, texture = np.nan_to_num(gain, posinf=0.0), np.fmax(self._lag(runs), 0), self.texture
+        lag, texture = np.fmax(self._lag(runs), 0), self.texture
         self.rate[runs] = faded(self.rate[runs], gain, cost)
         potential = np.maximum(self.rate[runs], POTENTIAL * self.spread[runs])
         chance = np.fmin(HORIZON * potential / lag, 1) * (self.radius[runs] > NARROW)
         rugged = np.minimum(texture.roughness[runs] / ROUGH, 1)
         # Corners that are all equally high are only too far out, and have not yet shown what they can do.
         hope = np.maximum(rugged**4 * chance, FAR_CHANCE * (1 - texture.uneven[runs]))
-        return Report(gain - lag * np.maximum(cost / HORIZON, 1 - rugged**2), cost, potential, chance=hope)
+        return Report(gain, cost, potential, chance=hope, radius=self.radius[runs])
 
     def probe(self, cohort: Cohort) -> tuple[Tensor, Array]:
         runs, box, count = cohort.runs, cohort.box, self.block(cohort.runs)
@@ -84,7 +81,7 @@ class Corners(LineMove):
         if box.integer is not None:
             # A box narrower than 1 holds two integers only by chance, so that fewer of them vary as it shrinks.
             middle = centre + (self._state.uniform(runs, centre.shape[1]) - 0.5) * box.grain * box.integer
-        reach = cohort.column(self.radius[runs])
+        reach = cohort.column(self.radius[runs]) * self._iterate.shape
         if self._context.focus.found[runs].any():
             reach = reach * cohort.tensor(self._context.focus.searched(runs))
         ends = torch.stack([middle + reach, middle - reach, centre]).clamp_(0, 1)
@@ -108,14 +105,14 @@ class Corners(LineMove):
         span = corners.amax(1) - corners.amin(1)
         rise = torch.bmm(tensor(weights[:, None]), corners)[:, 0] / span
         centre = self.centre[cohort.index]
-        slope = (rise * (cohort.box.half_width / span)).nan_to_num_(0.0, 0.0, 0.0)
+        slope = (rise * (cohort.box.half_width * self._iterate.shape / span)).nan_to_num_(0.0, 0.0, 0.0)
         slope *= can_descend(slope, centre)
         slope /= root_mean_square(slope)
         self._follow(cohort, slope * can_descend(slope, centre, cohort.column(self.radius[runs] / 2)))
         step = cohort.column(
             -STEP * self.radius[runs] * np.sqrt(self.share[runs] * self._context.focus.size(runs) / self._context.dim)
         )
-        return Aim(centre, slope * step, value, self.length[runs], 2.5)
+        return Aim(centre, slope * step * self._iterate.shape, value, self.length[runs], 2.5)
 
     def land(self, cohort: Cohort, landing: Landing) -> None:
         runs, texture = cohort.runs, self.texture
@@ -168,9 +165,14 @@ class Corners(LineMove):
         known = ~np.isnan(values)
         count = np.maximum(known.sum(1, keepdims=True), 1)
         if self._settings.ranks:
-            beats = values[..., None] > values[:, None]
-            weights = torch.from_numpy((beats.sum(2) - beats.sum(1)) / count).erfinv_().numpy()
+            weights = special.erfinv((2 * _mean_ranks(values) + 1 - count) / count * known)
         else:
             weights = np.nan_to_num(values - np.nanmin(values, 1, keepdims=True), posinf=0.0)
             weights /= weights.max(1, keepdims=True).clip(TINY)
         return (weights - weights.sum(1, keepdims=True) / count) * known
+
+
+def _mean_ranks(values: Array) -> Array:
+    """Number the values of each row from 0, with NaN last. Equal ones share the mean of their places."""
+    forward = values.argsort(kind="stable").argsort()
+    return (forward + values[:, ::-1].argsort(kind="stable").argsort()[:, ::-1]) / 2

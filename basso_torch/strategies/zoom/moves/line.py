@@ -16,7 +16,7 @@ from basso_torch.strategies.zoom.moves.move import Move
 from basso_torch.strategies.zoom.planner import DONE
 
 PROBES, LINE = range(2)  # The stages.
-FEWEST, MOST = 3, 16  # Lengths in a round: enough for a parabola, and more for a wide caller.
+FEWEST, MOST = 3, 8  # Lengths in a round: enough for a parabola, and more for a wide caller.
 EXTRAPOLATION = 2.0  # How far past the longest length a parabola is trusted.
 _NEIGHBOURS = np.arange(-1, 2)
 _PLACES = np.arange(MOST)[:, None]
@@ -72,16 +72,18 @@ class LineMove(Move):
         """Learn from the line."""
 
     def block(self, runs: Array) -> Array:
-        """A line takes a whole batch of the caller's, so wide batches call for long blocks of probes."""
-        width = self._context.batching.width[runs]
-        if width.max() == 1:
-            return width * self._block
-        block = between(6 * width, self._block, self._order)
-        return -(-block // width) * width - (width > 1)  # Whole batches, with the centre.
+        """A line takes a round of the caller's, so wide batches call for long blocks of probes."""
+        batching = self._context.batching
+        if batching.width[runs].max() == 1:
+            return np.full(len(runs), self._block)
+        # Once the probes fit into one round, more of them would only be taken from other moves.
+        room, wide = batching.room[runs], batching.width[runs] > 1
+        block = between(np.where(batching.width[runs] > self._block, 2, 6) * room, self._block, self._order)
+        return np.where(wide, batching.filled(runs, block) - 1, self._block)  # With the centre.
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
         if stage == PROBES:
-            return self._on_the_beat(cohort, *self.probe(cohort))
+            return self._in_step(cohort, *self.probe(cohort))
         count = self._count(cohort.runs)
         along = cohort.tensor(self.lengths[cohort.runs, : count.max()].T[..., None].copy())
         unit = torch.addcmul(self.origin[cohort.index], self.direction[cohort.index], along)
@@ -101,9 +103,9 @@ class LineMove(Move):
         self.origin_value[runs], self.lengths[runs] = aim.value, (aim.length * aim.ratio**exponents).T
         return LINE
 
-    def _on_the_beat(self, cohort: Cohort, points: Tensor, count: Array) -> tuple[Tensor, Array]:
-        """Follow the probes with points between them, up to a whole beat. `aim` does not see those."""
-        runs, size = cohort.runs, self._context.batching.beat - FEWEST
+    def _in_step(self, cohort: Cohort, points: Tensor, count: Array) -> tuple[Tensor, Array]:
+        """Follow the probes with points between them, up to a whole stride. `aim` does not see those."""
+        runs, size = cohort.runs, self._context.batching.stride - FEWEST
         self.probes[runs] = count
         if not (short := (count < size) & (self._context.batching.width[runs] == 1)).any():
             return points, count
@@ -116,7 +118,7 @@ class LineMove(Move):
         return cohort.box[:, None].snap(mixed), np.where(short, size, count)
 
     def _count(self, runs: Array) -> Array:
-        return between(self._context.batching.width[runs], FEWEST, MOST)
+        return between(self._context.batching.room[runs], FEWEST, MOST)
 
     def _landing(self, runs: Array, rows: Array, values: Array) -> Landing:
         """Choose among the lengths, by the parabola through the lowest and its neighbours."""

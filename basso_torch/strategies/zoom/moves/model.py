@@ -1,24 +1,21 @@
 """The moves on a local Gaussian process: on all variables while they are few, and else on those of the focus."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from basso_torch.models.local_step import Known
 from basso_torch.state.arrays import Array, to_host
-from basso_torch.strategies.zoom.batching import MAX_WIDTH
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.focus import MOST
-from basso_torch.strategies.zoom.local.trust_region import Feed, TrustRegion
+from basso_torch.strategies.zoom.local.neighbourhood import model_size
+from basso_torch.strategies.zoom.local.process_steps import Feed, ProcessSteps
 from basso_torch.strategies.zoom.moves.move import Move
 from basso_torch.strategies.zoom.planner import DONE
-from basso_torch.strategies.zoom.schedule import Report, faded
-from basso_torch.strategies.zoom.vectors import TINY, root_mean_square
+from basso_torch.strategies.zoom.schedule import Report
+from basso_torch.strategies.zoom.vectors import root_mean_square
 
-PROMISE = 3.0  # On its rate, since the other moves gain partly what it would soon have found.
 JUMP = 10.0  # Radii.
 FIRST_REACH = 0.75  # The first trust radius, over that of the search.
 _LONGEST_MEMORY = 20_000  # Rows that one step searches for neighbours.
@@ -29,35 +26,30 @@ class ModelMove(Move):
 
     def __init__(self, context: Context, size: int) -> None:
         super().__init__(context)
-        self.region = TrustRegion(context, size, sees_copies=size == context.dim)
-        self.rate = np.zeros(context.space.runs)
-
-    def first_turn(self, runs: Array) -> Array | float:
-        return 0.0
+        self.steps = ProcessSteps(context, size, sees_copies=size == context.dim)
 
     def reset(self, cohort: Cohort) -> None:
-        self.region.reset(cohort, FIRST_REACH * self._iterate.radius[cohort.runs])
+        self.steps.reset(cohort, FIRST_REACH * self._iterate.radius[cohort.runs])
         self._forget(cohort.runs)
-        self.rate[cohort.runs] = 0
 
     def start(self, cohort: Cohort) -> None:
         runs, row = cohort.runs, self._iterate.row(cohort.runs)
-        if (woken := self.region.converged(runs)).any():
+        if (woken := self.steps.converged(runs)).any():
             self.reset(cohort.only(woken))
         if len(self._context.window.choices):
-            self._forget(runs[~cohort.same_choices(row, self.region.centre_row[runs, None])[:, 0]])
+            self._forget(runs[~cohort.same_choices(row, self.steps.region.centre_row[runs, None])[:, 0]])
         super().start(cohort)
 
     def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
-        self.region.learn(cohort.runs, rows, values)
+        self.steps.learn(cohort.runs, rows, values)
         return DONE
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
-        self.rate[runs] = faded(self.rate[runs], gain, cost)
-        return Report(gain, cost, PROMISE * self.rate[runs] + TINY, self.region.converged(runs))
+        """A step that fails still teaches the model, so until it has converged it expects to gain."""
+        return Report(gain, cost, np.inf, self.steps.converged(runs), radius=self.steps.region.radius[runs])
 
     def _forget(self, runs: Array) -> None:
-        self.region.points.forget(runs)
+        self.steps.points.forget(runs)
 
 
 class Model(ModelMove):
@@ -67,31 +59,21 @@ class Model(ModelMove):
         super().__init__(context, context.dim)
         self.cursor = np.zeros(context.space.runs, np.int64)  # The first row that the region has not seen.
 
-    @classmethod
-    def applies(cls, context: Context) -> bool:
-        return context.has_local_gp
-
     def reset(self, cohort: Cohort) -> None:
         if (active := self._active(cohort)) is not None:
-            self.region.live[cohort.runs] = to_host(active.sum(-1))[:, 0].clip(1)
+            self.steps.live[cohort.runs] = to_host(active.sum(-1))[:, 0].clip(1)
         super().reset(cohort)
 
     def start(self, cohort: Cohort) -> None:
         """A region that was fitted to one basin, or to other options, says nothing about the next."""
-        runs, row, last = cohort.runs, self._iterate.row(cohort.runs), self.region.centre_row[cohort.runs]
+        runs, row, last = cohort.runs, self._iterate.row(cohort.runs), self.steps.region.centre_row[cohort.runs]
         ledger = self._state.ledger
         if (taken_over := (row != last) & (ledger.source[runs, row] != ledger.source_number(self.name))).any():
             jump = to_host(root_mean_square(cohort.unit(row) - cohort.unit(last)))[:, 0]
-            taken_over &= (jump > JUMP * self.region.radius[runs]) | (self._state.space.conditions is not None)
-            if self._context.local_gp_takes_all and taken_over.any():
+            taken_over &= (jump > JUMP * self.steps.region.radius[runs]) | (self._state.space.conditions is not None)
+            if taken_over.any():
                 self.reset(cohort.only(taken_over))
         super().start(cohort)
-
-    def report(self, runs: Array, gain: Array, cost: Array) -> Report:
-        return replace(super().report(runs, gain, cost), retired=~self._context.local_gp_plays(runs))
-
-    def first_turn(self, runs: Array) -> Array:
-        return np.where(self._context.local_gp_plays(runs), 0.0, np.inf)
 
     def _active(self, cohort: Cohort) -> Tensor | None:
         """Mark the variables, (runs, 1, dim), that are active at the iterate. There is at least one."""
@@ -112,7 +94,7 @@ class Model(ModelMove):
         known = None if self._state.space.known is None else cohort.known_constraints
         grain = None if cohort.box.integer is None else cohort.box.grain * cohort.box.integer
         feed = Feed(row, places[:, 0], rows, places[:, 1:], known, grain, self._active(cohort))
-        unit, count = self.region.propose(cohort, feed)
+        unit, count = self.steps.propose(cohort, feed)
         self.cursor[runs] = size
         return cohort.from_unit(unit), count
 
@@ -128,14 +110,10 @@ class SparseModel(ModelMove):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context, MOST)
-        self.rows = np.full((context.space.runs, 2 * MAX_WIDTH), -1, np.int64)  # Of its last round.
-
-    @classmethod
-    def applies(cls, context: Context) -> bool:
-        return context.screens
+        self.rows = np.full((context.space.runs, int(model_size(np.array(MOST)))), -1, np.int64)  # Of its last round.
 
     def reset(self, cohort: Cohort) -> None:
-        self.region.live[cohort.runs] = self._context.focus.found[cohort.runs].clip(1)
+        self.steps.live[cohort.runs] = self._context.focus.found[cohort.runs].clip(1)
         super().reset(cohort)
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
@@ -160,7 +138,7 @@ class SparseModel(ModelMove):
         box, places = cohort.box, narrowed(unit, 0.5)
         known: Known | None = None if self._state.space.known is None else on_the_focus
         grain = None if box.integer is None else narrowed((box.grain * box.integer)[:, None], 0.0)[:, 0]
-        proposed, count = self.region.propose(cohort, Feed(row, places[:, 0], rows, places[:, 1:], known, grain))
+        proposed, count = self.steps.propose(cohort, Feed(row, places[:, 0], rows, places[:, 1:], known, grain))
         moved = cohort.tensor(focus.marks(runs))[:, None]
         return torch.where(moved, cohort.from_unit(widened(proposed)), cohort.point(row)[:, None]), count
 

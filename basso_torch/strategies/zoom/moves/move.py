@@ -10,14 +10,15 @@ from basso_torch.strategies.zoom.schedule import Report
 
 __all__ = ["DONE", "Move", "Report"]
 
-INTEGER_LEAD = 50  # Evaluations. A local model's lead is short with integers, which its narrow steps no longer change.
-
 
 class Move(Planner):
-    """Competes for turns by its reports. It knows nothing of the other moves."""
+    """Competes for evaluations by what it gains. It knows nothing of the other moves."""
 
     # Whether it plays while all variables are searched, and while only a focus is.
     serves_all, serves_few = True, False
+    elastic = False  # It can use any number of points, and takes the `room` that the context's `batching` offers it.
+    starts_blind = False  # It can plan a run's first round, before any value is known.
+    averages_noise = False  # Otherwise, under noise, its best point has to win a race of replicates.
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -27,13 +28,6 @@ class Move(Planner):
     def first_turn(self, runs: Array) -> Array | float:
         """Return the age of a search, in gradients, at which the move should first be tried, or inf for never."""
         return 1.0
-
-    def _after_local_gp(self, runs: Array, age: float) -> Array:
-        """Return `age`, but later where a local Gaussian process, whose steps are far cheaper, has the first go."""
-        context = self._context
-        lead = context.opening if len(context.window.smooth) == context.dim else INTEGER_LEAD
-        modelled = context.local_gp_plays(runs) | (context.focus.found[runs] > 0)
-        return np.maximum(age, 0) + context.in_gradients(runs, lead * modelled)
 
     def start(self, cohort: Cohort) -> None:
         """By default the move's path goes on from the iterate."""

@@ -1,4 +1,8 @@
-"""The narrow move: a gradient by finite differences, and a limited-memory quasi-Newton step."""
+"""The narrow move: a gradient by finite differences, and a limited-memory quasi-Newton step.
+
+Without constraints the step is searched along its line. With them, the same probes give their slopes too, the curvature
+is the Lagrangian's, and the steps are those of the trust region.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -12,17 +16,18 @@ from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.local.curvature import Curvature
 from basso_torch.strategies.zoom.local.differences import Differences
-from basso_torch.strategies.zoom.moves.line import Aim, Landing, LineMove
+from basso_torch.strategies.zoom.local.secant_steps import SecantSteps
+from basso_torch.strategies.zoom.moves.line import LINE, PROBES, Aim, Landing, LineMove
+from basso_torch.strategies.zoom.planner import DONE
 from basso_torch.strategies.zoom.schedule import Report, faded
 from basso_torch.strategies.zoom.vectors import TINY, can_descend, root_mean_square
 
-PROMISE = 3.0  # On its rate: its gains grow as it learns the curvature.
-FIRST_TURN, AFTER_QUADRATIC = 2.0, 12.0  # A quadratic gets more from the same probes, until it has to forget curvature.
 YOUNG = 3  # Cycles, before which its gains say nothing, as long as its lines agree with its gradients.
 STIFF = 1e4  # A ratio of curvatures that no other move can cope with.
 VALLEY = 30.0  # A ratio of curvatures above this shows a valley, whose floor is found only after many steps:
 PAIRS_EACH = 0.5  # so many for each variable.
 SURPRISE, MISFIT = 0.2, 0.25  # The weight of the last line in `surprise`, and the share of it that a parabola may miss.
+DEPTH = 100.0  # Probes start this many of their widths inside linear constraints, so that none is cut short.
 BEHIND = 3.0  # Gradients of its own gains by which it may trail the iterate.
 
 
@@ -34,19 +39,19 @@ class Newton(LineMove):
         space, runs, dim = context.space, context.space.runs, context.dim
         self.differences = Differences(context)
         self.curvature = Curvature(context)
+        self.steps = SecantSteps(context) if space.constrained else None
         self.row = np.full(runs, -1, np.int64)  # The centre,
         self.vertex, self.untried = space.zeros(dim), np.zeros(runs, bool)  # or where it goes next.
         self.rate, self.cycles = np.zeros(runs), np.zeros(runs, np.int64)
         self.surprise = np.zeros(runs)  # The recent share of lines that contradicted their gradient.
         self.length, self.rose = np.ones(runs), np.zeros(runs, bool)
-        self.descent = np.zeros(runs)  # The slope along the line.
+        self.descent, self.step_size = np.zeros(runs), np.zeros(runs)  # The slope along the line, and its length.
         self.distance = space.zeros(1)  # Of the last step.
         self.last_centre, self.last_slope = space.zeros(dim), space.zeros(dim)
 
     @classmethod
     def applies(cls, context: Context) -> bool:
-        smooth = context.settings.newton and len(context.window.smooth) > 0
-        return smooth and not (context.space.constrained or context.local_gp_takes_all)
+        return len(context.window.smooth) > 0
 
     def reset(self, cohort: Cohort) -> None:
         runs = cohort.runs
@@ -56,13 +61,15 @@ class Newton(LineMove):
         self.differences.reset(runs)
         self.distance[cohort.index] = cohort.column(self._iterate.radius[runs])
         cohort.fill(self.last_slope, torch.nan)
-
-    def first_turn(self, runs: Array) -> Array:
-        return self._after_local_gp(runs, AFTER_QUADRATIC if self._context.has_quadratic else FIRST_TURN)
+        if self.steps is not None:
+            self.steps.reset(runs)
 
     def start(self, cohort: Cohort) -> None:
         """Go on from the iterate if that is some gradients ahead, and forget the curvature if it is very many."""
         runs, context = cohort.runs, self._context
+        if self.steps is not None:  # The merit keeps changing, and only the iterate follows it.
+            self.row[runs] = self.reached[runs] = self._iterate.row(runs)
+            return
         lag = self._lag(runs) / self.rate[runs].clip(TINY)
         if not len(behind := runs[~(lag <= BEHIND)]):
             return
@@ -84,10 +91,48 @@ class Newton(LineMove):
         learned = np.maximum(np.minimum(cycles / (PAIRS_EACH * self._context.dim), 1) ** 2, condition > STIFF)
         valley = (condition > VALLEY) & (self.surprise[runs] < 0.5) & (learned > 0.1)
         young = cycles < YOUNG * (self.surprise[runs] == 0)
-        lag = np.fmax(self._lag(runs), 0)  # A path that trails has more to gain, which is of no use until it leads.
-        predicted = np.where(valley | young, np.inf, PROMISE * (self.rate[runs] - lag))
         chance = np.square(1 - self.surprise[runs]) * np.where(valley, learned, 1)
-        return Report(gain - lag * cost, cost, predicted, chance=chance)
+        return Report(gain, cost, np.where(valley | young, np.inf, 0.0), chance=chance, radius=self.step_size[runs])
+
+    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
+        if self.steps is None:
+            return super().plan(cohort, stage)
+        if stage != PROBES:
+            return self.steps.plan(cohort)
+        runs, known = cohort.runs, self._state.space.known
+        point, moved = cohort.point(self.row[runs]), known is not None and known.has_linear
+        if known is not None and moved:
+            inner = cohort.box.to_unit(self._context.window.ordered(cohort.tensor(known.interior[runs]))).clamp_(0, 1)
+            pull = np.minimum(DEPTH * self.differences.next_width(runs), 0.01)
+            point = cohort.box.from_unit(cohort.box.to_unit(point).lerp_(inner, cohort.column(pull)))
+        return self.differences.probe(cohort, point), np.full(len(runs), self.differences.count + moved)
+
+    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array | int:
+        if (steps := self.steps) is None:
+            return super().learn(cohort, stage, rows, values)
+        runs, ledger = cohort.runs, self._state.ledger
+        if stage != PROBES:
+            going = steps.learn(cohort, rows[:, 0], values[:, 0], self.reached[runs], self.rate[runs])
+            self.step_size[runs] = steps.region.radius[runs] / self._context.dim**0.5
+            failed = runs[~going & (self.reached[runs] == self.row[runs])]
+            self.differences.failures[failed] += 1
+            self.curvature.remembered[failed], steps.region.radius[failed] = 0, steps.region.radius[failed].clip(1e-4)
+            return np.where(going, LINE, DONE)
+        base = rows[:, -1] if rows.shape[1] > self.differences.count else self.row[runs]
+        slopes = self.differences.slopes(
+            cohort, ledger.outputs(runs[:, None], rows).swapaxes(1, 2), ledger.outputs(runs, base)
+        )
+        centre, change = cohort.unit(self.row[runs]), steps.lagrangian_change(cohort, slopes)
+        change += cohort.column(np.where(self.cycles[runs] > 0, 0.0, np.nan))
+        scales = self.curvature.learn(cohort, torch.stack([centre - self.last_centre[cohort.index], change], 1))
+        self.last_centre[cohort.index] = centre
+        # With no curvature known, the first guess makes a step as long as the radius.
+        guess = slopes[:, 0].norm(dim=1, keepdim=True) / cohort.column(steps.region.radius[runs])
+        hessian, informed = torch.diag_embed(guess.expand_as(centre)), self.curvature.remembered[runs] > 0
+        if informed.any():
+            hessian = torch.where(cohort.column(informed)[..., None], self.curvature.matrix(cohort, scales), hessian)
+        steps.start(cohort, self.row[runs], slopes, hessian)
+        return LINE
 
     def probe(self, cohort: Cohort) -> tuple[Tensor, Array]:
         untried = self.untried[cohort.runs]  # A vertex is evaluated with its differences, which saves a round.
@@ -112,7 +157,7 @@ class Newton(LineMove):
         informed = self.curvature.remembered[runs] > 0
         direction = self.curvature.step(cohort, slope, scales) * free if informed.any() else slope
         if not informed.all():
-            steepest = scales * slope
+            steepest = scales * slope * self._iterate.shape**2
             steepest *= -self.distance[index] / root_mean_square(steepest)
             direction = torch.where(cohort.column(informed), direction, steepest)
         length, ratio = np.where(informed, self.length[runs], 0.1), np.where(informed, 2.0, 10.0)
@@ -131,6 +176,7 @@ class Newton(LineMove):
         learned = between(self.length[runs] * landing.length, 0.003, 9.0) ** 0.35
         self.length[runs] = np.where(self.curvature.remembered[runs] > 0, learned, 1.0)
         self.distance[cohort.index] = (root_mean_square(direction) * cohort.column(landing.length)).clamp_(1e-12, 1.0)
+        self._context.reads.later(self.distance[cohort.index], partial(self.step_size.put, runs))
         self.row[runs] = np.where(landing.row < 0, self.row[runs], landing.row)
         self.differences.failures[runs] += landing.failed
         self.curvature.remembered[runs[landing.failed]] = 0

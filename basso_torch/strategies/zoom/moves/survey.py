@@ -8,17 +8,18 @@ from basso_torch.strategies.zoom.acquisition import design_size, expected_improv
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.moves.move import Move
+from basso_torch.strategies.zoom.noise.recommendation import recommended
 from basso_torch.strategies.zoom.planner import DONE
-from basso_torch.strategies.zoom.schedule import MOST_TRUST, Report
+from basso_torch.strategies.zoom.schedule import MOST_CLAIM, Report
 
-LAST_VALUE = 120  # It plays until a run has so many. From then on, restarts compare basins better.
+MOST = 32  # Points in a round. They are picked one by one, and more would only crowd each other.
 OPENING = 1.0  # Evaluations for each variable, after its design, in which it plays alone.
 SHARE, FADING = 2.0, 3.0  # Its claim beside the best move's 1, and the turns without gain that halve that.
 VOUCHED = 0.25  # A start that the user gave is likelier to be in the right basin, so the claim is this much of it.
 
 
 class Survey(Move):
-    sets_choices, waits_for_all = True, False
+    sets_choices, waits_for_all, averages_noise = True, False, True
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -26,15 +27,19 @@ class Survey(Move):
 
     @classmethod
     def applies(cls, context: Context) -> bool:
-        few = context.local_gp_takes_all or context.space.choices is not None
-        return context.surveys and few and context.space.objectives == 1
+        return True
 
     def first_turn(self, runs: Array) -> Array:
-        return np.where(self._state.ledger.told[runs] < LAST_VALUE, 1.0 * self._vouched(runs), np.inf)
+        return 1.0 * self._vouched(runs)
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        view, count = self._context.atlas.view(cohort.runs), self._context.batching.width[cohort.runs]
-        return most_promising(cohort, view, expected_improvement(view, noisy=False), int(count.max())), count
+        runs, noisy, estimate = cohort.runs, self._state.space.noisy, self._context.estimate
+        view, count = self._context.atlas.view(runs), np.minimum(self._context.batching.room[runs], MOST)
+        if noisy:
+            estimate.row[runs], estimate.modelled[runs] = recommended(self._state, runs, view)
+            found = runs[(estimate.row[runs] >= 0) & (estimate.centres[runs] == 0)]
+            self._iterate.set(found, estimate.row[found])
+        return most_promising(cohort, view, expected_improvement(view, noisy), int(count.max())), count
 
     def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array:
         runs, dim = cohort.runs, self._context.space.dim
@@ -45,9 +50,7 @@ class Survey(Move):
         """What a new basin would give has no bound, so only the chance of one limits its share."""
         self.misses[runs] = np.where(gain > 0, self.misses[runs] / 2, self.misses[runs] + 1)
         share = SHARE * np.where(self._vouched(runs), VOUCHED, 1.0) / (1 + self.misses[runs] / FADING)
-        return Report(
-            gain, cost, np.inf, chance=share / MOST_TRUST**2, retired=self._state.ledger.told[runs] >= LAST_VALUE
-        )
+        return Report(gain, cost, np.inf, chance=share / MOST_CLAIM)
 
     def _vouched(self, runs: Array) -> Array:
         ledger = self._state.ledger

@@ -1,1 +1,1 @@
-"""The search under noise, and the check that notices noise where none was declared."""
+"""What noise adds to the search: an estimate, a rule that accepts a step, and a check for undeclared noise."""

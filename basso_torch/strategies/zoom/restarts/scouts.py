@@ -3,8 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from basso_torch.models.global_gp import OPTION_GAP
-from basso_torch.models.local_gp import squared_distances
+from basso_torch.models.process import OPTION_GAP, squared_distances
 from basso_torch.state.arrays import Array, between, rank_in_run, to_host
 from basso_torch.strategies.zoom.acquisition import expected_improvement
 from basso_torch.strategies.zoom.cohort import Cohort
@@ -14,6 +13,7 @@ from basso_torch.strategies.zoom.planner import DONE, Duty
 KEPT = 128  # Scouts, and points where searches ended.
 CANDIDATES = 16  # In each drawn subregion.
 GUIDED_DIM = 64  # Up to so many variables, the global model picks among them.
+SPREAD_DIM = 12
 MOST_SCOUTS = 16  # A restart sends d + 4, but no more: in many dimensions no scout says much about its basin.
 
 
@@ -31,7 +31,9 @@ class Scouts(Duty):
         return True
 
     def due(self, runs: Array) -> Array:
-        return self._iterate.row(runs) < 0
+        """A first batch in few variables is spread over the box. In many, it tells more about its start."""
+        spread = (self._state.space.dim <= SPREAD_DIM) & ~self._iterate.local[runs]
+        return (self._iterate.row(runs) < 0) & (spread | (self._state.ledger.told[runs] > 0))
 
     def remember_end(self, runs: Array, rows: Array) -> None:
         self._remember(runs, rows, unused=False)
@@ -42,8 +44,8 @@ class Scouts(Duty):
         count = (
             context.batching.filled(runs, min(context.gradient_cost, MOST_SCOUTS))
             if settings.scouts
-            else context.batching.width[runs]
-        )
+            else context.batching.room[runs]
+        ).clip(max=KEPT)
         run, guided = (
             np.repeat(runs, count),
             settings.scouts and context.settings.models and 0 < context.dim <= GUIDED_DIM,
@@ -53,7 +55,7 @@ class Scouts(Duty):
         drawn = box[:, None].from_unit(state.uniform(run, CANDIDATES if guided else 1, dim))
         points = drawn.new_zeros((len(runs), count.max(), *drawn.shape[1:])) + drawn[0]
         points[tuple(map(cohort.tensor, (np.arange(count.max()) < count[:, None]).nonzero()))] = drawn
-        if (barren := state.ledger.best.row[runs] < 0).any():
+        if (barren := (state.ledger.best.row[runs] < 0) & (state.ledger.told[runs] > 0)).any():
             # With no value yet, the neighbourhood of the first point is as likely to work as the rest of the box.
             first = state.ledger.at(runs, np.zeros_like(runs))[:, None, None]
             box = context.space.box[cohort.index][:, None, None]

@@ -7,61 +7,59 @@ from torch import Tensor
 from basso_torch.state.arrays import Array, between
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
-from basso_torch.strategies.zoom.planner import Planner
+from basso_torch.strategies.zoom.moves.move import Move, Report
 
 SIGNAL = 5.0  # Times (d² / n)^(1/3): how many noise levels the probes should rise above the centre.
 RADII = (1e-9, 0.25)
 RECENCY = 5.0  # The average weighs the t-th centre as t to this power (Shamir and Zhang 2013).
-REGRESSION_DIM = 12  # Up to so many variables, a few hundred noisy points can fix a model's curvature.
-METRIC_DIM = 64  # And up to so many, a long run can learn a metric.
+METRIC_DIM = 64  # Up to so many variables, a long run can learn a metric.
 LONGEST = 0.3  # The metric stretches no probe beyond this share of the box.
 MEMORY = 5  # Rounds over which the noise level is averaged.
 INSIDE = 0.003  # Aim inside the constraints by this share of their variation, or by half their noise.
 REPLICATES = 2  # Of the centre in each round, for the noise level.
-FEWEST_REPLICATES, MOST_REPLICATES = 5, 32  # Of a recommendation: for a standard error, and for one hardly in doubt.
 
 
-def room(context: Context, runs: Array) -> Array:
-    """Count the evaluations left before the last ones, which replicate the recommendation."""
-    budget = np.minimum(context.runs.budget[runs], 1e15)
-    last = np.minimum(between(budget // 50, FEWEST_REPLICATES, MOST_REPLICATES), budget // 4)
-    return np.minimum(budget - context.runs.ledger.size[runs] - last - context.batching.width[runs] - 2, 1e9)
-
-
-class Mirrored(Planner):
+class Mirrored(Move):
     """Keeps its probes wide enough for the signal to show, and recommends the average of its centres."""
+
+    averages_noise = elastic = serves_few = True
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         runs = context.space.runs
         self.centre = context.space.zeros(context.dim)
-        # The point to recommend, in the unit cube, and whether a feasible one has been seen.
-        self.favourite, self.favoured = context.space.zeros(context.dim), np.zeros(runs, bool)
+        self.row = np.zeros(runs, np.int64)  # The iterate as it left it.
+        self.favoured = np.zeros(runs, bool)  # A feasible centre has been seen.
         self.metric = context.space.zeros(*[context.dim * (context.dim <= METRIC_DIM)] * 2)
-        self.radius, self.rise, self.variance, self.rounds = (np.zeros(runs) for _ in range(4))
+        self.radius, self.rise, self.rounds = np.zeros((3, runs))
         self.limits = np.zeros((runs, context.space.constraints))  # The constraints at the centre,
         self.scatter = np.zeros((runs, context.space.constraints))  # and the variances of their noise.
 
     def reset(self, cohort: Cohort) -> None:
         runs = cohort.runs
         self.radius[runs], self.rounds[runs] = self._iterate.radius[runs], 0
-        self.metric[cohort.index] = torch.eye(self.metric.shape[1], dtype=torch.float64, device=self.metric.device)
+        self.metric[cohort.index] = self._iterate.shape[: self.metric.shape[1]].diag()
 
     def start(self, cohort: Cohort) -> None:
-        if (new := self.rounds[cohort.runs] == 0).any():
+        """Go on from the iterate at first, and if another move has won it."""
+        runs, estimate = cohort.runs, self._context.estimate
+        if (new := (self.rounds[runs] == 0) | (self._iterate.row(runs) != self.row[runs])).any():
             part = cohort.only(new)
-            self.favourite[part.index] = self.centre[part.index] = part.unit(self._iterate.row(part.runs))
+            estimate.favourite[part.index] = self.centre[part.index] = part.unit(self._iterate.row(part.runs))
+            estimate.centres[part.runs] = 0
 
-    def recommended(self, cohort: Cohort) -> Tensor:
-        """Return the ordered variables, (runs, dim), of the point to recommend."""
-        begun, row = cohort.column(self.rounds[cohort.runs] > 0), self._iterate.row(cohort.runs)
-        return torch.where(begun, cohort.box.from_unit(self.favourite[cohort.index]), cohort.point(row))
+    def report(self, runs: Array, gain: Array, cost: Array) -> Report:
+        return Report(gain, cost, radius=self.radius[runs])
 
-    def pairs(self, runs: Array, usual: Array | int) -> Array:
-        """Return how many mirrored pairs a round takes, to fill the caller's batches and leave room at the end."""
-        width = self._context.batching.width[runs]
-        filled = (-(-(2 * usual + REPLICATES) // width) * width - REPLICATES) // 2
-        return between(np.minimum(filled, room(self._context, runs) // 2 + 1), 1, 256).astype(np.int64)
+    def pairs(self, runs: Array, usual: Array | int, others: int = REPLICATES) -> Array:
+        """Return how many mirrored pairs a round takes, to fill the caller's batches and leave some at the end."""
+        filled = (
+            self._context.batching.filled(runs, 2 * usual + others)
+            if self._context.batching.width.max() > 1
+            else 2 * usual + others
+        )
+        left = self._context.estimate.evaluations_left(runs) - 1
+        return np.minimum((filled - others + 1) // 2, left // 2 + 1).clip(1).astype(np.int64)
 
     def frame(self, cohort: Cohort) -> Tensor:
         """Return the map, (runs, d, d), from unit vectors to the probes' steps."""
@@ -92,7 +90,7 @@ class Mirrored(Planner):
         outputs = np.where(np.isfinite(values)[..., None], outputs, np.nan)
         centre, new = _mean(outputs[:, :REPLICATES]), np.maximum(1 / (self.rounds[runs] + 1), 1 / MEMORY)
         variances = np.square(outputs[:, 0] - outputs[:, 1]) / 2
-        self.variance[runs] = blend(self.variance[runs], variances[:, 0], new)
+        context.estimate.variance[runs] = blend(context.estimate.variance[runs], variances[:, 0], new)
         self.scatter[runs] = blend(self.scatter[runs], variances[:, 1:], new[:, None])
         self.limits[runs] = np.where(np.isnan(centre[:, 1:]), self.limits[runs], centre[:, 1:])
         # On a slope or a saddle the probes may not rise on average, but they still differ.
@@ -100,7 +98,11 @@ class Mirrored(Planner):
         self.rise[runs] = blend(
             self.rise[runs], np.maximum(_mean(rises), 0.5 * _mean(np.abs(rises))), np.maximum(new, 2 / MEMORY)
         )
-        wanted = SIGNAL * (context.focus.size(runs) ** 2 / ledger.told[runs]) ** (1 / 3) * np.sqrt(self.variance[runs])
+        wanted = (
+            SIGNAL
+            * (context.focus.size(runs) ** 2 / ledger.told[runs]) ** (1 / 3)
+            * np.sqrt(context.estimate.variance[runs])
+        )
         # The rise goes with the square of the radius, and a round goes half the way. Failures call for a smaller one.
         ratio = np.where(np.isinf(values).sum(1) > np.isfinite(values).sum(1), 0.0, wanted / self.rise[runs])
         factor = between(np.nan_to_num(ratio, nan=np.inf), 0.3, 2.0) ** (pace / 4)
@@ -117,13 +119,16 @@ class Mirrored(Planner):
             ledger.breach[runs, rows[:, 0]] <= self._state.space.tolerance
         )
         context.iterate.set(runs[works], rows[works, np.isfinite(values[works, :REPLICATES]).argmax(1)])
-        weight = np.minimum((RECENCY + 1) / (self.rounds[runs] + RECENCY), 1.0) * works
+        estimate, self.row[runs] = context.estimate, context.iterate.row(runs)
+        estimate.level[runs[works]] = _mean(np.where(np.isinf(values), np.nan, values)[works, :REPLICATES])
+        estimate.centres[runs] += 1
+        weight = np.minimum((RECENCY + 1) / (estimate.centres[runs] + RECENCY), 1.0) * works
         # An average is feasible only if its parts are, so under constraints it takes centres that were seen to be.
         if self._state.space.constrained:
             weight = np.where(self.favoured[runs], weight * holds, works)
             self.favoured[runs] |= holds & works
         fresh = self.centre[index] if self._state.space.constrained else centre
-        self.favourite[index] = self.favourite[index].lerp(fresh, cohort.column(weight.astype(float)))
+        estimate.favourite[index] = estimate.favourite[index].lerp(fresh, cohort.column(weight.astype(float)))
         if not works.all():
             centre = torch.where(cohort.column(works), centre, cohort.unit(context.iterate.row(runs)))
         self.centre[index] = centre if self._state.space.known is None else cohort.known_constraints(centre)[0]

@@ -1,15 +1,18 @@
 """The local model under noise: its diagonal is learned, and its minimizer is the centre of the next probes."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from basso_torch.models.constrained_step import constrained_step
 from basso_torch.models.local_gp import LocalGP
-from basso_torch.models.local_step import Region, minimize_constrained, minimize_mean
+from basso_torch.models.local_step import Region, minimize_mean
 from basso_torch.state.arrays import Array, between, to_host
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
-from basso_torch.strategies.zoom.noise.mirrored import INSIDE, Mirrored
+from basso_torch.strategies.zoom.local.mirrored import INSIDE, Mirrored
 from basso_torch.strategies.zoom.planner import DONE
 from basso_torch.strategies.zoom.vectors import TINY
 
@@ -24,7 +27,7 @@ class Regression(Mirrored):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.lengthscale, self.noise = np.ones(context.space.runs), np.ones(context.space.runs)
-        self.multipliers = context.space.zeros(context.space.constraints)
+        self.multipliers = context.space.zeros(1, context.space.constraints)
 
     def reset(self, cohort: Cohort) -> None:
         super().reset(cohort)
@@ -44,16 +47,18 @@ class Regression(Mirrored):
         model, units, trials = self._fit(cohort, region)
         if space.constrained:
             # Aim inside by the noise of the constraints, or else by a sliver of their variation.
-            margins = (cohort.tensor(np.sqrt(self.scatter[runs])) / units[:, 1:] / 2).clamp_min_(INSIDE)
-            known = None if space.known is None else cohort.known_constraints
-            step = minimize_constrained(
-                model, region, margins, torch.full_like(margins, 10.0), self.multipliers[index], known
+            margins = (cohort.tensor(np.sqrt(self.scatter[runs])) / units[:, 1:] / 2).clamp_min_(INSIDE)[:, None]
+            inside = replace(model, constant=model.constant + torch.nn.functional.pad(margins, (1, 0)))
+            limits = region.limits(None if space.known is None else cohort.known_constraints)
+            step = constrained_step(
+                inside, limits, 0 * margins, 10 + 0 * margins, self.multipliers[index], limits.radius < 0
             )
             self.multipliers[index] = step.multipliers  # type: ignore[assignment]
         else:
             step = minimize_mean(model, region)
         chosen = to_host(model.chosen)
         self.lengthscale[runs], self.noise[runs] = trials[:, np.arange(len(runs)), chosen]
+        assert step.curvatures is not None and step.axes is not None
         sizes = step.curvatures.abs()
         logs = sizes.maximum(sizes.amax(-1, keepdim=True) / FLATTEST).clamp_min_(TINY).log_()
         self.stretch(cohort, logs * (-METRIC_RATE / 2), step.axes)

@@ -4,13 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.models.local_step import eigen
+from basso_torch.models.constrained_step import eigen
 from basso_torch.models.programming import solve_program
 from basso_torch.state.arrays import Array, between, to_host
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.design import Design
-from basso_torch.strategies.zoom.noise.mirrored import INSIDE, MEMORY, METRIC_DIM, REPLICATES, Mirrored, blend
+from basso_torch.strategies.zoom.local.mirrored import INSIDE, MEMORY, METRIC_DIM, REPLICATES, Mirrored, blend
 from basso_torch.strategies.zoom.planner import DONE
 from basso_torch.strategies.zoom.vectors import TINY
 
@@ -34,11 +34,15 @@ class Averaging(Mirrored):
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
         runs, centre, dim, focus = cohort.runs, self.centre[cohort.index], self._context.dim, self._context.focus
-        pairs, radius = self.pairs(runs, np.minimum(focus.size(runs), PAIRS)), cohort.column(self.radius[runs])
+        pairs, radius = (
+            self.pairs(runs, np.minimum(focus.size(runs), PAIRS), REPLICATES + 1),
+            cohort.column(self.radius[runs]),
+        )
         if dim <= METRIC_DIM:
             steps = cohort.orthogonal(int(pairs.max()), dim) @ self.frame(cohort).mT
         else:
             steps = torch.where(self.design.take(runs, cohort.index, pairs), radius[..., None], -radius[..., None])
+            steps *= self._iterate.shape
             if focus.found[runs].any():
                 steps *= cohort.tensor(focus.searched(runs))[:, None]
         # A pair must stay mirrored, so near a bound it is narrower and, at last, moved inward.

@@ -1,0 +1,72 @@
+"""Trust-region steps without constraints, on any quadratic. Shapes are those of `constrained_step`."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from basso_torch.models.constrained_step import Limits, Model, Step, damping, eigen, norm
+from basso_torch.models.iteration import idle
+
+EXPLICIT_DIM = 100  # Up to so many variables, one eigendecomposition is quicker than Lanczos's iterations.
+PASSES = 3  # Each holds the variables that the last one took to a bound.
+KRYLOV = 10  # Vectors. A model that is fitted to values alone is too unsure for more to matter.
+
+
+class Quadratic(Model, Protocol):
+    def slope(self) -> Tensor:
+        """Return the objective's at the centre, (batch, 1, k)."""
+
+    def bending(self) -> Callable[[Tensor], Tensor]:
+        """Return the product of vectors (batch, 1, k) with its Hessian."""
+
+
+def free_step(model: Quadratic, limits: Limits, explicit: bool = False) -> Step:
+    """Minimize the objective in the ball and the box. With `explicit`, the Hessian is decomposed at any size."""
+    slope = model.slope()
+    hessian = model.derivatives(torch.zeros_like(slope))[1] if explicit or slope.shape[2] <= EXPLICIT_DIM else None
+    bend = model.bending() if hessian is None else lambda vector: vector @ hessian
+    free = torch.where(slope > 0, -limits.low, limits.high) > 1e-9 * limits.radius
+    held = best = torch.zeros_like(slope)
+    lowest, pull, going = torch.zeros_like(limits.radius), slope, torch.ones_like(limits.radius, dtype=torch.bool)
+    for _ in range(PASSES):
+        room = (limits.radius.square() - norm(held).square()).clamp_min_(0).sqrt_()
+        if hessian is None:
+            basis, small = _lanczos(bend, pull * free, free)
+            wanted = held + _in_ball(small, pull @ basis.mT, room) @ basis
+        else:
+            wanted = held + _in_ball(hessian * free * free.mT, pull * free, room) * free
+        step = limits.nearest(wanted)
+        change = (slope + bend(step) / 2) @ step.mT
+        better = going & (change < lowest)
+        best, lowest = torch.where(better, step, best), torch.where(better, change, lowest)
+        going = going & (norm(step - wanted) > 0.03 * norm(step))
+        if idle(going):
+            break
+        free = free & (step == wanted)
+        held = step * ~free
+        pull = slope + bend(held)
+    return Step(best, -lowest[:, 0, 0])
+
+
+def _lanczos(bend: Callable[[Tensor], Tensor], start: Tensor, free: Tensor) -> tuple[Tensor, Tensor]:
+    """Return an orthonormal basis (batch, k, d) of the Krylov space in the free variables, and the Hessian in it."""
+    basis, bent = (start.new_zeros(len(start), KRYLOV, start.shape[2]) for _ in range(2))
+    vector, size = start, norm(start)
+    for place in range(KRYLOV):
+        length = norm(vector)
+        vector = basis[:, place : place + 1] = torch.where(length > 1e-8 * size, vector / length, 0.0)
+        vector = bent[:, place : place + 1] = bend(vector).mul_(free)
+        size = norm(vector)
+        vector = vector.baddbmm(vector @ basis.mT, basis, alpha=-1)
+        vector = vector.baddbmm_(vector @ basis.mT, basis, alpha=-1)
+    return basis, bent @ basis.mT
+
+
+def _in_ball(hessian: Tensor, slope: Tensor, radius: Tensor) -> Tensor:
+    """Minimize a small quadratic in a ball."""
+    curvatures, axes = eigen(hessian)
+    curvatures = curvatures - curvatures[:, :1].clamp_max(0)
+    curvatures, along = curvatures[:, None], slope @ axes
+    return -(along / (curvatures + damping(curvatures, along, radius))).nan_to_num_(0.0, 0.0, 0.0) @ axes.mT

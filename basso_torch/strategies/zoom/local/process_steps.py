@@ -1,0 +1,265 @@
+"""Trust-region steps on a local Gaussian process, in a metric that it learns: docs/algorithm.md, "The local model".
+
+It works in the unit cube of k coordinates. The move that owns it says what they stand for, and feeds it points.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.models.constrained_step import Step
+from basso_torch.models.local_geometry import least_known, reshaped, unspanned_directions
+from basso_torch.models.local_gp import JITTER, LocalGP
+from basso_torch.models.local_step import Known, Region, minimize_mean
+from basso_torch.state.arrays import Array, Stateful, between, to_host_together
+from basso_torch.state.merit import ROUNDING
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.local.neighbourhood import Neighbourhood, Neighbours, model_size
+from basso_torch.strategies.zoom.local.trust_region import TrustRegion
+
+# Lengths in trust radii.
+FARTHEST = 300.0  # Points beyond only strain the model.
+NEAR = 2.5  # With fewer than k + 2 points this near, a failed step blames the points and not the radius.
+SHORTEST = 1e-3  # A shorter step says that the model's minimum is reached.
+PROBE = 0.5  # Of a point that is meant to inform the model. A shorter step counts as inside the region.
+DESIGN_STEP = 1.2  # Over √k: a first step along a coordinate, which is then about a fifth of the cube.
+LENGTHSCALES, FIRST_LENGTHSCALE = (0.3, 100.0), 4.0
+LENGTH_CHANGE = 1.7  # Each step also tries a lengthscale this many times longer or shorter.
+
+PACE = (
+    0.27  # Times √(3 / k): how much a failed step shrinks the region, beside one on a model that is sure of its slope.
+)
+SHRINK, SHRINK_AT_MINIMUM = 0.83, 0.44  # After a point that failed, and once the model's minimum is reached.
+METRIC_RATE = 1.15  # Over √k: the power of the Hessian by which one step changes the metric.
+# Of a constraint's weight in a step. The model rounds off a kink, and there finds multipliers without bound.
+WEIGHT_GROWTH = 1.5
+SMALLEST = 1e-10  # The radius, in the cube, at which a search has converged.
+PATIENCE = 4  # It also has after this many times k + 3 evaluations without gain.
+FREE_STEPS = 250  # After every so many steps, each proposes one point more. This bounds the time of long runs.
+CANDIDATES = 64  # And four for each coordinate: the points among which the least known are picked.
+DESIGN, STEP, GEOMETRY = range(3)  # What the first point of a round is for.
+
+
+@dataclass(frozen=True)
+class Feed:
+    """What the owner hands over for a step."""
+
+    centre_row: Array  # (runs,)
+    centre: Tensor  # (runs, k)
+    rows: Array  # (runs, n): points that the region has not seen, with -1 for padding,
+    places: Tensor  # (runs, n, k): and where they are.
+    known: Known | None = None
+    grain: Tensor | None = None  # (runs, k): the spacing of integer coordinates, and 0 for the others.
+    active: Tensor | None = None  # (runs, 1, k): the coordinates that are in use, unless those are the first.
+
+
+class ProcessSteps(Stateful):
+    def __init__(self, context: Context, size: int, sees_copies: bool = False) -> None:
+        space, runs = context.space, context.space.runs
+        self._state, self._context, self._merit, self._size = context.runs, context, context.merit, size
+        self.points = Neighbourhood(context.runs, size, sees_copies)
+        self.live = np.full(runs, size, np.int64)  # The coordinates that are in use; the others pad.
+        self.region = TrustRegion(context, WEIGHT_GROWTH)
+        self.frame = space.zeros(size, size)  # The metric times the radius,
+        self.size = np.ones(
+            runs
+        )  # as that was when the frame was last scaled: a step's coordinates, in root mean square.
+        self.lengthscale, self.jitter = np.ones(runs), np.zeros(runs)
+        self.fresh = np.ones(runs, bool)
+        self.steps, self.failures, self.idle = (np.zeros(runs, np.int64) for _ in range(3))
+        self.kind = np.zeros(runs, np.int64)  # Of the round that is out.
+
+    def reset(self, cohort: Cohort, radius: Array) -> None:
+        """Start with no points and a round region, whose `radius` is the root mean square of a step's coordinates."""
+        runs = cohort.runs
+        identity = torch.eye(self._size, dtype=torch.float64, device=self.frame.device)
+        identity *= self._context.iterate.shape if self._size == self._context.dim else 1.0
+        self.frame[cohort.index] = identity * cohort.column(radius * np.sqrt(self.live[runs]))[..., None]
+        self.size[runs], self.fresh[runs] = radius, True
+        self.region.reset(runs, radius)
+        self.lengthscale[runs], self.jitter[runs] = FIRST_LENGTHSCALE, JITTER
+        self.failures[runs] = self.idle[runs] = 0
+        self.points.forget(runs)
+
+    def converged(self, runs: Array) -> Array:
+        return (self.region.radius[runs] < SMALLEST) | (self.idle[runs] > PATIENCE * (self.live[runs] + 3))
+
+    def count(self, runs: Array) -> Array:
+        """Return how many points a step proposes. Beyond half a model's points, they would crowd each other out."""
+        wanted = self._context.batching.filled(runs, np.minimum(1 + self.steps[runs] // FREE_STEPS, 2 * self._size))
+        return np.minimum(wanted, np.maximum(model_size(self.live[runs]) // 2, 16))
+
+    def propose(self, cohort: Cohort, feed: Feed) -> tuple[Tensor, Array]:
+        """Return points of the cube (runs, q, k), and how many are real."""
+        runs, live, count = cohort.runs, self.live[cohort.runs], self.count(cohort.runs)
+        self.region.start(runs)
+        region, near = self._look_around(cohort, feed)
+        # A model needs k + 1 points. Once they are planned, it starts on those that have their values.
+        ready = (near.known > live) | ((near.present > live) & (near.known > 1))
+        facts = {"order": near.order, "size": region.frame.square().sum((1, 2))}
+        if ready.any():
+            z, read = self._from_model(cohort, region, near, feed, ready, count, facts)
+        else:
+            z, read = region.centre, dict(zip(facts, to_host_together(list(facts.values())), strict=True))
+        self.points.keep(runs, near, read["order"])
+        size = np.sqrt(read["size"] / (self._size * live))
+        self.region.radius[runs] *= size / self.size[runs]
+        self.size[runs] = size
+        self.region.centre_row[runs], self.fresh[runs] = feed.centre_row, False
+        if not ready.all():
+            # The design goes in parts, each from the best point so far.
+            part = between(live + 1 - near.present, 1, np.maximum(live // 4, 1))
+            count = np.where(ready, count, np.maximum(part, np.minimum(self._context.batching.room[runs], count)))
+            design = self._design(cohort, region, near, int(count.max()))
+            z = torch.where(cohort.column(ready)[..., None], _padded(z, count.max()), design)
+            self.kind[runs[~ready]] = DESIGN
+        return region.to_cube(z), count
+
+    def learn(self, runs: Array, rows: Array, values: Array) -> None:
+        region, kind, count = self.region, self.kind[runs], (~np.isnan(values)).sum(1)
+        centre, stepped = self._merit(runs, region.centre_row[runs]), kind == STEP
+        # In many dimensions one point says little, since the model is short of points in most directions.
+        pace = PACE * np.sqrt(3 * np.minimum(count, self.live[runs]) / self.live[runs])
+        region.corrections[runs] = 2**30  # Its next step is no correction, since it starts from a new fit.
+        region.judge(runs[stepped], rows[stepped, 0], values[stepped, 0], pace[stepped])
+        region.radius[runs[~stepped & np.isinf(values[:, 0])]] *= SHRINK
+        self.failures[runs] = np.where(stepped & (values[:, 0] < centre), 0, self.failures[runs] + (kind != DESIGN))
+        gained = centre - np.fmin.reduce(values, 1) > ROUNDING * np.abs(centre)
+        self.idle[runs] = np.where(gained, 0, self.idle[runs] + count)
+
+    def _look_around(self, cohort: Cohort, feed: Feed) -> tuple[Region, Neighbours]:
+        runs, live = cohort.runs, self.live[cohort.runs]
+        frame = self.frame[cohort.index] * cohort.column(self.region.radius[runs] / self.size[runs])[..., None]
+        held = None if (live == self._size).all() else cohort.tensor((np.arange(self._size) >= live[:, None])[:, None])
+        held = held if feed.active is None else ~feed.active
+        region = Region(feed.centre[:, None], frame, torch.linalg.inv_ex(frame).inverse, held)
+        near = self.points.nearest(cohort, region, feed.centre_row, feed.rows, feed.places)
+        if (fitting := self.fresh[runs] & (near.present > live + 1)).any():
+            # Among points that others have left, the region need be no larger than it takes to hold enough of them.
+            enough = near.distance.gather(1, cohort.column(np.minimum(live + 1, near.present - 1)))
+            scale = torch.where(cohort.column(fitting), enough.clamp_(SHORTEST**2, 1.0), 1.0)[..., None]
+            region = replace(region, frame=frame * scale, inverse=region.inverse / scale)
+            near = replace(near, z=near.z / scale, distance=near.distance / scale[..., 0])
+        self.frame[cohort.index], self.size[runs] = region.frame, self.region.radius[runs]
+        return region, near
+
+    def _from_model(
+        self,
+        cohort: Cohort,
+        region: Region,
+        near: Neighbours,
+        feed: Feed,
+        ready: Array,
+        count: Array,
+        facts: dict[str, Tensor],
+    ) -> tuple[Tensor, dict[str, Array]]:
+        """Return `count` points z from a model, and `facts` as read on the host."""
+        runs, live = cohort.runs, self.live[cohort.runs]
+        size = np.minimum(near.present, model_size(live))
+        change = LENGTH_CHANGE ** (np.where(self.steps[runs, None] % 2, -1, 1) * [0, 1])
+        lengthscales = between(self.lengthscale[runs, None] * change, *LENGTHSCALES)
+        model, units = self._fit(cohort, near, size, lengthscales)
+        step = self._step(cohort, model, region, units, feed)
+        facts = facts | {
+            "chosen": model.chosen,
+            "crowd": (near.distance < NEAR).sum(1),
+            "novelty": torch.linalg.vector_norm(near.z - step.z, dim=-1).amin(1),
+        }
+        read = self.region.expect(runs, feed.centre_row, _in_own_units(step, model, units), region.limits(None), facts)
+        self._note(runs, ready, read, lengthscales)
+
+        reached, stale = ~(read["length"] > SHORTEST), ~(read["novelty"] > SHORTEST / 2)
+        exploring = reached | stale | ((self.failures[runs] % 2 == 1) & (read["crowd"] < live + 2) & (count == 1))
+        self.kind[runs] = np.where(exploring, GEOMETRY, STEP)
+        self.region.radius[runs[reached & ready]] *= SHRINK_AT_MINIMUM
+        z = step.z
+        if exploring.any() or count.max() > 1:
+            others = self._geometry(cohort, model, region, z, exploring, count - ~exploring)
+            choices = (_padded(points, count.max()) for points in (others, torch.cat([z, others], 1)))
+            z = torch.where(cohort.column(exploring)[..., None], next(choices), next(choices))
+        if self._context.settings.metric:
+            # A Hessian from fewer than 3 k points is mostly the prior's.
+            rate = METRIC_RATE * np.sqrt(between(count, 1, live / 2) / live) * np.minimum(1, size / (3 * live)) * ready
+            self.frame[cohort.index] = reshaped(region, step, cohort.column(rate))
+        return z, read
+
+    def _fit(self, cohort: Cohort, near: Neighbours, size: Array, lengthscales: Array) -> tuple[LocalGP, Tensor]:
+        """Fit the `size` nearest points. Return the model, and the median sizes (runs, 1 + m) that are its units."""
+        n, runs = int(size.max()), cohort.runs
+        place, outputs = np.arange(n), near.outputs[:, :n]
+        reach = np.where(place < size[:, None], np.where(place < self.live[runs, None] + 2, np.inf, FARTHEST), 0.0)
+        seen = (near.distance[:, :n] < cohort.tensor(reach)) & ~outputs[..., 0].isnan()
+        sizes = outputs.abs().masked_fill_(~seen[..., None] | (outputs == 0), torch.nan)
+        units = sizes.nanquantile(0.5, 1, keepdim=True, interpolation="lower").nan_to_num_(1.0)
+        y = (outputs / units).nan_to_num_(0.0).clamp_(-1e100, 1e100)
+        model = LocalGP.fit(near.z[:, :n], seen, y, cohort.tensor(lengthscales), cohort.column(self.jitter[runs]))
+        return model, units[:, 0]
+
+    def _note(self, runs: Array, ready: Array, read: dict[str, Array], lengthscales: Array) -> None:
+        chosen = read["chosen"].astype(np.int64)
+        fitted = np.flatnonzero(ready & (chosen >= 0))
+        self.lengthscale[runs[fitted]] = lengthscales[fitted, chosen[fitted]]
+        self.jitter[runs] = between(self.jitter[runs] * np.where(ready & (chosen < 0), 1e3, 0.1), JITTER, 1.0)
+        self.steps[runs] += ready
+
+    def _step(self, cohort: Cohort, model: LocalGP, region: Region, units: Tensor, feed: Feed) -> Step:
+        def solve(region: Region) -> Step:
+            step = self.region.solve(
+                cohort, model, region.limits(feed.known), lambda: minimize_mean(model, region), units[:, None]
+            )
+            return step if step.outputs is None else replace(step, z=step.z * (step.reduction > 0)[:, None, None])
+
+        step = solve(region)
+        if feed.grain is None:
+            return step
+        # Integers are rounded. If that leaves them as they are, the other variables make the best of it.
+        grain, unit = feed.grain[:, None], region.to_cube(step.z)
+        whole, moves = grain > 0, ((unit - region.centre) / grain).round_()
+        rest = solve(replace(region, held=whole if region.held is None else whole | region.held))
+        rounded = region.to_local(torch.where(whole, region.centre + moves * grain, unit))
+        z = torch.where((whole & (moves != 0)).any(-1, keepdim=True), rounded, rest.z)
+        reduction = (model.mean(torch.zeros_like(z)) - model.mean(z))[:, 0, 0]
+        return replace(step, z=z, reduction=reduction if step.multipliers is None else step.reduction)
+
+    def _geometry(
+        self, cohort: Cohort, model: LocalGP, region: Region, z: Tensor, exploring: Array, count: Array
+    ) -> Tensor:
+        """Return the points that tell the model most: around the centre, or around the step `z` if one is taken."""
+        if not (needy := count > 0).all():
+            index = cohort.tensor(np.flatnonzero(needy))
+            part = cohort.only(needy), model.only(index), region.only(index), z[index], exploring[needy], count[needy]
+            return z.new_zeros(len(z), count.max(), self._size).index_copy_(0, index, self._geometry(*part))
+        around = cohort.normal(CANDIDATES + 4 * self._size, self._size)
+        if region.held is not None:
+            around.masked_fill_(region.held, 0.0)
+        length = PROBE * np.where(exploring, 1.0, between(self.region.length[cohort.runs], 0.2, 1.0))
+        around *= cohort.column(length)[..., None] / torch.linalg.vector_norm(around, dim=-1, keepdim=True)
+        around += z * cohort.column(~exploring)[..., None]
+        return least_known(model, region.to_local(region.to_cube(around)), int(count.max()))
+
+    def _design(self, cohort: Cohort, region: Region, near: Neighbours, count: int) -> Tensor:
+        """Return points along the directions that the nearest points span least, and then along their opposites."""
+        live = self.live[cohort.runs, None]
+        directions = unspanned_directions(near.z, region.held, cohort.normal(2, self._size))
+        turn, which = np.divmod(np.arange(count), live)
+        lengths = DESIGN_STEP / np.sqrt(live.clip(3)) * (-1.0) ** turn / (1 + turn // 2)
+        z = directions.take_along_dim(cohort.tensor(which)[..., None], 1) * cohort.tensor(lengths)[..., None]
+        # A step that the bounds would cut short goes the other way.
+        ahead, back = (region.to_local(region.to_cube(each)).norm(dim=-1, keepdim=True) for each in (z, -z))
+        return torch.where(ahead < SHRINK * back, -z, z)
+
+
+def _in_own_units(step: Step, model: LocalGP, units: Tensor) -> Step:
+    """Undo the compression, and the scaling of the outputs by `units` (runs, 1 + m)."""
+    if step.outputs is None or step.multipliers is None:
+        return replace(step, reduction=model.expanded(step.reduction) * units[:, 0])
+    outputs = torch.cat([model.expanded(step.outputs[:, 0, 0])[:, None], step.outputs[:, 0, 1:]], 1) * units
+    usable = torch.where(model.chosen[:, None] < 0, torch.nan, outputs)
+    return replace(step, outputs=usable[:, None], multipliers=step.multipliers * (units[:, :1] / units[:, 1:])[:, None])
+
+
+def _padded(z: Tensor, count: int) -> Tensor:
+    return z[:, :count] if z.shape[1] >= count else torch.nn.functional.pad(z, (0, 0, 0, count - z.shape[1]))

@@ -1,0 +1,237 @@
+"""The paper's quadratic, fitted to a whole round: docs/algorithm.md, "Wide rounds".
+
+A round is a ladder of trust-region steps, and mirrored pairs around the likeliest of them. So it takes a step and
+measures the next slope together. Half the difference of a pair is a slope, and its mean a curvature.
+
+The model lives in coordinates z, with unit = base + frame @ z, in which its Hessian is diagonal. Vectors are
+(runs, 1, d), and steps and offsets (runs, q, d).
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.models.constrained_step import damping, eigen
+from basso_torch.state.arrays import Array, between, to_host
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.moves.move import Move
+from basso_torch.strategies.zoom.planner import DONE
+from basso_torch.strategies.zoom.schedule import Report, faded
+from basso_torch.strategies.zoom.vectors import TINY
+
+LADDER, MIDDLE = 2 ** np.linspace(-3, 2.25, 8), 3  # The steps' radii over the trust radius, and the likeliest.
+HEAD = len(LADDER) + 1  # The points before the pairs: the steps, and the middle of the pairs.
+WIDEST, SMALLEST = 0.3, 1e-13  # The spacing of the pairs, in each coordinate.
+METRIC_RATE = 0.12  # The power of the Hessian by which a round that holds a whole one changes the frame.
+FLATTEST, NARROWEST = 1e-4, 1e-6  # The least curvature over the greatest in one change, and the same for the axes.
+OUTLIER = 50.0  # A value this many usual deviations above the median is a penalty, which no quadratic explains.
+RIDGE = 1e-3  # Of the slope's fit, for directions that no pair has.
+SHORT = 0.1  # A step whose square is this share of the spacing's tells half as much of the Hessian as a long one.
+CLOSING = 0.7  # The spacing falls no faster, since wide pairs see past ripples.
+MOST_STEPS = 4  # Of conjugate gradients, in the Hessian's fit.
+BEHIND = 3.0  # Gradients of its own gains by which it may trail the iterate.
+
+
+class Pairs(Move):
+    elastic = starts_blind = serves_few = True
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        space, runs = context.space, context.space.runs
+        self._ladder = space.tensor(LADDER[:, None])
+        self.base, self.slope, self.curvatures = (space.zeros(1, context.dim) for _ in range(3))
+        # Made when first needed. The rows of `directions` are orthonormal, and those from `used` on are still fresh.
+        self.frame, self.inverse, self.directions = (space.zeros(0) for _ in range(3))
+        self.used, self.rounds, self.centre_row, self.pairs = np.zeros((4, runs), np.int64)
+        self.radius, self.spacing, self.rate, self.known = np.zeros((4, runs))
+        self.lengths = space.zeros(len(LADDER))
+
+    def reset(self, cohort: Cohort) -> None:
+        self.rounds[cohort.runs], self.reached[cohort.runs] = 0, -1
+
+    def start(self, cohort: Cohort) -> None:
+        """Keep to its own path, whose slope it knows, unless that trails by more than it can soon make up."""
+        runs = cohort.runs
+        if (new := (self.rounds[runs] == 0) | (self.spacing[runs] <= SMALLEST)).any():
+            self._blank(cohort.only(new))
+        joining = runs[new | ~(self._lag(runs) <= BEHIND * self.rate[runs])]
+        self.reached[joining] = self._iterate.row(joining)
+
+    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
+        runs, index, box = cohort.runs, cohort.index, cohort.box[:, None]
+        self.pairs[runs] = pairs = ((self._context.batching.filled(runs, 2 * HEAD) - HEAD + 1) // 2).clip(1)
+        self.centre_row[runs] = self.reached[runs].clip(0)
+        centre, frame = cohort.unit(self.centre_row[runs, None]), self.frame[index]
+        steps = self._steps(cohort, centre)
+        # A pair must stay mirrored, so near a bound its middle moves inward, and its tails are cut on both sides.
+        offsets = self._next_directions(cohort, pairs) @ (frame.mT * cohort.column(self.spacing[runs])[..., None])
+        grain = cohort.grain()[:, None]
+        reach = frame.norm(dim=2)[:, None].mul_(cohort.column(self.spacing[runs] / self._context.dim**0.5)[..., None])
+        reach = reach.maximum(grain).clamp_max_(0.4)
+        middle = box.to_unit(box.from_unit(steps[:, MIDDLE : MIDDLE + 1].clamp(reach, 1 - reach)))
+        same = (middle - steps[:, MIDDLE : MIDDLE + 1]).abs().amax(2, keepdim=True) <= grain.amax(2, keepdim=True)
+        steps[:, MIDDLE : MIDDLE + 1] = torch.where(
+            same, steps[:, MIDDLE - 1 : MIDDLE].lerp(middle, 0.5), steps[:, MIDDLE : MIDDLE + 1]
+        )
+        room = torch.minimum(middle, 1 - middle)
+        offsets.clamp_(-room, room)
+        unit = middle.new_empty(len(runs), HEAD + 2 * offsets.shape[1], middle.shape[2])
+        unit[:, :HEAD] = torch.cat([steps, middle], 1)
+        torch.add(middle, offsets, out=unit[:, HEAD::2])
+        torch.sub(middle, offsets, out=unit[:, HEAD + 1 :: 2])
+        return box.from_unit(unit), np.maximum(HEAD + 2 * pairs - 1 + self._context.batching.room[runs] % 2, HEAD + 2)
+
+    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
+        runs, dim, pairs = cohort.runs, self._context.dim, (rows.shape[1] - HEAD) // 2
+        ordered, finite = np.sort(values), np.isfinite(values).sum(1)
+        low, median = (ordered[np.arange(len(runs)), finite // part, None] for part in (8, 2))
+        usable = np.where(values - median <= OUTLIER * np.where(median > low, median - low, np.inf), values, np.nan)
+        usable[np.isinf(usable)] = np.nan
+        plus, minus = (usable[:, first : HEAD + 2 * pairs : 2] for first in (HEAD, HEAD + 1))
+        known = ~np.isnan(plus + minus)
+        unit = cohort.unit(rows[:, HEAD - 1 : HEAD + 2 * pairs])
+        middle, offsets = unit[:, :1], (unit[:, 1::2] - unit[:, 2::2]).mul_(cohort.tensor(known[..., None] / 2))
+        rises = np.stack([(plus - minus) / 2, plus + minus - 2 * usable[:, HEAD - 1, None]], 1)
+        hessian = self._fit(cohort, middle, offsets, cohort.tensor(rises), np.minimum(known.sum(1) / dim, 1))
+        self._resize(cohort, values)
+        self._reshape(cohort, hessian, METRIC_RATE * np.sqrt(np.minimum(8 * known.sum(1) / dim**2, 1)))
+        self.rounds[runs] += 1
+        return DONE
+
+    def report(self, runs: Array, gain: Array, cost: Array) -> Report:
+        """Its first steps know no curvature, and so say nothing of the next."""
+        self.rate[runs], spacing = faded(self.rate[runs], gain, cost), self.spacing[runs]
+        return Report(gain, cost, np.inf, spacing <= SMALLEST, 1.0, radius=spacing / self._context.dim**0.5)
+
+    def _blank(self, cohort: Cohort) -> None:
+        runs, dim = cohort.runs, self._context.dim
+        if not self.frame.numel():
+            self.frame, self.inverse, self.directions = (self._state.space.zeros(dim, dim) for _ in range(3))
+        self.frame[cohort.index], self.inverse[cohort.index] = (
+            self._iterate.shape.diag(),
+            (1 / self._iterate.shape).diag(),
+        )
+        self.base[cohort.index] = cohort.unit(self._iterate.row(runs)[:, None].clip(0))
+        cohort.fill(self.slope, 0.0), cohort.fill(self.curvatures, 0.0)
+        self.radius[runs] = self.spacing[runs] = self._iterate.narrow_radius(runs) * dim**0.5
+        self.used[runs], self.rounds[runs], self.rate[runs], self.known[runs] = dim, 0, 0, 0
+
+    def _steps(self, cohort: Cohort, centre: Tensor) -> Tensor:
+        """Return the lowest point within each radius, on the model with its negative curvatures flipped."""
+        index = cohort.index
+        frame, inverse, curvatures = self.frame[index], self.inverse[index], self.curvatures[index]
+        slope = self.slope[index].addcmul(curvatures, (centre - self.base[index]) @ inverse.mT) @ inverse
+        # Variables that a bound holds are left out on both sides of the metric (Bertsekas 1982).
+        free = torch.where(slope > 0, centre, 1 - centre) > cohort.box.grain[:, None] / 2
+        slope, curvatures = (slope * free) @ frame, curvatures.abs()
+        blind = cohort.normal(1, slope.shape[2]) * 1e-150  # With no slope yet, any direction serves.
+        slope = torch.where(slope.abs().amax(2, keepdim=True) > 0, slope, blind)
+        radii = self._ladder * cohort.column(self.radius[cohort.runs])[..., None]
+        z = slope / (curvatures + damping(curvatures[:, None], slope[:, None], radii[..., None])[..., 0])
+        # Radii beyond the model's minimum would all give that, so their steps are drawn out or cut short.
+        lengths = z.nan_to_num_(0.0, 0.0, 0.0).norm(dim=2, keepdim=True).clamp_min_(TINY)
+        z *= (radii / torch.maximum(lengths, radii[:, MIDDLE : MIDDLE + 1].minimum(radii))).sqrt_()
+        z[:, :MIDDLE] *= (
+            lengths[:, MIDDLE : MIDDLE + 1] * self._ladder[:MIDDLE] ** 0.5 / lengths[:, :MIDDLE]
+        ).clamp_max_(1)
+        self.lengths[index] = z.norm(dim=2)
+        return (centre - (z @ frame.mT) * free).clamp_(0, 1)
+
+    def _next_directions(self, cohort: Cohort, count: Array) -> Tensor:
+        """Go on through the last orthonormal set, and then through new ones. So narrow rounds add up to a slope."""
+        runs, dim = cohort.runs, self._context.dim
+        used, directions = self.used[runs], self.directions[cohort.index]
+        sets = (used + count - 1) // dim
+        if sets.any():
+            directions = torch.cat([directions, cohort.orthogonal(int(sets.max()) * dim, dim)], 1)
+            self.directions[cohort.index] = directions.unflatten(1, (-1, dim))[
+                cohort.tensor(np.arange(len(runs))), cohort.tensor(sets)
+            ]
+        self.used[runs] = used + count - sets * dim
+        places = np.minimum(used[:, None] + np.arange(count.max()), directions.shape[1] - 1)
+        return directions[cohort.tensor(np.arange(len(runs))[:, None]), cohort.tensor(places)]
+
+    def _fit(self, cohort: Cohort, middle: Tensor, offsets: Tensor, rises: Tensor, known: Array) -> Tensor:
+        """Move the base to `middle`, and change the model least to explain the pairs. Return its Hessian."""
+        runs, index, dim = cohort.runs, cohort.index, self._context.dim
+        spacing, inverse, curvatures = (
+            cohort.column(self.spacing[runs])[..., None],
+            self.inverse[index],
+            self.curvatures[index],
+        )
+        z, shift = offsets @ (inverse.mT / spacing), (middle - self.base[index]) @ inverse.mT
+        slope, squares = self.slope[index].addcmul(curvatures, shift), z.square()
+        odd = (rises[:, :1] / spacing - slope @ z.mT).nan_to_num_(0.0, 0.0, 0.0)
+        gram = z.mT @ z
+        gram.diagonal(dim1=1, dim2=2).add_(RIDGE)
+        factor = torch.linalg.cholesky_ex(gram).L
+        surprise = torch.linalg.solve_triangular(factor, (odd @ z).mT, upper=False)
+        surprise = torch.linalg.solve_triangular(factor.mT, surprise, upper=True).mT.nan_to_num_(0.0, 0.0, 0.0)
+        self.base[index], self.slope[index] = middle, slope + surprise
+
+        # Where the last slope was known, the surprise is the Hessian's fault: Powell's symmetric secant update.
+        # A step that is short beside the spacing says little, since both slopes are averages over that.
+        square = shift.square().sum(2, keepdim=True)
+        along = shift / (square + SHORT * spacing.square()) * cohort.column(self.known[runs] ** 2)[..., None]
+        pull = surprise - shift * (surprise @ shift.mT) / (2 * square).clamp_min_(TINY)
+        hessian = torch.cat([pull, along], 1).mT @ torch.cat([along, pull], 1)
+        even = rises[:, 1:] / spacing.square() - curvatures @ squares.mT - 2 * (pull @ z.mT) * (along @ z.mT)
+        hessian += _least_change(z, squares.sum(2)[:, None] * even.isfinite(), even.nan_to_num_(0.0, 0.0, 0.0))
+        hessian.diagonal(dim1=1, dim2=2).add_(curvatures[:, 0])
+        self.known[runs] = known
+        return hessian
+
+    def _resize(self, cohort: Cohort, values: Array) -> None:
+        """Take the length of the best step as the radius. The spacing follows it, but slowly."""
+        runs, radius, steps = cohort.runs, self.radius[cohort.runs], np.fmin(values[:, : len(LADDER)], np.inf)
+        moved = (
+            cohort.unit(self.reached[runs, None].clip(0)) - cohort.unit(self.centre_row[runs, None])
+        ) @ self.inverse[cohort.index].mT
+        lengths = to_host(torch.cat([self.lengths[cohort.index], moved.norm(dim=2)], 1))
+        gained = steps.min(1) < self._merit(runs, self.centre_row[runs])
+        resized = np.where(gained, np.maximum(lengths[np.arange(len(runs)), steps.argmin(1)], radius / 8), radius / 3)
+        resized = np.where(self.rounds[runs] > 0, np.maximum(resized, lengths[:, -1]), radius)
+        self.radius[runs] = radius = np.maximum(resized, SMALLEST / 10)
+        spacing = between(radius, CLOSING * self.spacing[runs], 2 * self.spacing[runs])
+        self.spacing[runs] = np.minimum(spacing, WIDEST * self._context.dim**0.5)
+
+    def _reshape(self, cohort: Cohort, hessian: Tensor, rate: Array) -> None:
+        """Turn the frame to the Hessian's axes, and shorten it along the steep ones, at the same volume."""
+        index, (curvatures, axes) = cohort.index, eigen(hessian)
+        frame, sizes = self.frame[index] @ axes, curvatures.abs()
+        logs = sizes.maximum(FLATTEST * sizes.amax(1, keepdim=True)).clamp_min_(TINY).log_().mul_(cohort.column(-rate))
+        lengths = frame.norm(dim=1)
+        stretch = (
+            (logs - logs.mean(1, keepdim=True)).exp_().maximum(NARROWEST * lengths.amax(1, keepdim=True) / lengths)
+        )
+        stretch = stretch[:, None]
+        self.frame[index], self.inverse[index] = frame * stretch, axes.mT @ self.inverse[index] / stretch.mT
+        self.slope[index], self.curvatures[index] = self.slope[index] @ axes * stretch, curvatures[:, None] * stretch**2
+        if (self.used[cohort.runs] < self._context.dim).any():
+            self.directions[index] = self.directions[index] @ axes
+
+
+def _least_change(z: Tensor, squares: Tensor, errors: Tensor) -> Tensor:
+    """Return nearly the least symmetric H with zᵢᵀ H zᵢ = errorsᵢ. `squares` is ‖zᵢ‖², or 0 to leave a row out.
+
+    Apart from the trace, the equations of orthonormal rows hardly interact. So a few steps of conjugate gradients
+    solve them, and one while they are few beside the entries of H.
+    """
+    dim, present = z.shape[2], squares > 0
+    identity = torch.eye(dim, dtype=z.dtype, device=z.device)
+    mean = (errors @ squares.mT) / squares.square().sum(2, keepdim=True).clamp_min_(TINY)
+    size = errors.abs().amax(2, keepdim=True).clamp_min_(TINY)
+    errors, change, direction, last = (errors - mean * squares) / size, 0 * identity, 0 * identity, None
+    steps = int(between(np.ceil(8 * z.shape[1] / dim**2), 1, MOST_STEPS))
+    for _ in range(steps):
+        slope = (z.mT * errors) @ z
+        if steps == 1:
+            return slope * size + mean * identity
+        slope -= identity * slope.diagonal(dim1=1, dim2=2).mean(1)[:, None, None]
+        square = slope.square().sum((1, 2), keepdim=True).clamp_min_(TINY)
+        direction, last = slope if last is None else slope + square / last * direction, square
+        effect = (z @ direction * z).sum(2)[:, None] * present
+        length = square / effect.square().sum(2, keepdim=True).clamp_min_(1e-9 * square)
+        change, errors = change + length * direction, errors - length * effect
+    return change * size + mean * identity

@@ -1,0 +1,90 @@
+"""The rule that accepts a step under noise, for a move that takes values at their word."""
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from basso_torch.state.arrays import Array, between
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.moves.move import Move
+from basso_torch.strategies.zoom.planner import DONE
+from basso_torch.strategies.zoom.schedule import Report
+
+FEWEST, MOST = 3, 12  # Pairs of replicates: for a first standard error, and before a doubtful step is dropped.
+LEVEL = 0.05  # Of the one-sided t-test. A wrong step costs little, since it is hardly worse.
+RACE = 2**30  # The stage of the replicates, which no move's own has.
+
+
+class Confirmed(Move):
+    """Ends each cycle with a race between replicates of the move's best point and of the iterate.
+
+    The value that singled a point out was lucky, so only fresh ones count. The move pays for them.
+    """
+
+    sets_choices = True
+
+    def __init__(self, context: Context, move: Move) -> None:
+        super().__init__(context)
+        self.move, self.waits_for_all = move, True
+        self.challenger, self.holder = (np.zeros(context.space.runs, np.int64) for _ in range(2))
+        self.lowest = np.zeros(context.space.runs)  # The challenger's first value.
+        self.moments = np.zeros((context.space.runs, 4))  # The count, sum and squares of differences; its own sum.
+
+    @property
+    def name(self) -> str:
+        return self.move.name
+
+    def first_turn(self, runs: Array) -> Array | float:
+        return self.move.first_turn(runs)
+
+    def reset(self, cohort: Cohort) -> None:
+        self.move.reset(cohort)
+
+    def start(self, cohort: Cohort) -> None:
+        self.move.reached[cohort.runs] = self._iterate.row(cohort.runs)
+        self.move.start(cohort)
+        self.lowest[cohort.runs], self.moments[cohort.runs] = np.inf, 0
+
+    def report(self, runs: Array, gain: Array, cost: Array) -> Report:
+        return self.move.report(runs, gain, cost)
+
+    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
+        runs, context = cohort.runs, self._context
+        if stage != RACE:
+            points, count = self.move.plan(cohort, stage)
+            whole = self.move.sets_choices
+            return points if whole else context.window.completed(runs, self._iterate.row(runs), points), count
+        pairs = between(context.batching.room[runs] // 2, FEWEST, MOST)
+        both = self._state.ledger.at(runs[:, None], np.column_stack([self.challenger[runs], self.holder[runs]]))
+        return torch.cat([both] * int(pairs.max()), 1), 2 * pairs
+
+    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array:
+        runs = cohort.runs
+        if stage == RACE:
+            return self._judge(runs, rows, values)
+        best = np.arange(len(runs)), np.fmin(values, np.inf).argmin(1)
+        lower = values[best] < self.lowest[runs]
+        self.challenger[runs[lower]], self.lowest[runs[lower]] = rows[best][lower], values[best][lower]
+        self.holder[runs], following = self._iterate.row(runs), self.move.learn(cohort, stage, rows, values)
+        promising = (self.lowest[runs] < self._context.estimate.level[runs]) & (self.holder[runs] >= 0)
+        promising &= self._context.estimate.evaluations_left(runs) > 2 * FEWEST
+        return np.where((following == DONE) & promising, RACE, following)
+
+    def _judge(self, runs: Array, rows: Array, values: Array) -> Array:
+        estimate, differences = self._context.estimate, values[:, ::2] - values[:, 1::2]
+        known = np.isfinite(differences)
+        terms = np.stack([known, differences, differences**2, values[:, ::2]], -1)
+        self.moments[runs] += np.where(known[..., None], terms, 0.0).sum(1)
+        count, total, squares, own = self.moments[runs].T
+        variance = np.maximum(squares - total**2 / count, 0) / (count - 1)
+        better = total / count + np.sqrt(variance / count) * special.stdtrit(count - 1, 1 - LEVEL) < 0
+        self._iterate.set(runs[better], rows[better, 0])
+        estimate.centres[runs[better]] = 0
+        # Where no model keeps the level, the race does.
+        measured = (count > 1) & (better | (estimate.centres[runs] == 0))
+        estimate.level[runs[measured]] = ((own - total * ~better) / count)[measured]
+        estimate.variance[runs[measured]] = variance[measured] / 2
+        going = ~better & (total < 0) & (count < MOST) & known.any(1) & (estimate.evaluations_left(runs) > 2 * FEWEST)
+        return np.where(going, RACE, DONE)

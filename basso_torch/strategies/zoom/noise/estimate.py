@@ -1,0 +1,28 @@
+"""What a search under noise believes, since no single value can be trusted."""
+
+import numpy as np
+
+from basso_torch.state.arrays import Array, Stateful, between
+from basso_torch.state.runs import Runs
+from basso_torch.strategies.zoom.batching import Batching
+
+FEWEST_REPLICATES, MOST_REPLICATES = 5, 32  # Of a recommendation: for a standard error, and for one hardly in doubt.
+
+
+class Estimate(Stateful):
+    """Arrays are (runs,), or (runs, dim) for a point of the unit cube."""
+
+    def __init__(self, state: Runs, dim: int, batching: Batching) -> None:
+        runs, self._state, self._batching = state.space.runs, state, batching
+        self.level = np.full(runs, np.inf)  # The mean merit at the iterate.
+        self.variance = np.zeros(runs)  # Of the noise there.
+        self.favourite = state.space.zeros(dim * state.space.noisy)  # The point to recommend,
+        self.centres = np.zeros(runs, np.int64)  # which averages so many centres. With none, it is the iterate.
+        # The told row that the global model last recommended, with its value, error and violation.
+        self.row, self.modelled = np.full(runs, -1, np.int64), np.full((runs, 3), np.inf)
+
+    def evaluations_left(self, runs: Array) -> Array:
+        """Count those before the last ones, which replicate the recommendation."""
+        budget = np.minimum(self._state.budget[runs], 1e15)
+        last = np.minimum(between(budget // 50, FEWEST_REPLICATES, MOST_REPLICATES), budget // 4)
+        return np.minimum(budget - self._state.ledger.size[runs] - self._batching.planned[runs] - last - 2, 1e9)

@@ -1,0 +1,183 @@
+"""Which moves and duties apply to which problem, and from when: docs/algorithm.md, "The moves".
+
+Every threshold on the dimension, the width of a round or the length of a run is here. A move that has no row, such as
+a user's, answers for itself by its `applies` and `first_turn`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from basso_torch.state.arrays import Array
+from basso_torch.strategies.zoom import moves
+from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.fronts.fillers import Bridges, FrontSurvey
+from basso_torch.strategies.zoom.noise.replicates import Replicates
+from basso_torch.strategies.zoom.noise.twins import Twins
+from basso_torch.strategies.zoom.planner import Planner
+from basso_torch.strategies.zoom.restarts.covariance import Covariance
+from basso_torch.strategies.zoom.restarts.scouts import Scouts
+from basso_torch.strategies.zoom.screening import Screening
+from basso_torch.strategies.zoom.settings import LARGEST_QUADRATIC
+
+FEW = 12  # Up to so many variables, a local Gaussian process has the points for every term of a quadratic.
+SURVEYED = 20  # Up to so many, some tens of points say something about the whole box.
+# Up to so many, a quasi-Newton method soon has all curvatures. Constraints show a quadratic much of them sooner.
+NO_QUADRATIC, NO_CONSTRAINED_QUADRATIC = 32, 20
+# Up to so many, a whole gradient costs less than finding a sparse one, and a long run can learn a covariance.
+MODERATE = 64
+# Evaluations in which a local Gaussian process plays alone: where it holds all variables, at least where it only opens
+# a run, and among integers, which its narrow steps soon no longer change.
+LEAD, OPENING, INTEGER_LEAD = 200, 120, 50
+OPENING_GRADIENTS = 3.0  # Before so many, no other move has both a slope and a curvature.
+# Evaluations in which the global model proposes points. Later, restarts compare basins better, and under noise local
+# steps use a long budget better. With several objectives its fits then cost much, and local models gain more.
+SURVEY, NOISY_SURVEY, WHOLE_NOISY_SURVEY, FRONT_SURVEY = 120, 100, 256, 150
+WIDE = 32  # The fewest points in a round that hold a ladder of steps, and pairs enough to be worth it.
+LONG = (250, 10)  # A run is long after the larger of these times d and d² rounds.
+PATIENCE, SHORT_PATIENCE = 3.0, 1.0  # Gradients without progress that end a search; with a local process, sooner.
+
+When = Callable[[Context, Array], Array | float]
+
+
+@dataclass(frozen=True)
+class Role:
+    applies: Callable[[Context], object] = lambda c: True  # To the problem.
+    first_turn: When | None = None  # The age of a search, in gradients, at which a move is first tried.
+    plays: When | None = None  # Marks the runs in which it may play now.
+
+
+def _exact(c: Context) -> bool:
+    return not c.space.noisy
+
+
+def _few(c: Context) -> bool:
+    return c.settings.models and 0 < c.dim <= FEW
+
+
+def _surveyed(c: Context) -> bool:
+    return c.settings.models and c.settings.survey and c.space.dim <= SURVEYED
+
+
+def _survey(c: Context) -> bool:
+    helps = _few(c) or c.space.choices is not None or c.space.noisy
+    return _surveyed(c) and helps and c.space.objectives == 1
+
+
+def _quadratic(c: Context) -> bool:
+    fewest = NO_CONSTRAINED_QUADRATIC if c.space.constrained else NO_QUADRATIC
+    return c.settings.models and c.settings.quadratic and fewest < c.dim <= LARGEST_QUADRATIC
+
+
+def _quadratic_leads(c: Context) -> bool:
+    """Under constraints, it follows them better than the other narrow moves do."""
+    return c.settings.models and c.dim > NO_CONSTRAINED_QUADRATIC and c.space.constrained
+
+
+def _local_process(c: Context) -> bool:
+    return c.settings.models and 0 < c.dim <= MODERATE and not _quadratic_leads(c)
+
+
+def _screened(c: Context) -> bool:
+    return c.settings.models and c.settings.sparse and c.dim > MODERATE and c.space.objectives == 1
+
+
+def _opening(c: Context) -> float:
+    return max(OPENING, OPENING_GRADIENTS * c.gradient_cost) if FEW < c.dim <= MODERATE else LEAD
+
+
+def _local_process_plays(c: Context, runs: Array) -> Array:
+    return _local_process(c) & (_few(c) | (c.batching.spent[runs] < _opening(c)))
+
+
+def _survey_plays(c: Context, runs: Array) -> Array:
+    ledger, budget = c.runs.ledger, c.runs.budget[runs]
+    if _exact(c):
+        return (ledger.told[runs] < SURVEY) & ~c.iterate.local[runs]
+    # A search that was told its points begins with it too, to learn where it stands.
+    last = np.where(np.isinf(budget) | (budget <= WHOLE_NOISY_SURVEY), WHOLE_NOISY_SURVEY, NOISY_SURVEY)
+    return ((ledger.size[runs] < last) | (c.batching.spent[runs] == 0)) & ~c.iterate.local[runs]
+
+
+def _after_survey(c: Context, runs: Array) -> Array:
+    """Under noise, single values cannot tell who gains, so the global model plays alone."""
+    return ~(_survey(c) & _survey_plays(c, runs)) | _wide(c, runs)
+
+
+def _wide(c: Context, runs: Array) -> Array:
+    return c.batching.width[runs] >= max(WIDE, c.dim // 4)
+
+
+def _very_wide(c: Context, runs: Array) -> Array:
+    """Whether a round holds a whole quadratic, and as much again."""
+    return c.batching.width[runs] >= max(4 * WIDE, 2 * c.dim**2)
+
+
+def _later(age: float, beside_quadratic: float | None = None, under_constraints: float | None = None) -> When:
+    """Return `age`, but later where a local Gaussian process, whose steps are far cheaper, has the first go."""
+
+    def first_turn(c: Context, runs: Array) -> Array:
+        other = under_constraints if _quadratic_leads(c) else beside_quadratic if _quadratic(c) else None
+        lead = _opening(c) if len(c.window.smooth) == c.dim else INTEGER_LEAD
+        modelled = _local_process_plays(c, runs) | (c.focus.found[runs] > 0)
+        return (age if other is None else other) + c.in_gradients(runs, lead * modelled)
+
+    return first_turn
+
+
+def _at_once(c: Context, runs: Array) -> float:
+    return 0.0
+
+
+TABLE: dict[type[Planner], Role] = {
+    moves.Survey: Role(_survey, plays=_survey_plays),
+    moves.Choices: Role(plays=lambda c, runs: _exact(c) | _after_survey(c, runs)),
+    moves.SparseModel: Role(lambda c: _exact(c) and _screened(c), _at_once),
+    moves.Model: Role(lambda c: _exact(c) and _local_process(c), _at_once, _local_process_plays),
+    # Corners know nothing of constraints. Otherwise they go first, since they move all variables at once.
+    moves.Corners: Role(_exact, _later(0.0, under_constraints=3.0)),
+    moves.Quadratic: Role(
+        lambda c: _exact(c) and _quadratic(c),
+        _later(0.5, under_constraints=6.0),
+        lambda c, runs: c.space.constrained | ~_wide(c, runs),
+    ),
+    moves.Axes: Role(lambda c: _exact(c) and c.settings.axes and not _quadratic_leads(c), _later(1.5)),
+    # A quadratic gets more from the same probes, until it has to forget curvature.
+    moves.Newton: Role(
+        lambda c: _exact(c) and c.settings.newton and (c.space.constrained or not _few(c)),
+        _later(2.0, beside_quadratic=4.0, under_constraints=0.0),
+    ),
+    moves.Regression: Role(lambda c: c.space.noisy and _few(c), _at_once, _after_survey),
+    moves.Averaging: Role(lambda c: c.space.noisy and not _few(c), _at_once, _after_survey),
+    moves.Pairs: Role(lambda c: _exact(c) and c.settings.quadratic and c.dim <= LARGEST_QUADRATIC, _at_once, _wide),
+    moves.Subregions: Role(lambda c: _exact(c) and c.dim <= MODERATE, _at_once, _very_wide),
+    moves.Population: Role(first_turn=_at_once, plays=lambda c, runs: _exact(c) & _wide(c, runs)),
+    # Duties. Of those that are due, the first plays first.
+    Scouts: Role(),
+    FrontSurvey: Role(
+        lambda c: c.space.objectives > 1 and _surveyed(c), plays=lambda c, runs: c.runs.ledger.told[runs] < FRONT_SURVEY
+    ),
+    Bridges: Role(lambda c: c.space.objectives > 1),
+    Replicates: Role(lambda c: c.space.noisy, plays=_after_survey),
+    # These three need a score that holds still.
+    Twins: Role(lambda c: _exact(c) and c.space.objectives == 1),
+    Screening: Role(_screened, plays=lambda c, runs: ~_wide(c, runs) | (c.focus.found[runs] > 0)),
+    Covariance: Role(
+        lambda c: _exact(c) and c.space.objectives == 1 and c.settings.covariance and 1 < c.dim <= MODERATE,
+        plays=lambda c, runs: c.batching.spent[runs] > c.dim * max(LONG[0], LONG[1] * c.dim) * c.batching.width[runs],
+    ),
+}
+
+
+def role_of(kind: type[Planner]) -> Role:
+    """A subclass has the row of its parent."""
+    return next((TABLE[each] for each in kind.__mro__ if each in TABLE), Role())
+
+
+def applies(kind: type[Planner], context: Context) -> bool:
+    return bool(role_of(kind).applies(context)) and kind.applies(context)
+
+
+def patience(context: Context) -> float:
+    return SHORT_PATIENCE if _few(context) else PATIENCE
