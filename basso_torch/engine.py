@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, rank_in_run, to_host, under
+from basso_torch.state.forgetting import SLACK, Renumbering, forget
 from basso_torch.state.ledger import ASKED, PLANNED, UNLOCATED, VOID
 from basso_torch.state.regions import RegionStats
 from basso_torch.state.runs import Runs
@@ -29,6 +30,7 @@ class Engine:
         self.sampling = np.zeros(space.runs, bool)  # In step 1, as opposed to waiting for step 3.
         self.provisional = np.zeros(space.runs, bool)  # Step 3 ran while points were still out.
         self.rounds = np.zeros(space.runs, np.int64)
+        self.held = np.zeros(1, np.int64)  # The rows that were left when some were last dropped.
         # What a saved working state must have been at its start, for this engine to go on from it.
         self.layout = {name: [str(array.dtype), *array.shape] for name, array in self.working_state().items()}
 
@@ -41,7 +43,7 @@ class Engine:
         """Return what only this revision of the search can go on from."""
         parts = {"search": self.search.state(), "recent": self.runs.ledger.recent.state()}
         found = {f"{part}.{name}": array for part, state in parts.items() for name, array in state.items()}
-        return found | {"sampling": self.sampling, "provisional": self.provisional}
+        return found | {"sampling": self.sampling, "provisional": self.provisional, "held": self.held}
 
     def resume(self, paid: Mapping[str, Array], working: Mapping[str, Array] | None) -> bool:
         """Go on from a saved state, and return whether the known constraints now judge its points otherwise.
@@ -54,7 +56,7 @@ class Engine:
         if working is not None and not changed:
             self.search.restore(under("search", working))
             self.runs.ledger.recent.restore(under("recent", working))
-            self.sampling, self.provisional = working["sampling"], working["provisional"]
+            self.sampling, self.provisional, self.held = (working[name] for name in ("sampling", "provisional", "held"))
         return changed
 
     def fill(self, runs: Array, count: int | None) -> None:
@@ -79,6 +81,15 @@ class Engine:
             if len(runs):
                 self.search.propose(runs, None if count is None else count - ledger.queued[runs])
             runs = lacking(runs)
+
+    def forget(self, most: int) -> Renumbering | None:
+        """Drop rows if a run has clearly more than `most`. Only their numbers change for the search."""
+        ledger = self.runs.ledger
+        if (ledger.size - ledger.queued - ledger.pending).max() <= max(most, self.held[0]) * (1 + SLACK):
+            return None
+        renumbering = forget(self.runs, self.search, most, self.search.rows_in_use())
+        self.held[0] = (ledger.size - ledger.queued - ledger.pending).max()
+        return renumbering
 
     def start(self, runs: Array, points: Tensor, name: str = "start") -> None:
         """Step 0: queue the first point of each run."""

@@ -17,7 +17,6 @@ _FROM_SCIPY = ("fun", "bounds", "budget", "x0", "args", "callback", "constraints
 _OPTIONS = (
     "maxfev",
     "disp",
-    "tol",
     *(name for name in inspect.signature(minimize).parameters if name not in _FROM_SCIPY),
 )
 
@@ -34,7 +33,7 @@ def scipy_method(
 ) -> Result:
     """Pass this as `method=`. Options are `maxfev` (200 d by default), `disp`, and the keywords of `minimize`.
 
-    `tol` is accepted, as SciPy requires, and has no effect: a search that has converged restarts.
+    `tol` is accepted, as SciPy requires. It ends a run only if the options hold `patience` too.
     """
     for name in ("jac", "hess", "hessp"):
         if (given := options.pop(name, None)) is not None:
@@ -58,7 +57,8 @@ def scipy_method(
             f"bounds={brief(bounds)} does not fit x0; pass one (low, high) pair for each of {len(x0)} variables."
         )
     box = Bounds(*(np.broadcast_to(end, len(x0)) for end in ends))
-    options.pop("tol", None)
+    if options.get("patience") is None:
+        options.pop("tol", None)
     x0 = np.clip(x0, box.lb, box.ub)  # As SciPy's own methods do; the steps of `basinhopping` leave the box.
     if "disp" in options:
         options.setdefault("progress", bool(options.pop("disp")))

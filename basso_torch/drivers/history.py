@@ -9,11 +9,11 @@ import torch
 
 from basso_torch.drivers.inputs.choice import Choice
 from basso_torch.drivers.inputs.domain import Domain, Points
-from basso_torch.drivers.inputs.goal import sign_of
+from basso_torch.drivers.inputs.goal import sign_of, value_labels
 from basso_torch.drivers.inputs.layout import ABSENT, Layout
-from basso_torch.drivers.inputs.numbers import as_array
+from basso_torch.drivers.inputs.numbers import as_array, real_parts
 from basso_torch.drivers.inputs.points import read_points
-from basso_torch.drivers.inputs.tables import beside, numbered, value_labels
+from basso_torch.drivers.inputs.tables import beside, numbered
 from basso_torch.extras import require
 from basso_torch.models.response import Response
 from basso_torch.state.arrays import Array
@@ -22,6 +22,8 @@ from basso_torch.state.regions import without_penalties
 
 if TYPE_CHECKING:
     import pandas
+
+NO_VALUE = "The objective returned no finite value"
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,13 @@ class History:
     source: Array | None = None  # (nfev,): what proposed each point, such as "corners" or "told".
     outside: Array | None = None  # (nfev,): marks what a revised problem no longer holds; None if nothing is.
     noisy: bool = False
+    residuals: Points = None  # (nfev, n_residuals), for a fit.
+    seconds: Array | None = None  # (nfev,): how long each took, or its share of a call; NaN where that is unknown.
+    error: Array | None = None  # (nfev,): why each failed, as text; None where it did not, or where that is unknown.
+    withdrawn: Array | None = None  # (nfev,): marks those that count for nothing; None if none does.
+    evaluation: Array | None = None  # (nfev,): the number of each, from 1. With `keep` it has gaps.
+    names: tuple[str, ...] | None = None  # Of the objectives.
+    front: Array | None = None  # (nfev, n_objectives), under noise: estimates on the front, and NaN elsewhere.
 
     def best_so_far(self) -> Array:
         """Return the best finite, feasible value after each evaluation, (nfev,); infinite until there is one.
@@ -90,8 +99,14 @@ class History:
         values, usable = self._minimized()
         return sign_of(self.maximize) * np.minimum.accumulate(np.where(usable, values.T, np.inf).T)
 
+    def estimates(self) -> Array:
+        """Return the values by which the front is judged."""
+        return as_array("y", self.y) if self.front is None else self.front
+
     def on_front(self) -> Array:
         """Mark the feasible evaluations that no other dominates, (nfev,)."""
+        if self.front is not None:
+            return ~np.isnan(self.front[:, 0])
         values, usable = self._minimized()
         usable[usable] = nondominated(np.column_stack([values, values])[usable] if values.ndim == 1 else values[usable])
         return usable
@@ -106,9 +121,8 @@ class History:
             options = (layout.marked(lambda p: isinstance(p, Choice)) * (known.ends[1] + 1)).astype(np.int64)
         found = []
         for y in np.atleast_2d(self._minimized()[0].T):
-            usable = np.isfinite(without_penalties(np.where(np.isfinite(y), y, np.inf)[None])[0]) & np.isfinite(x).all(
-                1
-            )
+            y = np.where(np.isfinite(y) & (True if self.withdrawn is None else ~self.withdrawn), y, np.inf)
+            usable = np.isfinite(without_penalties(y[None])[0]) & np.isfinite(x).all(1)
             found.append(Response(x[usable], y[usable], options, known.suspects, self.noisy))
         return found
 
@@ -127,10 +141,11 @@ class History:
 
         return np.mean([response.shares(settled) for response in self.responses], 0)
 
-    def to_pandas(self) -> "pandas.DataFrame":
-        """Return a row for each evaluation: y, best, the variables, then feasible, g0, g1, ..., and source.
+    def to_pandas(self, seconds: bool = False) -> "pandas.DataFrame":
+        """Return a row for each evaluation: y, best, the variables, then feasible, g0, ..., r0, ..., and source.
 
-        With several objectives, y0, y1, ... and front stand for y and best.
+        With several objectives, y0, y1, ... and front stand for y and best. The times differ from run to run, so they
+        are there only with `seconds`.
         """
         pandas, named = require("pandas", "pandas"), self.variables.named
         if named is None:
@@ -144,22 +159,34 @@ class History:
             )
             points = pandas.concat(map(pandas.DataFrame, flat), axis=1).set_axis(named.labels, axis=1)
 
-        values, taken = np.atleast_2d(as_array("y", self.y).T), set(points.columns)
-        before = dict(zip(value_labels(len(values)), values, strict=True))
-        before |= {"best": self.best_so_far()} if len(values) == 1 else {"front": self.on_front()}
+        values, taken = np.atleast_2d(as_array("y", self.y).T), {*points.columns, *(self.names or ())}
+        objectives = pandas.DataFrame(
+            dict(zip(value_labels(self.names, len(values), tuple(points.columns)), values, strict=True))
+        )
+        before = {"best": self.best_so_far()} if len(values) == 1 else {"front": self.on_front()}
         after = {"feasible": self.feasible}
         if self.feasible is not None:
             g = as_array("constraints", self.constraints).T
             after |= zip(numbered("g", len(g)), g, strict=True)
-        after |= {"outside": self.outside, "source": self.source}
+        raised = self.error is not None and any(cause not in (None, NO_VALUE) for cause in self.error)
+        after |= {"outside": self.outside, "withdrawn": self.withdrawn, "source": self.source}
+        after |= {"error": self.error if raised else None, "seconds": self.seconds if seconds else None}
+        parts = [] if self.residuals is None else real_parts("residuals", self.residuals)
+        residuals = [
+            pandas.DataFrame(part, columns=beside(numbered(letter, part.shape[1]), taken))
+            for letter, part in zip("ri", parts, strict=False)
+        ]
         left, right = (
             pandas.DataFrame(
                 {name: c for name, c in zip(beside(list(part), taken), part.values(), strict=True) if c is not None}
             )
             for part in (before, after)
         )
-        index = pandas.RangeIndex(1, len(points) + 1, name=beside(["evaluation"], taken)[0])
-        return pandas.concat([left, points, right], axis=1).set_axis(index)
+        index = pandas.RangeIndex(1, len(points) + 1)
+        if self.evaluation is not None and not np.array_equal(self.evaluation, index):
+            index = pandas.Index(self.evaluation)
+        table = pandas.concat([objectives, left, points, *residuals, right], axis=1)
+        return table.set_axis(index.rename(beside(["evaluation"], taken)[0]))
 
     def _minimized(self) -> tuple[Array, Array]:
         """Return the values in the sign that is minimized, and marks of the finite, feasible evaluations."""

@@ -1,7 +1,8 @@
 """`minimize` and `minimize_batch`."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from basso_torch.drivers.inputs.domain import Domain
 from basso_torch.drivers.inputs.goal import Goal
 from basso_torch.drivers.inputs.limits import listed
 from basso_torch.drivers.inputs.objective import Objective, bind
+from basso_torch.drivers.inputs.spread import read_spread
 from basso_torch.drivers.result import Result
 from basso_torch.drivers.running import evaluation
 from basso_torch.drivers.running import workers as parallel
 from basso_torch.drivers.running.monitor import Callback, Monitor
+from basso_torch.drivers.running.patience import Patience
 from basso_torch.drivers.running.report import report
 from basso_torch.drivers.running.session import Session
 from basso_torch.drivers.storage.autosave import Autosave
@@ -34,7 +37,7 @@ def minimize(
     x0: Any = None,
     args: Any = (),
     integrality: Any = None,
-    maximize: bool | Sequence[bool] = False,
+    maximize: bool | Sequence[bool] | Mapping[str, bool] = False,
     n_objectives: int = 1,
     noisy: bool = False,
     n_constraints: int = 0,
@@ -51,6 +54,14 @@ def minimize(
     checkpoint: PathLike | None = None,
     on_error: str = "raise",
     progress: bool | None = None,
+    n_residuals: int | None = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    sigma0: Any = None,
+    keep: int | None = None,
+    patience: int | str | None = None,
+    tol: float | None = None,
+    timeout: float | None = None,
 ) -> Result:
     """Minimize `fun` over a box.
 
@@ -69,8 +80,8 @@ def minimize(
         args: Further arguments of `fun`.
         integrality: Marks the integer variables.
         maximize: Seek the highest value. Everything that is passed or returned keeps the sign of `fun`.
-        n_objectives: How many values `fun` returns. With several, `maximize` may list a direction for each, and the
-            result holds the front.
+        n_objectives: How many values `fun` returns. With several, `maximize` may list a direction for each, or map
+            their names to directions, and the result holds the front.
         noisy: Whether values are random. The result is then a recommendation, with an estimate of its true value.
         n_constraints: How many constraints `fun` returns, as `(value, g)`. They hold where g <= 0.
         constraints: SciPy's constraints, for those that cost nothing to compute.
@@ -88,19 +99,30 @@ def minimize(
         on_error: "raise" lets an exception of `fun` through, with the partial result as its `.result`;
             "skip" counts it as a failed evaluation.
         progress: Whether to show a bar; by default in terminals and notebooks.
+        n_residuals: How many residuals `fun` returns in place of a value. Their sum of squares is minimized.
+        loss, f_scale: A robust loss of the residuals and its scale, as in `scipy.optimize.least_squares`.
+        sigma0: The first spread about `x0`, in the user's units: a number, or one for each variable or name.
+        keep: Hold only so many evaluations, in memory and in the checkpoint: the records, the best and the latest.
+        patience: Stop after so many evaluations in a row have gained no more than `tol`, or "auto".
+        tol: By default 0. Alone, it implies patience="auto".
+        timeout: Seconds after which an evaluation is stopped and counts as failed. It then runs in a worker process.
     """
     evaluate, size = bind(fun, args, on_error), _batch_size(batch_size)
     monitor = Monitor(1, target, time_limit, callback, batched=False)
     domain = Domain.parse(bounds, integrality, device, dtype)
-    goal = Goal.parse(domain, maximize, noisy, n_constraints, constraint_tol, constraints, n_objectives)
-    session = _open(domain, goal, variant, [seed_from("seed", seed)], budget, x0, (target, time_limit, callback))
+    goal = Goal.parse(
+        domain, maximize, noisy, n_constraints, constraint_tol, constraints, n_objectives, (n_residuals, loss, f_scale)
+    )
+    goal = replace(goal, spread=read_spread(sigma0, x0, domain))
+    stops = target, time_limit, callback, Patience.parse(patience, tol, goal.n_objectives)
+    session = _open(domain, goal, variant, [seed_from("seed", seed)], budget, x0, keep, stops)
 
     with ExitStack() as cleanup:
-        workers = parallel.read_workers(workers, cleanup)
+        workers = parallel.read_workers(workers, timeout, cleanup)
         if workers is not None:
             evaluate = parallel.sendable(evaluate)
         if isinstance(workers, parallel.Processes):
-            parallel.check_sendable(evaluate)
+            parallel.check_sendable(evaluate, timeout)
 
         def loop() -> None:
             if hasattr(workers, "submit"):
@@ -124,7 +146,7 @@ def minimize_batch(
     x0: Any = None,
     args: Any = (),
     integrality: Any = None,
-    maximize: bool | Sequence[bool] = False,
+    maximize: bool | Sequence[bool] | Mapping[str, bool] = False,
     n_objectives: int = 1,
     noisy: bool = False,
     n_constraints: int = 0,
@@ -139,6 +161,14 @@ def minimize_batch(
     checkpoint: PathLike | None = None,
     on_error: str = "raise",
     progress: bool | None = None,
+    n_residuals: int | None = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    sigma0: Any = None,
+    keep: int | None = None,
+    patience: int | str | None = None,
+    tol: float | None = None,
+    timeout: float | None = None,
 ) -> list[Result]:
     """Make an independent run for each of `seeds`, in lock step, and return their results.
 
@@ -146,14 +176,20 @@ def minimize_batch(
     point, and those values are ignored. `bounds`, `budget`, `x0` and `target` may have a first axis of runs. The
     callback sees the best points and values of all runs. The other arguments are those of `minimize`.
     """
+    if timeout is not None:
+        raise ValueError(f"timeout={brief(timeout)} cannot be enforced on a call for all runs; use minimize for each.")
     given = listed("seeds", seeds, "runs") if isinstance(seeds, Iterable) else []
     if not (every := [seed_from("seeds", seed) for seed in given]):
         raise ValueError(f"seeds={brief(seeds)} is not valid; pass one seed for each run, such as range(8).")
     evaluate, size = bind(fun, args, on_error), _batch_size(batch_size)
     monitor = Monitor(len(every), target, time_limit, callback, batched=True)
     domain = Domain.parse(bounds, integrality, device, dtype, runs=len(every))
-    goal = Goal.parse(domain, maximize, noisy, n_constraints, constraint_tol, constraints, n_objectives)
-    session = _open(domain, goal, variant, every, budget, x0, (target, time_limit, callback))
+    goal = Goal.parse(
+        domain, maximize, noisy, n_constraints, constraint_tol, constraints, n_objectives, (n_residuals, loss, f_scale)
+    )
+    goal = replace(goal, spread=read_spread(sigma0, x0, domain))
+    stops = target, time_limit, callback, Patience.parse(patience, tol, goal.n_objectives)
+    session = _open(domain, goal, variant, every, budget, x0, keep, stops)
     return _drive(
         session, monitor, lambda: evaluation.evaluate_batch(monitor, evaluate, size), checkpoint, True, progress, list
     )
@@ -170,15 +206,18 @@ def _open(
     seeds: list[int],
     budget: Any,
     x0: Any,
+    keep: Any,
     other_stops: tuple[Any, ...],
 ) -> Session:
     variant, open_ended = resolve(variant), any(stop is not None for stop in other_stops)
     if budget is None and not open_ended:
-        raise ValueError("budget=None would never end the run; pass a budget, a target, a time_limit or a callback.")
+        raise ValueError(
+            "budget=None would never end the run; pass a budget, a target, a time_limit, a patience or a callback."
+        )
     if other_stops[0] is not None and goal.n_objectives > 1:
         raise ValueError(f"target={brief(other_stops[0])} cannot be honoured with several objectives; use a callback.")
     budgets = _budgets(budget, len(seeds))
-    session = Session(domain, goal, variant, seeds)
+    session = Session(domain, goal, variant, seeds, keep, other_stops[-1])
     session.budget = budgets
     try:
         session.check_memory(budgets.max())

@@ -13,7 +13,12 @@ from basso_torch.drivers.history import History, Variables
 from basso_torch.drivers.inputs.arguments import brief
 from basso_torch.drivers.inputs.domain import Points
 from basso_torch.drivers.inputs.goal import sign_of
+from basso_torch.drivers.inputs.limits import TooLarge
 from basso_torch.drivers.inputs.numbers import as_array
+from basso_torch.drivers.inputs.points import count_points
+from basso_torch.drivers.inputs.tables import required_places
+from basso_torch.drivers.running.resources import free_memory
+from basso_torch.extras import require
 from basso_torch.models.response import LITTLE
 from basso_torch.state.arrays import Array, upload
 from basso_torch.state.front import hypervolume
@@ -21,7 +26,7 @@ from basso_torch.state.front import hypervolume
 if TYPE_CHECKING:
     import pandas
 
-__all__ = ["ENDINGS", "History", "Result", "Subregions", "Variables"]
+__all__ = ["ENDINGS", "History", "Result", "Subregions", "Trace", "Variables"]
 
 # Why a run ended: SciPy's `status`, whether that is a success, and the message.
 ENDINGS = {
@@ -31,6 +36,7 @@ ENDINGS = {
     "time_limit": (3, True, "Reached the time limit."),
     "running": (4, True, "Still running."),
     "interrupted": (5, False, "Interrupted by an exception."),
+    "converged": (6, True, "Converged: the last evaluations gained nothing."),
     "callback": (99, False, "The callback asked to stop."),
 }
 
@@ -52,8 +58,31 @@ class Subregions:
         return f"Subregions({len(self)} after {self.iterations} branchings)"
 
 
+@dataclass(frozen=True, repr=False)
+class Trace:
+    """A row for each cycle of the search that has ended. Each field is (cycles,)."""
+
+    evaluation: Array  # How many there had been by its end.
+    move: Array
+    cost: Array  # Its evaluations.
+    gain: Array  # By how much it improved its move's own path.
+    radius: Array  # How far its points lay from its centre, in widths of the box; NaN if it has no centre.
+    value: Array  # Where its search stood afterwards.
+
+    def __len__(self) -> int:
+        return len(self.move)
+
+    def __repr__(self) -> str:
+        return f"Trace({len(self)} cycles)"
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        return require("pandas", "pandas").DataFrame(vars(self)).rename_axis("cycle")
+
+
 class Result(OptimizeResult):
-    """SciPy's result, with `stopped_by`, `nfail`, `seed`, `history`, `partition` and `importance` besides.
+    """SciPy's result, with `stopped_by`, `nfail`, `seed`, `errors`, `history`, `partition`, `trace` and `importance` besides.
+
+    A fit also has `residuals`, `covariance` and `x_error`.
 
     With several objectives, `x` and `fun` hold the front: (p, variables) and (p, n_objectives).
     """
@@ -61,6 +90,12 @@ class Result(OptimizeResult):
     def predict(self, points: Any) -> tuple[Any, Any]:
         """Return the objective's mean and standard error at one point or several, from a model of the run's points."""
         history, known = self["history"], self["history"].variables
+        needed = 64 * count_points(points) * (known.ends.shape[1] + 1)
+        if needed > 1e8 and needed > (available := free_memory(torch.device("cpu"))):
+            raise TooLarge(
+                f"points has {count_points(points):,} rows, which need about {needed / 1e9:,.1f} GB of memory, and "
+                f"{available / 1e9:.1f} GB are free; predict them in parts."
+            )
         flat = known.read(points)
         if not np.isfinite(unit := known.unit(flat, known.flat(history.x))).all():
             raise ValueError(f"points={brief(points)} has a value that is missing or impossible; correct that row.")
@@ -80,17 +115,31 @@ class Result(OptimizeResult):
 
     def hypervolume(self, reference: Any) -> float:
         """Return the volume that the front dominates, up to `reference`: each objective's worst value of interest."""
-        history, corner = self["history"], as_array("reference", reference)
+        history = self["history"]
+        if isinstance(reference, Mapping) and history.names:
+            reference = [
+                list(reference.values())[at] for at in required_places("reference", history.names, list(reference))
+            ]
+        corner = as_array("reference", reference)
         if history.y.ndim == 1:
             raise ValueError("hypervolume needs a front, and this run has one objective; pass n_objectives.")
         if corner.shape != tuple(history.y.shape[1:]) or not np.isfinite(corner).all():
             raise ValueError(f"reference={brief(reference)} is not valid; pass {history.y.shape[1]} finite numbers.")
         sign = sign_of(history.maximize)
-        return hypervolume(sign * as_array("y", history.y)[history.on_front()], sign * corner)
+        volume, error = hypervolume(sign * history.estimates()[history.on_front()], sign * corner)
+        if error:
+            warnings.warn(
+                f"The exact hypervolume would take too long, so this is an estimate, with a standard error of {error:.2g}.",
+                stacklevel=2,
+            )
+        return volume
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """Return the history's rows that nothing dominates, by their first objective."""
-        table = self["history"].to_pandas()[self["history"].on_front()]
+        """Return the history's rows that nothing dominates, by their first objective. Noisy values are estimated."""
+        history = self["history"]
+        table = history.to_pandas()[history.on_front()]
+        if history.front is not None:
+            table.iloc[:, : history.y.shape[1]] = history.front[history.on_front()]
         return table.sort_values(table.columns[0])
 
     def __missing__(self, name: str) -> Any:
@@ -113,7 +162,8 @@ class Result(OptimizeResult):
                 return " ".join(np.array2string(array, precision=4, threshold=8, max_line_width=200).split())
             return str(value)
 
-        unused = {name for name in ("fun_error", "constr_violation") if self.get(name) == 0}
+        unused = {name for name in ("fun_error", "constr_violation") if np.isscalar(self.get(name)) and not self[name]}
+        unused |= {name for name in ("errors", "trace") if not self.get(name)} | {"covariance"}
         return "\n".join(f"{name:>10}: {show(value)}" for name, value in self.items() if name not in unused)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:

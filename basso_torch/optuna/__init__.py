@@ -1,5 +1,6 @@
 """BASSO as an Optuna sampler."""
 
+import math
 import threading
 import warnings
 import zlib
@@ -98,10 +99,21 @@ class BassoSampler(optuna.samplers.BaseSampler):
             self._fallback.before_trial(study, trial)
 
     def after_trial(self, study: "optuna.Study", trial: "FrozenTrial", state: Any, values: Any) -> None:
-        if self._constraints_func is not None:
-            optuna.samplers._base._process_constraints_after_trial(self._constraints_func, study, trial, state)
+        if self._constraints_func is not None and state.name in ("COMPLETE", "PRUNED"):
+            self._store_constraints(self._constraints_func, study, trial)
         if self._fallback is not None:
             self._fallback.after_trial(study, trial, state, values)
+
+    def _store_constraints(self, constraints_func: Any, study: "optuna.Study", trial: "FrozenTrial") -> None:
+        """They go where Optuna's own samplers put them, and None does if they cannot be had."""
+        found = None
+        try:
+            values = tuple(constraints_func(trial))
+            if any(map(math.isnan, values)):
+                raise ValueError(f"constraints_func returned {values}, which holds NaN; return numbers.")
+            found = values
+        finally:
+            study._storage.set_trial_system_attr(trial._trial_id, "constraints", found)
 
     def _search(self, study: "optuna.Study") -> StudySearch:
         # The storage has all trials, where Hyperband's view of a study has those of one bracket.

@@ -7,9 +7,11 @@ import numpy as np
 import torch
 
 from basso_torch.drivers.optimizer import Optimizer
+from basso_torch.drivers.running.evaluations import Evaluations
 from basso_torch.drivers.running.matching import expect
-from basso_torch.drivers.running.telling import Evaluations, enter
+from basso_torch.drivers.running.telling import enter
 from basso_torch.optuna.space import StudySpace, parameter
+from basso_torch.state.outcome import Outcome
 from basso_torch.strategies.variants import Variant
 
 _PROPOSAL = "basso:proposal"  # A running trial's point, in its system attributes, for samplers in other processes.
@@ -85,11 +87,15 @@ class StudySearch:
             values = np.array(
                 [trial.values if trial.state.name == "COMPLETE" else failure for trial, _ in known], float
             )
-            limits = np.array([[_constraints(trial).get(name) for name in self._limits] for trial, _ in known], float)
-            points, everywhere = np.stack([point for _, point in known]), np.ones(len(known), bool)
-            told = Evaluations(
-                points, values if len(failure) > 1 else values[:, 0], limits, np.arange(len(known)), None, everywhere
+            # To Optuna, a constraint that a completed trial did not report is kept.
+            lacking = [0.0 if trial.state.name == "COMPLETE" else None for trial, _ in known]
+            rows = (
+                [_constraints(t).get(name, blank) for name in self._limits]
+                for (t, _), blank in zip(known, lacking, strict=True)
             )
+            outcome = Outcome.of(values if len(failure) > 1 else values[:, 0], np.array(list(rows), float))
+            points, everywhere = np.stack([point for _, point in known]), np.ones(len(known), bool)
+            told = Evaluations(_active_only(points, session.domain), outcome, np.arange(len(known)), None, everywhere)
             with session.exclusive:
                 enter(session, told, session.domain.layout)
         for trial in self._running:
@@ -101,7 +107,7 @@ class StudySearch:
                 continue
             if (point := self._point(trial)) is not None and not session.domain.outside(point[None]).any():
                 self._asked[trial.number] = dict(zip(self._space, point.tolist(), strict=True))
-                expect(session, point[None])
+                expect(session, session.domain.inward(session.domain.encode(point[None]), np.zeros(1, np.int64)))
 
     def _point(self, trial: Any) -> Any:
         """Return a trial's values (variables,), or None. One that ended early is taken to have had our proposal."""
@@ -125,6 +131,10 @@ class StudySearch:
         lacking = (np.isnan(flat) & domain.layout.active(domain.encode(filled[None]))[0]).any()
         # A parameter that a completed trial never asked for had no effect on it.
         return None if lacking and trial.state.name != "COMPLETE" else filled
+
+
+def _active_only(points: Any, domain: Any) -> Any:
+    return np.where(domain.layout.active(domain.encode(points)), points, np.nan)
 
 
 def _only_ranges_differ(old: dict[str, Any], new: dict[str, Any]) -> bool:

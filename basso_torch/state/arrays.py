@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -17,6 +17,21 @@ _LARGE = 2**20  # Numbers.
 
 class Stateful:
     """Owns run state in public array attributes, so that saving it needs no further code."""
+
+    # With `keep`, rows are dropped and the others renumbered. These name the arrays (runs, ...) that a class adds with
+    # numbers of rows: those that it will read again, and those that only say how far it has read.
+    holds_rows: ClassVar[tuple[str, ...]] = ()
+    holds_cursors: ClassVar[tuple[str, ...]] = ()
+
+    def names(self, kind: str) -> set[str]:
+        return {name for each in type(self).__mro__ for name in vars(each).get(kind, ())}
+
+    def holders(self) -> Iterator["Stateful"]:
+        """Yield itself and all its parts."""
+        yield self
+        for part in self._parts().values():
+            if isinstance(part, Stateful):
+                yield from part.holders()
 
     def state(self) -> dict[str, Array | Tensor]:
         found: dict[str, Array | Tensor] = {}

@@ -1,9 +1,14 @@
 """The points that nothing dominates, by moocore. All objectives are minimized here."""
 
+import math
+
 import numpy as np
 
 from basso_torch.state.arrays import Array
 from basso_torch.state.ledger import ASKED, PLANNED, Ledger
+
+_EXACT_WORK = 1e11  # Of points to the power of objectives − 2, which bounds the exact method's steps: some seconds.
+_DIRECTIONS = 2**16
 
 
 def nondominated(values: Array) -> Array:
@@ -13,17 +18,35 @@ def nondominated(values: Array) -> Array:
     return moocore.is_nondominated(values) if len(values) > 1 else np.ones(len(values), bool)
 
 
-def hypervolume(values: Array, reference: Array) -> float:
+def hypervolume(values: Array, reference: Array) -> tuple[float, float]:
+    """Return the volume and its standard error, which is 0 unless the exact volume would take too long."""
     import moocore
 
-    return float(moocore.hypervolume(values, ref=reference)) if len(values) else 0.0
+    values = values[(values < reference).all(1)]
+    if not len(values):
+        return 0.0, 0.0
+    if values.shape[1] <= 4 or (values.shape[1] - 2) * np.log(len(values)) < np.log(_EXACT_WORK):
+        return float(moocore.hypervolume(values, ref=reference)), 0.0
+    # The volume in polar coordinates about the reference, over random directions (Deng and Zhang 2019).
+    sides, count, generator = reference - values, values.shape[1], np.random.default_rng(0)
+    scale, reaches = sides.max(0), []
+    for _ in range(_DIRECTIONS // 256):
+        reach, inverse = np.full((256, len(sides)), np.inf), 1 / generator.dirichlet(np.ones(count), 256)
+        for axis in range(count):
+            np.minimum(reach, inverse[:, axis, None] * (sides[:, axis] / scale[axis]), out=reach)
+        reaches.append(reach.max(1) ** count * scale.prod() / math.factorial(count))
+    return float(np.mean(reaches)), float(np.std(reaches) / _DIRECTIONS**0.5)
 
 
 class Fronts:
     """Follows the front of each run. It all follows from the ledger, so nothing is saved."""
 
     def __init__(self, ledger: Ledger) -> None:
-        self._ledger, runs = ledger, len(ledger.size)
+        self._ledger = ledger
+        self.reset()
+
+    def reset(self) -> None:
+        runs = len(self._ledger.size)
         self._rows, self._told = [np.zeros(0, np.int64)] * runs, np.zeros(runs, np.int64)
         self._open = np.zeros(runs, np.int64)  # The first row that may still be told.
 

@@ -1,5 +1,6 @@
 """Every point that a run has planned, handed out or been told, with its value."""
 
+import json
 from collections.abc import Mapping
 
 import numpy as np
@@ -18,6 +19,8 @@ from basso_torch.state.arrays import (
     widened,
     widened_tensor,
 )
+from basso_torch.state.outcome import Outcome, with_width
+from basso_torch.state.register import Register
 from basso_torch.state.space import Space
 from basso_torch.state.streams import random_bits
 
@@ -33,12 +36,19 @@ _SAVED_FILL = {
     "turn": -1,
     "subregion": UNLOCATED,
     "source": 0,
+    "residuals": np.nan,
+    "seconds": np.nan,
+    "error": 0,
+    "excused": 0.0,
+    "offers": 0,
 }
 _DERIVED_FILL = {"score": np.nan, "violation": 0.0}
 
 
 class Ledger(Stateful):
-    """Rows are appended and their coordinates never change, so a checkpoint writes each point once."""
+    """Rows are appended and never move within an `edition`, so a checkpoint writes each point once."""
+
+    holds_cursors = ("head",)
 
     def __init__(self, space: Space) -> None:
         runs, dim = space.runs, space.dim
@@ -50,7 +60,13 @@ class Ledger(Stateful):
         # As told, but negated where it is maximized. With several objectives it has an axis of them.
         self.value = np.zeros((runs, 0) if self.aim is None else (runs, 0, space.objectives))
         self.constraints = np.zeros((runs, 0, space.constraints))  # As told.
-        self.breach = np.zeros((runs, 0))  # The largest violation of a known constraint.
+        self.residuals = np.zeros((runs, 0, space.residuals))
+        self.seconds = np.zeros((runs, 0))
+        self.error = np.zeros((runs, 0), np.int64)  # A place in `_causes`.
+        self._causes: dict[str | None, int] = {None: 0}
+        self.offers = np.zeros((runs, 0), np.int8)  # How often the point was handed out: 0, 1, or 2 for more.
+        self.breach = np.zeros((runs, 0))  # The largest violation of a known constraint,
+        self.excused = np.zeros((runs, 0))  # less this much of it, which the rounding of an asked point added.
         self.violation = np.zeros((runs, 0))  # The largest of any constraint; inf if one has no value.
         self.score = np.zeros((runs, 0))  # What strategies see: inf for a failure, NaN while unknown.
         self.turn = np.zeros((runs, 0), np.int64)  # Place in the history.
@@ -60,9 +76,16 @@ class Ledger(Stateful):
         self.size, self.told, self.queued, self.pending, self.head = (np.zeros(runs, np.int64) for _ in range(5))
         self.best = Best(runs)
         self.recent = Best(runs)  # The best since the current iteration began.
-        self._row_of: dict[int, int] = {}
+        # With `keep`: the evaluations that were dropped and the failures among them, and all rows that were.
+        self.dropped, self.gone = np.zeros((runs, 2), np.int64), np.zeros(runs, np.int64)
+        self.edition, self._register = 0, Register()
         salts = random_bits(np.zeros(1, np.uint64), np.arange(dim + runs)).view(np.int64)
         self._weights, self._run_salt = space.tensor(salts[:dim] | 1), salts[dim:]
+
+    @property
+    def planned(self) -> Array:
+        """Count the rows that each run has ever had."""
+        return self.size + self.gone
 
     def reserve(self, rows: int) -> None:
         """Make room for `rows` points in each run. Unwritten room costs no memory on the CPU."""
@@ -72,21 +95,21 @@ class Ledger(Stateful):
             for name, fill in (_SAVED_FILL | _DERIVED_FILL).items():
                 setattr(self, name, widened(getattr(self, name), rows, fill))
 
-    def fingerprints(self, run: Array, points: Tensor) -> list[int]:
+    def fingerprints(self, run: Array, points: Tensor) -> Array:
         """Hash `points` (points, d) to 64 bits each, on their device."""
         if points.device.type == "cpu" and points.numel() > 2 * _CACHED:
             hashes = torch.cat([self._hash(part) for part in points.split(1 + _CACHED // points.shape[1])])
         else:
             hashes = self._hash(points)
-        return (to_host(hashes) + self._run_salt[run]).tolist()
+        return to_host(hashes) + self._run_salt[run]
 
     def find(self, run: Array, points: Tensor) -> Array:
         """Return the row that holds each point, or -1."""
-        return np.array([self._row_of.get(key, -1) for key in self.fingerprints(run, points)], np.int64)
+        return self._register.find(self.fingerprints(run, points))
 
     def claim(self, run: Array, rows: Array, points: Tensor) -> Array:
         """Register points under `rows`, and return the row that held each of them first."""
-        return np.array(list(map(self._row_of.setdefault, self.fingerprints(run, points), rows.tolist())), np.int64)
+        return self._register.claim(self.fingerprints(run, points), rows)
 
     def source_number(self, name: str) -> int:
         if name not in self.source_names:
@@ -123,17 +146,29 @@ class Ledger(Stateful):
         rows = start + np.nonzero(waiting & (waiting.cumsum(1) <= count))[1].reshape(len(runs), count)
         if count:
             self.status[runs[:, None], rows] = ASKED
+            self.offers[runs[:, None], rows] = np.minimum(self.offers[runs[:, None], rows] + 1, 2)
             self.head[runs] = rows[:, -1] + 1
             self.queued[runs] -= count
             self.pending[runs] += count
         return rows
 
-    def tell(
-        self, run: Array, rows: Array, values: Array, constraints: Array | None = None, status: int = TOLD
-    ) -> None:
-        """Store `values` (points,) and `constraints` (points, m). With `status` VOID they are not in the history."""
-        if constraints is not None:
-            self.constraints[run, rows] = constraints
+    def outcome(self, run: Array, rows: Array) -> Outcome:
+        columns = (column[run, rows] for column in (self.value, self.constraints, self.residuals, self.seconds))
+        return Outcome(*columns, np.array(list(self._causes), object)[self.error[run, rows]])  # type: ignore[call-arg]
+
+    def tell(self, run: Array, rows: Array, outcome: Outcome, status: int = TOLD) -> None:
+        """Store what `rows` (points,) gave. With `status` VOID they are not in the history."""
+        values, self.constraints[run, rows], self.seconds[run, rows] = (
+            outcome.values,
+            outcome.constraints,
+            outcome.seconds,
+        )
+        if self._space.residuals:
+            self.residuals = with_width(self.residuals, outcome.residuals.shape[1])
+            self.residuals[run, rows] = with_width(outcome.residuals, self.residuals.shape[2])
+        if len(failed := outcome.error.nonzero()[0]):
+            numbers = [self._causes.setdefault(cause, len(self._causes)) for cause in outcome.error[failed]]
+            self.error[run[failed], rows[failed]] = numbers
         tally = np.bincount(4 * run + self.status[run, rows], minlength=4 * len(self.size)).reshape(-1, 4)
         self.pending -= tally[:, ASKED]
         self.queued -= tally[:, PLANNED]
@@ -174,7 +209,9 @@ class Ledger(Stateful):
 
     def _breach(self, run: Array, rows: Array) -> Array | float:
         known = self._space.known
-        return 0.0 if known is None else known.violation(run, to_host(self.at(run, rows).double()))
+        if known is None:
+            return 0.0
+        return np.maximum(known.violation(run, to_host(self.at(run, rows).double())) - self.excused[run, rows], 0)
 
     def outputs(self, run: Array, rows: Array) -> Array:
         """Return the score and then the constraints of each row, (..., 1 + m)."""
@@ -206,17 +243,42 @@ class Ledger(Stateful):
         rows = np.flatnonzero(self.status[run] == TOLD)
         return rows[np.argsort(self.turn[run, rows], kind="stable")]
 
+    def compact(self, kept: Array) -> None:
+        """Close the gaps between the rows that are marked in `kept` (runs, rows)."""
+        size, runs = kept.sum(1), np.arange(len(kept))[:, None]
+        order = np.argsort(~kept, kind="stable")[:, : size.max()]
+        blank, room = np.arange(size.max()) >= size[:, None], self.points.shape[1]
+        # A checkpoint that is being written shares the old points, so the new ones get a buffer of their own.
+        with torch.inference_mode(False):
+            points = empty(self.points, tuple(self.points.shape))
+        for start in range(0, size.max(), 4096):
+            part = order[:, start : start + 4096]
+            points[:, start : start + part.shape[1]] = self.at(runs, part)
+        for name, fill in (_SAVED_FILL | _DERIVED_FILL).items():
+            column = getattr(self, name)[runs, order]
+            column[blank] = fill
+            setattr(self, name, widened(column, room, fill))
+        self.points, self.gone, self.size, self.edition = points, self.planned - size, size, self.edition + 1
+        used, numbers = np.unique(np.append(0, self.error), return_inverse=True)
+        causes, self.error = list(self._causes), numbers[1:].reshape(self.error.shape)
+        self._causes = {causes[old]: new for new, old in enumerate(used)}
+        self._register_all()
+
     def state(self) -> dict[str, Array | Tensor]:
         """Return what was paid for. All else follows from it."""
         names = np.frombuffer("\n".join(self.source_names).encode(), np.int8)
         aim = {} if self.aim is None else {f"aim.{name}": array for name, array in self.aim.state().items()}
-        return {"size": self.size, "source_names": names, **aim} | {
+        causes = np.frombuffer(json.dumps(list(self._causes)).encode(), np.int8)
+        counts = {"size": self.size, "dropped": self.dropped, "gone": self.gone}
+        return {**counts, "source_names": names, "causes": causes, **aim} | {
             name: getattr(self, name)[:, : self.size.max()] for name in ("points", *_SAVED_FILL)
         }
 
     def restore(self, saved: Mapping[str, Array]) -> None:
         self.size, self.points = saved["size"], self._space.tensor(saved["points"])
         self.source_names = saved["source_names"].tobytes().decode().split("\n")
+        self._causes = {cause: place for place, cause in enumerate(json.loads(saved["causes"].tobytes()))}
+        self.dropped, self.gone = saved["dropped"], saved["gone"]
         if self.aim is not None:
             self.aim.restore(under("aim", saved))
         for name in _SAVED_FILL:
@@ -224,7 +286,16 @@ class Ledger(Stateful):
         for name, fill in _DERIVED_FILL.items():
             setattr(self, name, np.full(self.status.shape, fill))
         self.status[self.status == ASKED] = PLANNED  # Pending points are offered again.
-        self.queued, self.told = (self.status == PLANNED).sum(1), (self.status == TOLD).sum(1)
+        self.queued, self.told = (self.status == PLANNED).sum(1), (self.status == TOLD).sum(1) + self.dropped[:, 0]
+        run, rows = self._register_all()
+        closed = self.status[run, rows] != PLANNED
+        self._derive(run[closed], rows[closed], self.value[run[closed], rows[closed]])
+        run, rows = np.nonzero(self.status == TOLD)
+        order = np.lexsort((self.turn[run, rows], run))  # Of equal values, the first that was told is the best.
+        self._offer(run[order], rows[order], self.score[run[order], rows[order]])
+
+    def _register_all(self) -> tuple[Array, Array]:
+        self._register = Register()
         run, rows = np.nonzero(np.arange(self.status.shape[1]) < self.size[:, None])
         # Padding repeats a point of some other row, which may come later and must hold it.
         blank = np.isnan(self.value[run, rows])
@@ -233,11 +304,7 @@ class Ledger(Stateful):
         for start in range(0, len(run), 4096):
             chunk = slice(start, start + 4096)
             self.claim(run[chunk], rows[chunk], self.at(run[chunk], rows[chunk]))
-        closed = self.status[run, rows] != PLANNED
-        self._derive(run[closed], rows[closed], self.value[run[closed], rows[closed]])
-        run, rows = np.nonzero(self.status == TOLD)
-        order = np.lexsort((self.turn[run, rows], run))  # Of equal values, the first that was told is the best.
-        self._offer(run[order], rows[order], self.score[run[order], rows[order]])
+        return run, rows
 
     def _hash(self, points: Tensor) -> Tensor:
         bits = points.double().view(torch.int64)
@@ -271,6 +338,8 @@ class Ledger(Stateful):
 
 class Best(Stateful):
     """The best row of each run from `since` on: the least infeasible, then the lowest. -1 until a score is finite."""
+
+    holds_rows, holds_cursors = ("row",), ("since",)
 
     def __init__(self, runs: int) -> None:
         self.score, self.infeasibility = np.full(runs, np.inf), np.full(runs, np.inf)

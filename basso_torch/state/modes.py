@@ -17,7 +17,7 @@ class OwnModes:
 
     def __enter__(self) -> None:
         casts = {kind: torch.get_autocast_dtype(kind) for kind in _DEVICES if torch.is_autocast_enabled(kind)}
-        device = torch.get_default_device()
+        device = torch.empty(0).device  # Before torch 2.5, `get_default_device` misses `with torch.device(...)`.
         inference, self._before = torch.is_inference_mode_enabled(), getattr(_callers, "modes", None)
         _callers.modes = self._before or (inference, torch.is_grad_enabled(), casts, np.geterr(), device)
         self._contexts: list[Any] = [torch.autocast(kind, enabled=False) for kind in casts]

@@ -156,7 +156,7 @@ class Runs(Stateful):
         run, rows = np.nonzero(ledger.status == PLANNED)
         if known is None or not len(run) or (fit := known.allows(run, to_host(ledger.at(run, rows).double()))).all():
             return False
-        ledger.tell(run[~fit], rows[~fit], ledger.value[run[~fit], rows[~fit]], status=VOID)
+        ledger.tell(run[~fit], rows[~fit], ledger.outcome(run[~fit], rows[~fit]), VOID)
         return True
 
     def answer_queued_repeats(self) -> None:
@@ -166,15 +166,14 @@ class Runs(Stateful):
             run = np.zeros_like(rows)
             told = ledger.find(run, self.dials.rounded(ledger.at(run, rows)))
             if (same := (told >= 0) & (ledger.status[0, told] == TOLD)).any():
-                answers = ledger.value[0, told[same]], ledger.constraints[0, told[same]]
-                ledger.tell(run[same], rows[same], *answers, status=VOID)
+                ledger.tell(run[same], rows[same], ledger.outcome(run[same], told[same]), VOID)
 
     def _open_settings(self) -> dict[int, int]:
         """Return the rows of the one run that await a value, by the fingerprints of their settings of the dials."""
         rows = np.flatnonzero(np.isin(self.ledger.status[0], (PLANNED, ASKED)))
         run = np.zeros_like(rows)
         keys = self.ledger.fingerprints(run, self.dials.rounded(self.ledger.at(run, rows)))
-        return dict(zip(keys, rows.tolist(), strict=True))
+        return dict(zip(keys.tolist(), rows.tolist(), strict=True))
 
     def _claim(self, run: Array, rows: Array, points: Tensor, settings: dict[int, int] | None) -> tuple[Tensor, Array]:
         """Register the points that are new, and return all with the row that holds each.
@@ -185,7 +184,7 @@ class Runs(Stateful):
         if settings is None:
             return points, ledger.claim(run, rows, points)
         rounded = self.dials.rounded(points)
-        first = list(map(settings.setdefault, ledger.fingerprints(run, rounded), rows.tolist()))
+        first = list(map(settings.setdefault, ledger.fingerprints(run, rounded).tolist(), rows.tolist()))
         holders = ledger.find(run, rounded)
         holders = np.where(holders < 0, first, holders)
         if len(new := np.flatnonzero(holders == rows)):

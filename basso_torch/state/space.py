@@ -9,6 +9,7 @@ from torch import Tensor
 
 from basso_torch.state.arrays import Array, upload
 from basso_torch.state.known import KnownConstraints
+from basso_torch.state.loss import Loss
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,8 @@ class Space:
     known: KnownConstraints | None = None
     tolerance: float = 1e-6  # A constraint holds up to this violation.
     noisy: bool = False
+    residuals: int = 0  # How many the objective returns in place of a value,
+    loss: Loss = Loss()  # noqa: RUF009  and how they add up to one.
     spread: Array | None = None  # (d,): the user's first spread about the start, in widths of the box.
 
     @cached_property

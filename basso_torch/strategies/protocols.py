@@ -67,6 +67,14 @@ class Standing:
         return Standing(*(array[run].item() for array in vars(self).values()))
 
 
+@dataclass(frozen=True)
+class Request:
+    """Limits on the points of one call: a `pool` (n, d) to pick from, or else a map to allowed points, or fewer."""
+
+    pool: Tensor | None = None
+    admit: Callable[[Tensor], Tensor] = lambda points: points
+
+
 class Search(Stateful, ABC):
     """The paper's step 1: plans points in drawn subregions until it is time to branch.
 
@@ -75,6 +83,7 @@ class Search(Stateful, ABC):
 
     # Change it when the state's arrays change their meaning. A change of their names or shapes is noticed anyway.
     revision: ClassVar[str]
+    honours: ClassVar[tuple[str, ...]] = ()  # Those of `keep`, `sigma0`, `fixed` and `among` that it can.
 
     def __init__(self, state: Runs) -> None:
         self._state = state
@@ -106,6 +115,19 @@ class Search(Stateful, ABC):
 
     def recommendation(self, run: int) -> Standing:
         return self.standing().of(run)
+
+    def rows_in_use(self) -> Array:
+        """Mark the rows, (runs, rows), that it will read again without holding their numbers."""
+        return np.zeros((self._state.space.runs, self._state.ledger.size.max()), bool)
+
+    def front(self, run: int) -> Standing:
+        """Return the front that a run recommends. Each field has a first axis of its points."""
+        ledger, rows = self._state.ledger, self._state.fronts.rows(run)
+        return Standing(rows, ledger.value[run, rows], 0.0, ledger.violation[run, rows])
+
+    def choose(self, count: int, request: "Request") -> Tensor:
+        """Return up to `count` points (q, d) of the one run that `request` allows. They need not be new."""
+        raise NotImplementedError
 
     def trace(self, run: int) -> dict[str, Array] | None:
         """Return the columns of a table with a row for each cycle, if the search has cycles."""

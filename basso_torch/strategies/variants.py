@@ -35,6 +35,18 @@ class Variant:
         """Whether it can search options that have no order. The paper's models would put them in one."""
         return isinstance(self.proposal, Zoom) or self.proposal is uniform
 
+    def rows_expected(self, dim: int, budget: float) -> float:
+        """Bound the rows of a run. Points are planned past the budget: a gradient, or the top-ups of one branching."""
+        return budget + dim + 256 if isinstance(self.proposal, Zoom) else 1.25 * budget + 32
+
+    def bytes_needed(self, stored: float, dim: int, budget: float, constraints: int, residuals: int) -> float:
+        """Bound the peak memory of a run whose rows take `stored` bytes."""
+        if isinstance(self.proposal, Zoom):
+            return stored + self.proposal.working_bytes(dim, constraints, residuals)
+        scan = 4 * dim**2 * isinstance(self.proposal, LassoQuadratic)
+        # There is a subregion, with two bounds, for every two points; and top-up points are drawn in float64.
+        return 2 * stored + 64 * dim * min(budget / 4, 2048) + scan
+
     def search(self, state: Runs) -> Search:
         choices = None if self.takes_choices else state.space.choices
         if choices is not None and (to_host(state.space.box.high)[:, choices] > 1).any():

@@ -14,7 +14,8 @@ from torch import Tensor
 from basso_torch.drivers.inputs.arguments import whole_number
 from basso_torch.drivers.inputs.domain import Domain
 from basso_torch.drivers.inputs.numbers import as_array
-from basso_torch.drivers.inputs.objective import RETURNED, Objective, values_from
+from basso_torch.drivers.inputs.objective import Objective
+from basso_torch.drivers.inputs.outputs import RETURNED, values_from
 from basso_torch.drivers.minimize import minimize
 from basso_torch.state.arrays import Array, to_host
 from basso_torch.state.regions import RegionStats

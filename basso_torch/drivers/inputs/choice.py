@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 import zlib
 from collections.abc import Hashable, Iterable, Mapping, Set
 from contextlib import suppress
@@ -181,7 +182,7 @@ def _spellings(cell: Any) -> list[Hashable]:
         return ["blank"]
     if not isinstance(cell, str | int | float):
         return []
-    text = _ADDRESS.sub("", str(cell))
+    text = unicodedata.normalize("NFC", _ADDRESS.sub("", str(cell)))
     found: list[Hashable] = [("text", text), ("loose", text.strip().casefold())]
     with suppress(ValueError):
         found.append(("number", f"{float(text):.12g}"))

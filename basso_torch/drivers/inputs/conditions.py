@@ -50,14 +50,45 @@ def read_conditions(parts: Sequence[Part]) -> list[Condition]:
         raise ValueError(f"bounds has a cycle of when=, through {error.args[1]}; drop one of them.") from None
 
 
-def active(conditions: Sequence[Condition], variables: Tensor) -> Tensor:
+@dataclass(frozen=True)
+class Level:
+    """The conditions whose parents are settled by earlier levels, as arrays, so that all are judged at once."""
+
+    parents: Array  # (cells,)
+    cells: Array  # (2, cells)
+    owner: Array  # (cells,): the condition of each.
+    children: Array  # (2, links): a condition, and a variable that it governs.
+
+
+def in_levels(conditions: Sequence[Condition]) -> list[Level]:
+    depth, groups = dict[int, int](), dict[int, list[Condition]]()
+    for each in conditions:
+        level = depth.get(each.parent, 0)
+        groups.setdefault(level, []).append(each)
+        depth[each.child.start] = max(depth.get(each.child.start, 0), level + 1)
+    levels = []
+    for _, group in sorted(groups.items()):
+        owner = np.repeat(np.arange(len(group)), [each.cells.shape[1] for each in group])
+        links = [
+            (place, child) for place, each in enumerate(group) for child in range(each.child.start, each.child.stop)
+        ]
+        parents, cells = np.array([each.parent for each in group])[owner], np.hstack([each.cells for each in group])
+        levels.append(Level(parents, cells, owner, np.array(links).T.copy()))
+    return levels
+
+
+def active(levels: Sequence[Level], variables: Tensor) -> Tensor:
     """Mark the active entries of `variables` (..., variables)."""
-    marks = torch.ones_like(variables, dtype=torch.bool)
-    for condition in conditions:
-        parent, (low, high) = slice(condition.parent, condition.parent + 1), upload(condition.cells, variables.device)
-        met = ((variables[..., parent] >= low) & (variables[..., parent] < high)).any(-1, keepdim=True)
-        marks[..., condition.child] &= met & marks[..., parent]
-    return marks
+    unmet = torch.zeros_like(variables)
+    for level in levels:
+        parents, (low, high), owner, (condition, child) = (
+            upload(each, variables.device) for each in vars(level).values()
+        )
+        values = variables.index_select(-1, parents)
+        hits = (values >= low) & (values < high) & (unmet.index_select(-1, parents) == 0)
+        met = unmet.new_zeros((*unmet.shape[:-1], int(level.owner[-1]) + 1)).index_add_(-1, owner, hits.to(unmet.dtype))
+        unmet.index_add_(-1, child, (met == 0).index_select(-1, condition).to(unmet.dtype))
+    return unmet == 0
 
 
 def _condition(owner: str, child: slice, name: str, parent: Parameter, place: slice, given: Any) -> Condition:

@@ -14,7 +14,7 @@ from basso_torch.drivers.inputs.bounds import called
 from basso_torch.drivers.inputs.choice import Choice
 from basso_torch.drivers.inputs.domain import Domain
 from basso_torch.drivers.inputs.limits import check_size, listed
-from basso_torch.drivers.inputs.numbers import as_array
+from basso_torch.drivers.inputs.numbers import as_array, is_boolean
 from basso_torch.drivers.inputs.parameters import Integer
 from basso_torch.state.arrays import Array
 from basso_torch.state.known import KnownConstraints, Nonlinear
@@ -32,6 +32,7 @@ class _Function:
     upper: Any
     args: tuple[Any, ...] = ()
     strict: Any = False
+    kind: str | None = None  # Of a dict.
 
 
 @dataclass(frozen=True)
@@ -69,14 +70,16 @@ class Constraints:
                 raise ValueError(f"bounds lacks {name!r}, which a linear constraint weighs; pass constraints= too.")
         return replace(self, linear=linear)
 
-    def on(self, domain: Domain, tolerance: float) -> KnownConstraints:
-        """Restate the constraints in the variables that the engine searches."""
+    def on(self, domain: Domain, tolerance: float, pinned: Array | None = None) -> KnownConstraints:
+        """Restate them in the variables that the engine searches. Others may be `pinned` to values, or NaN."""
         slope, offset, logarithmic = _units(domain)
         searched, (low, high) = domain.searched, domain.usable
         whole = domain.integer | (logarithmic & domain.marked(lambda parameter: isinstance(parameter, Integer)))
         fixed = np.where(logarithmic, 0.0, offset + slope * low)
         if domain.layout is not None:
             fixed[:, logarithmic] = domain.layout.ends[0][logarithmic]
+        if pinned is not None:
+            fixed = np.where(np.isnan(pinned), fixed, pinned)
         fixed[:, searched] = offset[searched]
         matrix, shift = self.linear[:, :-2], fixed @ self.linear[:, :-2].T
         units = NaturalUnits(low[:, searched], high[:, searched], whole[searched], logarithmic[searched])
@@ -133,7 +136,21 @@ class _Caller:
             self.size = len(self.values(0, sample))
 
     def values(self, run: int, x: Array) -> Array:
-        return as_array(f"{self._constraint.name}'s value", self._call(self._constraint.fun, run, x)).ravel()
+        constraint = self._constraint
+        values = as_array(f"{constraint.name}'s value", found := self._call(constraint.fun, run, x)).ravel()
+        if not is_boolean(found):
+            return values
+        if constraint.kind == "ineq":  # True allows a point, where SciPy would take False for 0, and allow that too.
+            parts = found if isinstance(found, list | tuple) else [found]
+            marks = np.concatenate([np.full(as_array("value", part).size, is_boolean(part)) for part in parts])
+            return np.where(marks, 2 * values - 1, values)
+        lower, upper = _limits(constraint.name, constraint.lower, constraint.upper, len(values))
+        if constraint.kind == "eq" or ((lower <= 0) & (upper >= 1)).any():
+            raise ValueError(
+                f"{constraint.name} returned {brief(found)}, and its limits do not say whether True allows a point; "
+                "return a number, or use {'type': 'ineq', 'fun': ...}, where True does."
+            )
+        return values
 
     def jacobian(self, run: int, x: Array) -> Array:
         name, shape = f"{self._constraint.name}'s jac", (self.size, self._domain.variables)
@@ -187,7 +204,7 @@ def _function(name: str, given: Any) -> _Function:
     if isinstance(given, optimize.NonlinearConstraint):
         jac = given.jac if callable(given.jac) else None
         return _Function(name, given.fun, jac, given.lb, given.ub, strict=given.keep_feasible)
-    if not isinstance(given, Mapping) or not {"type", "fun"} <= given.keys() <= {"type", "fun", "jac", "args"}:
+    if not isinstance(given, Mapping) or not {"type", "fun"} <= given.keys():
         raise ValueError(
             f"{name}={brief(given)} is not a constraint; pass a LinearConstraint, a NonlinearConstraint, or a dict "
             "with 'type' and 'fun'. For constraints that the objective returns, pass n_constraints."
@@ -195,7 +212,7 @@ def _function(name: str, given: Any) -> _Function:
     one_of(f"{name}['type']", kind := str(given["type"]).lower(), ("eq", "ineq"))
     function(f"{name}['fun']", given["fun"])
     return _Function(
-        name, given["fun"], given.get("jac"), 0, 0 if kind == "eq" else np.inf, tuple(given.get("args", ()))
+        name, given["fun"], given.get("jac"), 0, 0 if kind == "eq" else np.inf, tuple(given.get("args", ())), kind=kind
     )
 
 

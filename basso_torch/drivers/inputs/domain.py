@@ -136,10 +136,30 @@ class Domain:
     def onto_bounds(self, points: Array) -> Array:
         """Move values (q, variables) that missed a bound only by being written as text."""
         low, high = (self.low[0], self.high[0]) if self.layout is None else self.layout.ends
-        nearest = points.clip(low, high)
-        return np.where(
-            np.isclose(points, nearest, rtol=max(torch.finfo(self.dtype).eps, 1e-14), atol=0), nearest, points
-        )
+        rows, variables = np.nonzero((points < low) | (points > high))
+        beyond = points[rows, variables]
+        nearest = beyond.clip(low[variables], high[variables])
+        close = np.isclose(beyond, nearest, rtol=max(torch.finfo(self.dtype).eps, 1e-14), atol=0)
+        return _with(points, rows[close], variables[close], nearest[close])
+
+    def unrounded(self, points: Array) -> Array:
+        """Move values (q, variables) onto a bound if they are that bound with four digits or more, as 3.142 is π."""
+        low, high = (self.low[0], self.high[0]) if self.layout is None else self.layout.ends
+        if len(self.low) > 1:
+            return points
+        rows, variables = np.nonzero(((points < low) | (points > high)) & ~self.integer)
+        beyond = points[rows, variables]
+        nearest = beyond.clip(low[variables], high[variables])
+        close = np.abs(beyond / 2 - nearest / 2) < 1e-3 * (high / 2 - low / 2)[variables]
+        pairs = zip(beyond[close].tolist(), nearest[close].tolist(), strict=True)
+        close[close] = [any(float(f"{end:.{digits}g}") == value for digits in range(4, 16)) for value, end in pairs]
+        return _with(points, rows[close], variables[close], nearest[close])
+
+    def has_idle_values(self, points: Array) -> Array:
+        """Mark the `points` (q, variables) that have a value for a variable which is inactive there."""
+        if self.layout is None or not self.layout.conditions:
+            return np.zeros(len(points), bool)
+        return (~self.layout.active(self.encode(points)) & ~np.isnan(points)).any(1)
 
     def whole(self, points: Tensor, run: Array | int = 0) -> Tensor:
         """Add the fixed variables to `points` (..., d) of `run`, which broadcasts to (...)."""
@@ -188,22 +208,32 @@ class Domain:
             low, high = self.low[run[row], variable], self.high[run[row], variable]
             fault = "is not an integer in" if low <= points[row, variable] <= high else "is outside its bounds"
             fault += f" ({low}, {high})"
+        fix = "correct or drop that row"
+        if name == "x" and not np.isnan(points[row, variable]):
+            fix += ', or keep it with tell(..., outside="keep")'
         raise ValueError(
             f"{name}, row {row if rows is None else rows[row]}: {called(variable, self.labels)} = "
-            f"{points[row, variable]} {fault}; correct or drop that row."
+            f"{points[row, variable]} {fault}; {fix}."
         )
 
     def _conditions(self) -> Conditions | None:
-        if self.layout is None or not (conditions := self.layout.conditions):
+        if self.layout is None or not (levels := self.layout.levels):
             return None
         searched = upload(self.searched, self.device)
         resting = upload(
             self.layout.resting.astype(self.usable[0].dtype).clip(*(end[0] for end in self.usable)), self.device
         )
-        return Conditions(lambda x: active(conditions, self.whole(x)).index_select(-1, searched), resting[searched])
+        return Conditions(lambda x: active(levels, self.whole(x)).index_select(-1, searched), resting[searched])
 
     def marked(self, test: Any) -> Array:
         return np.zeros(self.variables, bool) if self.layout is None else self.layout.marked(test)
 
     def _refuse(self, wrong: Array, fault: str) -> None:
         refuse(self.low, self.high, self.labels, wrong, fault)
+
+
+def _with(points: Array, rows: Array, variables: Array, values: Array) -> Array:
+    if len(rows):
+        points = points.copy()
+        points[rows, variables] = values
+    return points

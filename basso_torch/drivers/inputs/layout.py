@@ -13,7 +13,7 @@ from torch import Tensor
 
 from basso_torch.drivers.inputs.arguments import brief
 from basso_torch.drivers.inputs.choice import Choice, to_json
-from basso_torch.drivers.inputs.conditions import Condition, Part, active, read_conditions
+from basso_torch.drivers.inputs.conditions import Condition, Level, Part, active, in_levels, read_conditions
 from basso_torch.drivers.inputs.numbers import as_array, is_missing
 from basso_torch.drivers.inputs.parameters import Integer, Parameter, Real, from_description
 from basso_torch.state.arrays import Array, to_host, upload
@@ -50,10 +50,10 @@ class Layout:
 
     def describe(self) -> list[dict[str, Any]]:
         described = [{"name": name, "when": {}} | parameter.describe() for name, parameter, _ in self.parts]
-        starts = [place.start for _, _, place in self.parts]
+        starts = {place.start: index for index, (_, _, place) in enumerate(self.parts)}
         for each in self.conditions:
             values = list(map(to_json, each.values))
-            described[starts.index(each.child.start)]["when"][self.owner(each.parent)[0]] = values
+            described[starts[each.child.start]]["when"][self.parts[starts[each.parent]][0]] = values
         return described
 
     def unconditional(self) -> "Layout":
@@ -66,6 +66,9 @@ class Layout:
             if isinstance(parameter, Choice):
                 for cell in columns.get(name, ()):
                     if parameter.index(cell) < 0 and not is_missing(cell):
+                        # A column of whole numbers that has a blank is read as floats.
+                        whole = isinstance(cell, float) and cell % 1 == 0 and float not in map(type, parameter.options)
+                        cell = int(cell) if whole else cell
                         parameters[place] = parameter = replace(parameter, options=(*parameter.options, cell))
         return Layout(tuple(parameters), self.names)
 
@@ -73,8 +76,12 @@ class Layout:
     def conditions(self) -> list[Condition]:
         return read_conditions(self.parts)
 
+    @cached_property
+    def levels(self) -> list[Level]:
+        return in_levels(self.conditions)
+
     def active(self, variables: Array) -> Array:
-        return active(self.conditions, torch.from_numpy(np.array(variables))).numpy()
+        return active(self.levels, torch.from_numpy(np.array(variables))).numpy()
 
     @cached_property
     def resting(self) -> Array:
@@ -134,6 +141,21 @@ class Layout:
                 block = parameter.decode(block, host.dtype)
             blocks.append(np.where(marks[..., place], block, np.nan) if marks is not None and parameter.when else block)
         return self._arranged(blocks, np.float32 if variables.dtype == torch.float32 else np.float64, device)
+
+    def singles(self, points: dict[str, Any], marks: Array) -> list[dict[str, Any]]:
+        """Split a batch of named points, whose active variables are `marks` (q, variables). Each lacks the others."""
+        found: list[dict[str, Any]] = [{} for _ in marks]
+        for name, parameter, place in self.parts:
+            rows, column = np.flatnonzero(marks[:, place.start]), points[name]
+            if len(rows):
+                column = column[rows]
+                if isinstance(parameter, Integer):
+                    column = column.long() if isinstance(column, Tensor) else column.astype(np.int64)
+                plain = isinstance(column, np.ndarray) and column.ndim == 1
+                values = column.tolist() if plain else [point_at(column, row) for row in range(len(rows))]
+                for row, value in zip(rows.tolist(), values, strict=True):
+                    found[row][name] = value
+        return found
 
     def arranged(self, flat: Array, kind: Any, device: torch.device | None) -> Any:
         """Undo `flatten`."""

@@ -14,6 +14,7 @@ LIMITS = {
     "constraints": 10**5,
     "coefficients": 2 * 10**7,
     "objectives": 16,
+    "residuals": 10**7,
 }
 
 

@@ -2,6 +2,8 @@
 
 import datetime
 import math
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -61,11 +63,32 @@ def is_missing(cell: Any) -> bool:
     return cell is None or cell is np.ma.masked or type(cell).__name__ in ("NAType", "NaTType")
 
 
+def is_boolean(value: Any) -> bool:
+    """Whether any part of a number, an array, a table or a nested list is True or False."""
+    if isinstance(value, list | tuple | Mapping):
+        return any(map(is_boolean, value.values() if isinstance(value, Mapping) else value))
+    kinds = value.dtypes if hasattr(value, "columns") else [getattr(value, "dtype", type(value).__name__)]
+    return any(getattr(kind, "kind", kind) in ("b", "bool", torch.bool) for kind in kinds)
+
+
+def real_parts(name: str, value: Any) -> list[Array]:
+    """Return `as_array` alone or, for complex numbers, of their real and of their imaginary parts."""
+    if isinstance(value, torch.Tensor):
+        return [as_array(name, part) for part in ((value.real, value.imag) if value.is_complex() else [value])]
+    try:
+        return [as_array(name, value)]
+    except ValueError:
+        with suppress(TypeError, ValueError, RuntimeError):
+            if np.iscomplexobj(numbers := np.asarray(value)):
+                return [as_array(name, numbers.real), as_array(name, numbers.imag)]
+        raise
+
+
 def _floats(value: Any) -> Array:
     if isinstance(value, torch.Tensor):
         if value.is_complex():
             raise TypeError(f"dtype {value.dtype}")
-        return value.double().numpy(force=True)
+        return value.detach().cpu().double().numpy(force=True)  # Not every device has float64.
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, _floats(np.asarray(np.ma.getdata(value))))
     if isinstance(value, list | tuple | range) and not set(map(type, value)) <= _PLAIN:

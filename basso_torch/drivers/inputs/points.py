@@ -1,6 +1,7 @@
 """Reading points that users hand in: arrays, dicts, lists of dicts and tables."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,7 +35,8 @@ class Sheet:
 def read_points(name: str, given: Any, domain: Domain, labels: Labels = None) -> Sheet:
     """Read one point or several. `labels` are those of earlier tables, for bounds that have none."""
     sheet = _read(name, given, domain, labels)
-    return replace(sheet, points=domain.onto_bounds(sheet.points)) if hasattr(given, "iloc") else sheet
+    points = domain.onto_bounds(sheet.points) if hasattr(given, "iloc") else sheet.points
+    return replace(sheet, points=domain.unrounded(points))
 
 
 def count_points(given: Any) -> int:
@@ -60,6 +62,11 @@ def _read(name: str, given: Any, domain: Domain, labels: Labels) -> Sheet:
             return Sheet(_entries(name, table, named), given.index, labels)
         return Sheet(_in_rows(name, as_array(name, table), count), given.index, labels)
     if labels and isinstance(given, list | tuple) and given and all(isinstance(each, Mapping) for each in given):
+        if named is not None and len(given) > 16 and all(each.keys() == given[0].keys() for each in given):
+            with suppress(ValueError):  # Column by column is far quicker. Row by row names the one at fault.
+                sheet = _read(name, {key: [each[key] for each in given] for key in given[0]}, domain, labels)
+                if len(sheet.points) == len(given):
+                    return sheet
         parts = [read_points(f"{name}[{row}]", each, domain, labels).points for row, each in enumerate(given)]
         return Sheet(np.concatenate(parts), None, labels)
     if labels and isinstance(given, Mapping):

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -30,10 +31,6 @@ def text_labels(labels: Any) -> tuple[str, ...] | None:
 
 def numbered(prefix: str, count: int) -> tuple[str, ...]:
     return tuple(f"{prefix}{number}" for number in range(count))
-
-
-def value_labels(objectives: int) -> tuple[str, ...]:
-    return ("y",) if objectives == 1 else numbered("y", objectives)
 
 
 def beside(wanted: Sequence[str], taken: Collection[Any] | None) -> list[str]:
@@ -76,7 +73,7 @@ def columns_of(
 
     Known `labels` come first, then the history's `usual` ones. Failing both, a table is read by position.
     """
-    given, hint = list(table.columns), _misreading(table, labels)
+    given, hint = list(table.columns), misreading(table, labels)
     if text_labels(given) is None and not (labels and hint):
         return table, labels
     for wanted in filter(None, (labels, tuple(usual))):
@@ -120,7 +117,7 @@ def labelled_bounds(table: Any) -> tuple[Any, Any, tuple[str, ...] | None] | Non
     return None
 
 
-def _misreading(table: Any, labels: tuple[str, ...] | None) -> str:
+def misreading(table: Any, labels: tuple[str, ...] | None) -> str:
     """Say how to read the sheet again, if the table shows how it was misread."""
     if len(table.columns) == 1 and (found := re.search(r"[;\t|,]", str(table.columns[0]))):
         return f"its columns were not split, so read it with sep={found[0]!r}."
@@ -133,4 +130,4 @@ def _misreading(table: Any, labels: tuple[str, ...] | None) -> str:
 
 
 def _loose(label: Any) -> str:
-    return re.sub(r"[\s_\ufeff\u200b]+", "", str(label)).casefold()
+    return re.sub(r"[\s_\ufeff\u200b]+", "", unicodedata.normalize("NFC", str(label))).casefold()

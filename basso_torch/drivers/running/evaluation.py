@@ -7,12 +7,12 @@ import numpy as np
 
 from basso_torch.drivers.inputs.domain import Points
 from basso_torch.drivers.inputs.layout import point_at
-from basso_torch.drivers.inputs.objective import outcome_from
+from basso_torch.drivers.inputs.objective import Call, Evaluate
+from basso_torch.drivers.inputs.outputs import Ambiguous
 from basso_torch.drivers.running.monitor import Monitor
 from basso_torch.drivers.running.session import Session
-from basso_torch.state.arrays import Array
+from basso_torch.state.arrays import Array, to_host
 
-Evaluate = Callable[[Any], Any]
 Map = Callable[[Evaluate, Iterable[Any]], Iterable[Any]]
 _ONLY_RUN = np.array(0)
 
@@ -31,8 +31,20 @@ def _rounds(monitor: Monitor, batch_size: int | None) -> Iterator[tuple[Array, A
 def evaluate_vectorized(monitor: Monitor, evaluate: Evaluate, batch_size: int | None) -> None:
     session = monitor.session
     for runs, (rows,) in _rounds(monitor, batch_size):
-        returned = evaluate(session.points(_ONLY_RUN, rows))
-        monitor.tell(runs.repeat(len(rows)), rows, *outcome_from(returned, rows.shape, session.goal))
+        call = evaluate(session.points(_ONLY_RUN, rows))
+        try:
+            monitor.tell(runs.repeat(len(rows)), rows, call)
+        except Ambiguous:
+            if not session.remaining()[0] or not len((more := session.ask(runs, 1))[0]):
+                raise
+            _tell_after_one_more(monitor, rows, call, more[1][0], evaluate(session.points(_ONLY_RUN, more[1][0])))
+
+
+def _tell_after_one_more(monitor: Monitor, rows: Array, call: Call, row: Array, single: Call) -> None:
+    """A single point shows whether the objective's lists hold rows or columns."""
+    monitor.session.reader.returned(single[0], (1,))
+    monitor.tell(0 * rows, rows, call)
+    monitor.tell(0 * row, row, single)
 
 
 def evaluate_batch(monitor: Monitor, evaluate: Evaluate, batch_size: int | None) -> None:
@@ -42,12 +54,9 @@ def evaluate_batch(monitor: Monitor, evaluate: Evaluate, batch_size: int | None)
     for runs, rows in _rounds(monitor, batch_size):
         padded = np.repeat(session.ledger.best.row.clip(0)[:, None], rows.shape[1], 1)
         padded[runs] = rows
-        returned = evaluate(session.points(every[:, None], padded))
-        values, constraints = outcome_from(returned, padded.shape, session.goal)
-        constraints = None if constraints is None else constraints[runs].reshape(rows.size, -1)
-        monitor.tell(
-            runs.repeat(rows.shape[1]), rows.ravel(), values[runs].reshape(rows.size, *values.shape[2:]), constraints
-        )
+        call = evaluate(session.points(every[:, None], padded))
+        real = np.arange(padded.size).reshape(padded.shape)[runs].ravel()
+        monitor.tell(runs.repeat(rows.shape[1]), rows.ravel(), call, padded.shape, real)
 
 
 def evaluate_each(
@@ -68,7 +77,9 @@ def evaluate_each(
 
 def separate(session: Session, rows: Array, as_rows: bool) -> list[Points]:
     """Return points of the one run that share no memory: each (d,), or (1, d) for a vectorized objective."""
-    if session.domain.space.conditions is not None and not as_rows:  # Only a single point lacks what is inactive.
-        return [session.points(_ONLY_RUN, np.array(row)) for row in rows]
-    points = session.points(_ONLY_RUN, rows)
+    points, domain = session.points(_ONLY_RUN, rows), session.domain
+    if domain.layout is not None and domain.layout.conditions and not as_rows:  # A single point lacks what is inactive.
+        return domain.layout.singles(
+            points, domain.layout.active(to_host(domain.whole(session.ledger.at(_ONLY_RUN, rows))))
+        )
     return [point_at(points, slice(place, place + 1) if as_rows else place) for place in range(len(rows))]

@@ -1,16 +1,15 @@
 """Finding out which asked points the told ones are."""
 
-from typing import Any
-
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from basso_torch.drivers.running.evaluations import Evaluations
 from basso_torch.drivers.running.session import Session
 from basso_torch.state.arrays import Array, to_host
-from basso_torch.state.ledger import ASKED, PLANNED, VOID
+from basso_torch.state.ledger import ASKED, PLANNED, TOLD, VOID
 
 # A told point is a rounded copy of a pending one if every coordinate is within this share of the box's width, or of
 # its own size. That covers float32, and text with six digits or with a few decimals.
@@ -22,11 +21,12 @@ _DENSE_PAIRS = 10**6  # So many are assigned exactly.
 _NEIGHBOURS, _SKETCH = 8, 8  # Otherwise each point has so many candidates, which are found in so many dimensions.
 
 
-def record(session: Session, x: Array, y: Array, constraints: Array | None, labels: Any = None) -> Array:
-    """Tell a single run `x` (q, variables), `y` (q,) and `constraints` (q, m). Return the ledger's rows.
+def record(session: Session, told: Evaluations) -> int:
+    """Tell a single run. Return how many rows that were not asked for repeat an earlier one, value and all.
 
     If a row is refused, nothing changes.
     """
+    x, outcome = told.points, told.outcome
     domain, ledger, state = session.domain, session.ledger, session.engine.runs
     run, variables = np.zeros(len(x), np.int64), domain.encode(x)
     points = domain.inward(np.nan_to_num(variables), run)
@@ -49,42 +49,67 @@ def record(session: Session, x: Array, y: Array, constraints: Array | None, labe
     asked = rows >= 0
     asked[copies] = True
     exempt = asked & near & ((variables == variables.round()) | ~domain.integer).all(1)
-    domain.check_inside("x", x, run, exempt, labels)
+    domain.check_inside("x", x, run, exempt, told.labels)
 
     # A logarithm does not come back to the last bit, and a replicate has no gap at all.
     exact = gaps.max(1, initial=0.0) <= (0.0 if domain.layout is None else 8 * torch.finfo(domain.dtype).eps)
     rows[copies[exact]] = originals[exact]
-    if len(copies := copies[~exact]):
+    copies, originals = copies[~exact], originals[~exact]
+    if len(copies):
         torch.maximum(state.rounding, state.space.tensor(gaps.max(0)), out=state.rounding)
         state.rounded[0] = True
-        session.record(run[copies], originals[~exact], y[copies], _rows_of(constraints, copies), VOID)
+        session.record(run[copies], originals, outcome[copies], VOID)
     if len(others := np.flatnonzero(rows < 0)):
         rows[others] = session.engine.adopt(run[others], points[state.space.tensor(others)])
+    if told.sources is not None:
+        ledger.source[0, rows] = [ledger.source_number(name) for name in told.sources]
+    if told.excused is not None:
+        ledger.excused[0, rows] = told.excused
+    if len(copies):
+        ledger.source[0, rows[copies]] = ledger.source[0, originals]
+        _excuse(session, rows[copies], originals, gaps[~exact])
+    strangers = np.setdiff1d(others, copies)
+    earlier = strangers[(known[strangers] >= 0) & (ledger.status[0, known[strangers]] == TOLD)]
     state.dials.observe(np.where(domain.integer, np.nan, variables)[:, domain.searched], as_asked=not len(others))
-    session.record(run, rows, y, constraints)
+    session.record(run, rows, outcome)
     state.answer_queued_repeats()
-    if len(strangers := np.setdiff1d(others, copies)):
+    if len(strangers):
         session.compare_replicates(ledger.find(run, points)[strangers], rows[strangers])
+    return _repeats(session, known[earlier], rows[earlier])
+
+
+def expect(session: Session, points: Tensor, source: str = "told") -> Array:
+    """Mark `points` (q, d) as being evaluated, so that they are not asked for. Return their rows."""
+    ledger, run = session.ledger, np.zeros(len(points), np.int64)
+    with session.exclusive:
+        rows = ledger.find(run, points)
+        status = np.where(rows < 0, VOID, ledger.status[0, rows]) if ledger.size[0] else np.full(len(rows), VOID)
+        new = (status == VOID) | ((status != PLANNED) & session.goal.noisy)
+        if new.any():
+            rows[new] = session.engine.adopt(run[new], points[session.domain.space.tensor(np.flatnonzero(new))])
+            ledger.source[0, rows[new]] = ledger.source_number(source)
+        asked = rows[new | (status == PLANNED)]
+        ledger.status[0, asked], ledger.offers[0, asked] = ASKED, 1
+        ledger.queued -= (status == PLANNED).sum()
+        ledger.pending += len(asked)
     return rows
 
 
-def expect(session: Session, x: Array) -> None:
-    """Mark one point, (1, variables), as being evaluated elsewhere, so that it is not asked for."""
-    ledger, run = session.ledger, np.zeros(1, np.int64)
-    with session.exclusive:
-        point = session.domain.inward(session.domain.encode(x), run)
-        if (row := ledger.find(run, point))[0] < 0:
-            row = session.engine.adopt(run, point)
-        elif ledger.status[0, row[0]] == PLANNED:
-            ledger.queued -= 1
-        else:
-            return
-        ledger.status[0, row] = ASKED
-        ledger.pending += 1
+def _repeats(session: Session, firsts: Array, rows: Array) -> int:
+    """Count the `rows` that have the value of the first row of their point. Outcomes of 0 or 1 agree by chance."""
+    before, again = session.ledger.score[0, firsts], session.ledger.score[0, rows]
+    same = np.isfinite(again) & np.isclose(before, again, rtol=1e-9, atol=0)
+    return int(same.sum()) if not session.goal.noisy or len(np.unique(again[same])) > 2 else 0
 
 
-def _rows_of(constraints: Array | None, rows: Array) -> Array | None:
-    return None if constraints is None else constraints[rows]
+def _excuse(session: Session, copies: Array, originals: Array, gaps: Array) -> None:
+    """A copy that lost only its last digits is as feasible as the point that was asked for."""
+    ledger, space = session.ledger, session.engine.runs.space
+    if space.known is not None:
+        size = to_host(torch.maximum(space.box.half_low.abs(), space.box.half_high.abs()) / space.box.half_width)
+        fine = copies[(gaps <= _OF_SIZE * size).all(1) & (ledger.breach[0, originals] <= space.tolerance)]
+        breach = space.known.violation(0 * fine, to_host(ledger.at(0 * fine, fine).double())) if len(fine) else 0.0
+        ledger.excused[0, fine] = np.nan_to_num(breach, posinf=0.0)
 
 
 @np.errstate(all="ignore")

@@ -3,6 +3,7 @@
 import inspect
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from basso_torch.drivers.inputs.arguments import brief, function
 from basso_torch.drivers.inputs.numbers import for_each_run
-from basso_torch.drivers.inputs.objective import outcome_from
+from basso_torch.drivers.inputs.objective import Call
 from basso_torch.drivers.result import Result
 from basso_torch.drivers.running.session import Session
 from basso_torch.state.arrays import Array
@@ -42,6 +43,7 @@ class Monitor:
         self._wants_result = callback is not None and _parameters(callback) == ["intermediate_result"]
         self._callback_stopped = False
         self._bar: Any = None
+        self._warned: set[str] = set()  # Types of exception.
         self.after_tell: Callable[[], None] = lambda: None
 
     def start(self, session: Session, progress: bool | None) -> None:
@@ -51,7 +53,7 @@ class Monitor:
             progress,
             int(total) if np.isfinite(total) else None,
             " evaluations",
-            session.ledger.told.sum() + len(session.outside or ()),
+            session.evaluations.sum(),
         )
 
     def close(self) -> None:
@@ -63,23 +65,34 @@ class Monitor:
 
     def halted(self) -> Array:
         """Whether each run was stopped by anything but its budget or its box."""
-        return self._on_target() | (self._callback_stopped or self.seconds_left() <= 0)
+        stopped = self._on_target() | (self._callback_stopped or self.seconds_left() <= 0)
+        return stopped if self.session.progress.patience is None else stopped | self.session.progress.converged()
 
     def active(self) -> Array:
         """Return the runs that should be given more points."""
         return ((self.session.remaining() > 0) & ~self.halted()).nonzero()[0]
 
-    def tell(self, run: Array, rows: Array, values: Array, constraints: Array | None) -> None:
-        self.session.record(run, rows, values, constraints)
+    def tell(
+        self, run: Array, rows: Array, call: Call, shape: tuple[int, ...] | None = None, real: Array | None = None
+    ) -> None:
+        """Record a call for points of `shape`, of which those at the flat places `real` are `rows`. They share its time."""
+        returned, seconds, raised = call
+        if isinstance(raised, StopIteration):
+            raise raised
+        outcome = self.session.reader.returned(returned, rows.shape if shape is None else shape)
+        outcome.seconds[:], outcome.error[:] = seconds / len(outcome.values), raised and raised[0]
+        self.session.record(run, rows, outcome if real is None else outcome[real])
         self.after_tell()
         if self._bar is not None:
             self._bar.set_postfix_str(self._summary(), refresh=False)
             self._bar.update(len(rows))
+        if raised and raised[1] and (kind := raised[0].partition(":")[0]) not in self._warned:
+            self._warned.add(kind)
+            message = f"The objective raised {kind}, which counts as a failed evaluation. Later ones are only counted."
+            warnings.warn(f"{message}\n{raised[1]}", RuntimeWarning, 2)
 
-    def tell_one(self, row: int, returned: Any) -> None:
-        """Record what the objective of a single run returned for one point."""
-        value, constraints = outcome_from(returned, (), self.session.goal)
-        self.tell(np.zeros(1, np.int64), np.array([row]), value[None], constraints)
+    def tell_one(self, row: int, call: Call) -> None:
+        self.tell(np.zeros(1, np.int64), np.array([row]), call, ())
 
     def end_round(self) -> None:
         """Call back as SciPy would: with a result if it names `intermediate_result`, else with the best point."""
@@ -95,7 +108,7 @@ class Monitor:
 
     def _state(self) -> dict[str, Any]:
         session, standing = self.session, self.session.engine.search.standing()
-        told, sign = session.ledger.told + len(session.outside or ()), session.goal.sign
+        told, sign = session.evaluations, session.goal.sign
         counts = {"nfev": told, "nit": session.engine.rounds, "constr_violation": standing.violation}
         state: dict[str, Any] = {
             name: array.copy() if self._batched else array.item() for name, array in counts.items()
@@ -104,9 +117,9 @@ class Monitor:
         if session.goal.n_objectives == 1:
             x = session.points(np.asarray(np.arange(len(told))[which]), np.asarray(standing.row.clip(0)[which]))
             return {"x": x, "fun": sign * standing.value if self._batched else sign * standing.value.item()} | state
-        fronts = list(enumerate(map(session.engine.runs.fronts.rows, range(len(told)))))
-        x = [session.points(np.array(run), rows) for run, rows in fronts][which]
-        return {"x": x, "fun": [sign * session.ledger.value[run, rows] for run, rows in fronts][which]} | state
+        fronts = list(map(session.engine.search.front, range(len(told))))
+        x = [session.points(np.array(run), front.row) for run, front in enumerate(fronts)][which]
+        return {"x": x, "fun": [sign * front.value for front in fronts][which]} | state
 
     def ending(self, run: int) -> str:
         if self._on_target()[run]:

@@ -1,17 +1,24 @@
 """Turning a session into the result of one of its runs."""
 
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from basso_torch.drivers.history import History, Variables
+from basso_torch.drivers.fitting import covariance_at
+from basso_torch.drivers.history import NO_VALUE, History, Variables
+from basso_torch.drivers.inputs.arguments import brief
 from basso_torch.drivers.inputs.domain import Points
-from basso_torch.drivers.inputs.numbers import as_array
-from basso_torch.drivers.result import ENDINGS, Result, Subregions
+from basso_torch.drivers.inputs.tables import numbered
+from basso_torch.drivers.result import ENDINGS, Result, Subregions, Trace
 from basso_torch.drivers.running.session import Session
 from basso_torch.state.arrays import Array, to_host
+from basso_torch.state.forgetting import worth_keeping
+from basso_torch.state.ledger import TOLD
+from basso_torch.state.outcome import Outcome
+from basso_torch.strategies.protocols import Standing
 
 _INFEASIBLE = " No feasible point was found: x is the least violating one,"
 _SHARE_ABOVE = 2**20  # Bytes. A finished run hands over larger buffers instead of copying them.
@@ -22,40 +29,62 @@ def report(session: Session, run: int, ending: str, final: bool = False) -> Resu
     state, ledger, domain, outside = session.engine.runs, session.ledger, session.domain, session.outside
     with session.exclusive:
         state.locate_new(np.array([run]))
-        history, boxes, located = (
-            history_of(session, run, final),
-            state.partition.whole(run),
-            ledger.subregion[run, ledger.history(run)],
-        )
-        found, fault = (_best if session.goal.n_objectives == 1 else _front)(session, run)
+        rows = ledger.history(run) if session.keep is None else worth_keeping(state, run, session.keep)
+        front = None if session.goal.n_objectives == 1 else session.engine.search.front(run)
+        history, boxes = _history(session, run, rows, front, final), state.partition.whole(run)
+        found, fault, remark = _best(session, run) if front is None else (*_front(session, run, front), "")
+        located, (failures, errors) = ledger.subregion[run, rows], _failures(session, run)
+        if outside is not None:
+            located = np.append(located, np.full(len(outside), -1))[outside.order(ledger.turn[run, rows])[1]]
+        if errors:
+            remark += f" Evaluations failed with {', '.join(f'{kind} ({count})' for kind, count in errors.items())}."
         status, success, message = ENDINGS[ending]
         if ending == "exhausted" and state.space.known is not None:
             message = "Evaluated every point that was found inside the constraints: the search space is exhausted."
         return Result(
-            message=message + fault,
+            message=message + fault + remark,
             success=success and not fault,
             status=status,
             stopped_by=ending,
             **found,
-            nfev=len(history.y),
-            nfail=int(
-                (~np.isfinite(as_array("y", history.y)).reshape(len(history.y), session.goal.n_objectives).all(1)).sum()
-            ),
+            nfev=int(session.evaluations[run]),
+            nfail=failures,
+            errors=errors,
             nit=int(session.engine.rounds[run]),
             seed=session.seeds[run],
             history=history,
             partition=Subregions(
                 *(_handed_over(session, end, run, final, whole=True) for end in (boxes.low, boxes.high)),  # type: ignore[call-arg]
                 domain.beside_points(state.partition.probability[run, : len(boxes.low)].copy()),
-                domain.beside_points(located if outside is None else outside.merged(located, -1)),
+                domain.beside_points(located),
                 int(state.iteration[run]),
             ),
+            trace=_trace(session, run),
         )
 
 
-def history_of(session: Session, run: int, final: bool = False) -> History:
+def _trace(session: Session, run: int) -> Trace | None:
+    if (columns := session.engine.search.trace(run)) is None:
+        return None
+    return Trace(**columns | {"value": columns["value"] * (-1 if session.goal.maximize is True else 1)})
+
+
+def _failures(session: Session, run: int) -> tuple[int, dict[str, int]]:
+    """Count the failed evaluations, and by its type those with a known cause."""
+    ledger, outside = session.ledger, session.outside
+    rows = np.flatnonzero((ledger.status[run] == TOLD) & np.isinf(ledger.score[run]))
+    causes = list(ledger.outcome(np.array(run), rows).error)
+    if outside is not None:
+        failed = ~np.isfinite(outside.outcome.values.reshape(len(outside), -1)).all(1)
+        causes += list(outside.outcome.error[failed & ~outside.withdrawn])
+    return len(causes) + int(ledger.dropped[run, 1]), dict(
+        Counter(cause.partition(":")[0] for cause in causes if cause)
+    )
+
+
+def _history(session: Session, run: int, rows: Array, front: Standing | None, final: bool) -> History:
     ledger, domain, goal, outside = session.ledger, session.domain, session.goal, session.outside
-    rows, suspects = ledger.history(run), session.engine.search.suspects(run)
+    suspects = session.engine.search.suspects(run)
     in_order = np.array_equal(rows, np.arange(len(rows)))
     x = (
         _handed_over(session, ledger.points[run, : len(rows)], run, final)
@@ -64,28 +93,73 @@ def history_of(session: Session, run: int, final: bool = False) -> History:
     )
     ends = np.stack([domain.low[run], domain.high[run]])
     variables = Variables(domain.layout, domain.labels, None if suspects is None else domain.searched[suspects], ends)
-    y, constraints, source = (
-        goal.sign * ledger.value[run, rows],
-        ledger.constraints[run, rows],
-        ledger.source[run, rows],
+    outcome, source, places = ledger.outcome(np.array(run), rows), ledger.source[run, rows], ledger.turn[run, rows]
+    outcome, feasible = (
+        replace(outcome, values=goal.sign * outcome.values),
+        ledger.violation[run, rows] <= goal.constraint_tol,
     )
-    feasible, away = ledger.violation[run, rows] <= goal.constraint_tol, None
+    away = withdrawn = estimates = None
+    if front is not None and goal.noisy:
+        estimates, holds = np.full(ledger.value.shape[1:], np.nan), front.violation <= goal.constraint_tol
+        estimates[front.row[holds]] = goal.sign * front.value[holds]
+        estimates = estimates[rows]
     if outside is not None:
-        x = domain.arranged(outside.merged(variables.flat(x), outside.points), outside.layout)
-        pairs = (y, outside.values), (constraints, outside.constraints), (source, outside.source), (feasible, False)
-        y, constraints, source, feasible = (outside.merged(*pair) for pair in pairs)
-        variables, away = replace(variables, layout=outside.layout), outside.merged(np.zeros(len(rows), bool), True)
+        places, order = outside.order(places)
+
+        def merged(inside: Array, others: Any) -> Array:
+            return np.concatenate([inside, np.broadcast_to(others, (len(outside), *inside.shape[1:]))])[order]
+
+        x = domain.arranged(merged(variables.flat(x), outside.points), outside.layout)
+        outcome, variables = (
+            Outcome.joined([outcome, outside.outcome])[order],
+            replace(variables, layout=outside.layout),
+        )
+        marks = (merged(np.zeros(len(rows), bool), each) for each in (~outside.withdrawn, outside.withdrawn))
+        away, withdrawn = (each if each.any() else None for each in marks)
+        source, feasible = merged(source, outside.source), merged(feasible, False)
+        estimates = None if estimates is None else merged(estimates, np.nan)
+    failed = ~np.isfinite(outcome.values.reshape(len(source), goal.n_objectives)).all(1)
+    outcome.error[failed & ~outcome.error.astype(bool) & ~np.isnan(outcome.seconds)] = NO_VALUE
     return History(
         x,
-        domain.beside_points(y),
-        domain.beside_points(constraints),
+        domain.beside_points(outcome.values),
+        domain.beside_points(outcome.constraints),
         feasible if session.engine.runs.space.constrained or outside is not None else None,
         goal.maximize,
         variables,
         np.array(ledger.source_names, object)[source],
         away,
         goal.noisy,
+        _residuals(session, outcome.residuals) if goal.n_residuals else None,
+        outcome.seconds,
+        outcome.error,
+        withdrawn,
+        places + 1,
+        goal.names,
+        estimates,
     )
+
+
+def _residuals(session: Session, parts: Array) -> Points:
+    count = session.goal.n_residuals
+    return session.domain.beside_points(
+        parts if parts.shape[-1] == count else parts[..., :count] + 1j * parts[..., count:]
+    )
+
+
+def _fit(session: Session, run: int, row: int) -> tuple[dict[str, Any], str]:
+    """Return the fields of a fit, and a remark on the parameters that it leaves open."""
+    domain, count = session.domain, session.domain.variables
+    covariance = np.full((count, count), np.inf) if row < 0 else covariance_at(session, run, row)
+    residuals = np.full(session.goal.n_residuals, np.nan) if row < 0 else session.ledger.residuals[run, row].copy()
+    errors, labels = np.sqrt(covariance.diagonal()), domain.labels or numbered("x", count)
+    fields = {
+        "residuals": _residuals(session, residuals),
+        "covariance": domain.beside_points(covariance),
+        "x_error": Variables(domain.layout).by_name(domain.beside_points(errors)),
+    }
+    open_ = [labels[variable] for variable in np.flatnonzero(np.isinf(errors) & (row >= 0))]
+    return fields, f" The evaluations do not determine {brief(open_)[1:].removesuffix(']')}." if open_ else ""
 
 
 def _handed_over(session: Session, points: torch.Tensor, run: int, final: bool, whole: bool = False) -> Points:
@@ -96,13 +170,14 @@ def _handed_over(session: Session, points: torch.Tensor, run: int, final: bool, 
     return domain.outward(points if shared else points.clone(), run)
 
 
-def _best(session: Session, run: int) -> tuple[dict[str, Any], str]:
-    """Return the fields that describe the best point, and why it is no success, if it is none."""
+def _best(session: Session, run: int) -> tuple[dict[str, Any], str, str]:
+    """Return the fields that describe the best point, why it is no success if it is none, and any other remark."""
     domain, goal, best = session.domain, session.goal, session.engine.search.recommendation(run)
     found = {"fun": goal.sign * best.value, "fun_error": best.error, "constr_violation": best.violation}
+    fit, remark = _fit(session, run, best.row) if goal.n_residuals else ({}, "")
     if best.row < 0:
         blank = domain.beside_points(np.full(domain.variables, np.nan, domain.usable[0].dtype))
-        return found | {"x": Variables(domain.layout).by_name(blank)}, _nothing_found(session, run)
+        return found | {"x": Variables(domain.layout).by_name(blank)} | fit, _nothing_found(session, run), remark
     fault, rows = "", np.array([best.row])
     if not goal.noisy:
         found["constr_violation"] = _violation(session, run, rows)
@@ -110,20 +185,20 @@ def _best(session: Session, run: int) -> tuple[dict[str, Any], str]:
         unsure = goal.noisy and goal.n_constraints > 0
         fault = " No point is shown to be feasible: x is estimated to violate" if unsure else _INFEASIBLE
         fault += f" by {found['constr_violation']:.3g}."
-    return found | {"x": session.points(np.array(run), np.array(best.row))}, fault
+    return found | {"x": session.points(np.array(run), np.array(best.row))} | fit, fault, remark
 
 
-def _front(session: Session, run: int) -> tuple[dict[str, Any], str]:
-    ledger, rows = session.ledger, session.engine.runs.fronts.rows(run)
-    fault, violation = "", _violation(session, run, rows) if len(rows) else np.inf
+def _front(session: Session, run: int, front: Standing) -> tuple[dict[str, Any], str]:
+    rows, goal, fault, violation = front.row, session.goal, "", np.inf
     if not len(rows):
         fault = _nothing_found(session, run)
-    elif ledger.infeasibility(np.array(run), rows).any():
-        fault = f"{_INFEASIBLE} by {violation:.3g}."
-    fun = session.domain.beside_points(session.goal.sign * ledger.value[run, rows])
+    else:
+        violation = float(front.violation.max()) if goal.noisy else _violation(session, run, rows)
+        if front.violation.max() > goal.constraint_tol:
+            fault = f"{_INFEASIBLE} by {violation:.3g}."
     return {
-        "fun": fun,
-        "fun_error": 0.0,
+        "fun": session.domain.beside_points(goal.sign * front.value),
+        "fun_error": session.domain.beside_points(front.error) if np.ndim(front.error) else 0.0,
         "constr_violation": violation,
         "x": session.points(np.array(run), rows),
     }, fault
@@ -142,4 +217,4 @@ def _violation(session: Session, run: int, rows: Array) -> float:
 def _nothing_found(session: Session, run: int) -> str:
     if told := session.ledger.told[run]:
         return f" No finite value: all {told} evaluations failed."
-    return " No evaluations yet." if session.outside is None else " No evaluation lies inside the problem yet."
+    return " No evaluations yet." if not session.counted_outside else " No evaluation lies inside the problem yet."

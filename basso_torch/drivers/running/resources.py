@@ -8,9 +8,7 @@ from pathlib import Path
 
 import torch
 
-from basso_torch.strategies.lasso_quadratic import LassoQuadratic
 from basso_torch.strategies.variants import Variant
-from basso_torch.strategies.zoom.settings import Zoom
 
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 _UNKNOWN_MEMORY = 64e9  # Where the system does not say, a large workstation's.
@@ -34,22 +32,20 @@ def free_memory(device: torch.device) -> float:
     return min(_free_on_host(), *_free_in_cgroups(), *_free_under_limits(), sys.maxsize)
 
 
-def rows_expected(variant: Variant, dim: int, budget: float) -> float:
-    """Bound the rows of a run. Points are planned past the budget: a gradient, or the top-ups of one branching."""
-    return budget + dim + 256 if isinstance(variant.proposal, Zoom) else 1.25 * budget + 32
-
-
 def bytes_needed(
-    variant: Variant, runs: int, dim: int, budget: float, dtype: torch.dtype = torch.float64, constraints: int = 0
+    variant: Variant,
+    runs: int,
+    dim: int,
+    budget: float,
+    dtype: torch.dtype = torch.float64,
+    constraints: int = 0,
+    residuals: int = 0,
 ) -> float:
     """Bound the peak memory of a session."""
-    # The bookkeeping of a row is mostly its entry in the table of fingerprints.
-    stored = _GROWTH * rows_expected(variant, dim, budget) * (dim * dtype.itemsize + 8 * constraints + 250)
-    if isinstance(variant.proposal, Zoom):
-        return runs * (stored + variant.proposal.working_bytes(dim, constraints))
-    scan = 4 * dim**2 * isinstance(variant.proposal, LassoQuadratic)
-    # There is a subregion, with two bounds, for every two points; and top-up points are drawn in float64.
-    return runs * (2 * stored + 64 * dim * min(budget / 4, 2048)) + scan
+    # Residuals are held twice at the end, by the run and by its result. The rest is the bookkeeping of a row.
+    row = dim * dtype.itemsize + 8 * constraints + 16 * residuals + 250
+    stored = _GROWTH * variant.rows_expected(dim, budget) * row
+    return runs * variant.bytes_needed(stored, dim, budget, constraints, residuals)
 
 
 def check_memory(needed: float, device: torch.device, runs: int, dim: int, budget: float) -> None:
@@ -57,7 +53,8 @@ def check_memory(needed: float, device: torch.device, runs: int, dim: int, budge
     if needed > 1e7 and needed > (available := free_memory(device)):
         raise MemoryError(
             f"{runs} run(s) with budget={budget:.0f} in {dim} dimensions need about {needed / 1e9:,.1f} GB of memory, "
-            f"and {device} has {available / 1e9:.1f} GB free. Lower the budget, the dimension or the number of runs."
+            f"and {device} has {available / 1e9:.1f} GB free. Lower the budget, the dimension or the number of runs, "
+            "or pass keep=N to hold only N evaluations."
         )
 
 

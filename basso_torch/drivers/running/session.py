@@ -1,51 +1,95 @@
 """An engine with the user's side of it: domain, goal, seeds and budget. Every entry point drives one."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from basso_torch.drivers.inputs.arguments import brief
+from basso_torch.drivers.inputs.arguments import brief, whole_number
 from basso_torch.drivers.inputs.bounds import Labels
 from basso_torch.drivers.inputs.domain import Domain, Points
 from basso_torch.drivers.inputs.goal import Goal
+from basso_torch.drivers.inputs.layout import Layout
+from basso_torch.drivers.inputs.outputs import OutputReader
 from basso_torch.drivers.inputs.points import read_points
 from basso_torch.drivers.running.exclusive import Exclusive
 from basso_torch.drivers.running.outside import Outside
-from basso_torch.drivers.running.resources import bytes_needed, check_memory, rows_expected
+from basso_torch.drivers.running.patience import Patience, Progress
+from basso_torch.drivers.running.resources import bytes_needed, check_memory
 from basso_torch.engine import Engine
 from basso_torch.state.arrays import Array, to_host
-from basso_torch.state.ledger import TOLD
+from basso_torch.state.forgetting import SLACK, Renumbering
+from basso_torch.state.ledger import ASKED, PLANNED, TOLD
+from basso_torch.state.outcome import Outcome
 from basso_torch.strategies.variants import Variant
 
 _DISAGREEMENTS = 3  # So many replicates that differ from their originals are noise, and no slip of the pen.
 
 
 class Session:
-    def __init__(self, domain: Domain, goal: Goal, variant: Variant, seeds: Sequence[int]) -> None:
+    def __init__(
+        self,
+        domain: Domain,
+        goal: Goal,
+        variant: Variant,
+        seeds: Sequence[int],
+        keep: Any = None,
+        patience: Patience | None = None,
+    ) -> None:
         self.domain, self.goal, self.seeds = domain, goal, list(seeds)
-        self.labels: dict[str, Labels] = {"x": None, "constraints": None}  # Of the first table that was told.
+        self.keep = None if keep is None else whole_number("keep", keep)
+        # Those of the first table that was told.
+        self.labels: dict[str, Labels] = dict.fromkeys(("x", "y", "constraints", "residuals"))
+        self.reader = OutputReader(goal, domain.named, self.labels)
         self.outside: Outside | None = None
+        self.counted_outside = 0  # Those of them that count against the budget.
         self.resumed = self.warned_of_noise = False
+        self.after_renumbering: Callable[[Renumbering], None] = lambda renumbering: None
         self._disagreements = 0
         self.exclusive = Exclusive()
         self._check_memory(variant, 0)
         with self.exclusive:
             self.engine = Engine(goal.space(domain), variant, seeds)
-        self.ledger = self.engine.runs.ledger
+        self.ledger, self.progress = self.engine.runs.ledger, Progress(self.engine, patience)
         self.budget = np.full(len(self.seeds), np.inf)
+        self.require("keep", keep)
+        self.require("sigma0", goal.spread)
+
+    def like(self, domain: Domain | None = None, goal: Goal | None = None, seeds: Sequence[int] = ()) -> "Session":
+        """Return an empty session with the same settings, but for those that are given."""
+        parts = domain or self.domain, goal or self.goal, self.engine.variant, seeds or self.seeds
+        new = Session(*parts, self.keep, self.progress.patience)
+        new.budget = self.budget
+        return new
+
+    def require(self, option: str, given: Any) -> None:
+        if given is not None and option not in self.engine.search.honours:
+            shown = f"keep={given}" if option == "keep" else option
+            raise ValueError(
+                f"{shown} cannot be honoured by this variant; leave it out, or choose variant='auto' or 'fast'."
+            )
+
+    @property
+    def known_layout(self) -> Layout | None:
+        """The problem's, with the further options of the evaluations that lie outside it."""
+        return self.domain.layout if self.outside is None else self.outside.layout
+
+    @property
+    def evaluations(self) -> Array:
+        return self.ledger.told + self.counted_outside
 
     @property
     def budget(self) -> Array:
         """(runs,), with inf for none."""
-        return self.engine.runs.budget + len(self.outside or ())
+        return self.engine.runs.budget + self.counted_outside
 
     @budget.setter
     def budget(self, budget: Array) -> None:
-        self.engine.runs.budget = budget - len(self.outside or ())
-        rows = rows_expected(self.engine.variant, self.domain.space.dim, budget.max())
+        self.engine.runs.budget = budget - self.counted_outside
+        rows = self.engine.variant.rows_expected(self.domain.space.dim, self._held(budget.max()))
         self.ledger.expected = int(rows) if np.isfinite(rows) else 0
         self.engine.runs.partition.expected = self.ledger.expected // 2
 
@@ -53,12 +97,13 @@ class Session:
         """Keep evaluations that the problem does not hold. They count against the budget."""
         budget = self.budget
         self.outside = more if self.outside is None else self.outside.extended(more)
+        self.counted_outside = int((~self.outside.withdrawn).sum())
         self.budget, self.engine.runs.hints = budget, self.outside.hints(self.domain, self.goal)
 
-    def check_memory(self, budget: float) -> None:
-        """Refuse a budget for which the memory is not free."""
+    def check_memory(self, budget: float, at_once: int = 0) -> None:
+        """Refuse a budget for which the memory is not free. Even with `keep`, the points of one round must fit."""
         held = self.ledger.points[:, : self.ledger.size.max()]
-        self._check_memory(self.engine.variant, budget, held.numel() * held.element_size())
+        self._check_memory(self.engine.variant, budget, held.numel() * held.element_size(), at_once)
 
     def start_at(self, x0: Any) -> None:
         """Queue `x0`, one point or one for each run, as the first point of each run."""
@@ -88,6 +133,8 @@ class Session:
         """Count the points that each run may still ask for; inf without a budget."""
         ledger = self.ledger
         left = np.maximum(self.engine.runs.budget - (ledger.told + ledger.pending), 0)
+        if self.progress.patience is not None:
+            left[self.progress.converged()] = 0
         return np.where(self.engine.runs.exhausted, np.minimum(left, ledger.queued), left)
 
     def ask(self, runs: Array, count: int | None) -> tuple[Array, Array]:
@@ -96,6 +143,9 @@ class Session:
         Returns the runs served and their rows, (runs, q).
         """
         with self.exclusive:
+            if self.keep is not None and (renumbering := self.engine.forget(self.keep)) is not None:
+                self.after_renumbering(renumbering)
+            self.progress.width = max(self.progress.width, count or 1)
             self.engine.fill(runs, count)
             if not self.warned_of_noise and self.engine.search.noticed_noise():
                 self._warn_of_noise("points that differ only in their last digit")
@@ -106,10 +156,18 @@ class Session:
                 rows = self.ledger.hand_out(runs, int(available))
             return runs, rows
 
-    def record(self, run: Array, rows: Array, values: Array, constraints: Array | None, status: int = TOLD) -> None:
-        """Store `values` (points,), in the user's sign, and `constraints` (points, m)."""
+    def record(self, run: Array, rows: Array, outcome: Outcome, status: int = TOLD) -> None:
+        """Store an outcome whose values are in the user's sign."""
         with self.exclusive:
-            self.ledger.tell(run, rows, self.goal.sign * values, constraints, status)
+            if self.goal.maximize is not False:
+                outcome = replace(outcome, values=self.goal.sign * outcome.values)
+            self.ledger.tell(run, rows, outcome, status)
+            self.progress.update()
+
+    def pending_rows(self) -> Array:
+        """Return the rows of a single run that were handed out, before or since a resume, and have no value yet."""
+        status = self.ledger.status[0]
+        return np.flatnonzero((status == ASKED) | ((status == PLANNED) & (self.ledger.offers[0] > 0)))
 
     def compare_replicates(self, originals: Array, rows: Array) -> None:
         """Count the `rows` whose values differ from those of the rows that first held their points."""
@@ -130,14 +188,22 @@ class Session:
         ledger = self.ledger
         if self.engine.runs.exhausted[run] and not ledger.queued[run] + ledger.pending[run]:
             return "exhausted"
+        if self.progress.converged()[run]:
+            return "converged"
         return "budget" if ledger.told[run] >= self.engine.runs.budget[run] else "running"
 
-    def _check_memory(self, variant: Variant, budget: float, held: int = 0) -> None:
+    def _held(self, budget: float) -> float:
+        """Bound the rows in memory. While some are dropped, there are two copies."""
+        return budget if self.keep is None else min(budget, (2 + SLACK) * self.keep)
+
+    def _check_memory(self, variant: Variant, budget: float, held: int = 0, at_once: int = 0) -> None:
         domain, runs, dim = self.domain, len(self.seeds), len(self.domain.searched)
         constraints = self.goal.n_constraints or (
             0 if self.goal.constraints is None else 1 + len(self.goal.constraints.linear) // 10
         )
-        needed = bytes_needed(variant, runs, dim, budget, domain.dtype, constraints)
+        needed = bytes_needed(
+            variant, runs, dim, max(self._held(budget), at_once), domain.dtype, constraints, self.goal.n_residuals
+        )
         check_memory(needed - held, domain.device, runs, dim, budget)
 
     def _warn_of_noise(self, evidence: str) -> None:

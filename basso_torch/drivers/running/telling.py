@@ -1,121 +1,128 @@
-"""What `tell` is given: points, values and constraints, apart or in one exported history."""
+"""What `tell` is given: points, values and constraints, apart or in one table."""
 
-from dataclasses import dataclass, replace
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from basso_torch.drivers.inputs.arguments import brief
+from basso_torch.drivers.inputs.layout import Layout
 from basso_torch.drivers.inputs.limits import check_size
-from basso_torch.drivers.inputs.numbers import as_array
-from basso_torch.drivers.inputs.objective import several_from, values_from
 from basso_torch.drivers.inputs.points import count_points, read_points
-from basso_torch.drivers.inputs.tables import (
-    beside,
-    columns_of,
-    in_order_of,
-    is_table,
-    numbered,
-    required_places,
-    value_labels,
-)
+from basso_torch.drivers.inputs.tables import in_order_of, is_series, is_table, places_of
+from basso_torch.drivers.running.evaluations import Evaluations
+from basso_torch.drivers.running.exports import Export, read_export
 from basso_torch.drivers.running.matching import record
 from basso_torch.drivers.running.outside import Outside
 from basso_torch.drivers.running.session import Session
 from basso_torch.state.arrays import Array
 
 NOT_GIVEN: Any = object()
-_MOST_SOURCES = 100  # A column with more kinds of entry is the user's own.
+_AT_ONCE = 2**19  # Numbers. Matching points takes many copies of them.
 
 
-@dataclass(frozen=True)
-class Evaluations:
-    points: Array  # (q, variables), in the user's units and with choices as indices.
-    values: Array
-    constraints: Array  # (q, m)
-    labels: Any  # Of the rows, for messages.
-    sources: Array | None = None  # Their names.
-    outside: Array | None = None  # Marks those that need not lie in the problem.
-
-    def only(self, among: Array) -> "Evaluations":
-        return Evaluations(*(None if column is None else column[among] for column in vars(self).values()))  # type: ignore[arg-type]
-
-
-def tell(session: Session, x: Any, y: Any, constraints: Any) -> None:
-    domain, goal, labels, count = session.domain, session.goal, dict(session.labels), session.goal.n_constraints
+def read_told(
+    session: Session, x: Any, y: Any, constraints: Any, keep_outside: bool
+) -> tuple[Evaluations, Layout | None]:
+    """Return the evaluations, and the layout that has the options which their indices stand for."""
+    domain, count = session.domain, session.goal.n_constraints
     check_size("x", rows := count_points(x), "rows")
     if rows > domain.variables:  # Otherwise it may be a single point.
         session.check_memory(session.ledger.told[0] + rows)
-    sources = outside = None
-    if y is NOT_GIVEN:
-        y, constraints, sources, outside = _exported(session, x, constraints)
-        if outside is not None and domain.layout is not None and domain.layout.names:
-            layout = (domain.layout if session.outside is None else session.outside.layout) or domain.layout
-            cells = {
-                name: x.loc[outside, list(domain.named[at])].to_numpy(object).ravel() for name, _, at in layout.parts
-            }
-            domain = replace(domain, layout=layout.with_options(cells))
-    sheet = read_points("x", x, domain, labels["x"])
-    labels["x"], shape = sheet.labels, sheet.points.shape[:1]
-    values, limits = values_from("y", in_order_of("y", y, sheet.rows), shape, goal.n_objectives), np.zeros((*shape, 0))
-    if count and shape[0]:
-        if constraints is NOT_GIVEN and np.isfinite(values).any():
-            raise ValueError(f"constraints is missing; with n_constraints={count}, call tell(x, y, constraints=g).")
-        given = None if constraints is NOT_GIVEN else in_order_of("constraints", constraints, sheet.rows)
-        if is_table(given):
-            usual = beside(numbered("g", count), domain.named)
-            given, labels["constraints"] = columns_of("constraints", given, count, labels["constraints"], usual)
-        limits = several_from("constraints", given, shape, count)
-    elif constraints is not NOT_GIVEN and constraints is not None and np.size(constraints):
+    export = read_export(session, x, constraints is NOT_GIVEN) if y is NOT_GIVEN else Export(y)
+    constraints = constraints if export.constraints is None else export.constraints
+    layout = session.known_layout
+    if (
+        layout is not None
+        and layout.names
+        and (keep_outside or export.outside is not None or export.withdrawn is not None)
+    ):
+        marks = [each for each in (export.outside, export.withdrawn) if each is not None]
+        domain = replace(
+            domain, layout=(layout := layout.with_options(_cells(x if keep_outside else x[sum(marks) > 0], layout)))
+        )
+    sheet = read_points("x", x, domain, session.labels["x"])
+    shape = sheet.points.shape[:1]
+    if not count and constraints is not NOT_GIVEN and constraints is not None and np.size(constraints):
         raise ValueError(f"constraints={brief(constraints)} was not expected; make the Optimizer with n_constraints.")
-    told = Evaluations(
-        sheet.points, values, limits, np.arange(shape[0]) if sheet.rows is None else sheet.rows, sources, outside
+    given = None if constraints is NOT_GIVEN or not shape[0] else in_order_of("constraints", constraints, sheet.rows)
+    outcome = session.reader.read(("y", "constraints"), in_order_of("y", export.y, sheet.rows), given, shape)
+    if count and constraints is NOT_GIVEN and np.isfinite(outcome.values).any():
+        raise ValueError(f"constraints is missing; with n_constraints={count}, call tell(x, y, constraints=g).")
+    values = outcome.values if outcome.values.ndim > 1 else outcome.values[:, None]
+    if export.error is not None:
+        outcome = replace(outcome, error=np.where(np.isfinite(values).all(1), None, export.error))  # type: ignore[call-overload]
+    if export.seconds is not None:
+        outcome = replace(outcome, seconds=export.seconds)
+    outside, labels = export.outside, np.arange(shape[0]) if sheet.rows is None else sheet.rows
+    if keep_outside:
+        complete = ~np.isnan(domain.encode(sheet.points)).any(1)
+        outside = complete if outside is None else outside | complete
+    session.labels["x"] = sheet.labels
+    told = Evaluations(sheet.points, outcome, labels, export.sources, outside, export.withdrawn)
+    filled = ~(np.isnan(sheet.points).all(1) & np.isnan(values).all(1))  # Sheets have empty rows.
+    return told if filled.all() else told.only(filled), layout
+
+
+def enter(session: Session, told: Evaluations, layout: Layout | None) -> int:
+    """Add evaluations to the history, in order. Return how many of them repeat an earlier one, value and all."""
+    ledger, domain, count = session.ledger, session.domain, len(told.points)
+    first, size = ledger.told[0] + len(session.outside or ()), max(_AT_ONCE // domain.variables, 1)
+    parts = [slice(start, start + size) for start in range(0, count, size)]
+    beyond = np.concatenate([domain.outside(told.points[part]).any(1) for part in parts] or [np.zeros(0, bool)])
+    withdrawn = np.zeros(count, bool) if told.withdrawn is None else told.withdrawn
+    away = (
+        withdrawn
+        if told.outside is None
+        else withdrawn | (told.outside & (beyond | domain.has_idle_values(told.points)))
     )
-    filled = ~np.isnan(np.column_stack([sheet.points, values])).all(1)  # Sheets have empty rows.
-    if filled.any():
-        with session.exclusive:
-            enter(session, told.only(filled), domain.layout)
-            session.labels = labels
-        session.warn_of_replicates()
-
-
-def enter(session: Session, told: Evaluations, layout: Any) -> None:
-    """Add evaluations to the history, in order. `layout` has the options that their indices stand for."""
-    ledger, first = session.ledger, session.ledger.told[0] + len(session.outside or ())
-    away = np.zeros(len(told.points), bool)
-    if told.outside is not None:
-        away = told.outside & session.domain.outside(told.points).any(1)
-    sources = None if told.sources is None else np.array([ledger.source_number(name) for name in told.sources])
-    if not away.all():
-        inside = told.only(~away) if away.any() else told
-        rows = record(session, inside.points, inside.values, inside.constraints, inside.labels)
-        if sources is not None:
-            ledger.source[0, rows] = sources[~away]
+    inside, repeats = told.only(~away) if away.any() else told, 0
+    if (beyond & ~away).any():
+        if not (ledger.pending + ledger.queued).any():
+            wrong = told.only(beyond & ~away)
+            domain.check_inside("x", wrong.points, np.zeros(len(wrong.points), np.int64), False, wrong.labels)
+        parts = [slice(None)]  # A refusal must come before anything is recorded.
+    ledger.reserve(ledger.size[0] + len(inside.points))
+    for part in parts:
+        if len((rows := inside.only(part)).points):
+            repeats += record(session, rows)
     if away.any():
-        part, names = told.only(away), np.full(len(away), ledger.source_number("told")) if sources is None else sources
+        part = told.only(away)
+        sources = np.array(
+            [ledger.source_number(name) for name in (["told"] * away.sum() if part.sources is None else part.sources)]
+        )
         session.set_aside(
-            Outside(layout, part.points, part.values, part.constraints, first + np.flatnonzero(away), names[away])
+            Outside(layout, part.outcome, part.points, first + np.flatnonzero(away), sources, withdrawn[away])
+        )
+    return repeats
+
+
+def warn_of_repeats(repeats: int, told: Evaluations, x: Any) -> None:
+    if repeats > 1 or (repeats == len(told.points) == 1 and is_table(x)):
+        warnings.warn(
+            f"{repeats} of these {len(told.points)} rows were told before, with the same values, and now count twice. "
+            "Tell only the new rows of a sheet, or pass replace=True, which also undoes this.",
+            stacklevel=3,
         )
 
 
-def _exported(session: Session, table: Any, constraints: Any) -> tuple[Any, Any, Array | None, Array | None]:
-    """Return the values, constraints, sources and marks of outside rows in a table of `History.to_pandas`."""
-    if not is_table(table):
-        raise TypeError("y is missing; call tell(x, y), or pass a whole table such as that of history.to_pandas().")
-    goal, taken = session.goal, session.domain.named
-    own = table.loc[:, ~table.columns.isin(taken)]
-    hint = "pass the values as y, or name their columns so."
-    values = own.iloc[:, required_places("x", beside(value_labels(goal.n_objectives), taken), own.columns, hint)]
-    if constraints is NOT_GIVEN and goal.n_constraints:
-        wanted, hint = beside(numbered("g", goal.n_constraints), taken), "pass constraints=, or name their columns so."
-        constraints = as_array("constraints", own.iloc[:, required_places("x", wanted, own.columns, hint)])
-    source, outside = (own.get(name) for name in beside(["source", "outside"], taken))
-    if source is not None:
-        names = [" ".join(each.split()) if isinstance(each, str) else "" for each in source]
-        source = np.array([name or "told" for name in names], object) if len(set(names)) <= _MOST_SOURCES else None
-    return (
-        values,
-        constraints,
-        source,
-        None if outside is None else np.asarray(outside.astype(str).str.lower() == "true"),
-    )
+def _cells(points: Any, layout: Layout) -> dict[str, Any]:
+    """Return what stands under each parameter's name or its entries' labels, in points of any labelled kind."""
+    if isinstance(points, list | tuple):
+        rows = [_cells(each, layout) for each in points if isinstance(each, Mapping)]
+        return {name: [cell for row in rows for cell in row[name]] for name in layout.names or ()}
+    if not (is_table(points) or is_series(points) or isinstance(points, Mapping)):
+        return {}
+    keys, columns = list(points.keys()), [column for _, column in points.items()]
+    by_name, by_label = (places_of("x", wanted or (), keys) for wanted in (layout.names, layout.labels))
+
+    def listed(column: Any) -> Array:
+        several = isinstance(column, list | np.ndarray) or is_series(column)
+        return np.asarray(column, object).ravel() if several else np.fromiter([column], object)
+
+    return {
+        name: [cell for place in {own, *by_label[at]} - {None} for cell in listed(columns[place])]  # type: ignore[index]
+        for (name, _, at), own in zip(layout.parts, by_name, strict=True)
+    }

@@ -1,18 +1,24 @@
 """Parallel evaluation. A worker gets a new point the moment it is free, so none waits for another."""
 
-import os
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack, closing
 from multiprocessing.pool import Pool
 from typing import Any
 
-from basso_torch.drivers.inputs.arguments import whole_number
-from basso_torch.drivers.running.evaluation import Evaluate, separate
+import numpy as np
+
+from basso_torch.drivers.inputs.arguments import brief, whole_number
+from basso_torch.drivers.inputs.numbers import for_each_run
+from basso_torch.drivers.inputs.objective import Evaluate
+from basso_torch.drivers.running.evaluation import separate
 from basso_torch.drivers.running.monitor import Monitor
+from basso_torch.drivers.running.processes import Processes
 from basso_torch.drivers.running.resources import usable_cores
+from basso_torch.state.forgetting import Renumbering
 
 _WATCH_SECONDS = 0.2
 _GRACE_SECONDS, _GRACE_FACTOR = 5.0, 3.0  # How long a stopped run waits for evaluations that are under way.
@@ -20,37 +26,6 @@ _GRACE_SECONDS, _GRACE_FACTOR = 5.0, 3.0  # How long a stopped run waits for eva
 
 class WorkerDied(RuntimeError):
     pass
-
-
-class Processes:
-    """Worker processes, each in a pool of its own: a death in a shared pool would fail every task in it."""
-
-    def __init__(self, count: int) -> None:
-        self._max_workers = count
-        self._pools: dict[Any, Future[Any] | None] = {}
-
-    def submit(self, evaluate: Evaluate, point: Any) -> Future[Any]:
-        from loky import BrokenProcessPool, ProcessPoolExecutor
-
-        for pool in [pool for pool, task in self._pools.items() if task is None or task.done()]:
-            try:
-                self._pools[pool] = future = pool.submit(evaluate, point)
-                return future
-            except BrokenProcessPool:
-                del self._pools[pool]
-                pool.shutdown(kill_workers=True)
-        threads = str(max(1, usable_cores() // self._max_workers))
-        limits = {
-            name: os.environ.get(name, threads)
-            for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-        }
-        pool = ProcessPoolExecutor(1, env=limits)
-        self._pools[pool] = future = pool.submit(evaluate, point)
-        return future
-
-    def close(self) -> None:
-        for pool, task in self._pools.items():
-            pool.shutdown(kill_workers=task is not None and not task.done())
 
 
 class _PoolExecutor:
@@ -82,12 +57,32 @@ class _PoolExecutor:
         self._workers = {worker for worker in self._workers if worker.is_alive() or getattr(worker, "exitcode", 0)}
 
 
-def read_workers(workers: Any, cleanup: ExitStack) -> Any:
+class _DaskExecutor:
+    """A Dask client, whose own futures are of another kind, and whose workers come and go."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self.submit, self._counted = client, client.get_executor(pure=False).submit, (-np.inf, 0)
+
+    @property
+    def _max_workers(self) -> int:
+        if time.monotonic() > self._counted[0] + _WATCH_SECONDS:
+            self._counted = time.monotonic(), sum(self._client.nthreads().values())
+        return max(self._counted[1], 1)
+
+
+def read_workers(workers: Any, timeout: Any, cleanup: ExitStack) -> Any:
     """Return an executor, a map function, or None for this process."""
-    if hasattr(workers, "get_executor"):  # A Dask client, whose own futures are of another kind.
-        executor = workers.get_executor(pure=False)
-        executor._max_workers = sum(workers.nthreads().values())
-        return executor
+    if timeout is not None:
+        if not 0 < (seconds := for_each_run("timeout", timeout, 1)[0]) < np.inf or isinstance(timeout, bool):
+            raise ValueError(f"timeout={brief(timeout)} is not valid; pass a positive number of seconds.")
+        if callable(workers) or any(hasattr(workers, name) for name in ("submit", "apply_async")):
+            raise ValueError(
+                f"timeout={brief(timeout)} cannot be enforced on workers={brief(workers)}, whose tasks are not ours to "
+                "stop; pass a number as workers, or limit the time inside the objective."
+            )
+        timeout = float(seconds)
+    if hasattr(workers, "get_executor"):
+        return _DaskExecutor(workers)
     if hasattr(workers, "apply_async"):
         return _PoolExecutor(workers)
     if isinstance(pool := getattr(workers, "__self__", None), Pool) and workers.__name__ in ("map", "imap"):
@@ -95,7 +90,7 @@ def read_workers(workers: Any, cleanup: ExitStack) -> Any:
     if hasattr(workers, "submit") or callable(workers):
         return workers
     count = usable_cores() if workers == -1 else whole_number("workers", 1 if workers is None else workers)
-    return cleanup.enter_context(closing(Processes(count))) if count > 1 else None
+    return cleanup.enter_context(closing(Processes(count, timeout))) if count > 1 or timeout else None
 
 
 def sendable(evaluate: Evaluate) -> Evaluate:
@@ -105,7 +100,7 @@ def sendable(evaluate: Evaluate) -> Evaluate:
     return wrap_non_picklable_objects(evaluate, keep_wrapper=False)
 
 
-def check_sendable(evaluate: Evaluate) -> None:
+def check_sendable(evaluate: Evaluate, timeout: Any) -> None:
     import pickle
 
     try:
@@ -113,21 +108,22 @@ def check_sendable(evaluate: Evaluate) -> None:
     except Exception as error:
         raise TypeError(
             f"fun or args cannot be sent to worker processes ({error}). Create such objects inside the function, "
-            "or pass workers=concurrent.futures.ThreadPoolExecutor(n)."
+            + ("or pass workers=concurrent.futures.ThreadPoolExecutor(n)." if timeout is None else "or drop timeout.")
         ) from error
 
 
 def evaluate_on(monitor: Monitor, evaluate: Evaluate, executor: Any, width: int | None, as_rows: bool) -> None:
     """Keep `width` evaluations under way on `executor`, by default one for each of its workers."""
-    width = width or getattr(executor, "_max_workers", None) or usable_cores()
-    flight = _Flight(monitor, lambda point: executor.submit(evaluate, point), isinstance(executor, Processes), width)
+    flight = _Flight(monitor, evaluate, executor)
+    monitor.session.after_renumbering = flight.renumber
     try:
         while True:
-            if len(flight.tasks) < width and len(active := monitor.active()):
-                runs, rows = monitor.session.ask(active, width - len(flight.tasks))
+            room = (width or getattr(executor, "_max_workers", None) or usable_cores()) - len(flight)
+            if room > 0 and len(active := monitor.active()):
+                runs, rows = monitor.session.ask(active, room)
                 if len(runs):
                     flight.launch(rows[0], separate(monitor.session, rows[0], as_rows))
-            if not flight.tasks or monitor.halted()[0]:
+            if not len(flight) or monitor.halted()[0]:
                 break
             if flight.collect(min(monitor.seconds_left(), _WATCH_SECONDS)):
                 monitor.end_round()
@@ -145,45 +141,75 @@ def evaluate_on(monitor: Monitor, evaluate: Evaluate, executor: Any, width: int 
 class _Flight:
     """The evaluations that are under way."""
 
-    def __init__(self, monitor: Monitor, submit: Callable[[Any], Future[Any]], replaceable: bool, width: int) -> None:
+    def __init__(self, monitor: Monitor, evaluate: Evaluate, executor: Any) -> None:
         self.tasks: dict[Future[Any], tuple[int, float]] = {}  # The row, and when it was sent.
-        self._monitor, self._submit, self._replaceable, self._width = monitor, submit, replaceable, width
+        self._waiting: deque[tuple[int, Any]] = deque()  # Rows and points for which no process of ours is free.
+        self._monitor, self._evaluate, self._executor = monitor, evaluate, executor
+        self._own = executor if isinstance(executor, Processes) else None
         self._longest, self._deaths, self._returned = 0.0, 0, 0
 
+    def __len__(self) -> int:
+        return len(self.tasks) + len(self._waiting)
+
     def launch(self, rows: Any, points: list[Any]) -> None:
-        for row, point in zip(rows, points, strict=True):
-            self.tasks[self._submit(point)] = row, time.monotonic()
+        self._waiting.extend(zip(rows, points, strict=True))
+        while self._waiting and (self._own is None or len(self.tasks) < self._own._max_workers):
+            row, point = self._waiting.popleft()
+            self.tasks[self._executor.submit(self._evaluate, point)] = row, time.monotonic()
+
+    def renumber(self, renumbering: Renumbering) -> None:
+        def new(row: int) -> int:
+            return int(renumbering.before[0, row])
+
+        self.tasks = {future: (new(row), sent) for future, (row, sent) in self.tasks.items()}
+        self._waiting = deque((new(row), point) for row, point in self._waiting)
 
     def collect(self, timeout: float) -> bool:
-        """Wait for at least one evaluation, record all that are done, and say whether there were any."""
+        """Wait for at least one evaluation, record all that are done or overdue, and say whether there were any."""
+        self.launch([], [])
         done = wait(self.tasks, max(timeout, 0), FIRST_COMPLETED).done
         for future in [future for future in self.tasks if future in done]:
             self._record(future)
-        return bool(done)
+        return self._stop_overdue() or bool(done)
 
     def grace(self) -> float:
         return max(_GRACE_SECONDS, _GRACE_FACTOR * self._longest)
 
     def land(self, timeout: float) -> None:
         """Keep what the remaining evaluations return within `timeout`: it has been paid for."""
-        wait([future for future in self.tasks if not future.cancel()], timeout)
+        # Dask would cancel a task that is running, and lose its value.
+        dask, end = isinstance(self._executor, _DaskExecutor), time.monotonic() + timeout
+        running = [future for future in self.tasks if dask or not future.cancel()]
+        while (left := end - time.monotonic()) > 0 and wait(running, min(left, _WATCH_SECONDS)).not_done:
+            self._stop_overdue()
         for future in list(self.tasks):
+            future.cancel()
             if future.done() and not future.cancelled() and future.exception() is None:
                 self._record(future)
+
+    def _stop_overdue(self) -> bool:
+        stopped = {} if self._own is None else self._own.stop_overdue()
+        for future, seconds in stopped.items():
+            if future in self.tasks and future.done() and not future.cancelled() and future.exception() is None:
+                self._record(future)  # It finished just in time.
+            elif future in self.tasks:
+                cause = f"TimeoutError: it was stopped at its timeout of {self._executor.timeout:g} seconds"
+                self._monitor.tell_one(self.tasks.pop(future)[0], (None, seconds, (cause, "")))
+        return bool(stopped)
 
     def _record(self, future: Future[Any]) -> None:
         row, sent = self.tasks.pop(future)
         self._longest = max(self._longest, time.monotonic() - sent)
-        if self._replaceable and type(future.exception()).__name__ == "TerminatedWorkerError":
+        if self._own is not None and type(future.exception()).__name__ == "TerminatedWorkerError":
             self._note_death()
-            self._monitor.tell_one(row, None)
+            self._monitor.tell_one(row, (None, time.monotonic() - sent, ("WorkerDied: its process ended", "")))
         else:
             self._monitor.tell_one(row, future.result())
             self._returned += 1
 
     def _note_death(self) -> None:
         self._deaths += 1
-        if not self._returned and self._deaths > max(4, 2 * self._width):
+        if not self._returned and self._deaths > max(4, 2 * self._executor._max_workers):
             raise WorkerDied("Every worker process dies before it returns a value. Run with workers=1 to see why.")
         if self._deaths == 1:
             warnings.warn(

@@ -18,10 +18,12 @@ from basso_torch.drivers.inputs.domain import Domain
 from basso_torch.drivers.inputs.goal import Goal
 from basso_torch.drivers.inputs.layout import Layout
 from basso_torch.drivers.running.outside import Outside
+from basso_torch.drivers.running.patience import Patience
 from basso_torch.drivers.running.session import Session
 from basso_torch.drivers.storage.migration import migrated
 from basso_torch.drivers.storage.store import CheckpointError, Contents, Store
 from basso_torch.state.arrays import Array, synchronize, to_host, under
+from basso_torch.state.outcome import Outcome
 from basso_torch.strategies.variants import Variant, name_of, resolve
 from basso_torch.version import __version__
 
@@ -37,6 +39,8 @@ def snapshot(session: Session) -> Contents:
         paid = {name: array if name == "points" else _copy(array) for name, array in engine.paid_state().items()}
         working = {name: _copy(array) for name, array in engine.working_state().items()}
         given = {"low": domain.low, "high": domain.high, "integer": domain.integer, "budget": session.budget.copy()}
+        spread, patience, outside = session.goal.spread, session.progress.patience, session.outside
+        given |= {"spread": np.zeros(0) if spread is None else spread, "progress": session.progress.marks.copy()}
         header = {
             "version": __version__,
             "variant": name_of(engine.variant),
@@ -47,6 +51,9 @@ def snapshot(session: Session) -> Contents:
             "labels": {"bounds": domain.labels if domain.layout is None else None, **session.labels},
             "goal": session.goal.describe(),
             "outside": _retired(session),
+            "outside_causes": [] if outside is None else outside.outcome.error.tolist(),
+            "keep": session.keep,
+            "patience": patience and [patience.evaluations, patience.tol],
             "warned_of_noise": session.warned_of_noise,
             "search": {
                 "revision": engine.search.revision,
@@ -54,13 +61,15 @@ def snapshot(session: Session) -> Contents:
                 "shapes": {name: [array.dtype.str, array.shape] for name, array in working.items()},
             },
         }
-        settled = int(session.ledger.size.min())
+        settled, edition = int(session.ledger.size.min()), session.ledger.edition
     packed = b"".join(array.tobytes() + bytes(-array.nbytes % _WORD) for array in working.values())
-    known, outside = session.goal.constraints, {} if session.outside is None else session.outside.arrays()
-    given |= {f"outside.{name}": array for name, array in outside.items()}
+    known = session.goal.constraints
+    if outside is not None:
+        columns = outside.arrays() | vars(outside.outcome)
+        given |= {f"outside.{name}": array for name, array in columns.items() if name != "error"}
     given |= {"strict": np.zeros(0, bool) if known is None else known.strict}
     given |= {"linear": _linear(session), "search": np.frombuffer(packed, np.int64)[None]}
-    return Contents(header, given | paid, settled)
+    return Contents(header, given | paid, settled, edition=edition)
 
 
 class Checkpoint:
@@ -101,8 +110,10 @@ class Checkpoint:
             raise self._refusal("was made with nonlinear constraints; pass all its constraints as constraints=")
         if known is None and len(arrays["linear"]):
             known = Constraints(arrays["linear"], arrays["strict"])
+        stored |= {"names": _tuple(stored["names"]), "spread": arrays["spread"] if len(arrays["spread"]) else None}
+        goal, patience = Goal(**stored, constraints=known), header["patience"] and Patience(*header["patience"])
         session = Session(
-            domain, Goal(**stored, constraints=known), resolve(variant or header["variant"]), header["seeds"]
+            domain, goal, resolve(variant or header["variant"]), header["seeds"], header["keep"], patience
         )
         session.budget = arrays["budget"]
         return self._restore(contents, session)
@@ -114,9 +125,7 @@ class Checkpoint:
         self._expect("a number of runs of", len(seeds), len(fresh.seeds))
         if seeds_given:
             self._expect("seed", seeds, fresh.seeds)
-        session = Session(fresh.domain, fresh.goal, fresh.engine.variant, seeds)
-        session.budget = fresh.budget
-        return self._restore(contents, session)
+        return self._restore(contents, fresh.like(seeds=seeds))
 
     def _read(self) -> Contents:
         return migrated(self.store.read())
@@ -132,9 +141,14 @@ class Checkpoint:
             except (ValueError, OverflowError, TypeError) as error:
                 raise self._refusal(f"is damaged ({error}); restore a copy, or remove it to start again") from error
             if outside := under("outside", contents.arrays):
-                session.set_aside(Outside(_with_retired(session.domain.layout, header["outside"]), **outside))
+                numbers = (outside.pop(name) for name in ("values", "constraints", "residuals", "seconds"))
+                outcome = Outcome(*numbers, np.array(header["outside_causes"], object))  # type: ignore[call-arg]
+                session.set_aside(Outside(_with_retired(session.domain.layout, header["outside"]), outcome, **outside))
             changed = engine.resume(contents.arrays, working)
-        session.labels = {name: _tuple(header["labels"][name]) for name in session.labels}
+            if contents.arrays["progress"].size:
+                session.progress.marks = contents.arrays["progress"]
+            session.progress.replay()
+        session.labels |= {name: _tuple(header["labels"][name]) for name in session.labels}
         session.resumed, session.warned_of_noise = True, header["warned_of_noise"]
         if changed:
             warnings.warn(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from basso_torch.drivers.storage.store import Contents
+from basso_torch.state.ledger import ASKED
 
 _FORMAT_1_NAMES = {
     **{name: name for name in ("low", "high", "integer", "budget", "rounds")},
@@ -18,9 +19,41 @@ _FORMAT_1_NAMES = {
 
 
 def migrated(contents: Contents) -> Contents:
-    for upgrade in (_from_format_1, _from_format_2)[contents.format - 1 :]:
+    for upgrade in (_from_format_1, _from_format_2, _from_format_3)[contents.format - 1 :]:
         contents = upgrade(contents)
     return contents
+
+
+def _from_format_3(contents: Contents) -> Contents:
+    """It had no residuals, times or causes, and never dropped or withdrew an evaluation."""
+    arrays, header = dict(contents.arrays), contents.header
+    runs, rows = shape = arrays["status"].shape
+    arrays |= {
+        "residuals": np.zeros((runs, rows, 0)),
+        "seconds": np.full(shape, np.nan),
+        "error": np.zeros(shape, np.int64),
+        "causes": np.frombuffer(b"[null]", np.int8),
+        "excused": np.zeros(shape),
+        "offers": (arrays["status"] >= ASKED).astype(np.int8),
+        "dropped": np.zeros((runs, 2), np.int64),
+        "gone": np.zeros(runs, np.int64),
+        "spread": np.zeros(0),
+        "progress": np.zeros((0, 0)),
+    }
+    if count := len(arrays.get("outside.turn", ())):
+        arrays |= {
+            "outside.residuals": np.zeros((count, 0)),
+            "outside.seconds": np.full(count, np.nan),
+            "outside.withdrawn": np.zeros(count, bool),
+        }
+    added = {
+        "goal": header["goal"] | {"names": None, "n_residuals": 0, "loss": "linear", "f_scale": 1.0},
+        "labels": header["labels"] | {"y": None, "residuals": None},
+        "outside_causes": [None] * count,
+        "keep": None,
+        "patience": None,
+    }
+    return Contents(header | added, arrays)
 
 
 def _from_format_2(contents: Contents) -> Contents:

@@ -23,7 +23,7 @@ from torch import Tensor
 from basso_torch.drivers.storage import disk
 from basso_torch.state.arrays import Array, to_host
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 APPLICATION_ID = 0x42415353  # "BASS"
 LOCK_PATIENCE = 30.0  # Seconds to wait for another program's lock.
 _BLOCK_ELEMENTS = 2**16
@@ -58,6 +58,7 @@ class Contents:
     arrays: Mapping[str, Any]
     settled: int = 0  # So many entries along axis 1 of the append-only arrays will never change again.
     format: int = FORMAT_VERSION
+    edition: int = 0  # When it changes, so may any entry, and the file is written anew.
 
 
 class Store:
@@ -68,7 +69,7 @@ class Store:
         self._append_only = append_only
         self._written: dict[tuple[str, int], int] = {}
         self._header_crc: int | None = None
-        self._settled = 0
+        self._settled = self._edition = 0
 
     def write(self, contents: Contents, insist: bool = True, sync: bool = True) -> None:
         """Save. If another program holds the file, raise `Locked` or, with `insist`, wait and then replace the file."""
@@ -169,6 +170,8 @@ class Store:
                 # Without locks a reader could take a live journal for a dead one, so the file is replaced instead.
                 if database.execute("SELECT crc FROM header").fetchone() != (self._header_crc,) or not locks:
                     return False
+                if contents.edition != self._edition:
+                    return False
                 self._commit(database, contents, self._written, self._settled)
         except sqlite3.DatabaseError as error:
             if _is(error, sqlite3.SQLITE_ERROR, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CORRUPT):
@@ -220,13 +223,14 @@ class Store:
                 database.execute("DELETE FROM header")
                 database.execute("INSERT INTO header VALUES (?, ?)", (text, crc))
         self._written, self._header_crc, self._settled = written, crc, contents.settled
+        self._edition = contents.edition
 
     def _refusal(self, fault: str) -> CheckpointError:
         return CheckpointError(f"The checkpoint {self.path} {fault}.")
 
 
 def _connect(path: Path, options: str, patience: float) -> sqlite3.Connection:
-    return sqlite3.connect(f"{disk.uri(path)}?{options}", patience, uri=True)
+    return sqlite3.connect(f"{disk.uri(path)}?{options}", timeout=patience, uri=True)
 
 
 def _unless_locked(status: int, *_: int) -> None:

@@ -25,11 +25,18 @@ def design_size(dim: int) -> int:
     return 3 + dim // 2
 
 
-def expected_improvement(view: View, noisy: bool) -> Utility:
-    """Over the lowest mean at a feasible told point, times the chance of being feasible (Gardner et al. 2014)."""
-    mean, deviation = view.predict(view.unit)
-    counts = view.by_run(view.model.data.seen)[:, 0] & (view.margins(mean, deviation) > 0).all(1)
-    best = torch.where(counts, mean[:, 0], mean[:, 0].amax(1, keepdim=True)).amin(1, keepdim=True)
+def expected_improvement(view: View, noisy: bool, allowed: Tensor | None = None) -> Utility:
+    """Over the lowest mean at a feasible told point, times the chance of being feasible (Gardner et al. 2014).
+
+    Where only points like `allowed` (runs, q, d) can be had, it is over the best that is fairly sure among those.
+    """
+    mean, deviation = view.predict(view.unit if allowed is None else allowed)
+    counts, level = (view.margins(mean, deviation) > 0).all(1), mean[:, 0]
+    if allowed is None:
+        counts &= view.by_run(view.model.data.seen)[:, 0]
+    else:
+        level = level + deviation[:, 0]
+    best = torch.where(counts, level, level.amax(1, keepdim=True)).amin(1, keepdim=True)
     noise = view.by_run(view.model.noise)[:, 0]
 
     def utility(unit: Tensor) -> Tensor:
@@ -68,12 +75,12 @@ def most_promising(
         rows[:, : LEADERS // 2] = (view.rows == state.ledger.best.row[runs, None]).argmax(1)[:, None]
         starts = cohort.tensor(rows)
         pool = torch.cat(
-            [pool, settled(_scattered(cohort, view.unit.take_along_dim(starts[..., None], 1), 2 * spreads[0]))], 1
+            [pool, settled(scattered(cohort, view.unit.take_along_dim(starts[..., None], 1), 2 * spreads[0]))], 1
         )
         worth = scored(pool)
         for spread in spreads:
             leaders = pool.take_along_dim(worth.topk(LEADERS).indices[..., None], 1)
-            new = settled(_scattered(cohort, leaders, spread))
+            new = settled(scattered(cohort, leaders, spread))
             pool, worth = torch.cat([pool, new], 1), torch.cat([worth, scored(new)], 1)
     if early.any():
         gaps = (
@@ -90,10 +97,10 @@ def most_promising(
         points = box.from_unit(pool.take_along_dim(picks[..., None], 1)).flatten(0, 1)
         pool = box.to_unit(state.admitted(runs.repeat(size), points).unflatten(0, (len(runs), size)))
         worth = torch.where(cohort.column(early), worth.gather(1, picks), scored(pool))
-    return box.from_unit(_apart(view, pool, worth, count, not space.noisy))
+    return box.from_unit(pool.take_along_dim(apart(view, pool, worth, count, not space.noisy)[..., None], 1))
 
 
-def _scattered(cohort: Cohort, around: Tensor, spread: float) -> Tensor:
+def scattered(cohort: Cohort, around: Tensor, spread: float) -> Tensor:
     """Return FOLLOWERS points for each of `around` (runs, k, d), with some variables moved and some options changed."""
     space, dim = cohort.state.space, around.shape[2]
     around = around.repeat_interleave(FOLLOWERS, 1)
@@ -108,8 +115,8 @@ def _scattered(cohort: Cohort, around: Tensor, spread: float) -> Tensor:
     return moved.clamp_(0, 1)
 
 
-def _apart(view: View, pool: Tensor, worth: Tensor, count: int, exact: bool) -> Tensor:
-    """Pick the best `count`, where a pick or a pending point lowers the worth of its neighbours (González 2016)."""
+def apart(view: View, pool: Tensor, worth: Tensor, count: int, exact: bool) -> Tensor:
+    """Return the places of the best `count`. Picks and pending points lower their neighbours' worth (González 2016)."""
     if exact:
         worth = worth - 1e9 * (squared_distances(pool, view.unit).amin(2) < 1e-14)
     picks, scales = [], view.by_run(view.model.logs)[:, :1, : pool.shape[2]].exp().clamp_max(1.0)
@@ -118,7 +125,8 @@ def _apart(view: View, pool: Tensor, worth: Tensor, count: int, exact: bool) -> 
         if last is not None:
             nearness = squared_distances(pool / scales, last / scales).nan_to_num_(torch.inf)
             worth = worth + nearness.mul_(-8).expm1_().neg_().clamp_min_(1e-300).log_().sum(2)
-        picks.append(last := pool.take_along_dim(worth.argmax(1)[:, None, None], 1))
+        picks.append(worth.argmax(1, keepdim=True))
+        last, worth = pool.take_along_dim(picks[-1][..., None], 1), worth.scatter(1, picks[-1], -torch.inf)
     return torch.cat(picks, 1)
 
 

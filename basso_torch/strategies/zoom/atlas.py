@@ -48,6 +48,14 @@ class View:
         limits = self.by_run(self.model.warp(torch.zeros_like(self.model.constant[:, 0])))
         return ((limits - mean) / deviation.clamp_min(1e-12))[:, self.objectives :]
 
+    def estimates(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the outputs (runs, outputs, n) at its own points and their errors, and the constraints' margins."""
+        mean, deviation = self.predict(self.unit)
+        level, high, low = (
+            self.by_run(self.model.warp.undone((mean + count * deviation).flatten(0, 1))) for count in (0, 2, -2)
+        )
+        return level, torch.maximum(high - level, level - low) / 2, self.margins(mean, deviation)
+
     def log_chance(self, unit: Tensor, mean: Tensor, deviation: Tensor) -> Tensor | float:
         """Return the logarithm of the chance, (runs, q), that a point is feasible and does not fail."""
         chance: Tensor | float = 0.0
@@ -63,10 +71,13 @@ class View:
 
 
 class Atlas(Stateful):
-    def __init__(self, state: Runs, merit: Merit) -> None:
+    holds_rows = ("rows",)
+    holds_cursors = ("cursor",)
+
+    def __init__(self, state: Runs, merit: Merit, thins: bool = True, most: int = ALL_POINTS) -> None:
         space, self._state, self._merit = state.space, state, merit
-        self._thins = not space.noisy and space.objectives == 1
-        self._capacity = LANDMARKS if self._thins else ALL_POINTS
+        self._thins = thins and not space.noisy and space.objectives == 1
+        self._capacity = LANDMARKS if self._thins else most
         self._outputs = space.objectives + (space.constraints if space.constraints <= MOST_CONSTRAINTS else 1)
         self._unordered = None if space.choices is None else space.tensor(np.flatnonzero(space.choices))
         self.rows = np.full((space.runs, self._capacity), -1, np.int64)
@@ -76,6 +87,9 @@ class Atlas(Stateful):
     def view(self, runs: Array, keep: bool = True) -> View:
         """Bring the model up to date. Without `keep`, the run goes on as if this had not been called."""
         state, ledger, space = self._state, self._state.ledger, self._state.space
+        if not ledger.points.shape[1]:  # There are only hints, but padding reads the first row.
+            ledger.reserve(1)
+            ledger.points[:, 0] = space.box.low
         index, rows = space.tensor(runs), self._chosen(runs)
         unit, outputs, usable = self._unit(runs, rows), *self._values(runs, rows)
         x, failed, shown = unit, (rows >= 0) & ~usable, rows
@@ -99,7 +113,7 @@ class Atlas(Stateful):
         stored = self.logs if self.logs.numel() else first_logs(x, space.noisy).repeat(space.runs, self._outputs, 1)
         logs = stored[index].flatten(0, 1)
         # Hyperparameters that knew under two thirds of the points may be far off.
-        if (cold := 1.5 * self.told[runs] < ledger.told[runs]).any():
+        if (cold := (1.5 * self.told[runs] < ledger.told[runs]) | (self.told[runs] == 0)).any():
             refitted = GlobalGP.fit(data, logs, *COLD_FIT).logs
             logs = torch.where(space.tensor(cold.repeat(self._outputs)[:, None]), refitted, logs)
         model = GlobalGP.fit(data, logs, *WARM_FIT)

@@ -15,6 +15,8 @@ MOST_RAISES = 6  # Of the weights, in one round.
 class Iterate(Stateful):
     """The ledger keeps it where values alone decide. Otherwise it is the lowest merit that `see` was shown."""
 
+    holds_rows = ("chosen",)
+
     def __init__(self, state: Runs, merit: Merit, window: Window) -> None:
         self._state, self._merit = state, merit
         self._plain = not (state.space.constrained or state.space.noisy)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, under
+from basso_torch.state.arrays import Array, Stateful, under
 from basso_torch.state.ledger import ASKED
 from basso_torch.strategies.protocols import Search
 from basso_torch.strategies.zoom.cohort import Cohort
@@ -38,6 +38,8 @@ class Rounds(Search):
     """The engine's step 1. A subclass says which cycles start, and when a search is over."""
 
     revision = "zoom 4"
+    holds_rows = ("slots",)
+    holds_cursors = ("first_row",)
 
     def __init__(self, context: Context, planners: Sequence[Planner], all_ours: bool) -> None:
         super().__init__(context.runs)
@@ -94,6 +96,11 @@ class Rounds(Search):
     def state(self) -> dict[str, Array | Tensor]:
         parts = {f"{each.name}.{name}": array for each in self._planners for name, array in each.state().items()}
         return super().state() | parts
+
+    def holders(self) -> Iterator[Stateful]:
+        yield from super().holders()
+        for planner in self._planners:
+            yield from planner.holders()
 
     def restore(self, saved: Mapping[str, Array]) -> None:
         super().restore(saved)

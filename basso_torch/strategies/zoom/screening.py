@@ -30,6 +30,8 @@ TEST, CORNERS = range(2)  # The stages.
 class Screening(Duty):
     """Owns the focus. A *check* is a test with one group: it tells whether the other variables have more to give."""
 
+    holds_rows = ("centre_row", "checked_row", "rows")
+
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         space, runs, self._focus, self._noisy = context.space, context.space.runs, context.focus, context.space.noisy

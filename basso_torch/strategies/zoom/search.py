@@ -8,7 +8,7 @@ from torch import Tensor
 
 from basso_torch.state.arrays import Array
 from basso_torch.state.runs import Runs
-from basso_torch.strategies.protocols import Standing
+from basso_torch.strategies.protocols import Request, Standing
 from basso_torch.strategies.zoom import table
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
@@ -18,6 +18,7 @@ from basso_torch.strategies.zoom.noise.confirmed import Confirmed
 from basso_torch.strategies.zoom.noise.replicates import Replicates
 from basso_torch.strategies.zoom.noise.twins import Twins
 from basso_torch.strategies.zoom.planner import DONE, Duty, Planner
+from basso_torch.strategies.zoom.requests import requested
 from basso_torch.strategies.zoom.restarts.scouts import Scouts
 from basso_torch.strategies.zoom.rounds import Rounds, quickly
 from basso_torch.strategies.zoom.schedule import Schedule
@@ -31,6 +32,9 @@ _Duty = TypeVar("_Duty", bound=Duty)
 
 class ZoomSearch(Rounds):
     """The first lanes are the moves', and the others the duties'."""
+
+    honours = ("keep", "sigma0", "fixed", "among")
+    holds_rows = ("began_at", "mark")
 
     def __init__(self, state: Runs, settings: Zoom) -> None:
         context, runs = Context(state, settings), state.space.runs
@@ -99,6 +103,14 @@ class ZoomSearch(Rounds):
         replicates = self._duty(Replicates)
         return super().recommendation(run) if replicates is None else replicates.recommendation(run)
 
+    def rows_in_use(self) -> Array:
+        marks, replicates = super().rows_in_use(), self._duty(Replicates)
+        return marks if replicates is None else replicates.marked(marks.shape[1])
+
+    @quickly
+    def choose(self, count: int, request: Request) -> Tensor:
+        return requested(self.context, count, request)
+
     def trace(self, run: int) -> dict[str, Array]:
         return self.cycles.of(run)
 
@@ -129,6 +141,7 @@ class ZoomSearch(Rounds):
             when = self._roles[lane].first_turn
             own = when is None or type(move).first_turn is not Move.first_turn
             first_turns[:, lane] = move.first_turn(runs) if own or when is None else when(self.context, runs)
+            first_turns[:, lane] += table.delay(type(move), self.context)
         self._abandon(runs, [lane for lane in self._transient if lane < len(self._moves)])
         self.schedule.reset(runs, first_turns)
         self.mark[runs], self.focused[runs] = self.context.iterate.row(runs), self.context.focus.found[runs]

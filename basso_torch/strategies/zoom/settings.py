@@ -1,11 +1,13 @@
 """The switches of zoom search."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+GONE = ("narrowing", "kinks", "leaps", "span")  # Switches that are still accepted, though their parts have gone.
 LARGEST_QUADRATIC = 1200  # Variables. With more, a quadratic's memory and time, as d², are too much.
 
 
@@ -39,6 +41,8 @@ class Zoom:
         for name, value in vars(self).items():
             if name != "moves" and not (isinstance(value, int | np.bool_) and value in (0, 1)):
                 raise ValueError(f"{name}={value!r} is not valid; pass True or False.")
+            if name in GONE and not value:
+                warnings.warn(f"{name}={value!r} has no effect, since that part of the search has gone.", stacklevel=3)
         if self.moves is not None:
             listed = tuple(self.moves) if isinstance(self.moves, Iterable) else ()
             if not listed or not all(isinstance(kind, type) and hasattr(kind, "report") for kind in listed):
@@ -47,7 +51,11 @@ class Zoom:
                 )
             object.__setattr__(self, "moves", listed)
 
-    def working_bytes(self, dim: int, constraints: int) -> float:
+    def working_bytes(self, dim: int, constraints: int, residuals: int) -> float:
         """Bound the memory that one run's moves take: a gradient is d points at once, and a model has its matrices."""
         quadratic = 400 * dim**2 * (self.models and self.quadratic and dim <= LARGEST_QUADRATIC)
-        return 8 * dim * (dim * (9 if constraints else 2) + 30 * constraints + 700) + 5e6 * self.models + quadratic
+        return (
+            8 * dim * (dim * (9 if constraints else 2) + 30 * constraints + 6 * residuals + 700)
+            + 5e6 * self.models
+            + quadratic
+        )

@@ -34,6 +34,9 @@ OPENING_GRADIENTS = 3.0  # Before so many, no other move has both a slope and a 
 # Evaluations in which the global model proposes points. Later, restarts compare basins better, and under noise local
 # steps use a long budget better. With several objectives its fits then cost much, and local models gain more.
 SURVEY, NOISY_SURVEY, WHOLE_NOISY_SURVEY, FRONT_SURVEY = 120, 100, 256, 150
+FIT_LEAD = float(
+    __import__("os").environ.get("LEAD", 10)
+)  # Gradients in which Gauss-Newton steps solve most fits that they can.
 WIDE = 32  # The fewest points in a round that hold a ladder of steps, and pairs enough to be worth it.
 LONG = (250, 10)  # A run is long after the larger of these times d and d² rounds.
 PATIENCE, SHORT_PATIENCE = 3.0, 1.0  # Gradients without progress that end a search; with a local process, sooner.
@@ -50,6 +53,10 @@ class Role:
 
 def _exact(c: Context) -> bool:
     return not c.space.noisy
+
+
+def _fit(c: Context) -> bool:
+    return c.settings.models and c.space.residuals > 0 and c.dim <= LARGEST_QUADRATIC
 
 
 def _few(c: Context) -> bool:
@@ -97,7 +104,7 @@ def _survey_plays(c: Context, runs: Array) -> Array:
         return (ledger.told[runs] < SURVEY) & ~c.iterate.local[runs]
     # A search that was told its points begins with it too, to learn where it stands.
     last = np.where(np.isinf(budget) | (budget <= WHOLE_NOISY_SURVEY), WHOLE_NOISY_SURVEY, NOISY_SURVEY)
-    return ((ledger.size[runs] < last) | (c.batching.spent[runs] == 0)) & ~c.iterate.local[runs]
+    return ((ledger.planned[runs] < last) | (c.batching.spent[runs] == 0)) & ~c.iterate.local[runs]
 
 
 def _after_survey(c: Context, runs: Array) -> Array:
@@ -131,6 +138,7 @@ def _at_once(c: Context, runs: Array) -> float:
 
 
 TABLE: dict[type[Planner], Role] = {
+    moves.GaussNewton: Role(_fit, _at_once),
     moves.Survey: Role(_survey, plays=_survey_plays),
     moves.Choices: Role(plays=lambda c, runs: _exact(c) | _after_survey(c, runs)),
     moves.SparseModel: Role(lambda c: _exact(c) and _screened(c), _at_once),
@@ -156,13 +164,16 @@ TABLE: dict[type[Planner], Role] = {
     # Duties. Of those that are due, the first plays first.
     Scouts: Role(),
     FrontSurvey: Role(
-        lambda c: c.space.objectives > 1 and _surveyed(c), plays=lambda c, runs: c.runs.ledger.told[runs] < FRONT_SURVEY
+        lambda c: c.space.objectives > 1 and _surveyed(c),
+        plays=lambda c, runs: c.runs.ledger.told[runs] < (FRONT_SURVEY if _exact(c) else WHOLE_NOISY_SURVEY),
     ),
     Bridges: Role(lambda c: c.space.objectives > 1),
-    Replicates: Role(lambda c: c.space.noisy, plays=_after_survey),
+    Replicates: Role(lambda c: c.space.noisy and c.space.objectives == 1, plays=_after_survey),
     # These three need a score that holds still.
     Twins: Role(lambda c: _exact(c) and c.space.objectives == 1),
-    Screening: Role(_screened, plays=lambda c, runs: ~_wide(c, runs) | (c.focus.found[runs] > 0)),
+    Screening: Role(
+        lambda c: _screened(c) and not _fit(c), plays=lambda c, runs: ~_wide(c, runs) | (c.focus.found[runs] > 0)
+    ),
     Covariance: Role(
         lambda c: _exact(c) and c.space.objectives == 1 and c.settings.covariance and 1 < c.dim <= MODERATE,
         plays=lambda c, runs: c.batching.spent[runs] > c.dim * max(LONG[0], LONG[1] * c.dim) * c.batching.width[runs],
@@ -179,5 +190,11 @@ def applies(kind: type[Planner], context: Context) -> bool:
     return bool(role_of(kind).applies(context)) and kind.applies(context)
 
 
+def delay(kind: type[Planner], context: Context) -> float:
+    """Return the gradients by which a first turn is put off. A fit's own model learns far more from each point."""
+    others = _fit(context) and _exact(context) and not issubclass(kind, moves.GaussNewton | moves.Choices)
+    return FIT_LEAD if others else 0.0
+
+
 def patience(context: Context) -> float:
-    return SHORT_PATIENCE if _few(context) else PATIENCE
+    return SHORT_PATIENCE if _few(context) or _fit(context) else PATIENCE

@@ -15,6 +15,10 @@ class Trace(Stateful):
 
     def add(self, runs: Array, name: str, cost: Array, gain: Array, radius: Array | float, value: Array) -> None:
         ledger, size = self._state.ledger, self.size[runs]
+        if ledger.gone.any() and size.max() > ledger.size.max():  # With `keep`, it is no longer than the history.
+            start = size - size // 2
+            places = np.minimum(start[:, None] + np.arange(self.rows.shape[1]), self.rows.shape[1] - 1)
+            self.rows[runs], size = self.rows[runs[:, None], places], size - start
         if size.max() == self.rows.shape[1]:
             self.rows = widened(self.rows, size.max() + size.max() // 4 + 16, 0.0)
         rows = np.empty((len(COLUMNS), len(runs)))

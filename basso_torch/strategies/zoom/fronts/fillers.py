@@ -1,84 +1,34 @@
 """The duties that add single points to a front: where a model expects most, and between two of its points."""
 
 import numpy as np
-import torch
-from scipy import special
 from torch import Tensor
 
-from basso_torch.models.global_gp import Warp
 from basso_torch.state.arrays import Array
 from basso_torch.strategies.zoom.acquisition import most_promising
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
-from basso_torch.strategies.zoom.fronts.volume import ExpectedGain
+from basso_torch.strategies.zoom.fronts.volume import hypervolume_gain
 from basso_torch.strategies.zoom.planner import DONE, Duty
 
 MOST = 32  # Points that the global model picks for one round.
-BEYOND = 0.15  # The reference lies so many spans past the worst of the front, so that its ends are worth extending.
-FAR, FAR_EVERY = 3.0, 4  # Now and then it lies further, since a broken front may go on beyond a gap.
-MOST_POINTS = (200, 200, 80, 60, 25)  # Of a front that is cut into boxes, by objectives; fewer for any more.
 SPREADS = (0.15, 0.08, 0.03, 0.01, 0.003)  # Fronts lie along bounds and kinks, which takes finer steps.
-OUTCOMES = np.linspace(-4, 4, 17)  # In deviations.
 BRIDGED = 0.15  # The share of the evaluations that go between points of the front.
-
-
-def spans(values: Array, front: Array) -> tuple[Array, Array]:
-    """Return the ideal point and the extent of `front`, both (k,). Where it has none, that of all `values` serves."""
-    extent, whole = np.ptp(front, axis=0), np.quantile(values, 0.5, axis=0, method="higher") - values.min(0)
-    extent = np.where((extent > 0) & (len(front) > front.shape[1]), extent, np.maximum(whole, extent))
-    return front.min(0), np.where(extent > 0, extent, np.maximum(np.abs(front[0]), 1e-150))
-
-
-def thinned(rows: Array, most: int) -> Array:
-    return rows if len(rows) <= most else rows[np.linspace(0, len(rows) - 1, most).astype(np.int64)]
 
 
 class FrontSurvey(Duty):
     sets_choices, waits_for_all, name = True, False, "survey"
 
-    def __init__(self, context: Context) -> None:
-        super().__init__(context)
-        self._fronts, chances = (
-            context.runs.fronts,
-            np.diff(special.ndtr(np.r_[-np.inf, OUTCOMES[1:] / 2 + OUTCOMES[:-1] / 2, np.inf])),
-        )
-        self._outcomes, self._chances = context.space.tensor(OUTCOMES), context.space.tensor(chances)
-
     def due(self, runs: Array) -> Array:
         return self._state.ledger.best.row[runs] >= 0
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, objectives, count = (
-            cohort.runs,
-            self._state.space.objectives,
-            self._context.batching.room[cohort.runs].clip(max=MOST),
-        )
-        view, gains = self._context.atlas.view(runs), [self._gain(run) for run in runs]
-        knee, width = (view.by_run(each)[:, :objectives, None] for each in vars(view.model.warp).values())
-
-        def utility(unit: Tensor) -> Tensor:
-            mean, deviation = view.predict(unit)
-            warped = mean[:, :objectives, :, None] + deviation[:, :objectives, :, None] * self._outcomes
-            outcomes = Warp(knee, width).undone(warped)
-            found = torch.stack([gain(each, self._chances) for gain, each in zip(gains, outcomes, strict=True)])
-            # Where nothing is expected, doubt decides.
-            return found.log_().maximum(deviation.log().sum(1) - 600) + view.log_chance(unit, mean, deviation)
-
-        return most_promising(cohort, view, utility, int(count.max()), SPREADS), count
+        view, count = self._context.atlas.view(cohort.runs), self._context.batching.room[cohort.runs].clip(max=MOST)
+        return most_promising(
+            cohort, view, hypervolume_gain(self._state, cohort.runs, view), int(count.max()), SPREADS
+        ), count
 
     def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
         return DONE
-
-    def _gain(self, run: int) -> ExpectedGain:
-        ledger, rows, objectives = self._state.ledger, self._fronts.rows(run), self._state.space.objectives
-        values, front = ledger.value[run][np.isfinite(ledger.score[run])], ledger.value[run, rows]
-        ideal, span = spans(values, front)
-        front = front[ledger.infeasibility(np.array(run), rows) == 0]
-        most = MOST_POINTS[objectives - 1] if objectives <= len(MOST_POINTS) else max(60 // objectives, 4)
-        reference = ideal + (1 + BEYOND) * span if len(front) else values.max(0) + span
-        if ledger.told[run] % FAR_EVERY == 0:
-            reference = np.maximum(reference, np.minimum(values.max(0), ideal + FAR * span))
-        return ExpectedGain(thinned(front, most), reference, self._state.space.device)
 
 
 class Bridges(Duty):

@@ -5,9 +5,14 @@ import numpy as np
 from basso_torch.state.aim import TIE_BREAK
 from basso_torch.state.arrays import Array, between, to_host
 from basso_torch.state.runs import Runs
+from basso_torch.strategies.protocols import Standing
+from basso_torch.strategies.zoom.atlas import Atlas
 from basso_torch.strategies.zoom.cohort import Cohort
-from basso_torch.strategies.zoom.fronts.fillers import MOST, FrontSurvey, spans, thinned
+from basso_torch.strategies.zoom.fronts.fillers import MOST, FrontSurvey
+from basso_torch.strategies.zoom.fronts.volume import spans, thinned
 from basso_torch.strategies.zoom.iterate import FIRST_RADIUS
+from basso_torch.strategies.zoom.noise.recommendation import estimated_fronts
+from basso_torch.strategies.zoom.rounds import quickly
 from basso_torch.strategies.zoom.search import ZoomSearch
 from basso_torch.strategies.zoom.settings import Zoom
 
@@ -17,16 +22,26 @@ RAYS = 16  # An aim is the one of so many that passes furthest from the front an
 REMEMBERED = 4
 END_EVERY = 3  # Passes over the objectives, of which one is aimed at the ends.
 SETTLED = 1e-5  # In spans. An end that gains less is sought from a scout next, since the front may go on beyond a gap.
+JUDGED = 512  # Under noise, the points in the model that estimates the front. Its fit takes a second or two.
 CLOSE = 0.1  # The first radius of an aim, as a share of how far the front's points lie apart.
 
 
 class FrontSearch(ZoomSearch):
+    holds_rows = ("ends",)
+
     def __init__(self, state: Runs, settings: Zoom) -> None:
         super().__init__(state, settings)
         runs, objectives = state.space.runs, state.space.objectives
         self.aims, self.aimed_at = np.zeros(runs, np.int64), np.zeros(runs, np.int64)  # So far, and the last one's row.
         self.rays = np.full((runs, REMEMBERED, objectives), np.inf)
         self.ends = np.full((runs, objectives), -1, np.int64)  # The best rows when each end was last aimed at.
+
+    @quickly
+    def front(self, run: int) -> Standing:
+        state, runs = self._state, np.array([run])
+        if not state.space.noisy or state.ledger.best.row[run] < 0:
+            return super().front(run)
+        return estimated_fronts(state, runs, Atlas(state, self.context.merit, most=JUDGED).view(runs, keep=False))[0]
 
     def _reset(self, runs: Array) -> None:
         self.aimed_at[runs] = -1
@@ -35,7 +50,7 @@ class FrontSearch(ZoomSearch):
     def _fill(self, runs: Array, need: Array) -> None:
         ledger = self._state.ledger
         length = np.maximum(LENGTH / self.context.in_gradients(runs, 1.0), GROWTH * ledger.size[runs])
-        due = (self.aimed_at[runs] < 0) | (ledger.size[runs] >= self.aimed_at[runs] + length)
+        due = (self.aimed_at[runs] < 0) | (ledger.planned[runs] >= self.aimed_at[runs] + length)
         due &= (ledger.best.row[runs] >= 0) & (self.context.batching.planned[runs] == 0)
         if (survey := self._duty(FrontSurvey)) is not None:
             due &= ~self._may_play(self._planners.index(survey), runs) | (need > MOST)
@@ -45,7 +60,7 @@ class FrontSearch(ZoomSearch):
 
     def _review(self, runs: Array, ended: Array) -> Array:
         """A search that is over gives way to the next aim. Only the survey needs the partition."""
-        self.aimed_at[runs[super()._review(runs, ended)]] = -1
+        self.aimed_at[runs[super()._review(runs, ended) & (not self._state.space.noisy)]] = -1
         return self._partition_is_due(runs) | (self.context.iterate.row(runs) < 0)
 
     def begin(self, runs: Array) -> None:
@@ -85,12 +100,12 @@ class FrontSearch(ZoomSearch):
         ledger.rescore(runs)
         context.iterate.set(runs, ledger.best.row[runs])
         context.iterate.see(runs, self.slots[runs, 0, :0])
-        restarting = self._at_settled_ends(runs)
+        restarting = runs[:0] if self._state.space.noisy else self._at_settled_ends(runs)
         ledger.recent.since[restarting], context.iterate.radius[restarting] = ledger.size[restarting], FIRST_RADIUS / 2
         context.iterate.set(restarting, np.full(len(restarting), -1))
         self._reset_moves(runs)
         self.aims[runs] += 1
-        self.aimed_at[runs] = ledger.size[runs]
+        self.aimed_at[runs] = ledger.planned[runs]
 
     def _at_settled_ends(self, runs: Array) -> Array:
         """Return the runs whose new aim is an end that has not moved since it was last aimed at."""

@@ -45,6 +45,9 @@ def _epoch(dim: int) -> int:
 class Interpolation(Stateful):
     """The model's coordinates are (unit - base) / lengths. Its outputs are over `unit`, and relative to the base's."""
 
+    holds_rows = ("base_row", "rows")
+    holds_cursors = ("cursor",)
+
     def __init__(self, context: Context) -> None:
         space, runs, dim = context.space, context.space.runs, context.dim
         self._context, self._ledger, self._capacity = context, context.runs.ledger, capacity(dim)

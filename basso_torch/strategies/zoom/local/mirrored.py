@@ -23,6 +23,7 @@ class Mirrored(Move):
     """Keeps its probes wide enough for the signal to show, and recommends the average of its centres."""
 
     averages_noise = elastic = serves_few = True
+    holds_rows = ("row",)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -53,13 +54,12 @@ class Mirrored(Move):
 
     def pairs(self, runs: Array, usual: Array | int, others: int = REPLICATES) -> Array:
         """Return how many mirrored pairs a round takes, to fill the caller's batches and leave some at the end."""
-        filled = (
-            self._context.batching.filled(runs, 2 * usual + others)
-            if self._context.batching.width.max() > 1
-            else 2 * usual + others
+        batching, left = self._context.batching, self._context.estimate.evaluations_left(runs) - 1
+        # A round that is too narrow for a few pairs is joined to the next.
+        filled = np.where(
+            batching.width[runs] > 1, batching.filled(runs, others + 2 * np.minimum(usual, 6)), 2 * usual + others
         )
-        left = self._context.estimate.evaluations_left(runs) - 1
-        return np.minimum((filled - others + 1) // 2, left // 2 + 1).clip(1).astype(np.int64)
+        return np.minimum((filled - others) // 2, left // 2 + 1).clip(1).astype(np.int64)
 
     def frame(self, cohort: Cohort) -> Tensor:
         """Return the map, (runs, d, d), from unit vectors to the probes' steps."""

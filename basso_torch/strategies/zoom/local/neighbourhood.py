@@ -39,6 +39,8 @@ class Neighbours:
 class Neighbourhood(Stateful):
     """Keeps a few more points than a model takes, so that a step need only look at those and the new ones."""
 
+    holds_rows = ("rows",)
+
     def __init__(self, state: Runs, size: int, sees_copies: bool) -> None:
         """With `sees_copies`, it is fed the rounded copy of a point too, which then replaces the point."""
         self._ledger, self._state, self._sees_copies = state.ledger, state, sees_copies

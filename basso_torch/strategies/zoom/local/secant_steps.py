@@ -18,6 +18,8 @@ SMALLEST = 1e-12  # The radius.
 class SecantSteps(Stateful):
     """Each step shows how the outputs bend, which corrects the next from the same centre."""
 
+    holds_rows = ("row",)
+
     def __init__(self, context: Context) -> None:
         space, dim, outputs = context.space, context.dim, 1 + context.space.constraints
         self._context, self._ledger, self.region = context, context.runs.ledger, TrustRegion(context)

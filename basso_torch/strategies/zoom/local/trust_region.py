@@ -26,6 +26,8 @@ WEIGHT_GROWTH = 30.0  # Of a constraint's weight in a step. One that a model tak
 
 
 class TrustRegion(Stateful):
+    holds_rows = ("centre_row",)
+
     def __init__(self, context: Context, weight_growth: float = WEIGHT_GROWTH) -> None:
         runs, constraints = context.space.runs, context.space.constraints
         self._context, self._ledger, self._merit, self._weight_growth = (

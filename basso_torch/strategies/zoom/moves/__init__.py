@@ -4,6 +4,7 @@ from basso_torch.strategies.zoom.moves.averaging import Averaging
 from basso_torch.strategies.zoom.moves.axes import Axes
 from basso_torch.strategies.zoom.moves.choices import Choices
 from basso_torch.strategies.zoom.moves.corners import Corners
+from basso_torch.strategies.zoom.moves.gauss_newton import GaussNewton
 from basso_torch.strategies.zoom.moves.model import Model, SparseModel
 from basso_torch.strategies.zoom.moves.move import Move
 from basso_torch.strategies.zoom.moves.newton import Newton
@@ -18,6 +19,7 @@ SQP = Newton  # Its name under constraints, for older programs.
 
 # Of equal priorities, the first wins.
 MOVES: list[type[Move]] = [
+    GaussNewton,
     Survey,
     Choices,
     SparseModel,

@@ -57,7 +57,7 @@ class Averaging(Mirrored):
         scores = self._state.ledger.score[runs[:, None], rows[:, [0, 1 + REPLICATES]]]
         rows, values, radius = rows[:, 1:], values[:, 1:], self.radius[runs]
         share = (~np.isnan(values[:, REPLICATES:])).sum(1) / (2 * dim)
-        outputs = self.observe(cohort, rows, values, np.sqrt(share))[:, REPLICATES:]
+        outputs = self.observe(cohort, rows, values, np.sqrt(np.minimum(share, 1)))[:, REPLICATES:]
         rise = self.rise[runs] * np.square(radius / self.radius[runs])
         blur = np.square((scores[:, 0] - scores[:, 1]) / (2 * rise))
         self.blur[runs] = blend(self.blur[runs], blur, np.maximum(1 / self.rounds[runs], 0.5 / MEMORY))
@@ -69,9 +69,11 @@ class Averaging(Mirrored):
         unit = cohort.unit(rows[:, REPLICATES:])
         steps, centre = (unit[:, ::2] - unit[:, 1::2]).div_(2), self.centre[index]
         # Along each pair, Newton's step is its half difference over twice the rise.
-        gain = np.minimum(self.gain[runs], clarity)
+        # Several passes in one round measure the same step, only more clearly.
+        passes = np.maximum(share, 1)
+        gain = np.minimum(self.gain[runs] / passes, clarity)
         lengths = np.nan_to_num(-gain[:, None] * halves[..., 0] / (2 * rise[:, None]), posinf=0.0, neginf=0.0)
-        lengths /= np.maximum(np.linalg.norm(lengths, axis=1) / np.sqrt(share).clip(1e-3), 1)[:, None]
+        lengths /= np.maximum(np.linalg.norm(lengths, axis=1) * passes / np.sqrt(share).clip(1e-3), 1)[:, None]
         moved = centre[:, None].baddbmm(cohort.tensor(lengths[:, None]), steps)[:, 0].clamp_(0, 1)
         if self._state.space.constraints:
             moved = self._inside(cohort, moved, steps, halves[..., 1:])

@@ -21,6 +21,8 @@ CHANGE = 3.0  # The most that a stride changes in one visit.
 class Axes(LineMove):
     """Works from the iterate, and learns the scale of each axis as it goes."""
 
+    holds_rows = ("centre_row",)
+
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         space, dim = context.space, context.dim

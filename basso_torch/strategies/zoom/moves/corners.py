@@ -32,6 +32,7 @@ class Corners(LineMove):
     """Keeps a centre of its own, which may go uphill. On a rugged objective no other move disturbs it."""
 
     shortest, serves_few = SHORTEST, True
+    holds_rows = ("centre_row",)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)

@@ -55,6 +55,8 @@ class ModelMove(Move):
 class Model(ModelMove):
     """Takes the nearest points of the ledger, whoever proposed them."""
 
+    holds_cursors = ("cursor",)
+
     def __init__(self, context: Context) -> None:
         super().__init__(context, context.dim)
         self.cursor = np.zeros(context.space.runs, np.int64)  # The first row that the region has not seen.
@@ -107,6 +109,7 @@ class SparseModel(ModelMove):
     """Takes only its own points, since others may differ in variables that it does not see."""
 
     serves_all, serves_few = False, True
+    holds_rows = ("rows",)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context, MOST)

@@ -34,6 +34,8 @@ BEHIND = 3.0  # Gradients of its own gains by which it may trail the iterate.
 class Newton(LineMove):
     """Keeps a centre of its own, since small moves by others would spoil the conjugacy of its steps."""
 
+    holds_rows = ("row",)
+
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         space, runs, dim = context.space, context.space.runs, context.dim

@@ -35,6 +35,7 @@ BEHIND = 3.0  # Gradients of its own gains by which it may trail the iterate.
 
 class Pairs(Move):
     elastic = starts_blind = serves_few = True
+    holds_rows = ("centre_row",)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -154,7 +155,7 @@ class Pairs(Move):
 
     def _fit(self, cohort: Cohort, middle: Tensor, offsets: Tensor, rises: Tensor, known: Array) -> Tensor:
         """Move the base to `middle`, and change the model least to explain the pairs. Return its Hessian."""
-        runs, index, dim = cohort.runs, cohort.index, self._context.dim
+        runs, index = cohort.runs, cohort.index
         spacing, inverse, curvatures = (
             cohort.column(self.spacing[runs])[..., None],
             self.inverse[index],

@@ -21,6 +21,7 @@ class Population(Move):
     """Keeps a path of its own through all searches. Points that come a few at a time add up to a generation."""
 
     sets_choices = elastic = starts_blind = serves_few = outlasts_searches = averages_noise = True
+    holds_rows = ("waiting", "parents")
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)

@@ -24,6 +24,7 @@ class Confirmed(Move):
     """
 
     sets_choices = True
+    holds_rows = ("challenger", "holder")
 
     def __init__(self, context: Context, move: Move) -> None:
         super().__init__(context)

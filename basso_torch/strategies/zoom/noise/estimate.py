@@ -12,6 +12,8 @@ FEWEST_REPLICATES, MOST_REPLICATES = 5, 32  # Of a recommendation: for a standar
 class Estimate(Stateful):
     """Arrays are (runs,), or (runs, dim) for a point of the unit cube."""
 
+    holds_rows = ("row",)
+
     def __init__(self, state: Runs, dim: int, batching: Batching) -> None:
         runs, self._state, self._batching = state.space.runs, state, batching
         self.level = np.full(runs, np.inf)  # The mean merit at the iterate.
@@ -22,7 +24,8 @@ class Estimate(Stateful):
         self.row, self.modelled = np.full(runs, -1, np.int64), np.full((runs, 3), np.inf)
 
     def evaluations_left(self, runs: Array) -> Array:
-        """Count those before the last ones, which replicate the recommendation."""
+        """Count those before the last ones, which replicate the recommendation. Nothing learns from a last round."""
         budget = np.minimum(self._state.budget[runs], 1e15)
         last = np.minimum(between(budget // 50, FEWEST_REPLICATES, MOST_REPLICATES), budget // 4)
-        return np.minimum(budget - self._state.ledger.size[runs] - self._batching.planned[runs] - last - 2, 1e9)
+        planned = self._state.ledger.planned[runs] + self._batching.planned[runs]
+        return np.minimum(budget - planned - np.maximum(last + 2, self._batching.width[runs]), 1e9)

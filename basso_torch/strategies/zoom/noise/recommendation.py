@@ -1,10 +1,12 @@
-"""Under noise, the global model recommends a told point while nothing has been replicated."""
+"""Under noise, the global model recommends told points: one while nothing has been replicated, or a front."""
 
 import numpy as np
 import torch
 
 from basso_torch.state.arrays import Array, to_host
+from basso_torch.state.front import nondominated
 from basso_torch.state.runs import Runs
+from basso_torch.strategies.protocols import Standing
 from basso_torch.strategies.zoom.atlas import View
 
 CAUTION = 0.5  # A recommendation is the lowest mean plus so many deviations.
@@ -14,15 +16,29 @@ FEWEST, SURE = 3, 30  # Values below which no error is claimed, and at which it 
 
 def recommended(state: Runs, runs: Array, view: View) -> tuple[Array, Array]:
     """Return the told row to recommend, or -1, and (runs, 3): its value, its error and its violation."""
-    warp = view.model.warp
+    level, error, margins = view.estimates()
     mean, deviation = view.predict(view.unit)
-    levels = [view.by_run(warp.undone((mean + count * deviation).flatten(0, 1))) for count in (0, 2, -2)]
-    shortfall = (MARGIN - view.margins(mean, deviation)).clamp_min_(0).sum(1)
-    violation = torch.nn.functional.pad(levels[0][:, 1:], (0, 0, 0, 1)).amax(1)
-    error = torch.maximum(levels[1] - levels[0], levels[0] - levels[2])[:, 0] / 2
-    seen = view.by_run(view.model.data.seen)[:, 0]
-    parts = [levels[0][:, 0], error, violation, shortfall, mean[:, 0] + CAUTION * deviation[:, 0], seen.double()]
+    violation = torch.nn.functional.pad(level[:, 1:], (0, 0, 0, 1)).amax(1)
+    shortfall, seen = (MARGIN - margins).clamp_min_(0).sum(1), view.by_run(view.model.data.seen)[:, 0]
+    parts = [level[:, 0], error[:, 0], violation, shortfall, mean[:, 0] + CAUTION * deviation[:, 0], seen.double()]
     return _least_risky(state, runs, view, to_host(torch.stack(parts)))
+
+
+def estimated_fronts(state: Runs, runs: Array, view: View) -> list[Standing]:
+    """Return the told points whose estimates no others dominate, among the least infeasible."""
+    objectives, fronts = state.space.objectives, []
+    level, error, _ = view.estimates()
+    estimates = to_host(torch.stack([level, error, view.by_run(view.model.data.seen).double()], 1))
+    for run, rows, (value, doubt, seen) in zip(runs, view.rows, estimates.swapaxes(2, 3), strict=True):
+        violation = np.maximum(value[:, objectives:].max(1, initial=0.0), state.ledger.breach[run, rows])
+        usable = np.flatnonzero((seen[:, 0] > 0) & (rows >= 0))
+        excess = np.where(violation > state.space.tolerance, violation, 0.0)[usable]
+        chosen = usable[excess == excess.min(initial=np.inf)]
+        chosen = chosen[nondominated(value[chosen, :objectives])]
+        chosen = chosen[value[chosen, 0].argsort(kind="stable")]
+        doubt = doubt[chosen, :objectives] * (1 + SURE / 2 / len(usable) if len(usable) >= FEWEST else np.inf)
+        fronts.append(Standing(rows[chosen], value[chosen, :objectives], doubt, violation[chosen]))
+    return fronts
 
 
 def _least_risky(state: Runs, runs: Array, view: View, parts: Array) -> tuple[Array, Array]:

@@ -21,33 +21,46 @@ _COVERED = 0.97725  # The normal distribution at two standard deviations.
 
 
 class Replicates(Duty):
+    holds_rows = ("first",)
+
+    sets_choices = True
+
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._estimate = context.estimate
-        runs = context.space.runs
-        self.first, self.count = np.zeros((runs, KEPT), np.int64), np.zeros((runs, KEPT), np.int64)  # Newest first.
+        self._estimate, runs = context.estimate, context.space.runs
+        # Each set of replicates, the newest first. The last place is for the user's start, which stays a candidate.
+        self.first, self.count = np.zeros((2, runs, KEPT + 1), np.int64)
+        self.since = np.zeros(runs, np.int64)  # The rows that there had been before the newest.
 
     def due(self, runs: Array) -> Array:
-        size, number, left = self._state.ledger.size[runs], self._number(runs), self._left(runs)
-        regular = (size >= self.first[runs, 0] + (INTERVAL + 1) * number) & (left > 3 * number)
+        size, number, left = self._state.ledger.planned[runs], self._number(runs), self._left(runs)
+        regular = (size >= self.since[runs] + (INTERVAL + 1) * number) & (left > 3 * number)
         regular &= ~np.isin(self._estimate.centres[runs], range(1, SETTLING + 1)) & (
             self._estimate.level[runs] < np.inf
         )
-        return (regular | (left <= 0)) & (self._context.batching.spent[runs] > 0) & (self._iterate.row(runs) >= 0)
+        searched = (self._context.batching.spent[runs] > 0) & (self._iterate.row(runs) >= 0)
+        return (regular | (left <= 0) | self._start_is_due(runs)) & searched
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, size = cohort.runs, self._state.ledger.size[cohort.runs] + self._context.batching.planned[cohort.runs]
-        left = self._state.budget[runs] - size
-        count = np.where(self._left(runs) <= 0, left.clip(1), self._number(runs)).astype(np.int64)
-        self.first[runs], self.count[runs] = (
-            np.column_stack([new, old[runs, :-1]]) for new, old in ((size, self.first), (count, self.count))
-        )
-        favourite, averaged = (
-            cohort.box.from_unit(self._estimate.favourite[cohort.index]),
-            self._estimate.centres[runs] > 0,
-        )
-        point = torch.where(cohort.column(averaged), favourite, cohort.point(self._iterate.row(runs)))
-        return point[:, None].expand(-1, count.max(), -1), count
+        runs, ledger, context = cohort.runs, self._state.ledger, self._context
+        size, start = ledger.size[runs] + context.batching.planned[runs], self._start_is_due(runs)
+        left = self._state.budget[runs] - size - ledger.gone[runs]
+        count = np.where(self._left(runs) <= 0, left.clip(1), self._number(runs))
+        for_start = between(np.minimum(left, 1e9) // 100, FEWEST_REPLICATES, MOST_REPLICATES)
+        count = np.where(start, np.maximum(for_start, context.batching.room[runs] // 8), count).astype(np.int64)
+        for sets, new in ((self.first, size), (self.count, count)):
+            sets[runs[~start], :-1] = np.column_stack([new, sets[runs, :-2]])[~start]
+            sets[runs[start], -1] = new[start]
+        self.since[runs[~start]] = (size + ledger.gone[runs])[~start]
+        row, averaged = np.where(start, 0, self._iterate.row(runs)), (self._estimate.centres[runs] > 0) & ~start
+        favourite = cohort.box.from_unit(self._estimate.favourite[cohort.index])
+        point = torch.where(cohort.column(averaged), favourite, cohort.point(row))
+        return context.window.completed(runs, row, point[:, None]).expand(-1, count.max(), -1), count
+
+    def marked(self, rows: int) -> Array:
+        """Mark the replicates that it may still recommend by, (runs, rows)."""
+        place = np.arange(rows) - self.first[..., None]
+        return ((place >= 0) & (place < self.count[..., None])).any(1)
 
     def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
         return DONE
@@ -66,11 +79,16 @@ class Replicates(Duty):
             row, estimates = recommended(self._state, runs, self._context.atlas.view(runs, keep=False))
         return Standing(row, *estimates.T).of(0)
 
+    def _start_is_due(self, runs: Array) -> Array:
+        ledger = self._state.ledger
+        given = ledger.source[runs, 0] == ledger.source_number("x0")
+        return given & (self.count[runs, -1] == 0) & (self._left(runs) > 10 * FEWEST_REPLICATES)
+
     def _left(self, runs: Array) -> Array:
         return self._estimate.evaluations_left(runs) - 1
 
     def _number(self, runs: Array) -> Array:
-        return between(self._state.ledger.size[runs] // 100, FEWEST_REPLICATES, MOST_REPLICATES)
+        return between(self._state.ledger.planned[runs] // 100, FEWEST_REPLICATES, MOST_REPLICATES)
 
     @np.errstate(all="ignore")
     def estimates(self, runs: Array) -> tuple[Array, Array]:
@@ -93,10 +111,13 @@ class Replicates(Duty):
         violation = np.maximum(constraints.max(-1, initial=0.0), ledger.breach[cells][..., 0])
 
         usable = number >= np.minimum(count, FEWEST_REPLICATES).clip(2)
+        usable[:, -1] &= usable[:, :-1].any(1)
         excess = np.where(usable, np.where(violation > space.tolerance, violation, 0.0), np.inf)
         usable &= excess == excess.min(1, keepdims=True)
         each, newest = np.arange(len(runs)), usable.argmax(1)
         clearly = mean + CLEARLY * error < (mean - CLEARLY * error)[each, newest, None]
+        # The search must not make the user's start worse, so for that one error of the difference is enough.
+        clearly[:, -1] = mean[:, -1] + np.hypot(error[:, -1], error[each, newest]) < mean[each, newest]
         chosen = each, np.where((usable & clearly).any(1), (usable & clearly).argmax(1), newest)
         row = np.where(usable[chosen], cells[1][chosen][each, told[chosen].argmax(1)], -1)
         return row, np.where(row[:, None] < 0, np.inf, np.stack([mean, error, violation], -1)[chosen])

@@ -18,6 +18,7 @@ class Twins(Duty):
     """Tries one twin of the incumbent. If its value differs, three more tell noise from a step or a slope."""
 
     sets_choices = True
+    holds_rows = ("original",)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)

@@ -22,6 +22,7 @@ class Covariance(Duty):
     """Keeps a path of its own through all searches, and hands a point over only if that is the new incumbent."""
 
     outlasts_searches = True
+    holds_rows = ("iterate_row",)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)

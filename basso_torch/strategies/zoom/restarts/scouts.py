@@ -19,6 +19,7 @@ MOST_SCOUTS = 16  # A restart sends d + 4, but no more: in many dimensions no sc
 
 class Scouts(Duty):
     sets_choices = True
+    holds_rows = ("rows",)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -41,11 +42,10 @@ class Scouts(Duty):
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
         state, runs, context = self._state, cohort.runs, self._context
         settings, dim = context.settings, context.space.dim
-        count = (
-            context.batching.filled(runs, min(context.gradient_cost, MOST_SCOUTS))
-            if settings.scouts
-            else context.batching.room[runs]
-        ).clip(max=KEPT)
+        # A first batch takes no more than its round, so that a model can plan the second.
+        usual = context.batching.filled(runs, min(context.gradient_cost, MOST_SCOUTS))
+        first = (state.ledger.told[runs] == 0) & (context.batching.width[runs] > 1)
+        count = np.where(first | (not settings.scouts), context.batching.room[runs], usual).clip(max=KEPT)
         run, guided = (
             np.repeat(runs, count),
             settings.scouts and context.settings.models and 0 < context.dim <= GUIDED_DIM,

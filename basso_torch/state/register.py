@@ -1,0 +1,44 @@
+"""Which row holds a point, by its fingerprint: an open-addressing table that takes a whole round at once."""
+
+import numpy as np
+
+from basso_torch.state.arrays import Array
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # Fibonacci hashing (Knuth 1973) spreads fingerprints over the slots.
+_SLOTS_EACH = 3  # At the least, so that nearly all lookups end at their first or second slot.
+
+
+class Register:
+    def __init__(self) -> None:
+        self._keys, self._rows, self._count = np.zeros(1024, np.int64), np.full(1024, -1, np.int64), 0
+
+    def find(self, keys: Array) -> Array:
+        """Return the row of each key, or -1."""
+        return self._probe(keys, None)
+
+    def claim(self, keys: Array, rows: Array) -> Array:
+        """Enter the keys that are new under `rows`, and return the row that held each key first."""
+        if _SLOTS_EACH * (self._count + len(keys)) > len(self._keys):
+            self._rebuild(self._keys[self._rows >= 0], self._rows[self._rows >= 0], len(keys))
+        self._count += len(keys)
+        return self._probe(keys, rows)
+
+    def _rebuild(self, keys: Array, rows: Array, more: int) -> None:
+        size = 1 << (_SLOTS_EACH * (len(keys) + len(keys) // 2 + more)).bit_length()
+        self._keys, self._rows, self._count = np.zeros(size, np.int64), np.full(size, -1, np.int64), len(keys)
+        self._probe(keys, rows)
+
+    def _probe(self, keys: Array, rows: Array | None) -> Array:
+        size = len(self._keys)
+        slots = (keys.view(np.uint64) * _GOLDEN >> np.uint64(65 - size.bit_length())).view(np.int64)
+        found, places = np.empty(len(keys), np.int64), np.arange(len(keys))
+        while len(places):
+            if rows is not None:
+                free = (self._rows[slots] < 0).nonzero()[0][::-1]  # Of several for one slot, the first is written last.
+                self._keys[slots[free]], self._rows[slots[free]] = keys[free], rows[places[free]]
+            found[places] = held = self._rows[slots]
+            going = ((held >= 0) & (self._keys[slots] != keys)).nonzero()[0]
+            if not len(going):
+                break
+            keys, places, slots = keys[going], places[going], (slots[going] + 1) % size
+        return found

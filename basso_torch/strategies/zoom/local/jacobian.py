@@ -1,0 +1,72 @@
+"""A linear model of each residual and constraint, which all share one record of how sure its slopes are.
+
+A probe sets a column. A step corrects the slopes where they are least sure, as a Kalman filter would: with no record,
+that is Broyden's (1965) update, and with it the secants of earlier steps are kept too.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.models.linear import Linearization
+from basso_torch.state.arrays import Array, Stateful
+from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.context import Context
+
+
+class Jacobian(Stateful):
+    def __init__(self, context: Context) -> None:
+        space, dim = context.space, context.dim
+        self._ledger, self._space = context.runs.ledger, space
+        self.slopes = space.zeros(dim, space.constraints + space.residuals)  # The constraints come first.
+        self.doubt = space.zeros(dim, dim)  # The covariance of each output's slope, in squared distances travelled.
+        self.place = space.zeros(1, dim)  # Where the slopes hold.
+
+    def reset(self, cohort: Cohort) -> None:
+        for array in (self.slopes, self.doubt):
+            cohort.fill(array, 0.0)
+
+    def probed(self, cohort: Cohort, base: Array, rows: Array, axes: Array, usable: Array) -> None:
+        """Take in probes `rows` (runs, q), each of which differs from the row `base` along one of `axes`."""
+        centre = cohort.unit(base[:, None])
+        self._travel(cohort, centre)
+        offsets = (cohort.unit(rows) - centre).gather(2, cohort.tensor(axes[..., None]))
+        local, place = usable.nonzero()
+        rises = self._outputs(cohort.runs[local], rows[local, place]) - self._outputs(cohort.runs, base)[local]
+        run, axis = cohort.tensor(cohort.runs[local]), cohort.tensor(axes[local, place])
+        slopes = cohort.tensor(rises) / offsets[cohort.tensor(local), cohort.tensor(place)]
+        self.slopes[run, axis] = slopes.nan_to_num_(0.0, 0.0, 0.0)
+        self.doubt[run, axis] = self.doubt[run, :, axis] = self.doubt.new_zeros(1)
+
+    def stepped(self, cohort: Cohort, start: Array, end: Array) -> None:
+        """Take in the secant between two rows, which is the slope halfway."""
+        runs, index = cohort.runs, cohort.index
+        first, last = cohort.unit(np.column_stack([start, end])).split(1, 1)
+        self._travel(cohort, first.lerp(last, 0.5))
+        rises, step = cohort.tensor(self._outputs(runs, end) - self._outputs(runs, start)), last - first
+        pull = step @ self.doubt[index]
+        gain = (pull / (pull @ step.mT)).nan_to_num_(0.0, 0.0, 0.0).mT
+        self.slopes[index] += gain * (rises[:, None] - step @ self.slopes[index]).nan_to_num_(0.0, 0.0, 0.0)
+        self.doubt[index] -= gain * pull
+
+    def model(self, cohort: Cohort, row: Array, known: Array) -> Linearization:
+        """Return the Gauss-Newton model about `row`, in the variables that are marked `known` (runs, d)."""
+        count, outputs = self._space.constraints, self._outputs(cohort.runs, row)
+        roots = np.sqrt(2 * self._space.loss.weights(outputs[:, None, count:]))
+        slopes = self.slopes[cohort.index] * cohort.tensor(known[..., None])
+        weighted = slopes[..., count:] * cohort.tensor(roots)
+        slope = cohort.tensor(roots * outputs[:, None, count:]) @ weighted.mT
+        values = cohort.tensor(outputs[:, None, :count])
+        return Linearization(values, torch.cat([slope, slopes[..., :count].mT], 1), weighted @ weighted.mT)
+
+    def _travel(self, cohort: Cohort, place: Tensor) -> None:
+        distance = (place - self.place[cohort.index]).square_().sum(2)
+        self.doubt[cohort.index] += torch.diag_embed(distance.expand(-1, place.shape[2]))
+        self.place[cohort.index] = place
+
+    def _outputs(self, runs: Array, rows: Array) -> Array:
+        ledger, count = self._ledger, self._space.constraints
+        if (missing := count + ledger.residuals.shape[2] - self.slopes.shape[2]) > 0:  # They turned out to be complex.
+            with torch.inference_mode(False):
+                self.slopes = torch.nn.functional.pad(self.slopes, (0, missing))
+        return np.concatenate([ledger.outputs(runs, rows)[:, 1:], ledger.residuals[runs, rows]], 1)
