@@ -4,16 +4,19 @@ Arguments named `x` hold variables, and those named `v` natural values. Both are
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from basso_torch.state.arrays import Array
+from basso_torch.state.edge import linearized_edge
 from basso_torch.state.natural import NaturalUnits
 from basso_torch.state.polytope import Polytope
 
 _NEWTON_STEPS, _BISECTIONS = 12, 30
 _STARTS = 50  # From which a point that meets the strict constraints is sought.
+_SAMPLES = 24  # Of those, at which a constraint is tried for a slope.
+_EDGE_DIM = 30  # An edge takes some tens of calls for each variable.
 _AIM = 0.1  # The share of the tolerance within which a nonlinear equality is left alone.
 _INSIDE = 0.01  # Aim inside an inequality by this share of its violation, since the next step errs by less.
 
@@ -35,12 +38,32 @@ class KnownConstraints:
         self.has_linear, self.interior = len(linear.matrix) > 0, units.variables(linear.interior)
         self._anchors: dict[int, Array | None] = {}
         self._seen: dict[int, Array] = {}  # Points that met the strict rows, in case no search finds one.
+        self._has_edge = False  # Whether some rows have no slope, so that only their edge can be modelled.
+        if nonlinear is not None and (flat := self._without_slope()).any():
+            # No step leads back inside such a row, so it is kept from the start, if a point is found that keeps it.
+            self._nonlinear = replace(nonlinear, strict=nonlinear.strict | flat)
+            self._anchors[0] = self._search_for_anchor(0)
+            self._has_edge = self._anchors[0] is not None and units.low.shape[1] <= _EDGE_DIM
+            if self._anchors[0] is None:
+                self._nonlinear, self._anchors = nonlinear, {}
+
+    @np.errstate(all="ignore")
+    def _without_slope(self) -> Array:
+        """Mark the inequalities that a small step leaves as they are: where they are broken, or else everywhere."""
+        assert self._nonlinear is not None
+        starts, units, owner = self._starts(0)[:_SAMPLES], self._units, np.zeros(_SAMPLES, np.int64)
+        moved = units.snapped(owner, np.where(units.integer, starts, starts + 1e-4 * (starts[::-1] - starts)))
+        (values, excess), (others, _) = (
+            np.stack([self._nonlinear_excess(0, point) for point in each], 1) for each in (starts, moved)
+        )
+        same = values == others
+        return ((same & (excess > 0)).any(0) | same.all(0)) & (self._nonlinear.lower < self._nonlinear.upper)
 
     @property
     def rows(self) -> int:
         """Count the inequalities, where an equality is two."""
         more = () if self._nonlinear is None else (self._nonlinear.lower, self._nonlinear.upper)
-        return int(np.isfinite(np.hstack([self._linear.lower[0], self._linear.upper[0], *more])).sum())
+        return int(np.isfinite(np.hstack([self._linear.lower[0], self._linear.upper[0], *more])).sum()) + self._has_edge
 
     @np.errstate(all="ignore")
     def violation(self, run: Array, x: Array, as_given: bool = False) -> Array:
@@ -84,8 +107,20 @@ class KnownConstraints:
             upper = np.hstack([upper, np.broadcast_to(nonlinear.upper, more.shape)])
         bounded = np.isfinite(np.hstack([upper[0], lower[0]]))
         g = np.hstack([values - upper, lower - values])[:, bounded]
-        slopes = np.concatenate([slopes, -slopes], 1)[:, bounded] * self._units.stretch(v)[:, None]
-        return np.nan_to_num(g, posinf=0.0, neginf=0.0), slopes
+        slopes = np.concatenate([slopes, -slopes], 1)[:, bounded]
+        if self._has_edge:
+            edges = np.stack([self._edge(*each) for each in zip(run, v, strict=True)])
+            g, slopes = np.hstack([g, edges[:, :1]]), np.concatenate([slopes, edges[:, None, 1:]], 1)
+        return np.nan_to_num(g, posinf=0.0, neginf=0.0), slopes * self._units.stretch(v)[:, None]
+
+    @np.errstate(all="ignore")
+    def _edge(self, run: int, v: Array) -> Array:
+        units, owner = self._units, np.array([run])
+
+        def allowed(point: Array) -> bool:
+            return self._keeps(run, units.snapped(owner, point[None])[0])
+
+        return linearized_edge(allowed, self._anchor(run), v, units.widths(owner, v[None])[0] * ~units.integer)
 
     @np.errstate(all="ignore")
     def restore(self, run: Array, x: Array) -> Array:
@@ -135,20 +170,26 @@ class KnownConstraints:
 
     def _anchor(self, run: int) -> Array:
         if run not in self._anchors:
-            owner, units = np.full(_STARTS, run), self._units
-            low, high = units.variables(np.stack([units.low[run], units.high[run]]))
-            starts = units.snapped(
-                owner, units.natural(np.random.default_rng(0).uniform(low, high, (_STARTS, len(low))))
-            )
-            starts[0] = self._linear.interior[run]
-            found = (self._newton(run, self._linear.restore(owner[:1], start[None])[0])[0] for start in starts)
-            self._anchors[run] = next((point for point in found if self._keeps(run, point)), None)
+            self._anchors[run] = self._search_for_anchor(run)
         anchor = self._seen.get(run) if self._anchors[run] is None else self._anchors[run]
         if anchor is None:
             raise ValueError(
                 "constraints: no point was found that meets those with keep_feasible=True; pass one as x0."
             )
         return anchor
+
+    @np.errstate(all="ignore")
+    def _search_for_anchor(self, run: int) -> Array | None:
+        starts, owner = self._starts(run), np.array([run])
+        starts[0] = self._linear.interior[run]
+        found = (self._newton(run, self._linear.restore(owner, start[None])[0])[0] for start in starts)
+        return next((point for point in found if self._keeps(run, point)), None)
+
+    def _starts(self, run: int) -> Array:
+        units = self._units
+        low, high = units.variables(np.stack([units.low[run], units.high[run]])) / 2
+        starts = 2 * np.random.default_rng(0).uniform(low, high, (_STARTS, len(low)))
+        return units.snapped(np.full(_STARTS, run), units.natural(starts))
 
     def _keeps(self, run: int, v: Array) -> bool:
         assert self._nonlinear is not None

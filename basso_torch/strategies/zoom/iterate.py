@@ -65,7 +65,10 @@ class Iterate(Stateful):
 
     def see(self, runs: Array, rows: Array) -> None:
         """Take in a round's `rows` (runs, q)."""
-        space = self._state.space
+        space, ledger = self._state.space, self._state.ledger
+        if space.noisy and len(blind := runs[self.chosen[runs] < 0]):
+            # A first batch was planned before the start had its value. Its lowest point is only its luckiest.
+            self.chosen[blind] = np.where(np.isfinite(ledger.score[blind, 0]), 0, ledger.best.row[blind])
         if not space.constrained:
             return
         self._merit.guess(runs, 2 * space.dim + 8)

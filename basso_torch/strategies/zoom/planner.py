@@ -17,6 +17,7 @@ class Planner(Stateful, ABC):
 
     sets_choices = False  # Its points have all variables, and not just the ordered ones.
     waits_for_all = True  # Otherwise a round goes on once its first point has a value.
+    retries = False  # A failed point is tried again before it learns, for as long as failures seem to be random.
     outlasts_searches = False  # Its cycles go on when a search ends.
 
     def __init__(self, context: Context) -> None:

@@ -19,6 +19,7 @@ from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.planner import DONE, Planner
 from basso_torch.strategies.zoom.repeats import nudged
+from basso_torch.strategies.zoom.retries import Retries, next_to
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -45,11 +46,12 @@ class Rounds(Search):
         super().__init__(context.runs)
         self.context, self._planners, self.all_ours = context, planners, all_ours
         shape = context.space.runs, len(planners)
-        self._planned: list[tuple[int, Array, Tensor, Array, Array]] = []  # Lane, runs, points, counts, first slots.
+        self._planned: list[tuple[int, Array, Tensor, Array, Array]] = []  # Lane, runs, points, counts, slots.
         self.stage = np.full(shape, DONE, np.int64)
         self.out = np.zeros(shape, bool)  # A round is planned, and not yet learned from.
         self.slots = np.full((*shape, 1), -1, np.int64)  # The rows that answer the round's points.
         self.count, self.awaited, self.told_before, self.cycle_cost = (np.zeros(shape, np.int64) for _ in range(4))
+        self.retries = Retries(context.runs, len(planners))
         self.room = np.ones(shape, np.int64)  # What the cycle was offered.
         # (runs,): the first row of the last round, and the most points that the caller has had out at once since.
         self.first_row, self.peak = np.zeros(shape[0], np.int64), np.ones(shape[0], np.int64)
@@ -86,6 +88,9 @@ class Rounds(Search):
     def propose(self, runs: Array, wanted: Array | None) -> None:
         self._watch_width(runs, wanted)
         need = np.ones(len(runs), np.int64) if wanted is None else wanted.copy()
+        if (again := self.retries.due[runs]).any():
+            for lane, _, own in list(self._by_lane(runs, again)):
+                need[runs.searchsorted(own)] -= self._plan_again(lane, own)
         if (going := (self.stage[runs] != DONE) & ~self.out[runs]).any():
             for lane, stage, own in list(self._by_lane(runs, going)):
                 need[runs.searchsorted(own)] -= self._plan(lane, stage, self._cohort(own, lane))
@@ -122,6 +127,7 @@ class Rounds(Search):
         """Drop the cycles in `lanes`. Their points are still evaluated, and count as any others do."""
         cells = np.ix_(runs, lanes)
         self.stage[cells], self.out[cells] = DONE, False
+        self.retries.forget(cells)
 
     def _plan(self, lane: int, stage: int, cohort: Cohort, extending: bool = False) -> Array:
         runs, planner = cohort.runs, self._planners[lane]
@@ -129,7 +135,7 @@ class Rounds(Search):
         if not planner.sets_choices:
             points = self.context.window.completed(runs, self.context.iterate.row(runs), points)
         first = self.count[cell] * extending
-        self._planned.append((lane, runs, points, count, first))
+        self._planned.append((lane, runs, points, count, first[:, None] + np.arange(points.shape[1])))
         self.count[cell] = first + count
         self.context.batching.planned[runs] += count
         if not extending:
@@ -137,8 +143,34 @@ class Rounds(Search):
             self.out[cell], self.told_before[cell] = True, self._state.ledger.told[runs]
         return count
 
+    def _failed(self, lane: int, runs: Array) -> Array:
+        count = self.count[runs, lane, None]
+        scores = self._state.ledger.score[runs[:, None], self.slots[runs, lane, : count.max()]]
+        return np.isinf(scores) & (np.arange(scores.shape[1]) < count)
+
+    def _plan_again(self, lane: int, runs: Array) -> Array:
+        """Put new points in the places of a round's failures."""
+        failed, ledger = self._failed(lane, runs), self._state.ledger
+        count = failed.sum(1)
+        places = np.argsort(~failed, kind="stable")[:, : count.max()]
+        points = ledger.at(runs[:, None], np.take_along_axis(self.slots[runs, lane], places, 1).clip(0))
+        self._planned.append((lane, runs, next_to(self._state, runs, points), count, places))
+        self.context.batching.planned[runs] += count
+        self.retries.due[runs, lane], self.out[runs, lane], self.told_before[runs, lane] = (
+            False,
+            True,
+            ledger.told[runs],
+        )
+        return count
+
     def _learn(self, lane: int, stage: int, runs: Array) -> None:
-        context, count = self.context, self.count[runs, lane, None]
+        context, failures = self.context, self._failed(lane, runs).sum(1)
+        if self._planners[lane].retries and (failures.any() or self.retries.count[runs, lane].any()):
+            again = self.retries.decide(lane, runs, failures, context.batching.width[runs] == 1)
+            self.out[runs[again], lane] = False
+            if not len(runs := runs[~again]):
+                return
+        count = self.count[runs, lane, None]
         rows = self.slots[runs, lane, : count.max()]
         padding = np.arange(rows.shape[1]) >= count
         rows = np.where(padding, rows[:, :1], rows)
@@ -165,11 +197,11 @@ class Rounds(Search):
         """Queue the rounds of all lanes in one call, and note the rows that will answer them."""
         ledger, tensor, (planned, self._planned) = self._state.ledger, self._state.space.tensor, (self._planned, [])
         cells, parts, self.context.batching.planned[:] = [], [], 0
-        for lane, runs, points, count, first in planned:
+        for lane, runs, points, count, slots in planned:
             real = np.arange(points.shape[1]) < count[:, None]
             local, place = real.nonzero()
             source = ledger.source_number(self._planners[lane].name)
-            cells.append(np.stack([runs[local], 0 * local + lane, first[local] + place, 0 * local + source]))
+            cells.append(np.stack([runs[local], 0 * local + lane, slots[local, place], 0 * local + source]))
             parts.append(points.flatten(0, 1) if len(local) == real.size else points[tensor(local), tensor(place)])
             self.first_row[runs] = ledger.size[runs]
         cell, points = cells[0], parts[0]

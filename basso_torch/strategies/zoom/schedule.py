@@ -80,8 +80,9 @@ class Schedule(Stateful):
         A move whose share has paid for another cycle has a priority above 1.
         """
         wait, stall, tried, unpaid = self.wait[runs], self.stall[runs, None], self.tried[runs], self.unpaid[runs]
-        ready, rate = able & ~self.resting[runs], self._current(runs)
-        top = np.maximum((rate * ready).max(1, keepdims=True), _TINY)
+        ready = able & ~self.resting[runs]
+        rate = self._current(runs) * ready
+        top = np.maximum(rate.max(1, keepdims=True), _TINY)
         claim = self.chance[runs] * np.minimum(np.square(self.predicted[runs] / top), MOST_CLAIM)
         share = np.maximum(np.square(rate / top), claim * (unpaid < self._allowance(runs))) * (ready & tried)
         share /= share.max(1, keepdims=True).clip(1)

@@ -34,9 +34,7 @@ OPENING_GRADIENTS = 3.0  # Before so many, no other move has both a slope and a 
 # Evaluations in which the global model proposes points. Later, restarts compare basins better, and under noise local
 # steps use a long budget better. With several objectives its fits then cost much, and local models gain more.
 SURVEY, NOISY_SURVEY, WHOLE_NOISY_SURVEY, FRONT_SURVEY = 120, 100, 256, 150
-FIT_LEAD = float(
-    __import__("os").environ.get("LEAD", 10)
-)  # Gradients in which Gauss-Newton steps solve most fits that they can.
+FIT_LEAD = 10.0  # Gradients in which Gauss-Newton steps solve most fits that they can.
 WIDE = 32  # The fewest points in a round that hold a ladder of steps, and pairs enough to be worth it.
 LONG = (250, 10)  # A run is long after the larger of these times d and d² rounds.
 PATIENCE, SHORT_PATIENCE = 3.0, 1.0  # Gradients without progress that end a search; with a local process, sooner.

@@ -4,13 +4,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, between
+from basso_torch.state.arrays import Array, between, to_host
+from basso_torch.strategies.zoom.vectors import root_mean_square
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.moves.move import Move, Report
 
 SIGNAL = 5.0  # Times (d² / n)^(1/3): how many noise levels the probes should rise above the centre.
 RADII = (1e-9, 0.25)
+TRAVEL = 0.15  # Of the distance from the user's start: the probes may always be this wide.
 RECENCY = 5.0  # The average weighs the t-th centre as t to this power (Shamir and Zhang 2013).
 METRIC_DIM = 64  # Up to so many variables, a long run can learn a metric.
 LONGEST = 0.3  # The metric stretches no probe beyond this share of the box.
@@ -106,10 +108,23 @@ class Mirrored(Move):
         # The rise goes with the square of the radius, and a round goes half the way. Failures call for a smaller one.
         ratio = np.where(np.isinf(values).sum(1) > np.isfinite(values).sum(1), 0.0, wanted / self.rise[runs])
         factor = between(np.nan_to_num(ratio, nan=np.inf), 0.3, 2.0) ** (pace / 4)
-        radius = between(self.radius[runs] * factor, *RADII)
+        radius = between(self.radius[runs] * factor, RADII[0], self._widest(runs))
         self.rise[runs] *= np.square(radius / self.radius[runs])
         self.radius[runs], self.rounds[runs] = radius, self.rounds[runs] + 1
         return outputs
+
+    def _widest(self, runs: Array) -> Array:
+        """Where the objective levels off, no width makes the probes rise enough. A user's first spread says where.
+
+        It gives way as the centre travels, in case it was too small.
+        """
+        if not (local := self._iterate.local[runs]).any():
+            return np.full(len(runs), RADII[1])
+        cohort = Cohort(self._context, runs)
+        travelled = to_host(root_mean_square((self.centre[cohort.index] - cohort.unit(0 * runs)) / self._iterate.shape))
+        return np.where(local, np.maximum(self._iterate.radius[runs], TRAVEL * travelled[:, 0]), np.inf).clip(
+            max=RADII[1]
+        )
 
     def advance(self, cohort: Cohort, rows: Array, values: Array, centre: Tensor) -> None:
         """Go to `centre` (runs, d), or back to the iterate from a centre that failed."""

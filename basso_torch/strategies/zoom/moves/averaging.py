@@ -15,6 +15,9 @@ from basso_torch.strategies.zoom.planner import DONE
 from basso_torch.strategies.zoom.vectors import TINY
 
 FIRST_GAIN, MOST_GAIN = 0.5, 3.0  # As a share of Newton's step on a round bowl.
+# Where the noise hides the curvature: a pass's step over the radius, at the start of a run. It falls to 0 at the end.
+STRIDE = 0.7
+OUTLIER = 3.0  # Half differences are cut at so many times their median size, once a round has many (Huber 1964).
 PAIRS = 24  # The most in a round.
 METRIC_RATE = 0.15  # Times the probes' signal-to-noise ratio.
 
@@ -66,12 +69,23 @@ class Averaging(Mirrored):
         halves = (outputs[:, ::2] - outputs[:, 1::2]) / 2
         failed = np.isinf(values[:, REPLICATES:]) * (rise / (4 * dim**0.5))[:, None]
         halves[..., 0] = np.where(np.isnan(halves[..., 0]), failed[:, ::2] - failed[:, 1::2], halves[..., 0])
+        if halves.shape[1] > PAIRS:
+            sizes = np.sort(np.where(halves[..., 0] == 0, np.nan, np.abs(halves[..., 0])))
+            most = OUTLIER * sizes[np.arange(len(runs)), np.isfinite(sizes).sum(1) // 2, None]
+            halves[..., 0] = np.where(np.abs(halves[..., 0]) > most, np.sign(halves[..., 0]) * most, halves[..., 0])
         unit = cohort.unit(rows[:, REPLICATES:])
         steps, centre = (unit[:, ::2] - unit[:, 1::2]).div_(2), self.centre[index]
         # Along each pair, Newton's step is its half difference over twice the rise.
         # Several passes in one round measure the same step, only more clearly.
         passes = np.maximum(share, 1)
-        gain = np.minimum(self.gain[runs] / passes, clarity)
+        # Where the noise hides the rise, that overstates the curvature, and the step is a share of the radius instead.
+        scatter = np.sqrt(np.nansum(np.square(halves[..., 0]), 1) / share) / (2 * rise)
+        budget = self._state.budget[runs]
+        stride = STRIDE * np.where(np.isinf(budget), 0.5, 1 - self._state.ledger.planned[runs] / budget)
+        gain = np.minimum(
+            self.gain[runs] / passes,
+            np.fmax(clarity, stride * (self._context.batching.room[runs] > 2 * PAIRS) / scatter),
+        )
         lengths = np.nan_to_num(-gain[:, None] * halves[..., 0] / (2 * rise[:, None]), posinf=0.0, neginf=0.0)
         lengths /= np.maximum(np.linalg.norm(lengths, axis=1) * passes / np.sqrt(share).clip(1e-3), 1)[:, None]
         moved = centre[:, None].baddbmm(cohort.tensor(lengths[:, None]), steps)[:, 0].clamp_(0, 1)

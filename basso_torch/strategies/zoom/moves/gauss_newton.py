@@ -1,6 +1,5 @@
 """The move of fits: trust-region steps on a linear model of each residual. See docs/algorithm.md, "Fits"."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -18,18 +17,17 @@ from basso_torch.strategies.zoom.planner import DONE
 from basso_torch.strategies.zoom.schedule import Report
 from basso_torch.strategies.zoom.vectors import along_axes
 
-K = lambda n, v: float(os.environ.get(n, v))
-BLOCKS, FEWEST = (
-    int(K("BL", 4)),
-    int(K("FEW", 12)),
-)  # A pass over the axes has so many blocks, of at least so many probes.
-FIRST_RADIUS = K("FR", 0.5)  # Of a step's coordinates, over that of the search.
+BLOCKS, FEWEST = 10, 12  # A pass over the axes has so many blocks, of at least so many probes.
+FIRST_RADIUS = 0.25  # Of a step's coordinates, over that of the search.
 # The probes' width over the radius, and its floor. When steps fail on fresh slopes, the residuals may be rough, and
 # the next probes are wider.
-WIDTH, NARROWEST, WIDENING = K("WID", 1e-4), 3e-8, 30.0
-MOST_STEPS = int(K("MS", 30))  # In a cycle.
+WIDTH, NARROWEST, WIDENING = 1e-3, 3e-8, 30.0
+MOST_STEPS = 30  # In a cycle.
 LADDER = np.array([1.0, 0.5, 0.2, 0.05])  # The shares of a step that a wide round tries at once.
-SETTLED = K("SET", 1e-10)  # Fresh slopes that promise less than this share of the value have found a minimum.
+SETTLED = 1e-10  # Fresh slopes that promise less than this share of the value have found a minimum.
+FRESH = 0.1  # Slopes are fresh within this share of the radius from where they were measured,
+STALE_PACE = 0.5  # and otherwise a failed step shrinks the region only by this power of the usual.
+WILD = 1e3  # A step that loses so many times what it promised is no secant worth keeping.
 PROBES, STEP = range(2)  # The stages.
 
 
@@ -105,13 +103,9 @@ class GaussNewton(Move):
         self.settled[runs] |= going & fresh & ~(region.predicted[runs] > SETTLED * np.abs(value))
         # By the marginal value theorem, a further step must promise the mean gain, in logarithms, of this cycle.
         mean = np.log(self.value[runs] / value) / (self._block + region.steps[runs])
-        promise = -np.log1p(-np.minimum(region.predicted[runs] / value, 0.999)) * between(ratio, K("RLO", 0.1), 1.0)
+        promise = -np.log1p(-np.minimum(region.predicted[runs] / value, 0.999)) * between(ratio, POOR, 1.0)
         retry = fresh & (self.failures[runs] % 4 != 3) & (value >= self.value[runs])
-        pays = (
-            (promise > K("PAY", 1) * mean) & ((ratio > K("RMIN", -1e9)) & (region.hits[runs] > K("HIT", 0.1)))
-            | (region.steps[runs] == 0)
-            | retry
-        )
+        pays = ((promise > mean) & (region.hits[runs] > POOR)) | (region.steps[runs] == 0) | retry
         going &= (pays | region.restoring[runs] | region.correcting[runs]) & (region.length[runs] > 0)
         return np.where(going & ~self.settled[runs], STEP, DONE)
 
@@ -124,7 +118,7 @@ class GaussNewton(Move):
 
     def _fresh(self, runs: Array) -> Array:
         """Whether all slopes were measured so near that only the radius can be to blame for a failed step."""
-        return self.age[runs].max(1) <= K("FRESH", 0.1) * self.region.radius[runs]
+        return self.age[runs].max(1) <= FRESH * self.region.radius[runs]
 
     def _probes(self, cohort: Cohort, point: Tensor, count: Array) -> Tensor:
         runs, box, radius = cohort.runs, cohort.box, self.region.radius[cohort.runs] / self._context.dim**0.5
@@ -174,8 +168,8 @@ class GaussNewton(Move):
         """Take in a step, or a ladder of them. Slopes that are old take most of the blame for a failure."""
         runs, region, fresh = cohort.runs, self.region, self._fresh(cohort.runs)
         length = region.length[runs] * region.radius[runs]
-        ratio = region.judge(runs, rows[:, 0], values[:, 0], np.where(fresh, 1.0, K("PACE", 0.5)))
-        if (seen := np.isfinite(values[:, 0]) & (ratio > -K("SEEN", 1e3))).any():
+        ratio = region.judge(runs, rows[:, 0], values[:, 0], np.where(fresh, 1.0, STALE_PACE))
+        if (seen := np.isfinite(values[:, 0]) & (ratio > -WILD)).any():
             self.jacobian.stepped(cohort.only(seen), self.row[runs[seen]], rows[seen, 0])
         best = np.fmin(values, np.inf).argmin(1)
         lower = values[np.arange(len(runs)), best] < self._merit(runs, self.row[runs])

@@ -16,6 +16,7 @@ class Move(Planner):
 
     # Whether it plays while all variables are searched, and while only a focus is.
     serves_all, serves_few = True, False
+    retries = True
     elastic = False  # It can use any number of points, and takes the `room` that the context's `batching` offers it.
     starts_blind = False  # It can plan a run's first round, before any value is known.
     averages_noise = False  # Otherwise, under noise, its best point has to win a race of replicates.

@@ -8,10 +8,12 @@ from basso_torch.state.arrays import Array
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.planner import DONE, Duty
+from basso_torch.strategies.zoom.retries import next_to
 
 FIRST_CHECK, CHECK_GROWTH = 60, 8  # Checks come after so many evaluations, and then ever more rarely.
 EVIDENT = 1e-3  # Noise is evident if it is this share of how far typical values lie above the best.
 _FINEST = 1e-7  # The share of the first values' spread below which a difference may be mere rounding.
+_FINEST_SINGLE = 1e-4  # In float32 a last digit is so large that a rugged objective could pass for noise.
 
 
 class Twins(Duty):
@@ -23,14 +25,14 @@ class Twins(Duty):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.next_check = np.full(context.space.runs, FIRST_CHECK, np.int64)
+        self._finest = _FINEST if context.space.box.low.dtype == torch.float64 else _FINEST_SINGLE
         self.noisy = np.zeros(context.space.runs, bool)
         self.original = np.zeros(context.space.runs, np.int64)
 
     @classmethod
     def applies(cls, context: Context) -> bool:
-        # In float32 a last digit is so large that a rugged objective could pass for noise.
         continuous = context.window.box.integer is None or not context.window.box.integer.all()
-        return super().applies(context) and continuous and context.space.box.low.dtype == torch.float64
+        return super().applies(context) and continuous
 
     def due(self, runs: Array) -> Array:
         # A caller who rounds would turn a twin into a repeat, and a wide one would wait a whole batch for it.
@@ -41,16 +43,14 @@ class Twins(Duty):
         return due & ~self.noisy[runs] & (state.ledger.best.row[runs] >= 0)
 
     def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, box = cohort.runs, self._state.space.box[cohort.index]
+        runs = cohort.runs
         if not stage:
             self.original[runs] = self._state.ledger.best.row[runs]
             self.next_check[runs] = CHECK_GROWTH * self._context.batching.spent[runs]
-        twins = [self._state.ledger.at(runs, self.original[runs])]
-        inward = torch.where(box.to_unit(twins[0]) < 0.5, box.high, box.low)
-        inward = inward if box.integer is None else torch.where(box.integer, twins[0], inward)
+        twins = [self._state.ledger.at(runs[:, None], self.original[runs, None])]
         for _ in range(4 if stage else 1):
-            twins.append(torch.nextafter(twins[-1], inward))
-        return torch.stack(twins[1 + stage :], 1), np.full(len(runs), 3 if stage else 1)
+            twins.append(next_to(self._state, runs, twins[-1]))
+        return torch.cat(twins[1 + stage :], 1), np.full(len(runs), 3 if stage else 1)
 
     def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array | int:
         runs, ledger = cohort.runs, self._state.ledger
@@ -58,7 +58,7 @@ class Twins(Duty):
         spreads = np.array(
             [[_spread(ledger.score[run, :count]) for count in (ledger.size[run], FIRST_CHECK)] for run in runs]
         )
-        evident = np.maximum(EVIDENT * spreads[:, 0], _FINEST * np.maximum(spreads[:, 1], np.abs(original)))
+        evident = np.maximum(EVIDENT * spreads[:, 0], self._finest * np.maximum(spreads[:, 1], np.abs(original)))
         jump = np.abs(scores @ [1, -2, 1] if stage else scores[:, 0] - original)
         differs = np.isfinite(jump) & (jump > evident)
         if not stage:
