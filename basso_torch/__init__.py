@@ -20,6 +20,7 @@ from basso_torch.strategies.zoom.moves.move import Move
 from basso_torch.strategies.zoom.settings import Zoom
 from basso_torch.sweeps.folder import load_sweep
 from basso_torch.sweeps.grid import sweep
+from basso_torch.sweeps.summary import sweep_table
 from basso_torch.version import __version__
 
 __all__ = [
@@ -50,6 +51,7 @@ __all__ = [
     "rules",
     "scipy_method",
     "sweep",
+    "sweep_table",
     "theory",
     "uniform",
     "variant",

@@ -12,7 +12,8 @@ import torch
 from basso_torch import problems
 from basso_torch.drivers.inputs.arguments import search_device
 from basso_torch.drivers.minimize import minimize_batch
-from basso_torch.state.arrays import to_host
+from basso_torch.drivers.optimizer import Optimizer
+from basso_torch.state.arrays import synchronize, to_host
 from basso_torch.strategies.variants import VARIANTS
 from basso_torch.version import __version__
 
@@ -23,6 +24,7 @@ WORKLOADS = {
     "A": ((100, 300, 8),),
     "B": ((20, 10, 8),),
     "C": ((50, 20, 8),),
+    "wide": ((300, 2048, 4),),  # Dimension, points in a round, and rounds.
 }
 _COMPARED = 2  # First points, which only rounding may set apart. Later, a search amplifies it.
 _AGREEMENT = 0.5  # Of the gain on the CPU, which the device must reach too.
@@ -55,7 +57,33 @@ def check(device: Any = None, show: Callable[[str], object] = print, workloads: 
                 times, verdict = "", f"FAILED: {error!r}"
             show(f"{name:8}{dim:6}{budget:8}{runs:6}{times}  {verdict}")
             well &= verdict == "ok"
+    for dim, width, rounds in workloads.get("wide", ()):
+        try:
+            seconds, values = zip(*(_wide(dim, width, rounds, each) for each in devices), strict=True)
+            times = ", ".join(
+                f"{1000 * each:.0f} ms on {device}" for each, device in zip(seconds, devices, strict=True)
+            )
+            verdict = _verdict(values[0], values[-1])
+        except Exception as error:
+            times, verdict = "", f"FAILED: {error!r}"
+        show(f"A wide round of {width} points at d = {dim}, less the objective's time: {times}; result: {verdict}")
+        well &= verdict == "ok"
     return well
+
+
+def _wide(dim: int, width: int, rounds: int, device: torch.device) -> tuple[float, Any]:
+    """Return the search's own seconds for a round, after a warm-up, and the values (1, evaluations)."""
+    problem = problems.get("rosenbrock", dim, moved=True, device=device)
+    optimizer, seconds = Optimizer(problem.bounds, seed=0, dtype=torch.float32), []
+    for _ in range(2 + rounds):
+        start = time.perf_counter()
+        x = optimizer.ask(width)
+        synchronize(device)
+        asked, y = time.perf_counter(), to_host(problem(x))
+        evaluated = time.perf_counter()
+        optimizer.tell(x, y)
+        seconds.append(asked - start + time.perf_counter() - evaluated)
+    return float(np.mean(seconds[2:])), to_host(optimizer.result().history.y)[None]
 
 
 def _run(name: str, dim: int, budget: int, runs: int, device: torch.device) -> tuple[float, Any]:

@@ -1,19 +1,26 @@
 """The `basso` command."""
 
 import argparse
+import re
 import sys
 import time
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
+
+from scipy.optimize import Bounds
 
 from basso_torch import problems
 from basso_torch.check import check
 from basso_torch.drivers.inputs.arguments import search_device
 from basso_torch.drivers.minimize import minimize
+from basso_torch.state.loss import LOSSES
 from basso_torch.strategies.variants import VARIANTS
-from basso_torch.sweeps.cells import built_in
 from basso_torch.sweeps.grid import sweep
+from basso_torch.sweeps.settings import OPTIONS
+from basso_torch.sweeps.summary import read, sweep_table
+from basso_torch.sweeps.tasks import built_in, imported, read_tasks
 from basso_torch.version import __version__
 
 _PROBLEMS = f"{', '.join(problems.NAMES)}. Add +moved to move the minimum, or +rotated to move it and rotate the space"
@@ -27,7 +34,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
         parser.exit(2, f"basso: error: {error}\n")
     except KeyboardInterrupt as interrupt:
-        print(getattr(interrupt, "result", "Interrupted."))
+        print(getattr(interrupt, "result", "\n".join(getattr(interrupt, "__notes__", ["Interrupted."]))))
         return 130
 
 
@@ -51,23 +58,67 @@ def _parser() -> argparse.ArgumentParser:
     grid.add_argument(
         "problems", nargs="+", help=f"{_PROBLEMS}; or module:function, which maps a tensor (q, d) to (q,)"
     )
-    grid.add_argument("--dims", type=int, nargs="+", default=[20])
-    grid.add_argument("--variants", nargs="+", default=["auto"], help=", ".join(VARIANTS))
+    grid.add_argument("--dims", type=int, nargs="+", help="by default 20, or a problem object's own")
+    grid.add_argument(
+        "--variants", nargs="+", default=["auto"], help=f"{', '.join(VARIANTS)}; or a baseline, as module:function"
+    )
     grid.add_argument("--seeds", type=int, default=5, metavar="COUNT", help="runs in each cell, with seeds 0, 1, ...")
     grid.add_argument("--out", required=True, metavar="FOLDER", help="finished runs in it are skipped")
-    grid.add_argument("--bounds", type=float, nargs=2, metavar=("LOW", "HIGH"), help="for your own functions")
+    grid.add_argument(
+        "--bounds",
+        nargs="+",
+        action="append",
+        metavar="BOUND",
+        help="for your own functions: [PROBLEM] LOW HIGH, or a LOW HIGH for each variable; repeat it for each problem",
+    )
+    for flag in ("--noisy", "--maximize"):
+        grid.add_argument(flag, action="store_true")
+    for flag in ("--batch-size", "--n-constraints", "--n-residuals", "--keep", "--patience"):
+        grid.add_argument(flag, type=_count, metavar="COUNT", help="as in minimize; 2d is twice the dimension")
+    for flag in ("--f-scale", "--sigma0", "--target", "--tol", "--constraint-tol"):
+        grid.add_argument(flag, type=float, help="as in minimize")
+    grid.add_argument("--loss", choices=tuple(LOSSES))
+    grid.add_argument("--on-error", choices=("raise", "skip"))
     grid.add_argument("--common-start", action="store_true", help="start all variants from the same points")
     grid.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+    report = commands.add_parser("report", help="write the figures and tables of a sweep, finished or not")
+    report.set_defaults(command=_report)
+    report.add_argument("folder")
+    report.add_argument("--out", metavar="FOLDER", help="by default the folder report, inside the sweep's")
 
     test = commands.add_parser("check", help="run each variant briefly on the CPU and on a GPU, and compare")
     test.set_defaults(command=lambda options: 0 if check(options.device) else 1)
     test.add_argument("--device", help="by default cuda, if there is one")
 
     for command in (run, grid):
-        command.add_argument("--budget", type=float, default=2000, help="evaluations for a run (default: 2000)")
+        command.add_argument(
+            "--budget", type=_count, default=2000, help="evaluations for a run, as 2000 (the default) or 10d"
+        )
         command.add_argument("--device", help="cpu, cuda, cuda:1, ...")
         command.add_argument("--dtype", choices=("float64", "float32"), default="float64")
     return parser
+
+
+def _count(text: str) -> Any:
+    """Read a number, or a multiple of the dimension such as 10d."""
+    try:
+        if (multiple := re.fullmatch(r"(.*?)\*?d", text)) is None:
+            return text if text == "auto" else int(float(text)) if float(text).is_integer() else float(text)
+        factor = float(multiple[1] or 1)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a count; pass one such as 2000, or such as 10d") from None
+    return lambda dim: round(factor * dim)
+
+
+def _bounds(groups: list[list[str]] | None) -> Any:
+    found = {}
+    for words in groups or ():
+        name, numbers = words[0] if len(words) % 2 else None, list(map(float, words[len(words) % 2 :]))
+        found[name] = numbers if len(numbers) == 2 else Bounds(numbers[::2], numbers[1::2])
+    if None in found and len(found) > 1:
+        raise ValueError("--bounds is given both with and without a problem's name; name the problem each time.")
+    return found.get(None, found or None)
 
 
 def _run(options: Any) -> int:
@@ -76,7 +127,8 @@ def _run(options: Any) -> int:
         name: getattr(options, name) for name in ("variant", "seed", "target", "time_limit", "checkpoint", "dtype")
     }
     start = time.perf_counter()
-    result = minimize(problem, problem.bounds, options.budget, vectorized=True, **passed)
+    budget = options.budget(options.dim) if callable(options.budget) else options.budget
+    result = minimize(problem, problem.bounds, budget, vectorized=True, **passed)
     seconds = time.perf_counter() - start
     print(result)
     first = float(result.history.y[0])
@@ -85,15 +137,45 @@ def _run(options: Any) -> int:
 
 
 def _sweep(options: Any) -> int:
-    passed = {name: getattr(options, name) for name in ("seeds", "budget", "bounds", "common_start", "device", "dtype")}
+    names = ("seeds", "budget", "common_start", "device", "dtype", *OPTIONS)
+    passed = {name: value for name in names if (value := getattr(options, name, None)) is not None}
+    variants = {name: imported(name) if ":" in name else name for name in options.variants}
+    carried = all(task.box is not None for task in read_tasks(options.problems, options.problems))
+    passed |= {"path": options.out, "client": options.scheduler, "bounds": _bounds(options.bounds)}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\d+ of \d+ cells failed")  # They are listed below.
-        report = sweep(
-            options.problems, options.dims, options.variants, path=options.out, client=options.scheduler, **passed
-        )
+        report = sweep(options.problems, options.dims or (None if carried else 20), variants, **passed)
     for cell, cause in report.failed.items():
         print(f"Failed: {cell.problem}, d={cell.dim}, {cell.variant}: {cause}", file=sys.stderr)
     print(
         f"Made {report.ran} runs and skipped {report.skipped}. Load them with basso_torch.load_sweep({options.out!r})."
     )
     return 1 if report.failed else 0
+
+
+def _report(options: Any) -> int:
+    from basso_torch import plots
+    from basso_torch.plots.style import pyplot
+
+    curves, out = read(options.folder, curves=True), Path(options.out or Path(options.folder) / "report").expanduser()
+    out.mkdir(parents=True, exist_ok=True)
+    runs = read(options.folder, curves=False)
+    for ending, kind in (("md", "markdown"), ("csv", "csv"), ("tex", "latex")):
+        (out / f"table.{ending}").write_text(sweep_table(runs, kind), encoding="utf-8")
+    figures = {
+        "convergence": lambda: plots.convergence(curves)[0],
+        "convergence-rounds": lambda: plots.convergence(curves, against="rounds")[0],
+        "performance-profile": lambda: plots.profiles(curves),
+        "data-profile": lambda: plots.profiles(curves, kind="data"),
+    }
+    for name, draw in figures.items():
+        try:
+            figure = draw().figure
+        except ValueError as error:
+            print(f"Left out {name}: {error}", file=sys.stderr)
+            continue
+        for ending in ("png", "pdf"):
+            figure.savefig(out / f"{name}.{ending}", dpi=150)
+        pyplot.close(figure)
+    print(f"Wrote the figures and tables of {len(runs)} runs to {out}.")
+    return 0

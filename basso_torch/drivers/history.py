@@ -88,6 +88,7 @@ class History:
     error: Array | None = None  # (nfev,): why each failed, as text; None where it did not, or where that is unknown.
     withdrawn: Array | None = None  # (nfev,): marks those that count for nothing; None if none does.
     evaluation: Array | None = None  # (nfev,): the number of each, from 1. With `keep` it has gaps.
+    round: Array | None = None  # (nfev,): the request that handed each out, from 1; 0 where there is no record of one.
     names: tuple[str, ...] | None = None  # Of the objectives.
     front: Array | None = None  # (nfev, n_objectives), under noise: estimates on the front, and NaN elsewhere.
 

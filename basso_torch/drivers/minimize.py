@@ -243,13 +243,13 @@ def _drive(
     session: Session,
     monitor: Monitor,
     loop: Callable[[], None],
-    path: PathLike | None,
+    path: PathLike | Checkpoint | None,
     seeds_given: bool,
     progress: bool | None,
     present: Callable[[list[Result]], Any],
 ) -> Any:
     one_of("progress", progress, (None, True, False))
-    checkpoint = None if path is None else Checkpoint(path)
+    checkpoint = path if path is None or isinstance(path, Checkpoint) else Checkpoint(path)
     if checkpoint is not None and checkpoint.path.exists():
         session = checkpoint.resume(session, seeds_given)
     runs = range(len(session.seeds))

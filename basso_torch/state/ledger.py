@@ -41,6 +41,7 @@ _SAVED_FILL = {
     "error": 0,
     "excused": 0.0,
     "offers": 0,
+    "round": 0,
 }
 _DERIVED_FILL = {"score": np.nan, "violation": 0.0}
 
@@ -65,6 +66,8 @@ class Ledger(Stateful):
         self.error = np.zeros((runs, 0), np.int64)  # A place in `_causes`.
         self._causes: dict[str | None, int] = {None: 0}
         self.offers = np.zeros((runs, 0), np.int8)  # How often the point was handed out: 0, 1, or 2 for more.
+        self.round = np.zeros((runs, 0), np.int64)  # The call that last handed it out, from 1.
+        self.calls = np.zeros(runs, np.int64)
         self.breach = np.zeros((runs, 0))  # The largest violation of a known constraint,
         self.excused = np.zeros((runs, 0))  # less this much of it, which the rounding of an asked point added.
         self.violation = np.zeros((runs, 0))  # The largest of any constraint; inf if one has no value.
@@ -147,6 +150,8 @@ class Ledger(Stateful):
         if count:
             self.status[runs[:, None], rows] = ASKED
             self.offers[runs[:, None], rows] = np.minimum(self.offers[runs[:, None], rows] + 1, 2)
+            self.calls[runs] += 1
+            self.round[runs[:, None], rows] = self.calls[runs, None]
             self.head[runs] = rows[:, -1] + 1
             self.queued[runs] -= count
             self.pending[runs] += count
@@ -285,6 +290,7 @@ class Ledger(Stateful):
             setattr(self, name, saved[name])
         for name, fill in _DERIVED_FILL.items():
             setattr(self, name, np.full(self.status.shape, fill))
+        self.calls = self.round.max(1, initial=0)
         self.status[self.status == ASKED] = PLANNED  # Pending points are offered again.
         self.queued, self.told = (self.status == PLANNED).sum(1), (self.status == TOLD).sum(1) + self.dropped[:, 0]
         run, rows = self._register_all()

@@ -5,21 +5,23 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from basso_torch.extras import require
-from basso_torch.sweeps.cells import Cell, Chunk, Settings
+from basso_torch.sweeps.cells import Cell, Chunk
 
 if TYPE_CHECKING:
     import pandas
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SUFFIX = ".cell.json"
-_KEYS = ["problem", "dim", "variant", "seed"]
+_RUNNING = ".running"  # The folder of the checkpoints of unfinished chunks.
+KEYS = ["problem", "dim", "variant", "seed"]
 
 
 class Folder:
@@ -29,7 +31,7 @@ class Folder:
     def write(self, chunk: Chunk, definition: dict[str, str], record: dict[str, Any]) -> None:
         """Store a finished chunk atomically."""
         cell = chunk.cell
-        content = {"format": FORMAT_VERSION, **dataclasses.asdict(cell), "settings": dataclasses.asdict(chunk.settings)}
+        content = {"format": FORMAT_VERSION, **dataclasses.asdict(cell), "settings": chunk.settings.stored()}
         label = re.sub(r"[^\w+-]", "_", f"{cell.problem}-d{cell.dim}-{cell.variant}")
         label = label.encode()[:100].decode(errors="ignore")  # File names are limited in bytes.
         # The digest tells apart names that differ only in case or punctuation.
@@ -41,12 +43,38 @@ class Folder:
             os.fsync(file.fileno())
         scratch.replace(self.path / f"{label}-{digest}{_SUFFIX}")
 
+    def unfinished(self, chunk: Chunk, definition: dict[str, str]) -> list[tuple[int, ...]]:
+        """Return the seeds of each checkpoint that was left by a chunk of this one's cell."""
+        notes = (self.path / _RUNNING).glob(f"{self._digest(chunk, definition)}-*.json")
+        found = []
+        for note in (note for note in notes if note.with_suffix(".basso").exists()):
+            with suppress(ValueError, OSError):
+                found.append(tuple(json.loads(note.read_bytes())))
+        return found
+
+    def with_checkpoint(self, chunk: Chunk, definition: dict[str, str]) -> Chunk:
+        """Name a chunk's checkpoint, and note its seeds beside that."""
+        name = f"{self._digest(chunk, definition)}-{hashlib.sha256(repr(chunk.seeds).encode()).hexdigest()[:10]}"
+        (self.path / _RUNNING).mkdir(exist_ok=True)
+        (self.path / _RUNNING / f"{name}.json").write_text(json.dumps(chunk.seeds))
+        return dataclasses.replace(chunk, checkpoint=(self.path / _RUNNING / f"{name}.basso").resolve())
+
+    def tidy(self, chunk: Chunk, finished: bool) -> None:
+        if chunk.checkpoint is not None and (finished or not chunk.checkpoint.exists()):
+            for path in chunk.checkpoint.parent.glob(f"{chunk.checkpoint.stem}.*"):
+                path.unlink(missing_ok=True)
+            with suppress(OSError):  # Others are still in it.
+                chunk.checkpoint.parent.rmdir()
+
+    def _digest(self, chunk: Chunk, definition: dict[str, str]) -> str:
+        return hashlib.sha256(repr((chunk.cell, chunk.settings.stored(), definition)).encode()).hexdigest()[:16]
+
     def records(self) -> Iterator[tuple[Path, dict[str, Any]]]:
         for path in sorted(self.path.glob(f"[!.]*{_SUFFIX}")):
             try:
                 record = json.loads(path.read_bytes())
                 if record["format"] <= FORMAT_VERSION:
-                    _check(record)
+                    _check(record := _migrated(record))
             except (ValueError, KeyError, TypeError, AttributeError) as error:
                 raise ValueError(
                     f"{path} is not a sweep cell, or is damaged ({error!r}); remove it to run it again."
@@ -57,20 +85,34 @@ class Folder:
                 )
             yield path, record
 
-    def finished(self, settings: Settings, definitions: dict[Cell, dict[str, str]]) -> set[tuple[Cell, int]]:
-        """Return the runs that are stored, having checked that they were made as this sweep would make them."""
-        wanted, done = json.loads(json.dumps(dataclasses.asdict(settings))), set()
+    def finished(self, expected: Callable[[Cell], dict[str, Any]]) -> set[tuple[Cell, int]]:
+        """Return the runs that are stored, having checked them against the settings that are `expected` of each cell."""
+        done = set()
         for path, record in self.records():
             cell = Cell(record["problem"], record["dim"], record["variant"])
             stored = record["settings"] | record["definition"]
-            for name, value in (wanted | definitions.get(cell, {})).items():
-                if value not in (stored.get(name), _in_todays_words(stored.get(name), _version(record))):
+            for name, value in json.loads(json.dumps(expected(cell))).items():
+                if name in stored and value not in (
+                    stored.get(name),
+                    _in_todays_words(stored.get(name), _version(record)),
+                ):
                     raise ValueError(
                         f"{path} was made with {name}={stored.get(name)!r}, not {value!r}; "
                         "pass the same settings, or use another folder."
                     )
             done |= {(cell, run["seed"]) for run in record["runs"]}
         return done
+
+
+def _migrated(record: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 had no options, and did not count rounds."""
+    if record["format"] > 1:
+        return record
+    unknown = (
+        {"rounds": None, "estimate": None, "improved_in": [None] * len(run["improved_at"])} for run in record["runs"]
+    )
+    runs = [run | more for run, more in zip(record["runs"], unknown, strict=True)]
+    return record | {"settings": record["settings"] | {"options": {}}, "runs": runs}
 
 
 def _version(record: dict[str, Any]) -> str | None:
@@ -93,6 +135,7 @@ def _check(record: dict[str, Any]) -> None:
     numbers = [record["dim"], record["minimum"] or 0]
     for run in record["runs"]:
         numbers += [run["seed"], run["nfev"], run["nfail"], run["seconds"], *(run["x"] or ())]
+        numbers += [each or 0 for each in (run["rounds"], run["estimate"], *run["improved_in"])]
         numbers += [number for step in zip(run["improved_at"], run["improved_to"], strict=True) for number in step]
     if wrong := [number for number in numbers if not isinstance(number, int | float)]:
         raise ValueError(f"{wrong[0]!r} is not a number")
@@ -112,17 +155,28 @@ def load_sweep(path: str | os.PathLike[str], curves: bool = False) -> "pandas.Da
     runs = {}
     for _, record in folder.records():
         minimum = np.nan if record["minimum"] is None else record["minimum"]
+        maximize = bool(record["settings"]["options"].get("maximize"))
         for run in record["runs"]:
-            runs[record["problem"], record["dim"], record["variant"], run["seed"]] = run, minimum, _version(record)
+            runs[record["problem"], record["dim"], record["variant"], run["seed"]] = (
+                run,
+                minimum,
+                _version(record),
+                maximize,
+            )
 
     rows: list[tuple[Any, ...]] = []
-    for key, (run, minimum, version) in sorted(runs.items()):
-        best = run["improved_to"][-1] if run["improved_to"] else np.inf
+    for key, (run, minimum, version, maximize) in sorted(runs.items()):
+        sign = -1 if maximize else 1
+        best = run["improved_to"][-1] if run["improved_to"] else sign * np.inf
         if curves:
-            steps = dict(zip(run["improved_at"], run["improved_to"], strict=True)) | {run["nfev"]: best}
-            rows += [(*key, evaluation, value, value - minimum, version) for evaluation, value in steps.items()]
+            steps = dict(zip(run["improved_at"], zip(run["improved_to"], run["improved_in"], strict=True), strict=True))
+            steps[run["nfev"]] = best, run["rounds"]
+            rows += [(*key, at, y, sign * (y - minimum), version, turn, maximize) for at, (y, turn) in steps.items()]
         else:
-            x = run["x"] and np.array(run["x"])
-            rows.append((*key, best, best - minimum, run["nfev"], run["nfail"], run["seconds"], x, version))
+            best, x = best if run["estimate"] is None else run["estimate"], run["x"] and np.array(run["x"])
+            counts = run["nfev"], run["nfail"], run["seconds"]
+            rows.append((*key, best, sign * (best - minimum), *counts, x, version, run["rounds"], maximize))
     columns = ["evaluation", "best", "regret"] if curves else ["best", "regret", "nfev", "nfail", "seconds", "x"]
-    return pandas.DataFrame(rows, columns=[*_KEYS, *columns, "version"])
+    table = pandas.DataFrame(rows, columns=[*KEYS, *columns, "version", "round" if curves else "rounds", "maximize"])
+    table.attrs["path"] = str(folder.path.resolve())  # So that a plot can fetch the curves of its rows.
+    return table

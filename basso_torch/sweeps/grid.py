@@ -1,33 +1,36 @@
 """`sweep`: work out which runs of a grid are missing, and run them."""
 
 import dataclasses
+import inspect
 import itertools
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
 from basso_torch.drivers.inputs.arguments import (
     brief,
-    function,
-    listing_options,
     point_dtype,
     search_device,
     whole_number,
 )
 from basso_torch.drivers.inputs.limits import check_size, listed
-from basso_torch.drivers.inputs.numbers import as_array
+from basso_torch.drivers.optimizer import Optimizer
 from basso_torch.drivers.running.monitor import progress_bar
 from basso_torch.drivers.running.resources import bytes_needed, free_memory
 from basso_torch.strategies.variants import Variant, resolve
-from basso_torch.sweeps.cells import Cell, Chunk, Settings, built_in, imported, run_chunk
+from basso_torch.sweeps.baselines import Baseline, check_baseline
+from basso_torch.sweeps.cells import Cell, Chunk, run_chunk
 from basso_torch.sweeps.cluster import Outcome, connect, run_on_cluster
 from basso_torch.sweeps.folder import Folder, load_sweep
+from basso_torch.sweeps.settings import OPTIONS, Settings, bounds_at, budget_at, describe, options_at
+from basso_torch.sweeps.tasks import Task, built_in, read_tasks
 
 if TYPE_CHECKING:
     import pandas
@@ -52,92 +55,83 @@ class SweepReport:
         return load_sweep(self.path, curves=True)
 
 
-@listing_options
 def sweep(
-    problems: str | Iterable[str] | Mapping[str, Callable[..., Any]],
-    dims: int | Iterable[int],
-    variants: str | Iterable[str] | Mapping[str, str | Variant] = "auto",
+    problems: Any,
+    dims: int | Iterable[int] | None = None,
+    variants: str | Iterable[str] | Mapping[str, str | Variant | Baseline] = "auto",
     *,
     seeds: int | Iterable[int],
-    budget: float,
+    budget: float | Callable[[int], float] | Mapping[int, float],
     path: str | os.PathLike[str],
-    bounds: tuple[float, float] | None = None,
+    bounds: Any = None,
     common_start: bool = False,
     device: Any = None,
     dtype: Any = None,
     memory: float | None = None,
     client: Any = None,
     progress: bool | None = None,
+    **options: Any,
 ) -> SweepReport:
     """Run every combination, store the results in the folder `path`, and skip what is already there.
 
     Args:
-        problems: Names such as "ackley", "ackley+moved", "ackley+rotated" or "module:function", or a mapping from
-            names to functions. A function maps a tensor (q, d) to (q,). Each seed moves a built-in problem anew.
-        dims: The dimensions.
-        variants: Names, or a mapping from labels to variants.
+        problems: Names such as "ackley", "ackley+moved", "ackley+rotated" or "module:function"; problem objects, ours
+            or BoTorch's; or a mapping from names to functions or objects. A function maps a tensor (q, d) to (q,).
+            Each seed moves a built-in problem anew.
+        dims: The dimensions. A problem object has its own.
+        variants: Names, or a mapping from labels to variants or to baselines: `solve(fun, bounds, budget, seed)`.
         seeds: The seeds, or how many.
-        budget: Evaluations for each run.
+        budget: Evaluations for each run, or a function or a mapping from the dimension to those.
         path: The folder.
-        bounds: (low, high) of every variable, for your own functions.
+        bounds: For your own functions: (low, high), such a pair for each variable, a function from the dimension to
+            either, or a mapping from the problems' names to any of these.
         common_start: Start all variants from the same uniform point for each seed.
         device: By default the CPU or, on a cluster, each worker's own GPU.
         dtype: Of the points.
         memory: Bytes that one batch of seeds may take; by default a quarter of what is free, or 2 GB on a cluster.
         client: A `distributed.Client`, or the address of a scheduler.
         progress: Whether to show a bar; by default in terminals and notebooks.
+        options: Those of `minimize_batch`, such as `noisy` or `batch_size`. Each may be a function of the dimension.
     """
-    objectives, named_variants = _objectives(problems), _variants(variants)
-    dims = [whole_number("dims", dim) for dim in _listed("dims", dims)]
+    for name in options.keys() - OPTIONS:
+        known = ", ".join([*list(inspect.signature(sweep).parameters)[:-1], *OPTIONS])
+        raise TypeError(f"The option {name}={brief(options[name])} is not known; choose from {known}.")
+    if common_start and options.get("x0") is not None:
+        raise ValueError("x0 does not go with common_start=True, which draws the starts; drop either.")
+    solvers, tasks = _solvers(variants), _tasks(problems, dims)
     seeds = _listed("seeds", seeds if isinstance(seeds, Iterable) else range(whole_number("seeds", seeds)))
     seeds = [whole_number("seeds", seed, least=0) for seed in seeds]
-    own = any(objective is not None for objective in objectives.values())
-    settings = Settings(
-        whole_number("budget", budget), _bounds(bounds, own), bool(common_start), str(point_dtype(dtype))[6:]
-    )
-    for name, dim in itertools.product(objectives, dims):
-        if objectives[name] is None:
-            built_in(name.replace("+rotated", ""), dim, 0)
+    check_size("The sweep", total := len(tasks) * len(solvers) * len(seeds), "runs")
+    shared = {"common_start": bool(common_start), "dtype": str(point_dtype(dtype))[6:]}
+    cells, distinct = {}, list(tasks.values())
+    for ((name, dim), task), (label, solver) in itertools.product(tasks.items(), solvers.items()):
+        own = budget_at(budget, dim), bounds_at(bounds, task, dim, distinct)
+        settings = Settings(*own, options=options_at(options, task, dim), **shared)  # type: ignore[arg-type]
+        cell = Cell(name, dim, label)
+        cells[cell] = Chunk(cell, (), settings, task, solver)
+        _check(cells[cell])
     if client is None:
         device = search_device(device or "cpu")
     if memory is None:
         memory = free_memory(device) / 4 if client is None else _CLUSTER_MEMORY
     memory = whole_number("memory", np.ceil(memory))
 
-    check_size("The sweep", len(objectives) * len(dims) * len(named_variants) * len(seeds), "runs")
-    cells = [Cell(*key) for key in itertools.product(objectives, dims, named_variants)]
-    definitions = {
-        c: {"function": _describe(objectives[c.problem]), "parts": _describe(named_variants[c.variant])} for c in cells
-    }
     folder = Folder(path)
     folder.path.mkdir(parents=True, exist_ok=True)
-    done, chunks = folder.finished(settings, definitions), []
-    for cell in cells:
-        missing, variant = [seed for seed in seeds if (cell, seed) not in done], named_variants[cell.variant]
-        # The results are copies of the points, and a rotated problem holds a matrix for each seed.
-        rotation = 16 * cell.dim**2 * cell.problem.endswith("+rotated")
-        each = 2 * bytes_needed(variant, 1, cell.dim, settings.budget) + rotation
-        size = int(np.clip(memory // each, 1, _MOST_SEEDS))
-        batches = [tuple(missing[start : start + size]) for start in range(0, len(missing), size)]
-        chunks += [Chunk(cell, batch, settings, objectives[cell.problem], variant) for batch in batches]
-
-    total = len(cells) * len(seeds)
+    done = folder.finished(lambda cell: _expected(cell, cells, shared, budget))
+    chunks = [
+        dataclasses.replace(whole, seeds=batch)
+        for cell, whole in cells.items()
+        for batch in _batches(whole, [seed for seed in seeds if (cell, seed) not in done], memory, folder)
+    ]
     report = SweepReport(folder.path, skipped=total - sum(len(chunk.seeds) for chunk in chunks))
-    with ExitStack() as cleanup:
-        outcomes = (
-            _in_process(chunks, device) if client is None else run_on_cluster(connect(client, cleanup), chunks, device)
-        )
-        if (bar := progress_bar(progress, total, " runs", report.skipped)) is not None:
-            cleanup.callback(bar.close)
-        for chunk, outcome in outcomes:
-            if isinstance(outcome, Exception):
-                report.failed[chunk.cell] = f"{type(outcome).__name__}: {outcome}"
-            else:
-                folder.write(chunk, definitions[chunk.cell], outcome)
-                report.ran += len(chunk.seeds)
-            if bar is not None:
-                bar.set_postfix(failed=len(report.failed), refresh=False)
-                bar.update(len(chunk.seeds))
+    try:
+        _run(chunks, folder, report, client, device, progress_bar(progress, total, " runs", report.skipped))
+    except KeyboardInterrupt as interrupt:
+        vars(interrupt).pop("result", None)
+        stored = f"{report.skipped + report.ran} of {total} runs are stored in {folder.path}"
+        interrupt.add_note(f"Interrupted. {stored}. Run the same sweep again to go on.")
+        raise
     if report.failed:
         cell, cause = next(iter(report.failed.items()))
         warnings.warn(
@@ -146,13 +140,91 @@ def sweep(
     return report
 
 
-def _in_process(chunks: list[Chunk], device: Any) -> Iterator[Outcome]:
+def _run(chunks: list[Chunk], folder: Folder, report: SweepReport, client: Any, device: Any, bar: Any) -> None:
+    with ExitStack() as cleanup:
+        if bar is not None:
+            cleanup.callback(bar.close)
+
+        def prepared(chunk: Chunk) -> Chunk:
+            if isinstance(chunk.solver, Variant):
+                cleanup.callback(folder.tidy, chunk := folder.with_checkpoint(chunk, _definition(chunk)), False)
+            return chunk
+
+        if client is None:
+            outcomes = _in_process(map(prepared, chunks), device)
+        else:
+            outcomes = run_on_cluster(connect(client, cleanup), list(map(prepared, chunks)), device)
+        for chunk, outcome in outcomes:
+            if isinstance(outcome, Exception):
+                report.failed[chunk.cell] = f"{type(outcome).__name__}: {outcome}"
+            else:
+                folder.write(chunk, _definition(chunk), outcome)
+                report.ran += len(chunk.seeds)
+            folder.tidy(chunk, finished=True)  # After a failure the objective will be mended, so its values are void.
+            if bar is not None:
+                bar.set_postfix(failed=len(report.failed), refresh=False)
+                bar.update(len(chunk.seeds))
+
+
+def _in_process(chunks: Iterable[Chunk], device: Any) -> Iterator[Outcome]:
     for chunk in chunks:
         try:
             outcome: dict[str, Any] | Exception = run_chunk(chunk, device)
         except Exception as error:
             outcome = error
         yield chunk, outcome
+
+
+def _batches(whole: Chunk, missing: list[int], memory: int, folder: Folder) -> list[tuple[int, ...]]:
+    """Cut the missing seeds of a cell into batches. Those that were interrupted stay together."""
+    if not isinstance(whole.solver, Variant):
+        return [(seed,) for seed in missing]
+    batches, dim, options = [], whole.cell.dim, whole.settings.options
+    for batch in folder.unfinished(whole, _definition(whole)):
+        if set(batch) <= set(missing):
+            batches.append(batch)
+            missing = [seed for seed in missing if seed not in batch]
+    rows = min(whole.settings.budget, 3 * options.get("keep", np.inf)) + 4 * options.get("batch_size", 0)
+    outputs = (options.get(name, 0) for name in ("n_constraints", "n_residuals"))
+    # The results are copies of the points, and a rotated problem holds a matrix for each seed.
+    each = 2 * bytes_needed(
+        whole.solver, 1, dim, rows, torch.float64, *outputs
+    ) + 16 * dim**2 * whole.cell.problem.endswith("+rotated")
+    size = int(np.clip(memory // each, 1, _MOST_SEEDS))
+    return batches + [tuple(missing[start : start + size]) for start in range(0, len(missing), size)]
+
+
+def _check(whole: Chunk) -> None:
+    """Refuse bad options before any run, by setting up the problem."""
+    options, solver, dim = whole.settings.options, whole.solver, whole.cell.dim
+    if not isinstance(solver, Variant):
+        check_baseline(whole.cell.variant, solver, options, whole.settings.common_start or "x0" in options)
+    whole_number("batch_size", options.get("batch_size", 1))
+    if problem := {
+        k: options[k]
+        for k in options.keys() & inspect.signature(Optimizer).parameters.keys() - {"x0", "constraints", "sigma0"}
+    }:
+        Optimizer([(0, 1)] * dim, solver if isinstance(solver, Variant) else "fast", seed=0, **problem)
+
+
+def _definition(chunk: Chunk) -> dict[str, str]:
+    found = {"function": describe(chunk.task.objective), "parts": describe(chunk.solver)}
+    return (
+        found
+        if chunk.task.box is None
+        else found | {"instance": chunk.task.instance(), "box": brief(chunk.task.box.tolist())}
+    )
+
+
+def _expected(cell: Cell, cells: dict[Cell, Chunk], shared: dict[str, Any], budget: Any) -> dict[str, Any]:
+    """Return what this sweep says of a stored cell. Of one that it lacks, it says less."""
+    if cell in cells:
+        return cells[cell].settings.stored() | _definition(cells[cell])
+    if (sibling := cells.get(dataclasses.replace(cell, variant=next(iter(cells)).variant))) is not None:
+        return sibling.settings.stored() | {k: v for k, v in _definition(sibling).items() if k != "parts"}
+    with suppress(ValueError, LookupError):
+        return shared | {"budget": budget_at(budget, cell.dim)}
+    return shared
 
 
 def _listed(name: str, values: Any) -> list[Any]:
@@ -162,56 +234,32 @@ def _listed(name: str, values: Any) -> list[Any]:
     return distinct
 
 
-def _objectives(problems: Any) -> dict[str, Callable[..., Any] | None]:
-    if isinstance(problems, Mapping):
-        for name in _listed("problems", problems):
-            function(f"problems[{name!r}]", problems[name])
-        return {str(name): objective for name, objective in problems.items()}
-    names = _listed("problems", problems)
-    if not all(isinstance(name, str) for name in names):
-        raise TypeError(
-            f"problems={brief(problems)} is not valid; pass names, or a mapping such as {{'mine': function}}."
+def _tasks(problems: Any, dims: Any) -> dict[tuple[str, int], Task]:
+    given, tasks = read_tasks(problems, _listed("problems", problems)), {}
+    for task in given:
+        if task.box is None and dims is None:
+            raise ValueError(f"dims=None is not valid, since {task.name!r} has no dimension of its own; pass some.")
+        own = (
+            [task.box.shape[1]]
+            if task.box is not None
+            else [whole_number("dims", each) for each in _listed("dims", dims)]
         )
-    return {name: imported(name) if ":" in name else None for name in names}
+        for dim in own:
+            if task.objective is None:
+                built_in(task.name.replace("+rotated", ""), dim, 0)
+            if tasks.setdefault((task.name, dim), task) is not task:
+                raise ValueError(f"problems has two called {task.name!r} with d={dim}; name them in a mapping.")
+    if dims is not None and all(task.box is not None for task in given):
+        for dim in set(_listed("dims", dims)) - {dim for _, dim in tasks}:
+            raise ValueError(f"dims has {dim!r}, which none of the problem objects has; leave dims out.")
+    return tasks
 
 
-def _variants(variants: Any) -> dict[str, Variant]:
+def _solvers(variants: Any) -> dict[str, Variant | Baseline]:
     names = _listed("variants", variants)
     if not all(isinstance(name, str) for name in names):
         raise TypeError(
             f"variants={brief(variants)} is not valid; pass names, or a mapping such as {{'mine': Variant(...)}}."
         )
-    return {name: resolve(variants[name] if isinstance(variants, Mapping) else name) for name in names}
-
-
-def _bounds(bounds: Any, needed: bool) -> tuple[float, float] | None:
-    if bounds is None and not needed:
-        return None
-    pair = as_array("bounds", bounds)
-    if pair.shape != (2,) or not np.isfinite(pair).all() or pair[0] >= pair[1]:
-        raise ValueError(f"bounds={brief(bounds)} is not valid; your own function needs (low, high) for its variables.")
-    return float(pair[0]), float(pair[1])
-
-
-def _describe(part: Any) -> str:
-    """Name a function or variant in a way that is the same in every process."""
-    if part is None:
-        return "built-in"
-    if isinstance(part, Variant):
-        return ", ".join(_describe(each) for each in vars(part).values())
-    if dataclasses.is_dataclass(part):
-        changed = [
-            f"{f.name}={_setting(value)}"
-            for f in dataclasses.fields(part)
-            if _is_setting(value := getattr(part, f.name), f.default)
-        ]
-        return f"{type(part).__name__}({', '.join(changed)})"
-    return str(getattr(part, "__name__", type(part).__name__))
-
-
-def _is_setting(value: Any, default: Any) -> bool:
-    return isinstance(value, str | int | float | tuple) and value != default
-
-
-def _setting(value: Any) -> str:
-    return f"[{', '.join(map(_describe, value))}]" if isinstance(value, tuple) else repr(value)
+    given = {name: variants[name] if isinstance(variants, Mapping) else name for name in names}
+    return {name: each if callable(each) else resolve(each) for name, each in given.items()}

@@ -66,7 +66,8 @@ def record(session: Session, told: Evaluations) -> int:
     if told.excused is not None:
         ledger.excused[0, rows] = told.excused
     if len(copies):
-        ledger.source[0, rows[copies]] = ledger.source[0, originals]
+        for column in (ledger.source, ledger.round):
+            column[0, rows[copies]] = column[0, originals]
         _excuse(session, rows[copies], originals, gaps[~exact])
     strangers = np.setdiff1d(others, copies)
     earlier = strangers[(known[strangers] >= 0) & (ledger.status[0, known[strangers]] == TOLD)]
@@ -89,7 +90,8 @@ def expect(session: Session, points: Tensor, source: str = "told") -> Array:
             rows[new] = session.engine.adopt(run[new], points[session.domain.space.tensor(np.flatnonzero(new))])
             ledger.source[0, rows[new]] = ledger.source_number(source)
         asked = rows[new | (status == PLANNED)]
-        ledger.status[0, asked], ledger.offers[0, asked] = ASKED, 1
+        ledger.calls += 1
+        ledger.status[0, asked], ledger.offers[0, asked], ledger.round[0, asked] = ASKED, 1, ledger.calls[0]
         ledger.queued -= (status == PLANNED).sum()
         ledger.pending += len(asked)
     return rows

@@ -99,6 +99,7 @@ def _history(session: Session, run: int, rows: Array, front: Standing | None, fi
         ledger.violation[run, rows] <= goal.constraint_tol,
     )
     away = withdrawn = estimates = None
+    rounds = ledger.round[run, rows]
     if front is not None and goal.noisy:
         estimates, holds = np.full(ledger.value.shape[1:], np.nan), front.violation <= goal.constraint_tol
         estimates[front.row[holds]] = goal.sign * front.value[holds]
@@ -117,6 +118,7 @@ def _history(session: Session, run: int, rows: Array, front: Standing | None, fi
         marks = (merged(np.zeros(len(rows), bool), each) for each in (~outside.withdrawn, outside.withdrawn))
         away, withdrawn = (each if each.any() else None for each in marks)
         source, feasible = merged(source, outside.source), merged(feasible, False)
+        rounds = merged(rounds, 0)
         estimates = None if estimates is None else merged(estimates, np.nan)
     failed = ~np.isfinite(outcome.values.reshape(len(source), goal.n_objectives)).all(1)
     outcome.error[failed & ~outcome.error.astype(bool) & ~np.isnan(outcome.seconds)] = NO_VALUE
@@ -135,6 +137,7 @@ def _history(session: Session, run: int, rows: Array, front: Standing | None, fi
         outcome.error,
         withdrawn,
         places + 1,
+        rounds,
         goal.names,
         estimates,
     )

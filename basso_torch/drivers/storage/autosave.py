@@ -10,6 +10,7 @@ from basso_torch.drivers.storage.store import Locked
 from basso_torch.strategies.zoom.unsaved import UnsavedState
 
 SAVE_INTERVAL = 1.0  # Seconds from the end of one save to the start of the next.
+SCRATCH_INTERVAL = 20.0  # The same for a scratch checkpoint.
 _BUSY_SHARE = 0.05  # The most processor time that saving may take from the run.
 
 
@@ -23,7 +24,8 @@ class Autosave:
         self._thread = threading.Thread(target=self._watch, args=(session.ledger.told.sum(),), daemon=True)
 
     def __enter__(self) -> "Autosave":
-        self._checkpoint.claim(self._session)  # A path that cannot be written fails now, before anything is paid for.
+        if not self._checkpoint.scratch:  # A path that cannot be written fails now, before anything is paid for.
+            self._checkpoint.claim(self._session)
         self._thread.start()
         return self
 
@@ -32,6 +34,8 @@ class Autosave:
     ) -> None:
         self._closing.set()
         self._thread.join()
+        if self._checkpoint.scratch and not isinstance(error, KeyboardInterrupt):
+            return
         try:
             self._checkpoint.save(self._session)
         except (OSError, UnsavedState) as failure:
@@ -46,7 +50,7 @@ class Autosave:
             raise self._failure
 
     def _watch(self, saved: int) -> None:
-        pause = SAVE_INTERVAL
+        pause = least = SCRATCH_INTERVAL if self._checkpoint.scratch else SAVE_INTERVAL
         while not self._closing.wait(pause):
             pause = SAVE_INTERVAL / 4
             if (told := self._session.ledger.told.sum()) == saved:
@@ -59,4 +63,4 @@ class Autosave:
             except Exception as failure:
                 self._failure = failure
                 return
-            saved, pause = told, SAVE_INTERVAL * max(1.0, (time.thread_time() - start) / _BUSY_SHARE)
+            saved, pause = told, max(least, SAVE_INTERVAL * (time.thread_time() - start) / _BUSY_SHARE)

@@ -73,7 +73,9 @@ def snapshot(session: Session) -> Contents:
 
 
 class Checkpoint:
-    def __init__(self, path: PathLike) -> None:
+    def __init__(self, path: PathLike, scratch: bool = False) -> None:
+        """A `scratch` one only bounds what an interruption loses, so a run that is short or ends well writes none."""
+        self.scratch = scratch
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint={brief(path)} is not a path; pass a file name such as 'run.basso'.")
         self.store = Store(path, append_only=("points",))

@@ -33,6 +33,7 @@ def _from_format_3(contents: Contents) -> Contents:
         "seconds": np.full(shape, np.nan),
         "error": np.zeros(shape, np.int64),
         "causes": np.frombuffer(b"[null]", np.int8),
+        "round": np.zeros(shape, np.int64),
         "excused": np.zeros(shape),
         "offers": (arrays["status"] >= ASKED).astype(np.int8),
         "dropped": np.zeros((runs, 2), np.int64),

@@ -5,10 +5,10 @@ import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, between, to_host
-from basso_torch.strategies.zoom.vectors import root_mean_square
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.moves.move import Move, Report
+from basso_torch.strategies.zoom.vectors import root_mean_square
 
 SIGNAL = 5.0  # Times (d² / n)^(1/3): how many noise levels the probes should rise above the centre.
 RADII = (1e-9, 0.25)

@@ -1,0 +1,7 @@
+"""Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
+
+from basso_torch.plots.progress import convergence, profiles, trace
+from basso_torch.plots.results import fit, front, importance, partition, slices
+from basso_torch.plots.style import styles
+
+__all__ = ["convergence", "fit", "front", "importance", "partition", "profiles", "slices", "styles", "trace"]

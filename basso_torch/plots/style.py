@@ -1,0 +1,50 @@
+"""Colours, axes and legends."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from basso_torch.extras import require
+from basso_torch.strategies.variants import PAPER_VARIANTS
+
+pyplot = require("matplotlib.pyplot", "plot")
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_FAMILY_COLOURS = {"A": "#999999", "B": "#56B4E9", "C": "#0072B2"}
+_RULE_DASHES = {"a": (0, (4, 2)), "b": (0, (1, 1.5)), "c": "solid", "d": (0, (4, 1.5, 1, 1.5))}
+OTHER_COLOURS = ("#E69F00", "#009E73", "#CC79A7", "#000000", "#7B4FBF", "#8C564B")
+BLUE = "#0072B2"
+
+
+def styles(labels: Sequence[str]) -> list[dict[str, Any]]:
+    """Return a distinct line style for each label. The paper's variants are coloured by proposal and dashed by rule."""
+    found, others, dashes = [], 0, ["solid", *(_RULE_DASHES[rule] for rule in "abd")]
+    for label in labels:
+        if label in PAPER_VARIANTS:
+            found.append({"color": _FAMILY_COLOURS[label[0]], "linestyle": _RULE_DASHES[label[1]], "linewidth": 1.3})
+        elif label == "auto":
+            found.append({"color": "#D7191C", "linewidth": 2.2, "zorder": 3})
+        else:
+            turn, colour = divmod(others, len(OTHER_COLOURS))
+            found.append({"color": OTHER_COLOURS[colour], "linestyle": dashes[turn % len(dashes)], "linewidth": 1.6})
+            others += 1
+    return found
+
+
+def axes_or_new(ax: "Axes | None") -> "Axes":
+    return pyplot.subplots(figsize=(7, 4.2), layout="constrained")[1] if ax is None else ax
+
+
+def with_legend(ax: "Axes", wanted: bool, own: Sequence[str] = ()) -> "Axes":
+    """Matplotlib would leave out those of our `own` labels that start with an underscore."""
+    if wanted:
+        lines = [
+            *ax.get_legend_handles_labels()[0],
+            *(line for line in ax.lines if line.get_label() in own and str(line.get_label()).startswith("_")),
+        ]
+        lines.sort(key=lambda line: list(own).index(label) if (label := str(line.get_label())) in own else -1)
+        style = {"frameon": False, "fontsize": "small", "handlelength": 2.8}
+        legend = ax.legend(lines, ["-"] * len(lines), loc="center left", bbox_to_anchor=(1, 0.5), **style)
+        for text, line in zip(legend.get_texts(), lines, strict=True):
+            text.set(text=line.get_label(), parse_math=False)
+    return ax

@@ -1,0 +1,120 @@
+"""What the cells of one problem and dimension share, and how that is written down."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from basso_torch.drivers.inputs.arguments import brief, whole_number
+from basso_torch.drivers.inputs.bounds import read_bounds
+from basso_torch.drivers.inputs.numbers import as_array
+from basso_torch.drivers.minimize import minimize_batch
+from basso_torch.strategies.variants import Variant
+from basso_torch.sweeps.tasks import Task
+
+_OWN = ("fun", "bounds", "budget", "seeds", "variant", "device", "dtype", "progress")
+_UNFIT = ("callback", "checkpoint", "n_objectives", "timeout")  # A sweep stores one curve for each run, by itself.
+OPTIONS = {
+    name: each.default
+    for name, each in inspect.signature(minimize_batch).parameters.items()
+    if name not in _OWN + _UNFIT
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Cells with different settings must not be compared, so they are never mixed."""
+
+    budget: int
+    bounds: Any  # None for the problem's own, (low, high) of every variable, or such a pair for each.
+    common_start: bool
+    dtype: str
+    options: Mapping[str, Any] = field(default_factory=dict)  # Of `minimize_batch`, where they are not the defaults.
+
+    def stored(self) -> dict[str, Any]:
+        return vars(self) | {"options": {name: _plain(value) for name, value in sorted(self.options.items())}}
+
+
+def budget_at(budget: Any, dim: int) -> int:
+    if isinstance(budget, Mapping) and dim not in budget:
+        raise ValueError(f"budget={brief(budget)} has none for dimension {dim}; add one.")
+    found = budget[dim] if isinstance(budget, Mapping) else budget(dim) if callable(budget) else budget
+    return whole_number("budget" if found is budget else f"budget at dimension {dim}", found)
+
+
+def bounds_at(bounds: Any, task: Task, dim: int, tasks: list[Task]) -> Any:
+    """A problem that carries a box keeps it, unless `bounds` names it or can be meant for no other."""
+    plain = [each for each in tasks if each.objective is not None and each.box is None]
+    if isinstance(bounds, Mapping):
+        for name in bounds.keys() - {each.name for each in tasks if each.objective is not None}:
+            raise ValueError(f"bounds names {name!r}, which is none of your own problems; correct or drop it.")
+        given = bounds.get(task.name)
+    else:
+        given = bounds if task.objective is None or task in plain or not plain else None
+    if task.objective is None and (callable(given) or np.shape(given) != (2,)):
+        if given is not None and all(each.objective is None for each in tasks):
+            raise ValueError(
+                f"bounds={brief(bounds)} is for your own functions, and built-in problems have theirs; drop it."
+            )
+        return None
+    if given is None and task not in plain:
+        return None
+    given = given(dim) if callable(given) else given
+    if hasattr(given, "lb") or (box := as_array("bounds", given)).ndim == 2:
+        box = np.column_stack([end[0] for end in read_bounds(given, None)[:2]])
+    if box.shape not in ((2,), (dim, 2)) or not np.isfinite(box).all() or (box.ndim == 1 and box[0] >= box[1]):
+        raise ValueError(
+            f"bounds={brief(bounds)} is not valid; {task.name!r} needs (low, high), for all its {dim} variables or for each."
+        )
+    return box.tolist()
+
+
+def options_at(options: Mapping[str, Any], task: Task, dim: int) -> dict[str, Any]:
+    """An option that is a function is one of the dimension."""
+    found = {name: value(dim) if callable(value) else value for name, value in options.items()}
+    if task.constraints:
+        found.setdefault("n_constraints", task.constraints)
+    if getattr(task.objective, "num_objectives", 1) > 1 or isinstance(found.get("maximize"), list | tuple | Mapping):
+        raise ValueError(f"{task.name!r} has several objectives, and a sweep stores one curve; use minimize_batch.")
+    if getattr(task.objective, "negate", False) and not found.get("maximize"):
+        raise ValueError(
+            f"{task.name!r} has negate=True, so it is meant to be maximized; pass maximize=True, or drop it."
+        )
+    return {name: value for name, value in found.items() if _plain(value) != _plain(OPTIONS[name])}
+
+
+def describe(part: Any) -> str:
+    """Name a function or variant in a way that is the same in every process."""
+    if part is None:
+        return "built-in"
+    if isinstance(part, Variant):
+        return ", ".join(describe(each) for each in vars(part).values())
+    if dataclasses.is_dataclass(part):
+        changed = [
+            f"{f.name}={_setting(value)}"
+            for f in dataclasses.fields(part)
+            if isinstance(value := getattr(part, f.name), str | int | float | tuple) and value != f.default
+        ]
+        return f"{type(part).__name__}({', '.join(changed)})"
+    return str(getattr(part, "__name__", type(part).__name__))
+
+
+def _setting(value: Any) -> str:
+    return f"[{', '.join(map(describe, value))}]" if isinstance(value, tuple) else repr(value)
+
+
+def _plain(value: Any) -> Any:
+    """Return an option as JSON holds it. Code is known by its name."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if value is None or isinstance(value, str | int | float):
+        return value if value == value and value not in (np.inf, -np.inf) else str(value)
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, Mapping):
+        return {str(name): _plain(part) for name, part in value.items()}
+    parts = {name: getattr(value, name) for name in ("A", "fun", "lb", "ub") if hasattr(value, name)}
+    return _plain(parts) if parts and not isinstance(value, Callable) else describe(value)  # type: ignore[arg-type]
