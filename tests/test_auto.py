@@ -82,7 +82,7 @@ def test_solves_a_bowl_in_few_gradients(dim):
 
 
 def test_ripples_that_average_out_along_a_line_do_not_trap_it():
-    assert run("fast", *objectives.paper("ackley", 1000, 0, rotated=True), 30_000, target=0.01).fun <= 0.01
+    assert run("auto", *objectives.paper("ackley", 1000, 0, rotated=True), 25_000, target=0.01).fun <= 0.01
 
 
 def test_the_start_does_not_give_away_a_centred_optimum():
@@ -149,9 +149,10 @@ def test_goes_on_from_points_that_it_never_asked_for():
     assert optimizer.result().fun < -49.99
 
 
-def test_restarts_are_spread_by_the_partition():
+def test_restarts_are_spread_by_the_partition_and_find_another_basin():
     objective, bounds = objectives.from_botorch("Shekel")
-    results = bt.minimize_batch(objective, bounds, 2000, seeds=range(10), variant="fast")
+    results = bt.minimize_batch(objective, bounds, 2000, seeds=range(60), variant="fast")
+    assert np.mean([result.fun < 1e-3 for result in results]) >= 0.7
     assert np.median([len(result.partition) for result in results]) > 4
     assert_partition_is_sound(results[0], 0, 10)
 
@@ -168,7 +169,7 @@ def test_any_batch_size_converges(size):
 
 
 def test_a_run_is_the_start_of_any_longer_one():
-    np.testing.assert_array_equal(run(budget=77).history.x, run(budget=100).history.x[:77])
+    np.testing.assert_array_equal(run(budget=77).history.x, run(budget=300).history.x[:77])
 
 
 def test_told_points_of_a_quadratic_are_worth_as_much_as_its_own():

@@ -147,8 +147,8 @@ def test_a_save_reads_only_the_new_points(tmp_path, monkeypatch):
 
 
 def test_sigkill_at_random_moments():
-    rows = [line.strip("| ").split(" | ") for line in python("-m", "benchmarks.kills", "--kills", 3).splitlines()[2:]]
-    assert [row[:4] for row in rows] == [[kind, "1", "0", "0"] for kind in ("auto", "batch", "Cc")]
+    rows = [line.strip("| ").split(" | ") for line in python("-m", "benchmarks.kills", "--kills", 6).splitlines()[2:]]
+    assert [row[:4] for row in rows] == [[kind, "2", "0", "0"] for kind in ("auto", "batch", "Cc")]
 
 
 def test_the_file_stays_current_inside_a_round_that_hangs(tmp_path):

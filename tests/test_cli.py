@@ -67,4 +67,4 @@ def test_check_says_when_there_is_no_gpu(capsys, monkeypatch):
         monkeypatch.setitem(check.WORKLOADS, name, ((2, 5, 4),))
     assert main(["check"]) == 0
     printed = capsys.readouterr().out
-    assert "No GPU was found" in printed and printed.count(" ok") == 14
+    assert "No GPU was found" in printed and printed.count(" ok") == 15 and "A wide round" in printed

@@ -97,7 +97,7 @@ def test_every_entry_point_makes_the_same_run(tmp_path):
             bt.minimize_batch(on_a_ball, CUBE, 30, seeds=[0], n_constraints=2)[0],
             ball(fun=lambda x: map_to_tensors(on_a_ball(x.numpy())), budget=30, bounds=torch.tensor(CUBE)),
         ]
-        assert ball(vectorized=False, workers=pool, budget=150, variant="fast").fun == pytest.approx(LOWEST, abs=0.01)
+        assert ball(vectorized=False, workers=pool, budget=150).fun == pytest.approx(LOWEST, abs=0.01)
     for other in others:
         assert_same_history(other, expected)
         np.testing.assert_array_equal(other.history.constraints, expected.history.constraints)
@@ -137,7 +137,7 @@ def test_a_portfolio_matches_slsqp_and_never_leaves_the_simplex(variant):
 
     options = {"bounds": [(0, 1)] * 40, "constraints": LinearConstraint(np.ones(40), 1, 1)}
     expected = -optimize.minimize(lambda w: -sharpe(w), np.full(40, 1 / 40), tol=1e-12, **options).fun
-    result = run(variant, sharpe, budget=2000, maximize=True, target=0.999 * expected, **options)
+    result = run(variant, sharpe, budget=1500, maximize=True, target=0.999 * expected, **options)
     assert result.stopped_by == "target"
     np.testing.assert_allclose(result.history.x.sum(1), 1, atol=1e-12)
 
@@ -175,7 +175,7 @@ def test_a_constrained_lattice_is_exhausted():
     ],
 )
 def test_nonlinear_constraints_are_kept_on_the_way(variant, constraints):
-    result = run(variant, lambda x: x @ [1, 2, 2], budget=50 if variant == "auto" else 250, constraints=constraints)
+    result = run(variant, lambda x: x @ [1, 2, 2], budget=50 if variant == "auto" else 150, constraints=constraints)
     assert result.success and result.fun == pytest.approx(-3 * 0.5**0.5, abs=1e-4)
     assert result.history.feasible.all()
 

@@ -103,7 +103,13 @@ def test_constraints_noise_and_choices(variant, noisy, device):
         ("covariance", bowl, 2, 560, {"variant": bt.variant("fast", moves=[moves.Corners])}),
         ("sparse-model", lambda x: bowl(x[:, :2]), 66, 36, {}),
         ("quadratic", bowl, 102, 100, {}),
-        ("quadratic", lambda x: (bowl(x), x[:, :1]), 21, 8, {"n_constraints": 1}),
+        (
+            "quadratic",
+            lambda x: (bowl(x), x[:, :1]),
+            21,
+            8,
+            {"n_constraints": 1, "variant": bt.variant("auto", moves=[moves.Quadratic])},
+        ),
         ("scouts", lambda x: 0 * x[:, 0], 2, 40, {"variant": bt.variant("auto", survey=False)}),
         ("bridges", lambda x: (bowl(x), bowl(-x)), 3, 60, {"n_objectives": 2, "variant": "fast"}),
         ("survey", lambda x: (bowl(x), bowl(-x)), 2, 6, {"n_objectives": 2}),
@@ -113,6 +119,14 @@ def test_constraints_noise_and_choices(variant, noisy, device):
 )
 def test_the_later_stages_run_on_the_device(source, fun, dim, budget, options, device):
     assert source in run(fun=fun, bounds=[(-1, 1)] * dim, budget=budget, device=device, **options).history.source
+
+
+def test_requests_corrections_and_keep_run_on_the_device(device):
+    optimizer = bt.Optimizer(CUBE, device=device, seed=0, keep=8, constraints=LinearConstraint([1, 1, 0], ub=1))
+    for request in ({"fixed": {0: 0.5}}, {"among": np.random.default_rng(0).uniform(-1, 1, (30, 3))}, {}) * 2:
+        optimizer.tell(x := optimizer.ask(4, **request), bowl(x))
+    optimizer.withdraw(x[:1])
+    assert optimizer.result().nfev == 23
 
 
 @pytest.mark.parametrize("variant", KINDS)

@@ -118,7 +118,8 @@ def test_ctrl_c_inside_the_engine_waits_until_the_state_is_whole(tmp_path, reque
 
 
 def test_skipped_exceptions_are_failures():
-    result = run(fun=lambda x: bowl(x) if x[0] > 0.1 else 1 / 0, vectorized=False, on_error="skip")
+    with pytest.warns(RuntimeWarning, match="ZeroDivisionError"):
+        result = run(fun=lambda x: bowl(x) if x[0] > 0.1 else 1 / 0, vectorized=False, on_error="skip")
     assert result.nfail == (result.history.x[:, 0] <= 0.1).sum() > 0 and result.fun < 1e-3
     assert run(fun=lambda x: 1 / 0, on_error="skip").nfail == 100
 

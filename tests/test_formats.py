@@ -195,3 +195,16 @@ def test_format_3_opens_whole_and_goes_on(tmp_path):
     )
     assert len(history.y) == 16 and (history.outside == (history.x["kind"] == "c")).all() and history.outside.any()
     assert set(optimizer.ask(4)["kind"]) <= {"a", "b"}
+
+
+@pytest.mark.filterwarnings("ignore:.*the search restarts")
+def test_format_4_opens_whole_and_goes_on(tmp_path):
+    """Made by version 0.4.0: a fit with `keep`, whose objective raised, and of which one point was withdrawn."""
+    optimizer = bt.Optimizer.load(fixture("format-4-fit", tmp_path))
+    result, history = optimizer.result(), optimizer.result().history
+    worked = np.isfinite(history.y)
+    np.testing.assert_array_equal(history.residuals[worked], np.sin(history.x[worked] - 0.3))
+    assert (result.nfev, history.withdrawn.sum(), optimizer.patience) == (99, 1, 500) and len(history.y) <= 41
+    assert set(history.error[~worked]) == {"RuntimeError: no mesh"} and (history.seconds > 0).all()
+    optimizer.budget = None
+    assert len(optimizer.ask(3)) == 3

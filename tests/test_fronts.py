@@ -108,7 +108,7 @@ def test_a_table_and_a_plot_to_choose_from(count):
 
 
 @pytest.mark.parametrize(
-    "options", [{"variant": "Cc"}, {"target": 0}, {"noisy": True}, {"maximize": [True] * 3}], ids=str
+    "options", [{"variant": "Cc"}, {"target": 0}, {"patience": 5}, {"maximize": [True] * 3}], ids=str
 )
 def test_what_cannot_be_honoured_is_refused_by_name(options):
     with pytest.raises(ValueError, match=next(iter(options))):

@@ -1,9 +1,9 @@
-"""The model of the whole box, against GPyTorch, and what it does for runs of tens of evaluations."""
+"""The model of the whole box, against scikit-learn, and what it does for runs of tens of evaluations."""
 
-import gpytorch
 import numpy as np
 import pytest
 import torch
+from sklearn.gaussian_process.kernels import Matern
 
 import basso_torch as bt
 from basso_torch import plots
@@ -20,15 +20,15 @@ def data(unordered=None):
 LOGS = torch.tensor([[0.4, 0.9, 1.5, 1e-3]], dtype=torch.float64).log()
 
 
-def test_the_posterior_equals_gpytorchs():
+def test_the_posterior_equals_that_with_scikit_learns_kernel():
     model, x, y = GlobalGP.fit(data(), LOGS, 0.0, 0), data().x[0], data().y[0]
-    kernel = gpytorch.kernels.MaternKernel(2.5, ard_num_dims=3).double()
-    kernel.lengthscale = LOGS[:, :3].exp()
-    covariance = kernel(x).to_dense().detach()
+    covariance = torch.tensor(Matern(LOGS[0, :3].exp().numpy(), nu=3.5)(x.numpy()))
     gain = torch.linalg.solve(covariance[:20, :20] + 1e-3 * torch.eye(20), covariance[:20, 20:]).T
     mean, deviation = model.predict(x[None, 20:])
-    np.testing.assert_allclose(mean[0], model.constant[0] + gain @ (model.warp(y[:20]) - model.constant)[0], atol=1e-6)
-    expected = (1 - (gain * covariance[20:, :20]).sum(1)) * model.variance[0]
+    np.testing.assert_allclose(
+        mean[0], model.constant[0, 0] + gain @ (model.warp(y[:20])[0] - model.constant[0, 0]), atol=1e-6
+    )
+    expected = (1 - (gain * covariance[20:, :20]).sum(1)) * model.variance[0, 0]
     np.testing.assert_allclose(deviation[0] ** 2, expected, rtol=1e-4)
 
 

@@ -6,9 +6,10 @@ import torch
 from scipy import optimize
 from sklearn.gaussian_process.kernels import Matern
 
+from basso_torch.models.constrained_step import constrained_step
 from basso_torch.models.local_geometry import least_known
 from basso_torch.models.local_gp import LocalGP
-from basso_torch.models.local_step import Region, minimize_constrained, minimize_mean
+from basso_torch.models.local_step import Region, minimize_mean
 from basso_torch.models.programming import solve_program
 
 SIZES = (12, 30, 21)
@@ -44,11 +45,13 @@ def test_equals_kriging_with_scikit_learns_kernel():
         )
         expected = kernel(queries[index].numpy()) - cross @ inverse @ cross.T
         np.testing.assert_allclose(model.covariance(queries)[index], expected, atol=1e-7)
-        np.testing.assert_allclose(model.uncertainty(queries)[index], expected.diagonal(), atol=1e-7)
+        np.testing.assert_allclose(
+            model.uncertainty(model.correlations(queries))[index], expected.diagonal(), atol=1e-7
+        )
 
 
 def test_slopes_and_hessian_equal_differences_of_the_mean():
-    model, multipliers = fitted(wavy)[0], torch.full((len(SIZES), 1), 0.7, dtype=torch.float64)
+    model, multipliers = fitted(wavy)[0], torch.full((len(SIZES), 1, 1), 0.7, dtype=torch.float64)
     point, steps = torch.full((len(SIZES), 1, 3), 0.1, dtype=torch.float64), 1e-5 * torch.eye(3, dtype=torch.float64)
     slopes, hessian = model.derivatives(point, multipliers)
     torch.testing.assert_close(
@@ -86,8 +89,8 @@ def test_the_step_finds_the_minimum_within_the_bounds(centre, expected):
 
 def test_the_constrained_step_finds_the_point_and_its_multiplier():
     model = fitted(lambda z: torch.stack([z.sum(-1), (z - 0.2).square().sum(-1) - 0.125], -1), 2, (30.0,), 1e-13)[0]
-    zeros = torch.zeros(len(SIZES), 1, dtype=torch.float64)
-    step = minimize_constrained(model, round_region([0.5, 0.5], 0.1), zeros, zeros + 5, zeros + 4, None)
+    zeros = torch.zeros(len(SIZES), 1, 1, dtype=torch.float64)
+    step = constrained_step(model, round_region([0.5, 0.5], 0.1).limits(None), zeros, zeros + 5, zeros + 4, zeros > 0)
     np.testing.assert_allclose(step.z[:, 0], np.full((3, 2), -0.05), atol=0.01)
     np.testing.assert_allclose(step.multipliers, 2, rtol=0.2)
 

@@ -69,7 +69,12 @@ PROBLEMS = {
     moves.Quadratic: {"fun": lambda x: bowl(x) + x[..., 0] ** 4, "bounds": CUBE * 11, "budget": 24},
     moves.Axes: {"budget": 30},
     moves.Newton: {"bounds": CUBE * 5, "budget": 40},
-    moves.SQP: {"fun": fenced, "n_constraints": 1, "budget": 20},
+    moves.GaussNewton: {"fun": lambda x: np.sin(x - 0.3) + 0.1 * x**2, "n_residuals": 5, "budget": 20},
+    moves.Pairs: {"batch_size": 48, "budget": 240},
+    moves.Population: {"batch_size": 48, "budget": 240},
+    moves.Subregions: {"batch_size": 128, "budget": 640},
+    moves.Regression: {"noisy": True, "budget": 60},
+    moves.Averaging: {"noisy": True, "bounds": CUBE * 5, "budget": 100},
     Jiggle: {},
 }
 
@@ -77,6 +82,17 @@ PROBLEMS = {
 @pytest.mark.parametrize("move", [*bt.MOVES, Jiggle], ids=lambda move: move.__name__)
 def test_a_move_works_in_batches_on_devices_and_after_a_resume(move):
     check_move(move, **PROBLEMS[move])
+
+
+def test_the_quasi_newton_move_does_so_under_constraints_and_a_users_under_noise():
+    check_move(moves.SQP, fenced, n_constraints=1, budget=20)
+    check_move(Jiggle, noisy=True)
+
+
+def test_a_users_move_alone_makes_progress_under_noise():
+    rng, variant = np.random.default_rng(0), bt.variant("fast", moves=[Jiggle])
+    result = run(variant, lambda x: bowl(x) + 0.1 * rng.normal(size=len(x)), budget=1500, noisy=True)
+    assert bowl(result.x) < 1 and abs(result.fun - bowl(result.x)) < 0.2
 
 
 @pytest.mark.parametrize(
@@ -106,7 +122,9 @@ def test_unsaved_state_is_an_error_that_loses_no_evaluation(tmp_path):
 
 
 def test_switches_are_checked_and_retired_ones_accepted():
-    assert run(bt.variant("fast", leaps=False, narrowing=False, kinks=False, span=False)).fun < 1e-6
+    with pytest.warns(UserWarning, match="has no effect") as caught:
+        retired = bt.variant("fast", leaps=False, narrowing=False, kinks=False, span=False)
+    assert run(retired).fun < 1e-6 and len(caught) == 4
     with pytest.raises(TypeError, match="axis=False is not a switch"):
         bt.variant("auto", axis=False)
 
@@ -124,9 +142,10 @@ def outliers(x):
     [
         ("fast", "axes", (scaled, CUBE * 20), 900, 1e6),
         ("fast", "newton", (lambda x: np.square((x - 0.3) @ TURN).sum(-1), [(-1, 1)] * 20), 1500, 100),
+        ("fast", "steady_steps", objectives.chaotic(30, 1), 1500, 2),
         ("auto", "models", objectives.paper("branin", 6, 1, rotated=True), 70, 10),
         ("auto", "sparse", objectives.hidden("Branin", 200, 1), 90, 100),
-        ("auto", "quadratic", objectives.paper("hartmann", 102, 1, rotated=True), 1200, 3),
+        ("auto", "quadratic", objectives.paper("hartmann", 102, 1, rotated=True), 800, 3),
     ],
     ids=lambda each: each if isinstance(each, str) else "",
 )

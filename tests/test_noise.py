@@ -14,20 +14,20 @@ def blurred(truth=bowl, absolute=1.0, relative=0.0, seed=0):
     return lambda x: (y := truth(x)) + (absolute + relative * y) * rng.normal(size=np.shape(y))
 
 
-@pytest.mark.parametrize(("variant", "budget"), [("auto", 40), ("fast", 300)])
+@pytest.mark.parametrize(("variant", "budget"), [("auto", 80), ("fast", 300)])
 @pytest.mark.parametrize("noise", [(1.0, 0.0), (0.01, 0.2)])
 def test_the_error_is_honest_and_the_recommendation_good(variant, budget, noise):
     results = bt.minimize_batch(
         blurred(bowl, *noise),
         CUBE,
         budget,
-        seeds=range(runs := 40 if variant == "auto" else 100),
+        seeds=range(100),
         noisy=True,
         variant=variant,
     )
     truth, estimate, error = np.array([(bowl(result.x), result.fun, result.fun_error) for result in results]).T
-    assert (np.abs(estimate - truth) <= 2 * error).sum() >= 0.85 * runs
-    assert np.median(truth) < 0.3 and np.median(error) < 1.5
+    assert (np.abs(estimate - truth) <= 2 * error).sum() >= 85
+    assert np.median(truth) < 0.2 and np.median(error) < 1.5 * np.median(noise[0] + noise[1] * truth)
     assert {result.nfev for result in results} == {budget}
 
 

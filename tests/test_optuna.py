@@ -191,3 +191,13 @@ def test_a_used_up_lattice_and_several_objectives():
         lambda t: (x := t.suggest_float("x", 0, 3), -((x - 1) ** 2)), 20, directions=["minimize", "maximize"]
     )
     assert len(study.best_trials) >= 12 and max(trial.params["x"] for trial in study.best_trials) < 1.1
+
+
+def test_trials_without_constraint_values_are_feasible():
+    def objective(trial):
+        x = trial.suggest_float("x", -1, 1)
+        if x < 0:
+            trial.set_constraint("left", -x - 0.5)
+        return (x - 0.3) ** 2
+
+    assert study_of(objective, 40).best_value < 1e-9

@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from basso_torch.models.dual_step import Limits, free_step
 
 import basso_torch as bt
-from basso_torch.models.dual_quadratic import SLOPE_PRIOR, VALUE_PRIOR, DualQuadratic
+from basso_torch.models.constrained_step import Limits
+from basso_torch.models.dual_quadratic import SLOPE_PRIOR, VALUE_PRIOR, Centred, DualQuadratic
+from basso_torch.models.free_step import free_step
 from basso_torch.strategies.zoom.moves import Quadratic
 from tests.helpers import CUBE, assert_distinct, bowl, run
 
@@ -52,7 +53,8 @@ def test_it_is_the_least_norm_fit_of_all_terms_written_out(parts):
 def test_a_step_reaches_the_minimum_within_the_bounds(dim):
     model, low = fitted(np.zeros((1, dim)), np.zeros(1), 1), torch.full((1, 1, dim), -0.5, dtype=torch.float64)
     model.slope[0, :, 0], model.diagonal[0, :, 0] = torch.linspace(-1, 1, dim), torch.linspace(1, 3, dim)
-    step, _ = free_step(model, Limits(0 * low, low, -low, torch.full((1, 1, 1), 100.0, dtype=torch.float64), None))
+    limits = Limits(low, -low, torch.full((1, 1, 1), 100.0, dtype=torch.float64))
+    step = free_step(Centred(model, 0 * low, low[..., :0], low[..., :0]), limits).z
     np.testing.assert_allclose(step[0, 0], (-model.slope / model.diagonal)[0, :, 0].clamp(-0.5, 0.5), atol=1e-3)
 
 
@@ -86,12 +88,12 @@ def test_it_learns_from_told_points():
 
 
 def test_a_beam_that_is_approached_from_outside_always_has_a_feasible_point_near_its_best():
-    load = np.diff(np.linspace(0, 5, 25) ** 3)
+    load = np.diff(np.linspace(0, 5, 21) ** 3)
     result = run(
-        "auto", lambda x: (x.sum(1), (x**-3 @ load - 1)[:, None]), [(0.1, 10)] * 24, 400, n_constraints=1, x0=[3] * 24
+        "auto", lambda x: (x.sum(1), (x**-3 @ load - 1)[:, None]), [(0.1, 10)] * 20, 500, n_constraints=1, x0=[3] * 20
     )
     lightest = (load**0.25).sum() ** (4 / 3)
-    assert "quadratic" in result.history.source and result.fun < 1.05 * lightest
+    assert result.fun < 1.01 * lightest
     assert result.history.best_so_far()[150] < 1.3 * lightest
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from basso_torch.strategies.zoom.schedule import HOPEFUL, LEAST_SHARE, MOST_TRUST, Report, Schedule
+from basso_torch.strategies.zoom.schedule import LEAST_SHARE, Report, Schedule
 
 RUN, PATIENCE = np.zeros(1, np.int64), 3.0
 
@@ -14,10 +14,11 @@ def play(*scripts, turns=4000, first=0.0, deficit=0.0, scale=1.0):
     schedule, able, played = Schedule(1, len(scripts), PATIENCE), np.ones((1, len(scripts)), bool), []
     schedule.reset(RUN, np.broadcast_to(first, able.shape))
     for turn in range(turns):
-        played.append(move := schedule.choose(RUN, able & ~schedule.retired)[0])
+        played.append(move := schedule.standing(RUN, able & ~schedule.retired)[1].argmax())
         fields = {"gain": 0.0, "cost": 0.01} | (scripts[move](turn) if callable(scripts[move]) else scripts[move])
         gain, cost = np.array([fields.pop("gain") * fields["cost"] * scale]), np.array([fields.pop("cost")])
-        schedule.account(RUN, move, Report(gain, cost, fields.pop("predicted", 0.0) * scale, **fields))
+        report = Report(gain * fields.pop("boast", 1), cost, fields.pop("predicted", 0.0) * scale, **fields)
+        schedule.account(RUN, move, gain, 0 * gain, np.ones(1), cost, report)
         if schedule.review(RUN, np.ones(1) * scale, gain, np.full(1, deficit * scale), able & ~schedule.retired)[1][0]:
             break
     return np.array(played)
@@ -34,9 +35,9 @@ def test_shares_follow_the_squares_of_the_rates():
     assert (played == 1).mean() == pytest.approx(1 / 16, rel=0.2)
 
 
-def test_a_move_that_gains_nothing_keeps_the_least_share_and_is_noticed_when_it_begins_to():
-    played = play({"gain": 1}, lambda turn: {"gain": 10 * (turn > 2000)})
-    assert (played[:2000] == 1).mean() == pytest.approx(LEAST_SHARE, rel=0.2) and (played[2500:] == 1).mean() > 0.95
+def test_a_move_that_gains_nothing_gets_ever_less_and_is_noticed_when_it_begins_to():
+    played = play({"gain": 1}, lambda turn: {"gain": 10 * (turn > 6000)}, turns=8000)
+    assert 0 < played[4000:6000].mean() < played[:2000].mean() <= LEAST_SHARE and played[6500:].mean() > 0.95
 
 
 def test_a_move_that_gained_only_at_the_start_soon_loses_its_turns():
@@ -45,9 +46,13 @@ def test_a_move_that_gained_only_at_the_start_soon_loses_its_turns():
     assert played[10:600].sum() <= 15
 
 
-def test_a_prediction_counts_by_its_chance_and_has_a_limit():
-    played = play({"gain": 1}, {"predicted": np.inf, "chance": 0.1 / MOST_TRUST**2})
-    assert (played == 1).mean() == pytest.approx(0.1, rel=0.15)
+def test_a_claim_wins_a_trial_of_bounded_cost():
+    played = play({"gain": 1}, {"predicted": np.inf}, turns=20_000)
+    assert played[:300].mean() > 0.9 and played[10_000:].mean() < 0.06
+
+
+def test_a_reported_gain_counts_for_nothing():
+    assert (play({"gain": 2}, {"gain": 1, "boast": 1e6}, turns=500) == play({"gain": 2}, {"gain": 1}, turns=500)).all()
 
 
 def test_first_turns_wait_and_the_scale_of_values_does_not_matter():
@@ -55,8 +60,9 @@ def test_first_turns_wait_and_the_scale_of_values_does_not_matter():
     assert plain.argmax() == pytest.approx(200, abs=1) and (plain == scaled).all()
 
 
-def test_a_retired_move_with_a_high_rate_does_not_upset_the_others():
-    played = play({"gain": 1e9, "retired": True}, {"cost": 0.1}, {"cost": 0.1}, first=[0, 0, 1], turns=30)
+@pytest.mark.parametrize("gone", ["retired", "converged"])
+def test_a_move_that_left_with_a_high_rate_does_not_upset_the_others(gone):
+    played = play({"gain": 1e9, gone: True}, {"cost": 0.1}, {"cost": 0.1}, first=[0, 0, 1], turns=30)
     assert (played == 0).sum() == 1 and (played == 2).sum() > 5
 
 
@@ -67,14 +73,12 @@ def test_a_converged_move_rests_until_another_gains():
 
 @pytest.mark.parametrize(
     ("script", "deficit", "gradients"),
-    [
-        ({}, 0, PATIENCE),
-        ({"predicted": 1.0}, 0, HOPEFUL * PATIENCE),
-        ({"gain": 1}, 100, PATIENCE),
-        ({"gain": 1}, 1, 40),
-        ({"converged": True}, 0, 0.01),
-    ],
-    ids=["stalled", "hopeful", "too far behind", "catching up", "converged"],
+    [({}, 0, PATIENCE), ({"gain": 1}, 100, PATIENCE), ({"gain": 1}, 1, 40), ({"converged": True}, 0, 0.01)],
+    ids=["stalled", "too far behind", "catching up", "converged"],
 )
 def test_when_a_search_ends(script, deficit, gradients):
     assert len(play(script, deficit=deficit)) / 100 == pytest.approx(gradients, abs=0.02)
+
+
+def test_a_claim_keeps_a_stalled_search_alive_only_for_a_while():
+    assert PATIENCE < len(play({"predicted": 1.0})) / 100 < 3 * PATIENCE

@@ -95,5 +95,5 @@ def test_a_used_up_box_opens_with_every_pending_point_in_its_place(tmp_path):
 
 TestAskAndTell = AskAndTell.TestCase
 TestAskAndTell.settings = settings(
-    max_examples=12, stateful_step_count=40, deadline=None, derandomize=True, database=None, phases=[Phase.generate]
+    max_examples=20, stateful_step_count=40, deadline=None, derandomize=True, database=None, phases=[Phase.generate]
 )

@@ -194,3 +194,15 @@ class TestOnDask:
 def test_a_client_as_the_workers_of_one_run(client):
     result = bt.minimize(lambda x: ((x - 0.3) ** 2).sum(), [(-1, 1)] * 2, 40, workers=client, seed=0)
     assert result.nfev == 40 and result.fun < 1e-3
+
+
+@pytest.mark.xdist_group("dask")
+def test_evaluations_that_run_at_the_time_limit_are_kept(client, tmp_path):
+    def slow(x):
+        time.sleep(0.5)
+        (tmp_path / str(x[0])).touch()
+        return x[0]
+
+    result = bt.minimize(slow, [(0, 1)], workers=client, time_limit=0.7, variant="Aa", seed=0)
+    time.sleep(0.6)
+    assert result.nfev == len(list(tmp_path.iterdir())) > 0

@@ -93,7 +93,7 @@ def single(points, place, space):
 
 
 @pytest.mark.filterwarnings("ignore:The objective looks noisy")
-@pytest.mark.parametrize("seed", range(int(os.environ.get("BASSO_PROBLEMS", 20))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("BASSO_PROBLEMS", 30))))
 def test_what_must_always_hold(seed, tmp_path):
     problem, path = Problem(seed), tmp_path / "run"
     options = {"variant": str(problem.variant), "dtype": str(problem.dtype), "noisy": bool(problem.noisy), "seed": seed}
@@ -131,3 +131,54 @@ def test_what_must_always_hold(seed, tmp_path):
         assert result.success == (violation <= 1e-6) or violation < problem.blur()
     (again := bt.Optimizer(problem.space, **options)).tell(pd.read_csv(io.StringIO(table.to_csv())))
     pd.testing.assert_frame_equal(again.result().history.to_pandas(), table, rtol=problem.blur(), atol=0)
+
+
+@pytest.mark.filterwarnings("ignore:The objective looks noisy", "ignore:.*were told before")
+@pytest.mark.parametrize("seed", range(int(os.environ.get("BASSO_PROBLEMS", 30))))
+def test_what_must_hold_through_an_untidy_campaign(seed, tmp_path):
+    """Batches are as large as the outputs are many, and come back rounded, failed, relabelled, revised or withdrawn."""
+    rng, path = np.random.default_rng(seed), tmp_path / "run"
+    kind, variant = rng.choice(["n_objectives", "n_residuals", "n_constraints"]), str(rng.choice(["auto", "fast"]))
+    shares = {f"s{place}": bt.Real(0, 100) for place in range(3)}
+    space = shares | {"switch": bt.Choice([None, "on", "off"]), "child": bt.Real(1, 2, when={"switch": ["on", "off"]})}
+    constraints = [LinearConstraint([1, 1, 1, 0, 0], 100, 100)]
+    if rng.random() < 0.3:
+        constraints.append({"type": "ineq", "fun": lambda p: not (p["switch"] == "off" and p["child"] > 1.5)})
+    options = {kind: 2, "noisy": bool(rng.random() < 0.25), "constraints": constraints, "seed": seed}
+    options |= {"sigma0": 5.0} if rng.random() < 0.3 else {}
+    options |= {"patience": 50} if kind != "n_objectives" and rng.random() < 0.3 else {}
+    optimizer, expected = bt.Optimizer(space, variant, **options), []
+
+    def outputs(table):
+        return {"cost": (table.s0 - 30).to_numpy() / 50, "mass": (table.s1 / 50 - table.child.fillna(0)).to_numpy()}
+
+    for turn in range(7):
+        request = {"fixed": {"s2": 12.5}} if rng.random() < 0.2 else {}
+        sheet = pd.DataFrame(optimizer.ask(2, **request)).astype({"switch": object})
+        sheet["switch"] = sheet.switch.where(sheet.switch.notna(), None)
+        assert len(constraints) == 1 or not ((sheet.switch == "off") & (sheet.child > 1.5)).any()
+        sheet = sheet.astype(dict.fromkeys(shares, rng.choice(["float32", "float64"]))).astype(
+            dict.fromkeys(shares, float)
+        )
+        found = outputs(sheet)
+        found["cost"] = np.where(rng.random(2) < 0.15, np.nan, found["cost"])
+        labelled = pd.DataFrame(found)[["cost", "mass"][:: rng.choice([1, -1]) if turn else 1]]
+        given = labelled if not turn or rng.random() < 0.5 else tuple(found.values())
+        optimizer.tell(sheet[rng.permutation(list(space))], *[sheet.s0] * (kind == "n_constraints"), given)
+        expected += np.column_stack([sheet.child, *found.values()]).tolist()
+        if (action := rng.choice(["nothing", "reload", "revise", "withdraw"])) == "reload":
+            optimizer.save(path)
+            optimizer = bt.Optimizer.load(path, constraints=constraints)
+        elif action == "revise":
+            narrow = space | {"switch": bt.Choice([None, "on"]), "child": bt.Real(1, 2, when={"switch": "on"})}
+            optimizer = optimizer.revised(narrow).revised(space)
+        elif action == "withdraw":
+            optimizer.withdraw(sheet[:1])
+
+    history = optimizer.result().history
+    told = {"n_objectives": history.y, "n_residuals": history.residuals, "n_constraints": history.constraints}[kind]
+    np.testing.assert_allclose(np.column_stack([history.x["child"], told]), expected)
+    counted = np.ones(14, bool) if history.withdrawn is None else ~history.withdrawn
+    assert history.outside is None and optimizer.result().nfev == counted.sum()
+    holds = (told <= 1e-6).all(1) if kind == "n_constraints" else True
+    assert history.feasible.tolist() == (counted & holds).tolist()

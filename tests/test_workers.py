@@ -113,6 +113,7 @@ def test_an_exception_keeps_the_evaluations_that_were_under_way():
     assert caught.value.result.nfev == len(finished) >= 10
 
 
+@pytest.mark.filterwarnings("ignore:The objective raised ZeroDivisionError")
 def test_targets_and_skipped_errors_with_workers():
     with ThreadPoolExecutor(4) as pool:
         result = parallel(lambda x: bowl(x) if x[0] > 0.1 else 1 / 0, pool, budget=2000, target=0.01, on_error="skip")

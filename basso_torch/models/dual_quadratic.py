@@ -206,7 +206,8 @@ def _own_kernel(z: Tensor, squares: Tensor, real: Tensor, separable: Tensor) -> 
 def _cholesky(kernel: Tensor, real: Tensor) -> tuple[Tensor, Tensor]:
     """Return the factor, and which points are real. Where rounding breaks a factor, none is."""
     factor, failed = torch.linalg.cholesky_ex(kernel)
-    if not idle(failed := (failed > 0)[:, None, None]):
+    # On CUDA, a factor of NaN may be reported as a success.
+    if not idle(failed := ((failed > 0) | factor[:, -1, -1].isnan())[:, None, None]):
         factor = torch.where(failed, torch.eye(kernel.shape[1], dtype=kernel.dtype, device=kernel.device), factor)
     return factor, real & ~failed
 

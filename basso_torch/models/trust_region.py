@@ -85,7 +85,7 @@ def minimize_on_unit_box(gradient: Tensor, hessian: Tensor, start: Tensor) -> Te
         reduced = hessian * (free & free.mT)
         reduced.diagonal(dim1=1, dim2=2).add_(shift[:, 0])
         factor, failed = torch.linalg.cholesky_ex(reduced)
-        failed = failed[:, None, None] > 0
+        failed = (failed[:, None, None] > 0) | factor[:, -1:, -1:].isnan()  # CUDA may report NaN as a success.
         newton = torch.where(failed, 0.0, torch.cholesky_solve(descent.mT, factor).mT)
         shift = torch.where(failed, (shift * 10).clamp_min_(0.1), (shift / 4).clamp_min_(1e-10))
 

@@ -49,7 +49,7 @@ def check_move(
     _compare(_resumed(problem, budget, chosen), singles[0], budget, 0.0, f"{move.__name__} differs after a resume")
     early = _early(singles[0], name)
     with simulation():
-        on_device = minimize(**problem, budget=early, seed=0, vectorized=True, device=DEVICE)
+        on_device = minimize(**problem, budget=budget, callback=_stop_at(early), seed=0, vectorized=True, device=DEVICE)
     _compare(on_device, singles[0], early, 1e-5, f"{move.__name__} plans other points on a device")
 
 
@@ -57,9 +57,15 @@ def _resumed(problem: dict[str, Any], budget: int, chosen: Variant) -> Result:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "run.basso"
         for part in np.linspace(0, budget, 6).round()[1:]:
-            minimize(**problem, budget=part, seed=0, vectorized=True, checkpoint=path)
+            # Under noise the plan depends on the budget, so there the run is stopped between rounds instead.
+            stops = {"budget": budget, "callback": _stop_at(part)} if problem.get("noisy") else {"budget": part}
+            minimize(**problem, **stops, seed=0, vectorized=True, checkpoint=path)
         given = {name: problem.get(name) for name in ("bounds", "constraints")}
         return Optimizer.load(path, variant=chosen, **given).result()
+
+
+def _stop_at(count: float) -> Callable[..., bool]:
+    return lambda intermediate_result: bool(intermediate_result.nfev >= count)
 
 
 def _early(result: Result, name: str) -> int:

@@ -64,13 +64,13 @@ class Schedule(Stateful):
         self.cost, self.wait = np.ones(shape), np.zeros(shape)  # Of the last cycle, and since it.
         self.first_turn, self.tried = np.zeros(shape), np.zeros(shape, bool)
         self.resting, self.retired = np.zeros(shape, bool), np.zeros(shape, bool)
-        self.gap = np.zeros(shape)  # As in `account`.
+        self.gap = np.zeros(shape)  # The least so far, as in `account`.
         self.age, self.stall, self.lifetime = np.zeros((3, runs))
 
     def reset(self, runs: Array, first_turn: Array) -> None:
-        for array in (self.rate, self.evidence, self.predicted, self.gap, self.wait, self.tried, self.resting):
+        for array in (self.rate, self.evidence, self.predicted, self.wait, self.tried, self.resting):
             array[runs] = 0
-        self.age[runs] = self.stall[runs] = 0
+        self.age[runs], self.stall[runs], self.gap[runs] = 0, 0, np.nan
         self.unpaid[runs] = np.minimum(self.unpaid[runs], self._allowance(runs))
         self.first_turn[runs], self.retired[runs] = first_turn, np.isinf(first_turn)
 
@@ -124,10 +124,11 @@ class Schedule(Stateful):
         self.age[runs] += cost
         self.stall[runs] += cost
         price = PRICE * (self._current(runs) * ~self.retired[runs]).max(1)
-        closed = np.nan_to_num(np.log(self.gap[cell] / gap), posinf=0.0, neginf=0.0)
+        nearest = np.where((gap > 0) & ~(self.gap[cell] <= gap), gap, self.gap[cell])
+        closed = np.nan_to_num(np.log(self.gap[cell] / nearest))
         earned = np.fmax(net, 0) / price.clip(_TINY) * cost / time + CONTRACTION * closed
         self.unpaid[cell] = np.maximum(self.unpaid[cell] + cost - earned, 0)
-        self.gap[cell] = np.where(gap > 0, gap, self.gap[cell])
+        self.gap[cell] = nearest
         self.lifetime[runs] += cost
 
     def review(self, runs: Array, value: Array, gained: Array, deficit: Array, able: Array) -> tuple[Array, Array]:

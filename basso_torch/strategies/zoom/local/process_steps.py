@@ -17,6 +17,7 @@ from basso_torch.state.arrays import Array, Stateful, between, to_host_together
 from basso_torch.state.merit import ROUNDING
 from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.local.bands import Bands, unfolded
 from basso_torch.strategies.zoom.local.neighbourhood import Neighbourhood, Neighbours, model_size
 from basso_torch.strategies.zoom.local.trust_region import TrustRegion
 
@@ -161,8 +162,8 @@ class ProcessSteps(Stateful):
         size = np.minimum(near.present, model_size(live))
         change = LENGTH_CHANGE ** (np.where(self.steps[runs, None] % 2, -1, 1) * [0, 1])
         lengthscales = between(self.lengthscale[runs, None] * change, *LENGTHSCALES)
-        model, units = self._fit(cohort, near, size, lengthscales)
-        step = self._step(cohort, model, region, units, feed)
+        model, units, bands = self._fit(cohort, near, size, lengthscales)
+        step = self._step(cohort, model, region, units, feed, bands)
         facts = facts | {
             "chosen": model.chosen,
             "crowd": (near.distance < NEAR).sum(1),
@@ -186,17 +187,20 @@ class ProcessSteps(Stateful):
             self.frame[cohort.index] = reshaped(region, step, cohort.column(rate))
         return z, read
 
-    def _fit(self, cohort: Cohort, near: Neighbours, size: Array, lengthscales: Array) -> tuple[LocalGP, Tensor]:
+    def _fit(
+        self, cohort: Cohort, near: Neighbours, size: Array, lengthscales: Array
+    ) -> tuple[LocalGP, Tensor, Bands | None]:
         """Fit the `size` nearest points. Return the model, and the median sizes (runs, 1 + m) that are its units."""
         n, runs = int(size.max()), cohort.runs
         place, outputs = np.arange(n), near.outputs[:, :n]
         reach = np.where(place < size[:, None], np.where(place < self.live[runs, None] + 2, np.inf, FARTHEST), 0.0)
         seen = (near.distance[:, :n] < cohort.tensor(reach)) & ~outputs[..., 0].isnan()
+        outputs, bands = unfolded(cohort, near.z[:, :n], seen, outputs, self.lengthscale[runs])
         sizes = outputs.abs().masked_fill_(~seen[..., None] | (outputs == 0), torch.nan)
         units = sizes.nanquantile(0.5, 1, keepdim=True, interpolation="lower").nan_to_num_(1.0)
         y = (outputs / units).nan_to_num_(0.0).clamp_(-1e100, 1e100)
         model = LocalGP.fit(near.z[:, :n], seen, y, cohort.tensor(lengthscales), cohort.column(self.jitter[runs]))
-        return model, units[:, 0]
+        return model, units[:, 0], bands
 
     def _note(self, runs: Array, ready: Array, read: dict[str, Array], lengthscales: Array) -> None:
         chosen = read["chosen"].astype(np.int64)
@@ -205,11 +209,16 @@ class ProcessSteps(Stateful):
         self.jitter[runs] = between(self.jitter[runs] * np.where(ready & (chosen < 0), 1e3, 0.1), JITTER, 1.0)
         self.steps[runs] += ready
 
-    def _step(self, cohort: Cohort, model: LocalGP, region: Region, units: Tensor, feed: Feed) -> Step:
+    def _step(
+        self, cohort: Cohort, model: LocalGP, region: Region, units: Tensor, feed: Feed, bands: Bands | None
+    ) -> Step:
+        if bands is not None:  # A band is too narrow to aim inside.
+            self.region.doubt[cohort.runs] *= ~bands.folded
+
         def solve(region: Region) -> Step:
-            step = self.region.solve(
-                cohort, model, region.limits(feed.known), lambda: minimize_mean(model, region), units[:, None]
-            )
+            limits = region.limits(feed.known)
+            limits = limits if bands is None else bands.limits(cohort, limits, model, units[:, None])
+            step = self.region.solve(cohort, model, limits, lambda: minimize_mean(model, region), units[:, None])
             return step if step.outputs is None else replace(step, z=step.z * (step.reduction > 0)[:, None, None])
 
         step = solve(region)

@@ -1,0 +1,164 @@
+"""The grids that a sweep can state, its baselines, and its figures and tables."""
+
+import io
+import shutil
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+import torch
+from botorch import test_functions
+
+import basso_torch as bt
+from basso_torch import plots
+from basso_torch.cli import main
+from basso_torch.sweeps import summary
+from tests.helpers import FIXTURES, bowl
+
+ODD = "1e3 $a_b$|%"
+
+
+def nelder_mead(fun, bounds, budget, seed, x0):
+    while True:
+        scipy.optimize.minimize(fun, x0, method="Nelder-Mead", bounds=bounds)
+
+
+def blind(fun, bounds, budget, seed):
+    for batch in np.random.default_rng(seed).uniform(*bounds.T, (budget, 7, len(bounds))):
+        fun(batch)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    path, variants = tmp_path_factory.mktemp("grid"), {"fast": "fast", "_simplex": nelder_mead, "blind": blind}
+    problems = {ODD: bowl, "ackley": bt.problems.get("ackley", 3, moved=True)}
+    bt.sweep(
+        problems,
+        [2, 4],
+        variants,
+        seeds=7,
+        budget=lambda d: 10 * d,
+        bounds={ODD: lambda d: [(-1, i + 1) for i in range(d)]},
+        path=path,
+    )
+    yield path
+    plots.pyplot.close("all")
+
+
+def test_budgets_bounds_objects_and_baselines(folder):
+    table = bt.load_sweep(folder)
+    assert (table.nfev == 10 * table.dim).all() and set(zip(table.problem, table.dim, strict=True)) == {
+        (ODD, 2),
+        (ODD, 4),
+        ("ackley", 3),
+    }
+    assert (table.regret.isna() == (table.problem == ODD)).all()
+    row = table.query("variant == 'blind' and dim == 4 and seed == 5").iloc[0]
+    points = np.random.default_rng(5).uniform(-1, [1, 2, 3, 4], (40, 4))
+    assert (row.best, row.rounds) == (pytest.approx(bowl(points).min()), 6)
+
+
+def test_botorchs_problems_and_the_options_of_a_batch(tmp_path):
+    problems = [test_functions.Branin(), test_functions.ConstrainedGramacy()]
+    report = bt.sweep(
+        problems, variants={"fast": "fast", "blind": blind}, seeds=2, budget=24, batch_size=8, path=tmp_path / "a"
+    )
+    for problem in problems:
+        rows = report.table().query(f"problem == '{type(problem).__name__}'")
+        np.testing.assert_allclose(rows.regret, problem(torch.tensor(np.stack(rows.x))) - problem.optimal_value)
+    assert (rows.regret > -1e-4).all() and set(rows.query("variant == 'fast'").rounds) == {3}
+    options = {"seeds": 2, "budget": 20, "bounds": (-1, 1)}
+    assert (
+        bt.sweep({"r": lambda x: x - 0.3}, [2, 3], n_residuals=lambda d: d, path=tmp_path / "b", **options)
+        .table()
+        .best.max()
+        < 1e-9
+    )
+    highest = bt.sweep({"m": lambda x: -bowl(x)}, 2, "fast", maximize=True, noisy=True, path=tmp_path / "c", **options)
+    assert (highest.curves().groupby("seed").best.diff().dropna() >= 0).all()
+    with pytest.raises(ValueError, match="options="):
+        bt.sweep({"m": lambda x: -bowl(x)}, 2, "Aa", maximize=True, path=tmp_path / "c", **options)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"budget": lambda d: 11 * d, "problems": "ackley", "dims": 9}, "budget=.0, not"),
+        ({"problems": [bt.problems.get("ackley", 3, moved=True, seed=1)], "dims": None}, "instance="),
+        ({"variants": {"blind": blind}, "common_start": True}, "x0"),
+        ({"variants": {"blind": blind}, "target": 1}, "target=1"),
+        ({"n_objectives": 2}, "n_objectives"),
+        ({"loss": "huber"}, "loss='huber'"),
+        ({"bounds": {"sphere": (0, 1)}}, "'sphere'"),
+        ({"dims": None}, "dims=None"),
+    ],
+)
+def test_a_grid_that_cannot_be_run_is_refused_before_any_run(changes, message, folder):
+    before = set(folder.iterdir())
+    with pytest.raises((ValueError, TypeError), match=message):
+        bt.sweep(**{"problems": "branin", "dims": 2, "seeds": 1, "budget": lambda d: 10 * d, "path": folder} | changes)
+    assert set(folder.iterdir()) == before
+
+
+@pytest.mark.parametrize("against", ["evaluations", "rounds"])
+def test_convergence_has_a_panel_for_each_problem_and_shows_the_medians(folder, against):
+    table = bt.load_sweep(folder)
+    for source in (folder, table, bt.load_sweep(folder, curves=True)):
+        axes = plots.convergence(source, against=against)
+        assert [ax.get_title() for ax in axes] == [f"{ODD}, d = 2", f"{ODD}, d = 4", "ackley, d = 3"]
+        finals = {line.get_label(): line.get_ydata()[-1] for line in axes[2].lines}
+        assert finals == pytest.approx(table.query("dim == 3").groupby("variant").regret.median().to_dict())
+    axes[0].figure.canvas.draw()
+    assert [text.get_text() for text in axes[0].figure.legends[0].texts] == ["_simplex", "blind", "fast"]
+
+
+def test_profiles_equal_a_count_by_hand():
+    steps = {"a": [(1, 9), (4, 0), (20, 0)], "b": [(1, 9), (12, 0), (20, 0)], "c": [(1, 9), (20, 5)]}
+    rows = [("p", 3, variant, 0, *step, np.nan) for variant, curve in steps.items() for step in curve]
+    curves = pd.DataFrame(rows, columns=["problem", "dim", "variant", "seed", "evaluation", "best", "regret"])
+    for kind, expected in (("performance", [1, 3, np.inf]), ("data", [1, 3, np.inf])):
+        assert np.ravel(list(summary.profile(curves, kind, 1e-3, "evaluations").values())).tolist() == expected
+    assert np.ravel(list(summary.profile(curves.assign(dim=1), "data", 0.6, "evaluations").values())).tolist() == [
+        2,
+        6,
+        10,
+    ]
+    assert [line.get_ydata()[-1] for line in plots.profiles(curves).lines] == [1, 1, 0]
+
+
+def test_tables_keep_names_as_text(folder):
+    table, runs = pd.read_csv(io.StringIO(bt.sweep_table(folder, "csv"))), bt.load_sweep(folder)
+    expected = runs.query("dim == 2").groupby("variant").best.agg(["median", "min", "max"])
+    np.testing.assert_allclose(table.query("dim == 2")[["median", "low", "high"]], expected)
+    assert set(table.problem) == {ODD, "ackley"} and summary._median_and_interval(np.arange(1.0, 21)) == (10.5, 6, 15)
+    assert r"| 1e3 \$a\_b\$\|% | 2 | best |" in bt.sweep_table(runs)
+    assert r"1e3 \$a\_b\$\textbar{}\% & 2 & best &" in bt.sweep_table(runs, "latex")
+
+
+@pytest.mark.parametrize(("name", "figures"), [("sweep-format-1", 3), ("sweep-format-2", 4)])
+def test_each_format_is_reported_even_while_it_runs(name, figures, tmp_path):
+    shutil.copytree(FIXTURES / name, tmp_path, dirs_exist_ok=True)
+    (tmp_path / "still-being-written.partial").write_text("{")
+    assert main(["report", str(tmp_path)]) == 0
+    assert (
+        len(list((tmp_path / "report").glob("*.png"))) == figures
+        and len(list((tmp_path / "report").glob("table.*"))) == 3
+    )
+
+
+def test_ctrl_c_says_how_to_go_on_and_loses_no_evaluation(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", list(sys.path))
+    (tmp_path / "tiring.py").write_text(
+        "seen = []\ndef cost(x):\n    if len(seen) == 7:\n        seen.append(0)\n        raise KeyboardInterrupt\n"
+        "    seen.append(len(x))\n    return x.square().sum(-1)\n"
+    )
+    command = (
+        "sweep tiring:cost --bounds -1 2 --dims 2 3 --seeds 2 --budget 10d --batch-size 5 --variants fast --out out"
+    )
+    assert main(command.split()) == 130
+    assert capsys.readouterr().out == "Interrupted. 2 of 4 runs are stored in out. Run the same sweep again to go on.\n"
+    assert main(command.split()) == 0 and sum(sys.modules["tiring"].seen) == 100
+    assert bt.load_sweep("out").nfev.tolist() == [20, 20, 30, 30] and len(list((tmp_path / "out").iterdir())) == 2
