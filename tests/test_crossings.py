@@ -119,6 +119,7 @@ def test_a_row_keeps_the_values_that_it_was_run_with(tmp_path):
     assert optimizer.revised(KERNELS | {"g": (0, 1)}, fill={"g": 1}).result().history.x["g"].tolist() == [0.25, 0.5, 1]
 
 
+@pytest.mark.filterwarnings("ignore:The model explains")
 def test_none_as_an_option_is_not_inactive():
     space = {"kind": bt.Choice(["a", "b"]), "penalty": bt.Choice([None, "l1"], when={"kind": "a"}), "x": (0, 1)}
     rows = [{"kind": "a", "penalty": p, "x": x} for p in (None, "l1") for x in (0, 0.5, 1)]

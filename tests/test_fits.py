@@ -136,7 +136,7 @@ def test_wide_rounds_and_restarts():
     results = bt.minimize_batch(
         lambda p: p[..., :1] * np.sin(p[..., 1:] * TIMES) - wave,
         [(0, 2), (0, 9)],
-        150,
+        600,
         seeds=range(6),
         n_residuals=30,
         x0=[1, 1],

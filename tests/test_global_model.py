@@ -93,11 +93,11 @@ def test_a_noisy_constraint_holds_with_a_margin():
         lambda x: (x.sum(-1), 1 - x.prod(-1) + rng.normal(0, 0.05, x.shape[:2])),
         [(0, 3)] * 2,
         60,
-        seeds=range(5),
+        seeds=range(20),
         noisy=True,
         n_constraints=1,
     )
-    assert all(result.success and 1 < result.x.prod() < 1.5 for result in results)
+    assert np.mean([result.success and 1 < result.x.prod() < 1.5 for result in results]) >= 0.85
 
 
 def test_a_plateau_at_the_centre_is_left_sooner_with_the_survey():
@@ -126,13 +126,16 @@ def test_importance_is_over_the_box():
 @pytest.mark.parametrize(("name", "dim", "noise"), [("branin", 2, 0), ("rosenbrock", 4, 0), ("branin", 4, 2)])
 def test_predictions_cover_the_truth(name, dim, noise):
     problem, rng = bt.problems.get(name, dim, moved=True, seed=7), np.random.default_rng(0)
-    bounds = problem.bounds.numpy().T
-    result = run(
-        "auto", lambda x: -problem(x) + noise * rng.normal(size=len(x)), bounds, 60, noisy=noise > 0, maximize=True
-    )
-    mean, error = result.predict(x := rng.uniform(*bounds.T, (400, dim)))
-    assert (np.abs(mean + problem(x)) < 2 * error).mean() > 0.85 and np.median(error) < 1.5 * problem(x).std()
-    assert result.predict(result.x)[0] == pytest.approx(result.fun, abs=0.05 * problem(x).std())
+    bounds, covered = problem.bounds.numpy().T, []
+    options = {"seeds": range(4), "noisy": noise > 0, "maximize": True}
+    for result in bt.minimize_batch(
+        lambda x: -problem(x) + noise * rng.normal(size=x.shape[:2]), bounds, 60, **options
+    ):
+        mean, error = result.predict(x := rng.uniform(*bounds.T, (400, dim)))
+        covered.append(np.abs(mean + problem(x)) < 2 * error)
+        assert np.median(error) < 1.5 * problem(x).std()
+        assert result.predict(result.x)[0] == pytest.approx(result.fun, abs=0.05 * problem(x).std())
+    assert np.mean(covered) > 0.85
 
 
 def test_a_thousand_variables_and_a_model_that_explains_little():

@@ -84,7 +84,10 @@ def test_stop_iteration_is_an_exception_like_any_other(workers):
 def test_workers_end_with_a_killed_run(tmp_path):
     script = f"""
 import os, time, basso_torch as bt
-bt.minimize(lambda x: open({str(tmp_path)!r} + f"/{{os.getpid()}}", "w").close() or time.sleep(60), [(0, 1)], 9, workers=2)
+def hang(x):
+    open({str(tmp_path)!r} + f"/{{os.getpid()}}", "w").close()
+    time.sleep(60)
+bt.minimize(hang, [(0, 1)], 9, workers=2)
 """
     with subprocess.Popen([sys.executable, "-c", script], cwd=ROOT, stderr=subprocess.DEVNULL) as main:
         wait_until(lambda: len(list(tmp_path.iterdir())) == 2)

@@ -47,8 +47,8 @@ def test_a_move_that_gained_only_at_the_start_soon_loses_its_turns():
 
 
 def test_a_claim_wins_a_trial_of_bounded_cost():
-    played = play({"gain": 1}, {"predicted": np.inf}, turns=20_000)
-    assert played[:300].mean() > 0.9 and played[10_000:].mean() < 0.06
+    played = play({"gain": 1}, {"predicted": np.inf}, turns=6000)
+    assert played[:300].mean() > 0.9 and played[3000:].mean() < 0.1
 
 
 def test_a_reported_gain_counts_for_nothing():

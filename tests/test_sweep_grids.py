@@ -61,7 +61,7 @@ def test_budgets_bounds_objects_and_baselines(folder):
 
 
 def test_botorchs_problems_and_the_options_of_a_batch(tmp_path):
-    problems = [test_functions.Branin(), test_functions.ConstrainedGramacy()]
+    problems = [test_functions.Branin(), test_functions.synthetic.ConstrainedGramacy()]
     report = bt.sweep(
         problems, variants={"fast": "fast", "blind": blind}, seeds=2, budget=24, batch_size=8, path=tmp_path / "a"
     )

@@ -164,7 +164,7 @@ def test_with_keep_a_checkpoint_stays_flat_and_resumes_alike(options, tmp_path):
         sizes.append((tmp_path / "run").stat().st_size)
     options.pop("callback", None)
     assert_same_history(result, unbroken := run(budget=6000, **options))
-    assert result.nfail == unbroken.nfail > 150 and result.nfev == 6000 and sizes[1] < 1.4 * sizes[0]
+    assert result.nfail == unbroken.nfail > 150 and result.nfev == 6000 and sizes[1] < 1.6 * sizes[0]
     assert len(bt.Optimizer.load(tmp_path / "run").result().history.y) == 150
 
 

@@ -80,7 +80,7 @@ class Trace:
 
 
 class Result(OptimizeResult):
-    """SciPy's result, with `stopped_by`, `nfail`, `seed`, `errors`, `history`, `partition`, `trace` and `importance` besides.
+    """SciPy's result, with `stopped_by`, `nfail`, `seed`, `errors`, `history`, `partition` and more: docs/api.md.
 
     A fit also has `residuals`, `covariance` and `x_error`.
 
@@ -129,7 +129,7 @@ class Result(OptimizeResult):
         volume, error = hypervolume(sign * history.estimates()[history.on_front()], sign * corner)
         if error:
             warnings.warn(
-                f"The exact hypervolume would take too long, so this is an estimate, with a standard error of {error:.2g}.",
+                f"The exact hypervolume would take too long, so this is an estimate, with an error of {error:.2g}.",
                 stacklevel=2,
             )
         return volume

@@ -2,6 +2,6 @@
 
 from basso_torch.plots.progress import convergence, profiles, trace
 from basso_torch.plots.results import fit, front, importance, partition, slices
-from basso_torch.plots.style import styles
+from basso_torch.plots.style import pyplot, styles
 
-__all__ = ["convergence", "fit", "front", "importance", "partition", "profiles", "slices", "styles", "trace"]
+__all__ = ["convergence", "fit", "front", "importance", "partition", "profiles", "pyplot", "slices", "styles", "trace"]

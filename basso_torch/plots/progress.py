@@ -73,7 +73,7 @@ def profiles(
     tau: float = 1e-3,
     against: str = "evaluations",
 ) -> "Axes":
-    """Plot a sweep's "performance" or "data" profile at the tolerance `tau`, or what `theory.performance_profile` gave."""
+    """Plot a sweep's "performance" or "data" profile at the tolerance `tau`, or a `theory.performance_profile`."""
     if not summary.is_sweep(shares):
         if (kind, tau, against) != ("performance", 1e-3, "evaluations"):
             raise ValueError("kind, tau and against are for a sweep; pass its folder, or leave them out.")

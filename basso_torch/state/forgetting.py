@@ -41,7 +41,7 @@ def worth_keeping(state: Runs, run: int, most: int) -> Array:
 
 
 def forget(state: Runs, search: Stateful, most: int, in_use: Array) -> Renumbering:
-    """Drop the rows that are not worth keeping, unless they are marked `in_use` (runs, rows) or the search holds them."""
+    """Drop the rows that are not worth keeping, unless the search holds them or they are `in_use` (runs, rows)."""
     ledger, owners = state.ledger, [*state.holders(), *search.holders()]
     kept = in_use | np.isin(ledger.status[:, : in_use.shape[1]], (PLANNED, ASKED))
     kept[:, 0] = True

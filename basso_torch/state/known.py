@@ -17,6 +17,7 @@ _NEWTON_STEPS, _BISECTIONS = 12, 30
 _STARTS = 50  # From which a point that meets the strict constraints is sought.
 _SAMPLES = 24  # Of those, at which a constraint is tried for a slope.
 _EDGE_DIM = 30  # An edge takes some tens of calls for each variable.
+_PUSHES = (1.3, 2.0, 4.0, 16.0)  # Factors on a point's distance from the middle of the allowed region.
 _AIM = 0.1  # The share of the tolerance within which a nonlinear equality is left alone.
 _INSIDE = 0.01  # Aim inside an inequality by this share of its violation, since the next step errs by less.
 
@@ -38,12 +39,13 @@ class KnownConstraints:
         self.has_linear, self.interior = len(linear.matrix) > 0, units.variables(linear.interior)
         self._anchors: dict[int, Array | None] = {}
         self._seen: dict[int, Array] = {}  # Points that met the strict rows, in case no search finds one.
-        self._has_edge = False  # Whether some rows have no slope, so that only their edge can be modelled.
+        self._some_flat = self._has_edge = False  # Whether some rows have no slope, and whether their edge is modelled.
         if nonlinear is not None and (flat := self._without_slope()).any():
             # No step leads back inside such a row, so it is kept from the start, if a point is found that keeps it.
             self._nonlinear = replace(nonlinear, strict=nonlinear.strict | flat)
             self._anchors[0] = self._search_for_anchor(0)
-            self._has_edge = self._anchors[0] is not None and units.low.shape[1] <= _EDGE_DIM
+            self._some_flat = self._anchors[0] is not None
+            self._has_edge = self._some_flat and units.low.shape[1] <= _EDGE_DIM
             if self._anchors[0] is None:
                 self._nonlinear, self._anchors = nonlinear, {}
 
@@ -159,7 +161,13 @@ class KnownConstraints:
         if not excess[self._nonlinear.strict].any():
             self._seen.setdefault(run, v)
             return v
-        owner, inside = np.array([run]), self._anchor(run)
+        owner, inside, middle = np.array([run]), self._anchor(run), self._linear.interior[run]
+        # A region such as that of few nonzero shares lies on the faces, and every line to the anchor misses it.
+        for push in _PUSHES if self._some_flat else ():
+            outward = self._linear.restore(owner, self._units.snapped(owner, (middle + push * (v - middle))[None]))[0]
+            if self._keeps(run, outward):
+                inside = outward
+                break
         for _ in range(_BISECTIONS):
             middle = self._units.snapped(owner, (v / 2 + inside / 2)[None])
             if self._linear.holds(owner, middle)[0] and self._keeps(run, middle[0]):

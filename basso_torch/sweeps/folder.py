@@ -86,7 +86,7 @@ class Folder:
             yield path, record
 
     def finished(self, expected: Callable[[Cell], dict[str, Any]]) -> set[tuple[Cell, int]]:
-        """Return the runs that are stored, having checked them against the settings that are `expected` of each cell."""
+        """Return the runs that are stored, having checked them against what is `expected` of each cell."""
         done = set()
         for path, record in self.records():
             cell = Cell(record["problem"], record["dim"], record["variant"])

@@ -56,9 +56,7 @@ def bounds_at(bounds: Any, task: Task, dim: int, tasks: list[Task]) -> Any:
         given = bounds if task.objective is None or task in plain or not plain else None
     if task.objective is None and (callable(given) or np.shape(given) != (2,)):
         if given is not None and all(each.objective is None for each in tasks):
-            raise ValueError(
-                f"bounds={brief(bounds)} is for your own functions, and built-in problems have theirs; drop it."
-            )
+            raise ValueError(f"bounds={brief(bounds)} is for your own functions, and the grid has none; drop it.")
         return None
     if given is None and task not in plain:
         return None

@@ -121,7 +121,8 @@ def sweep_table(source: Any, format: str = "markdown") -> str:
         return "".join(f"| {' | '.join(line)} |\n" for line in (lines[0], ["---"] * len(lines[0]), *lines[1:]))
     # After a line's end, LaTeX would read a bracket or a star as an argument.
     head, *body = (f"{'{}' * line[0].startswith(('[', '*'))}{' & '.join(line)} \\\\\n" for line in lines)
-    return f"\\begin{{tabular}}{{lrl{'r' * len(variants)}}}\n\\hline\n{head}\\hline\n{''.join(body)}\\hline\n\\end{{tabular}}\n"
+    opening = rf"\begin{{tabular}}{{lrl{'r' * len(variants)}}}" + "\n"
+    return "\\hline\n".join([opening, head, "".join(body), "\\end{tabular}\n"])
 
 
 def _median_and_interval(values: Array) -> tuple[float, float, float]:

@@ -39,7 +39,7 @@ def evaluations_of(session: Session) -> Evaluations:
     points, outcome = flat_points(session, rows), replace(outcome, values=session.goal.sign * outcome.values)
     columns = [points, ledger.source[0, rows], inside, inside, ledger.excused[0, rows]]
     if outside is not None:
-        others = outside.points, outside.source, ~outside.withdrawn, outside.withdrawn, np.zeros(len(outside))
+        others = outside.points, outside.source, ~outside.withdrawn, outside.withdrawn, outside.excused
         order = outside.order(ledger.turn[0, rows])[1]
         columns = [np.concatenate(pair)[order] for pair in zip(columns, others, strict=True)]
         outcome = Outcome.joined([outcome, outside.outcome])[order]

@@ -60,8 +60,8 @@ def read_export(session: Session, table: Any, with_constraints: bool) -> Export:
         )
         if (wrong := ~feasible & ~excused).any():
             raise ValueError(
-                f"x, row {table.index[wrong.argmax()]}: the column 'feasible' marks it as infeasible, and the Optimizer "
-                "has no constraints; make it with constraints= or n_constraints=, or drop that column."
+                f"x, row {table.index[wrong.argmax()]}: the column 'feasible' marks it as infeasible, and the "
+                "Optimizer has no constraints; make it with constraints= or n_constraints=, or drop that column."
             )
 
     if count:

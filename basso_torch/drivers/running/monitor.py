@@ -75,7 +75,7 @@ class Monitor:
     def tell(
         self, run: Array, rows: Array, call: Call, shape: tuple[int, ...] | None = None, real: Array | None = None
     ) -> None:
-        """Record a call for points of `shape`, of which those at the flat places `real` are `rows`. They share its time."""
+        """Record a call for points of `shape`, which share its time. Those at the flat places `real` are `rows`."""
         returned, seconds, raised = call
         if isinstance(raised, StopIteration):
             raise raised

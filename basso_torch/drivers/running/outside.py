@@ -24,12 +24,13 @@ class Outside:
     turn: Array  # (n,): places in the history, ascending.
     source: Array  # (n,): places among the ledger's names.
     withdrawn: Array  # (n,): marks those that count for nothing.
+    excused: Array  # (n,): as in the ledger.
 
     def __len__(self) -> int:
         return len(self.turn)
 
     def arrays(self) -> dict[str, Array]:
-        return {name: getattr(self, name) for name in ("points", "turn", "source", "withdrawn")}
+        return {name: getattr(self, name) for name in ("points", "turn", "source", "withdrawn", "excused")}
 
     def extended(self, more: "Outside") -> "Outside":
         columns = map(np.concatenate, zip(self.arrays().values(), more.arrays().values(), strict=True))

@@ -11,9 +11,9 @@ from basso_torch.engine import Engine
 from basso_torch.state.arrays import Array
 
 # "auto" waits for the most of: a few restarts in few variables, so many gradients, and so many rounds.
-FEWEST, GRADIENTS, ROUNDS = 360, 20, 10
+FEWEST, GRADIENTS, ROUNDS = 300, 20, 10
 NOISY = 4  # Times as long under noise, where a gain takes several sets of replicates to show.
-ROUNDING = 1e-13  # For "auto", a gain below this share of the value, or of all gains so far, is none.
+ROUNDING, TRIFLE = 1e-13, 1e-11  # For "auto", a gain below these shares of the value, or of all gains so far, is none.
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ class Progress:
         _, mark, doubt, excess, first = self.marks[runs].T
         violation, least = np.where(violation > self._engine.runs.space.tolerance, violation, 0.0), self.patience.tol
         if self.patience.evaluations == "auto":
-            least = np.fmax(least, ROUNDING * np.fmax(np.abs(value), first - value))
+            least = np.fmax(least, np.fmax(ROUNDING * np.abs(value), TRIFLE * (first - value)))
         lower = value < mark - least - 2 * np.hypot(error, doubt)
         gained = np.isfinite(value + error) & ((violation < excess) | ((violation == excess) & lower))
         first = np.where(np.isnan(first) | (violation < excess), value, first)

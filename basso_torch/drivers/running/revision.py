@@ -58,7 +58,7 @@ def rebuilt(
 def _start_well(session: Session) -> None:
     """If the best point so far is outside, its nearest point in the problem is the likeliest good start.
 
-    Where a variable is pinned to another value than it had, as it may be each day, only a model knows what carries over.
+    Where a variable is pinned to a new value, as it may be each day, only a model knows what carries over.
     """
     state, search = session.engine.runs, session.engine.search
     if (hints := state.hints) is None or session.goal.n_objectives > 1:

@@ -93,8 +93,9 @@ def enter(session: Session, told: Evaluations, layout: Layout | None) -> int:
         sources = np.array(
             [ledger.source_number(name) for name in (["told"] * away.sum() if part.sources is None else part.sources)]
         )
+        excused = np.zeros(away.sum()) if part.excused is None else part.excused
         session.set_aside(
-            Outside(layout, part.outcome, part.points, first + np.flatnonzero(away), sources, withdrawn[away])
+            Outside(layout, part.outcome, part.points, first + np.flatnonzero(away), sources, withdrawn[away], excused)
         )
     return repeats
 

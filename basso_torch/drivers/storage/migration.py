@@ -45,6 +45,7 @@ def _from_format_3(contents: Contents) -> Contents:
         arrays |= {
             "outside.residuals": np.zeros((count, 0)),
             "outside.seconds": np.full(count, np.nan),
+            "outside.excused": np.zeros(count),
             "outside.withdrawn": np.zeros(count, bool),
         }
     added = {

@@ -39,6 +39,7 @@ METRIC_RATE = 1.15  # Over √k: the power of the Hessian by which one step chan
 WEIGHT_GROWTH = 1.5
 SMALLEST = 1e-10  # The radius, in the cube, at which a search has converged.
 PATIENCE = 4  # It also has after this many times k + 3 evaluations without gain.
+RESTORE_EVERY = 6  # Steps, until a point is feasible.
 FREE_STEPS = 250  # After every so many steps, each proposes one point more. This bounds the time of long runs.
 CANDIDATES = 64  # And four for each coordinate: the points among which the least known are picked.
 DESIGN, STEP, GEOMETRY = range(3)  # What the first point of a round is for.
@@ -97,6 +98,10 @@ class ProcessSteps(Stateful):
         """Return points of the cube (runs, q, k), and how many are real."""
         runs, live, count = cohort.runs, self.live[cohort.runs], self.count(cohort.runs)
         self.region.start(runs)
+        if self._state.space.constraints:  # A run can be stopped at any time, so now and then a step goes inside.
+            self.region.restoring[runs] = (self.steps[runs] % RESTORE_EVERY == RESTORE_EVERY - 1) & (
+                self._state.ledger.best.infeasibility[runs] > 0
+            )
         region, near = self._look_around(cohort, feed)
         # A model needs k + 1 points. Once they are planned, it starts on those that have their values.
         ready = (near.known > live) | ((near.present > live) & (near.known > 1))
@@ -219,7 +224,10 @@ class ProcessSteps(Stateful):
             limits = region.limits(feed.known)
             limits = limits if bands is None else bands.limits(cohort, limits, model, units[:, None])
             step = self.region.solve(cohort, model, limits, lambda: minimize_mean(model, region), units[:, None])
-            return step if step.outputs is None else replace(step, z=step.z * (step.reduction > 0)[:, None, None])
+            if step.outputs is None:
+                return step
+            useful = (step.reduction > 0) | cohort.tensor(self.region.restoring[cohort.runs])
+            return replace(step, z=step.z * useful[:, None, None])
 
         step = solve(region)
         if feed.grain is None:

@@ -11,7 +11,7 @@ from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.design import Design
 from basso_torch.strategies.zoom.moves.line import Aim, Landing, LineMove
 from basso_torch.strategies.zoom.moves.texture import ROUGH, SMOOTH, Texture
-from basso_torch.strategies.zoom.schedule import HORIZON, Report, faded
+from basso_torch.strategies.zoom.schedule import Report, faded
 from basso_torch.strategies.zoom.vectors import TINY, can_descend, root_mean_square
 
 MAX_RADIUS, MIN_RADIUS = 0.4, 1e-12
@@ -66,13 +66,12 @@ class Corners(LineMove):
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
         """Corners that trail may be heading for a better basin, which is likelier the more rugged the objective is."""
-        lag, texture = np.fmax(self._lag(runs), 0), self.texture
+        texture = self.texture
         self.rate[runs] = faded(self.rate[runs], gain, cost)
         potential = np.maximum(self.rate[runs], POTENTIAL * self.spread[runs])
-        chance = np.fmin(HORIZON * potential / lag, 1) * (self.radius[runs] > NARROW)
         rugged = np.minimum(texture.roughness[runs] / ROUGH, 1)
         # Corners that are all equally high are only too far out, and have not yet shown what they can do.
-        hope = np.maximum(rugged**4 * chance, FAR_CHANCE * (1 - texture.uneven[runs]))
+        hope = np.maximum(rugged**2 * (self.radius[runs] > NARROW), FAR_CHANCE * (1 - texture.uneven[runs]))
         return Report(gain, cost, potential, chance=hope, radius=self.radius[runs])
 
     def probe(self, cohort: Cohort) -> tuple[Tensor, Array]:
