@@ -62,7 +62,8 @@ def quality() -> Rows:
     awkward = {
         f"{kind.replace('_', ' ')}, d=40": Case(partial(getattr(objectives, kind), 40), 4000, 3) for kind in kinds
     }
-    return medians(awkward | paper_cases(1000, 1, (True,)), ("auto", "fast", "sep-CMA", "L-BFGS-B"))
+    cases = awkward | paper_cases(100, 3) | paper_cases(1000, 1, (True,))
+    return medians(cases, ("auto", "fast", "CMA-ES", "sep-CMA", "L-BFGS-B"))
 
 
 if __name__ == "__main__":

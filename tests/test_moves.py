@@ -1,4 +1,4 @@
-"""Each move and duty passes the test that a user's must, and is worth something."""
+"""Each move and routine passes the test that a user's must, and is worth something."""
 
 import numpy as np
 import pytest
@@ -16,12 +16,12 @@ TURN = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0] * np.geom
 
 
 class Jiggle(bt.Move):
-    def plan(self, cohort, stage):
-        centre = cohort.unit(self.reached[cohort.runs])
-        points = centre[:, None] + 0.01 * cohort.normal(8, centre.shape[1])
-        return cohort.from_unit(points.clamp(0, 1)), np.full(len(cohort.runs), 8)
+    def plan(self, subset, stage):
+        centre = subset.unit(self.reached[subset.runs])
+        points = centre[:, None] + 0.01 * subset.normal(8, centre.shape[1])
+        return subset.from_unit(points.clamp(0, 1)), np.full(len(subset.runs), 8)
 
-    def learn(self, cohort, stage, rows, values):
+    def learn(self, subset, stage, rows, values):
         return DONE
 
 
@@ -30,20 +30,20 @@ class Counting(Jiggle):
         super().__init__(context)
         self.turns = 0
 
-    def learn(self, cohort, stage, rows, values):
+    def learn(self, subset, stage, rows, values):
         self.turns += 1
         return DONE
 
 
 class OnTheHost(Jiggle):
-    def plan(self, cohort, stage):
-        points, count = super().plan(cohort, stage)
+    def plan(self, subset, stage):
+        points, count = super().plan(subset, stage)
         return points + torch.zeros(points.shape), count
 
 
 class Mixing(Jiggle):
-    def plan(self, cohort, stage):
-        points, count = super().plan(cohort, stage)
+    def plan(self, subset, stage):
+        points, count = super().plan(subset, stage)
         return 0.9 * points + 0.1 * points.mean(0), count
 
 
@@ -105,8 +105,8 @@ def test_that_test_catches_planted_faults(move, fault):
 
 def test_a_users_move_gets_turns_under_auto_and_may_use_autograd():
     class Differentiating(Jiggle):
-        def learn(self, cohort, stage, rows, values):
-            assert torch.autograd.functional.jacobian(torch.sum, cohort.unit(rows)).all()
+        def learn(self, subset, stage, rows, values):
+            assert torch.autograd.functional.jacobian(torch.sum, subset.unit(rows)).all()
             return DONE
 
     source = run(bt.variant("auto", moves=[*bt.MOVES, Differentiating]), budget=40).history.source
@@ -186,7 +186,7 @@ def rastrigin(x):
             2,
             1e3,
         ),
-        ("fast", moves.Newton, "scouts", rastrigin, [(-5, 5)] * 2, 480, 80, 1.1),
+        ("fast", moves.Newton, "multistart", rastrigin, [(-5, 5)] * 2, 480, 80, 1.1),
         ("fast", moves.Newton, "giving_up", rastrigin, [(-5, 5)] * 2, 480, 80, 1.1),
     ],
     ids=lambda each: each if isinstance(each, str) else "",

@@ -102,7 +102,8 @@ def constrained_step(
         )
         multipliers, weights = found[..., :count], weights.maximum(2 * found[..., :count])
         z, exact, normals = limits.allowed(z.addcmul(change, side))
-        visited.append(z), outputs.append(there := model.mean(z))
+        visited.append(z)
+        outputs.append(there := model.mean(z))
 
     lengths = norm(rows).mT.clamp_min(_TINY)
     directions, active = rows / lengths.mT, found * lengths > 1e-6 * (found * lengths).amax(-1, keepdim=True)
@@ -118,7 +119,8 @@ def constrained_step(
         wanted = z - shift * (norm(z) / norm(shift)).nan_to_num_(0.0).clamp_max_(1)
         z, exact, _ = limits.allowed(wanted)
         free = free & (z == wanted)
-        visited.append(z), outputs.append(there := model.mean(z))
+        visited.append(z)
+        outputs.append(there := model.mean(z))
 
     steps, values = torch.cat(visited, 1), torch.cat(outputs, 1)
     values[..., :1] -= start[..., :1]

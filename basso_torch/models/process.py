@@ -9,7 +9,7 @@ most of a step at this size: docs/algorithm.md, "The Gaussian process".
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -100,7 +100,8 @@ class Process:
     variance: Tensor  # (batch, 1, outputs): of the prior.
 
     def only(self, index: Tensor) -> Self:
-        return type(self)(**{name: field if field is None else field[index] for name, field in vars(self).items()})
+        parts: dict[str, Any] = {name: part if part is None else part[index] for name, part in vars(self).items()}
+        return type(self)(**parts)
 
     def correlations(self, queries: Tensor) -> Tensor:
         """Return those with the points, (batch, q, n)."""

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 Array = NDArray[Any]
+Names = tuple[str, ...]
 _CPU, _INT32 = torch.device("cpu"), np.dtype(np.int32)
 _LARGE = 2**20  # Numbers.
 
@@ -20,8 +21,8 @@ class Stateful:
 
     # With `keep`, rows are dropped and the others renumbered. These name the arrays (runs, ...) that a class adds with
     # numbers of rows: those that it will read again, and those that only say how far it has read.
-    holds_rows: ClassVar[tuple[str, ...]] = ()
-    holds_cursors: ClassVar[tuple[str, ...]] = ()
+    holds_rows: Names = ()
+    holds_cursors: Names = ()
 
     def names(self, kind: str) -> set[str]:
         return {name for each in type(self).__mro__ for name in vars(each).get(kind, ())}

@@ -73,7 +73,8 @@ def run_baseline(
         rows = np.atleast_2d(given)[:left]
         rows = np.where(session.domain.integer, rows.round(), rows).clip(*(end[0] for end in session.domain.usable))
         outcome = session.reader.returned(evaluate(torch.from_numpy(rows.copy()).to(bounds))[0], (len(rows),))
-        points.append(rows), outcomes.append(outcome)  # type: ignore[func-returns-value]
+        points.append(rows)
+        outcomes.append(outcome)
         rounds.extend((rounds[-1] + 1 + np.arange(len(rows)) // width).tolist())
         if len(rows) < len(np.atleast_2d(given)):
             raise _Spent

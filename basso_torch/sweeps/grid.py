@@ -235,7 +235,7 @@ def _listed(name: str, values: Any) -> list[Any]:
 
 
 def _tasks(problems: Any, dims: Any) -> dict[tuple[str, int], Task]:
-    given, tasks = read_tasks(problems, _listed("problems", problems)), {}
+    given, tasks = read_tasks(problems, _listed("problems", problems)), dict[tuple[str, int], Task]()
     for task in given:
         if task.box is None and dims is None:
             raise ValueError(f"dims=None is not valid, since {task.name!r} has no dimension of its own; pass some.")

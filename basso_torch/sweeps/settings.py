@@ -48,6 +48,7 @@ def budget_at(budget: Any, dim: int) -> int:
 def bounds_at(bounds: Any, task: Task, dim: int, tasks: list[Task]) -> Any:
     """A problem that carries a box keeps it, unless `bounds` names it or can be meant for no other."""
     plain = [each for each in tasks if each.objective is not None and each.box is None]
+    given: Any
     if isinstance(bounds, Mapping):
         for name in bounds.keys() - {each.name for each in tasks if each.objective is not None}:
             raise ValueError(f"bounds names {name!r}, which is none of your own problems; correct or drop it.")
@@ -65,7 +66,8 @@ def bounds_at(bounds: Any, task: Task, dim: int, tasks: list[Task]) -> Any:
         box = np.column_stack([end[0] for end in read_bounds(given, None)[:2]])
     if box.shape not in ((2,), (dim, 2)) or not np.isfinite(box).all() or (box.ndim == 1 and box[0] >= box[1]):
         raise ValueError(
-            f"bounds={brief(bounds)} is not valid; {task.name!r} needs (low, high), for all its {dim} variables or for each."
+            f"bounds={brief(bounds)} is not valid; {task.name!r} needs (low, high), "
+            f"for all its {dim} variables or for each."
         )
     return box.tolist()
 
@@ -94,7 +96,9 @@ def describe(part: Any) -> str:
         changed = [
             f"{f.name}={_setting(value)}"
             for f in dataclasses.fields(part)
-            if isinstance(value := getattr(part, f.name), str | int | float | tuple) and value != f.default
+            if isinstance(value := getattr(part, f.name), str | int | float | tuple)
+            and value != f.default
+            and not (f.name == "multistart" and not getattr(part, "scouts", True))  # Its other name is listed.
         ]
         return f"{type(part).__name__}({', '.join(changed)})"
     return str(getattr(part, "__name__", type(part).__name__))

@@ -1,4 +1,4 @@
-"""The main comparison. Variants run through `sweep`, and peers store their runs in the same format."""
+"""The main comparison. Every solver runs through `sweep`: the variants as such, and the others as baselines."""
 
 import json
 import os
@@ -6,7 +6,6 @@ import subprocess
 import sys
 import threading
 import venv
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +13,8 @@ import numpy as np
 import pandas as pd
 
 import basso_torch as bt
-from basso_torch.drivers.result import History
-from basso_torch.sweeps.cells import Cell, Chunk, Settings, built_in, common_start, record_of
-from basso_torch.sweeps.folder import Folder
 from benchmarks import peers
-from benchmarks.common import in_parallel, timed
+from benchmarks.common import in_parallel
 from benchmarks.paper.sizes import CENTRE, CENTRED, SLOW_PEERS, VARIANTS, Job, Size
 
 SNOBFIT_ENVIRONMENT = Path(__file__).parents[2] / ".venv-snobfit"
@@ -41,47 +37,31 @@ def _folder(cells: Path, job: Job) -> Path:
 
 
 def _run_job(job: Job, replications: int, cap: float, path: Path) -> None:
-    if job.solver in VARIANTS:
-        variants = {job.solver: VARIANTS[job.solver]}
-        report = bt.sweep(
-            job.problem,
-            job.dim,
-            variants,
-            seeds=replications,
-            budget=job.budget,
-            path=path,
-            common_start=True,
-            progress=False,
-        )
-        if report.failed:
-            raise RuntimeError(report.failed)
-        return
-    path.mkdir(parents=True, exist_ok=True)
-    cell, settings, folder = (
-        Cell(job.problem, job.dim, job.solver),
-        Settings(job.budget, None, True, "float64"),
-        Folder(path),
-    )
-    definition = {"cap": str(cap if job.solver in SLOW_PEERS else None)}
-    done = folder.finished(settings, {cell: definition})
-    for seed in (seed for seed in range(replications) if (cell, seed) not in done):
-        problem = built_in(job.problem, job.dim, seed)
-        seconds, values = timed(partial(_run_alone, job, problem, seed, cap))
-        record = record_of([(seed, History(np.empty(0), values), None)], seconds, problem.minimum, "cpu")
-        folder.write(Chunk(cell, (seed,), settings, None, bt.Variant()), definition, record)
+    variants = {job.solver: VARIANTS[job.solver] if job.solver in VARIANTS else _baseline(job.solver, cap)}
+    options = {"seeds": replications, "budget": job.budget, "path": path, "common_start": True, "progress": False}
+    if failed := bt.sweep(job.problem, job.dim, variants, **options).failed:
+        raise RuntimeError(failed)
 
 
-def _run_alone(job: Job, problem: Any, seed: int, cap: float) -> np.ndarray:
-    """Return the values of one run that `sweep` cannot make: a peer's, the baseline's, or one from the centre."""
-    solver, bounds = job.solver.removesuffix(CENTRED), problem.bounds.numpy().T
-    start = bounds.mean(1) if job.solver.endswith(CENTRED) else common_start(problem.bounds, seed)
-    if solver == CENTRE:
-        return np.pad(problem(np.stack([start, bounds.mean(1)])), (0, job.budget - 2), "edge")
-    if solver in VARIANTS:
-        options = {"variant": VARIANTS[solver], "x0": start, "seed": seed, "vectorized": True, "progress": False}
-        return bt.minimize(problem, bounds, job.budget, **options).history.y
-    arguments = solver, problem, bounds, job.budget, start, seed
-    return _run_capped(*arguments, cap) if solver in SLOW_PEERS else peers.run_peer(*arguments)
+def _baseline(label: str, cap: float) -> Any:
+    """Return a peer, the trivial baseline, or a variant that starts from the centre."""
+    solver = label.removesuffix(CENTRED)
+
+    def solve(fun: Any, bounds: np.ndarray, budget: int, seed: int, x0: np.ndarray) -> None:
+        start = bounds.mean(1) if label.endswith(CENTRED) else x0
+        if solver == CENTRE:
+            fun(np.vstack([start, np.tile(bounds.mean(1), (budget - 1, 1))]))
+        elif solver in VARIANTS:
+            bt.minimize(
+                fun, bounds, budget, variant=VARIANTS[solver], x0=start, seed=seed, vectorized=True, progress=False
+            )
+        elif solver in SLOW_PEERS:
+            _run_capped(solver, fun, bounds, budget, start, seed, cap)
+        else:
+            peers.run_peer(solver, fun, bounds, budget, start, seed)
+
+    solve.__name__ = f"{label}, capped at {cap} s" if solver in SLOW_PEERS else label  # So that a folder has one cap.
+    return solve
 
 
 def _run_capped(

@@ -159,7 +159,7 @@ class Domain:
         """Mark the `points` (q, variables) that have a value for a variable which is inactive there."""
         if self.layout is None or not self.layout.conditions:
             return np.zeros(len(points), bool)
-        return (~self.layout.active(self.encode(points)) & ~np.isnan(points)).any(1)
+        return np.asarray((~self.layout.active(self.encode(points)) & ~np.isnan(points)).any(1))
 
     def whole(self, points: Tensor, run: Array | int = 0) -> Tensor:
         """Add the fixed variables to `points` (..., d) of `run`, which broadcasts to (...)."""

@@ -69,7 +69,7 @@ class Progress:
                 self.update()
             return
         self.marks[:] = 0.0, np.inf, 0.0, np.inf, np.nan
-        for run in np.flatnonzero(self._ledger.told):
+        for run in np.flatnonzero(self._ledger.told).tolist():
             rows, ledger = self._ledger.history(run), self._ledger
             ranked = ledger.ranked(np.array([run]))[0, rows]
             for row in rows[ranked < np.minimum.accumulate(np.append(np.inf, ranked[:-1]))]:

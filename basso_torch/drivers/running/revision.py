@@ -105,15 +105,16 @@ def _restated(
 def _by_name(flat: Array, told: int, old: Layout, new: Layout, fill: Mapping[Any, Any]) -> tuple[Array, Layout]:
     """A row keeps every value that it was run with. `fill` gives those that it lacks, where they are now active."""
     _check_fill(fill, list(new.names or ()), [])
-    before, blocks, parameters = {name: (p, flat[:, at]) for name, p, at in old.parts}, [], []
-    for name, parameter, place in new.parts:
-        was, block = before.get(name, (parameter, np.full((len(flat), place.stop - place.start), np.nan)))
+    before, blocks, parameters = {name: (p, flat[:, at]) for name, p, at in old.parts}, [], list[Any]()
+    for name, parameter, at in new.parts:
+        was, block = before.get(name, (parameter, np.full((len(flat), at.stop - at.start), np.nan)))
         if was.shape != parameter.shape:
             raise ValueError(f"bounds[{name!r}] has shape {parameter.shape}, not {was.shape}; give it a new name.")
         known, moved = ~np.isnan(block), np.full(block.shape, np.nan)
         cells = was.decode(block[known]).tolist() if isinstance(was, Choice) else block[known].tolist()
         parameter, moved[known] = _numbers(f"bounds[{name!r}]", parameter, cells)
-        blocks.append(moved), parameters.append(parameter)  # type: ignore[func-returns-value]
+        blocks.append(moved)
+        parameters.append(parameter)
     filled = [block.copy() for block in blocks]
     for place, name in enumerate(new.names or ()):
         if name in fill:
@@ -129,7 +130,7 @@ def _by_name(flat: Array, told: int, old: Layout, new: Layout, fill: Mapping[Any
     active = layout.active(layout.unconditional().encode(given))
     points = np.where(active, given, np.hstack(blocks))
     lacking = np.flatnonzero((np.isnan(points) & active)[:told].any(0))
-    _check_fill({}, [], list(dict.fromkeys(layout.owner(variable)[0] for variable in lacking)))
+    _check_fill({}, [], list(dict.fromkeys(layout.owner(variable)[0] for variable in lacking.tolist())))
     return points, layout
 
 

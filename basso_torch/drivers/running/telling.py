@@ -58,7 +58,7 @@ def read_told(
         outcome = replace(outcome, seconds=export.seconds)
     outside, labels = export.outside, np.arange(shape[0]) if sheet.rows is None else sheet.rows
     if keep_outside:
-        complete = ~np.isnan(domain.encode(sheet.points)).any(1)
+        complete = np.isnan(domain.encode(sheet.points)).sum(1) == 0
         outside = complete if outside is None else outside | complete
     session.labels["x"] = sheet.labels
     told = Evaluations(sheet.points, outcome, labels, export.sources, outside, export.withdrawn)
@@ -85,8 +85,8 @@ def enter(session: Session, told: Evaluations, layout: Layout | None) -> int:
             domain.check_inside("x", wrong.points, np.zeros(len(wrong.points), np.int64), False, wrong.labels)
         parts = [slice(None)]  # A refusal must come before anything is recorded.
     ledger.reserve(ledger.size[0] + len(inside.points))
-    for part in parts:
-        if len((rows := inside.only(part)).points):
+    for block in parts:
+        if len((rows := inside.only(block)).points):
             repeats += record(session, rows)
     if away.any():
         part = told.only(away)

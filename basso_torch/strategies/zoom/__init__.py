@@ -3,8 +3,8 @@
     search    one local search from a start; when it stalls, the engine branches and the next one begins
     iterate   the best point of the current search, where the *incumbent* is that of the run
     move      one way to improve on the iterate; `moves/` has a file for each, and `schedule.py` gives them turns
-    duty      work that does not compete for turns, such as choosing a restart; it is done when it is due
-    cycle     one turn of a move or a duty
+    routine      work that does not compete for turns, such as choosing a restart; it is done when it is due
+    cycle     one turn of a move or a routine
     round     the points that a cycle plans at once; a cycle has one or more, in stages
     gradient  as a unit of cost, a simplex gradient and its line search: d + 4 evaluations
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from basso_torch.models.process import squared_distances
-from basso_torch.strategies.zoom.atlas import View
-from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.global_model import View
+from basso_torch.strategies.zoom.subset import RunSubset
 
 Utility = Callable[[Tensor], Tensor]  # From points (runs, q, d) of the whole box's unit cube to logarithms (runs, q).
 
@@ -52,11 +52,11 @@ def expected_improvement(view: View, noisy: bool, allowed: Tensor | None = None)
 
 
 def most_promising(
-    cohort: Cohort, view: View, utility: Utility, count: int, spreads: tuple[float, ...] = SPREADS
+    subset: RunSubset, view: View, utility: Utility, count: int, spreads: tuple[float, ...] = SPREADS
 ) -> Tensor:
     """Return `count` points (runs, count, d). Until a design's worth of values are in, they are merely far apart."""
-    state, runs, space = cohort.state, cohort.runs, cohort.state.space
-    box = space.box[cohort.index][:, None]
+    state, runs, space = subset.state, subset.runs, subset.state.space
+    box = space.box[subset.index][:, None]
 
     def settled(unit: Tensor) -> Tensor:
         plain = box.integer is None and space.logarithms is None
@@ -73,41 +73,41 @@ def most_promising(
         # The best told point leads half of the time, and random ones otherwise.
         rows = (state.streams.uniform(runs, LEADERS) * (view.rows >= 0).sum(1, keepdims=True)).astype(np.int64)
         rows[:, : LEADERS // 2] = (view.rows == state.ledger.best.row[runs, None]).argmax(1)[:, None]
-        starts = cohort.tensor(rows)
+        starts = subset.tensor(rows)
         pool = torch.cat(
-            [pool, settled(scattered(cohort, view.unit.take_along_dim(starts[..., None], 1), 2 * spreads[0]))], 1
+            [pool, settled(scattered(subset, view.unit.take_along_dim(starts[..., None], 1), 2 * spreads[0]))], 1
         )
         worth = scored(pool)
         for spread in spreads:
             leaders = pool.take_along_dim(worth.topk(LEADERS).indices[..., None], 1)
-            new = settled(scattered(cohort, leaders, spread))
+            new = settled(scattered(subset, leaders, spread))
             pool, worth = torch.cat([pool, new], 1), torch.cat([worth, scored(new)], 1)
     if early.any():
         gaps = (
             squared_distances(pool, view.unit)
-            .masked_fill_(cohort.tensor(view.rows[:, None] < 0), torch.inf)
+            .masked_fill_(subset.tensor(view.rows[:, None] < 0), torch.inf)
             .amin(2)
             .log_()
         )
         gaps[:, min(CHOICE * count, DRAWN) :] = -torch.inf
-        worth = torch.where(cohort.column(early), gaps, worth)
+        worth = torch.where(subset.column(early), gaps, worth)
     if space.known is not None:
         size = max(ADMITTED, count)
         picks = torch.cat([worth[:, :DRAWN].topk(size // 2).indices, worth.topk(size - size // 2).indices], 1)
         points = box.from_unit(pool.take_along_dim(picks[..., None], 1)).flatten(0, 1)
         pool = box.to_unit(state.admitted(runs.repeat(size), points).unflatten(0, (len(runs), size)))
-        worth = torch.where(cohort.column(early), worth.gather(1, picks), scored(pool))
+        worth = torch.where(subset.column(early), worth.gather(1, picks), scored(pool))
     return box.from_unit(pool.take_along_dim(apart(view, pool, worth, count, not space.noisy)[..., None], 1))
 
 
-def scattered(cohort: Cohort, around: Tensor, spread: float) -> Tensor:
+def scattered(subset: RunSubset, around: Tensor, spread: float) -> Tensor:
     """Return FOLLOWERS points for each of `around` (runs, k, d), with some variables moved and some options changed."""
-    space, dim = cohort.state.space, around.shape[2]
+    space, dim = subset.state.space, around.shape[2]
     around = around.repeat_interleave(FOLLOWERS, 1)
-    luck, size, chance = cohort.state.uniform(cohort.runs, 3, around.shape[1], dim).unbind(1)
+    luck, size, chance = subset.state.uniform(subset.runs, 3, around.shape[1], dim).unbind(1)
     moved = around + (chance < 0.5 + 0.5 / dim) * spread * (4 * size - 2) * (3 * luck[..., :1] + 0.2)
     if space.box.integer is not None:  # A short step would be rounded away, and options have no neighbours.
-        other = around + space.box.grain[cohort.index][:, None] * (size - 0.5).sign()
+        other = around + space.box.grain[subset.index][:, None] * (size - 0.5).sign()
         if space.choices is not None:
             unordered = space.tensor(space.choices)
             other, moved = torch.where(unordered, size, other), torch.where(unordered, around, moved)

@@ -1,4 +1,4 @@
-"""The parts that a search hands to its moves and duties."""
+"""The parts that a search hands to its moves and routines."""
 
 import numpy as np
 
@@ -6,9 +6,9 @@ from basso_torch.state.arrays import Array, Stateful
 from basso_torch.state.merit import Merit
 from basso_torch.state.reads import Reads
 from basso_torch.state.runs import Runs
-from basso_torch.strategies.zoom.atlas import Atlas
 from basso_torch.strategies.zoom.batching import LINE_COST, Batching
 from basso_torch.strategies.zoom.focus import Focus
+from basso_torch.strategies.zoom.global_model import GlobalModel
 from basso_torch.strategies.zoom.iterate import Iterate
 from basso_torch.strategies.zoom.noise.estimate import Estimate
 from basso_torch.strategies.zoom.settings import Zoom
@@ -16,7 +16,7 @@ from basso_torch.strategies.zoom.window import Window
 
 
 class Context(Stateful):
-    """Moves read these parts. They change only `merit`, by their multipliers, and `atlas`, by asking it.
+    """Moves read these parts. They change only `merit`, by their multipliers, and `global_model`, by asking it.
 
     Under noise, a move whose model averages the noise also tells the `estimate` what it has found.
     """
@@ -29,14 +29,19 @@ class Context(Stateful):
         self.iterate = Iterate(state, self.merit, self.window)
         self.batching = Batching(runs, self.dim, in_step=not settings.models)
         self.focus = Focus(runs, self.dim)
-        self.atlas, self.reads = Atlas(state, self.merit), Reads()
+        self.global_model, self.reads = GlobalModel(state, self.merit), Reads()
         self.estimate = Estimate(state, self.dim, self.batching)
 
     @property
     def runs(self) -> Runs:
         return self._state
 
+    @property
+    def atlas(self) -> GlobalModel:
+        """The earlier name of `global_model`."""
+        return self.global_model
+
     def in_gradients(self, runs: Array, evaluations: Array | float) -> Array:
-        """Express a cost in gradients of the variables that are searched, which take two rounds at the least."""
+        """Express a cost in gradients. One is k + 4 evaluations, with k variables searched, and at least two rounds."""
         gradient = self.focus.size(runs) + (self.gradient_cost - self.dim)
         return evaluations / np.maximum(gradient, 2 * self.batching.width[runs])

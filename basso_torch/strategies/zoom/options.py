@@ -4,8 +4,8 @@ import numpy as np
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, Stateful, to_host
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import along_axes
 
 BLOCK = 8  # Options in a round, unless the caller takes more points at once.
@@ -28,9 +28,9 @@ class Options(Stateful):
             False,
         )
 
-    def take(self, cohort: Cohort, point: Tensor, most: Array | float = np.inf) -> tuple[Tensor, Array]:
+    def take(self, subset: RunSubset, point: Tensor, most: Array | float = np.inf) -> tuple[Tensor, Array]:
         """Return copies of `point` (runs, d) with one untried option each, and their number. Passes repeat."""
-        runs, held = cohort.runs, to_host(point)[:, self._variable] == self._option
+        runs, held = subset.runs, to_host(point)[:, self._variable] == self._option
         self.tried[runs] = (self.tried[runs] & ~(self.tried[runs] | held).all(1, keepdims=True)) | held
         waiting = ~np.take_along_axis(self.tried[runs], self.order[runs], 1)
         count = np.minimum(waiting.sum(1), np.maximum(BLOCK, self._context.batching.room[runs]))
@@ -39,5 +39,5 @@ class Options(Stateful):
         self.taken[runs, : count.max()] = taken
         local, place = np.nonzero(np.arange(count.max()) < count[:, None])
         self.tried[runs[local], taken[local, place]] = True
-        option = cohort.tensor(self._option[taken]).to(point.dtype)
-        return along_axes(point, cohort.tensor(self._variable[taken]), option), count
+        option = subset.tensor(self._option[taken]).to(point.dtype)
+        return along_axes(point, subset.tensor(self._variable[taken]), option), count

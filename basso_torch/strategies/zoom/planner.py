@@ -1,4 +1,4 @@
-"""Whatever plans points in a search: a move, or a duty."""
+"""Whatever plans points in a search: a move, or a routine."""
 
 import re
 from abc import ABC, abstractmethod
@@ -6,14 +6,14 @@ from abc import ABC, abstractmethod
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, Stateful
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.subset import RunSubset
 
 DONE = -1  # The stage after a cycle's last round.
 
 
 class Planner(Stateful, ABC):
-    """Public arrays are saved in checkpoints. A cohort's runs ascend, and arrays have one entry for each."""
+    """Public arrays are saved in checkpoints. A subset's runs ascend, and arrays have one entry for each."""
 
     sets_choices = False  # Its points have all variables, and not just the ordered ones.
     waits_for_all = True  # Otherwise a round goes on once its first point has a value.
@@ -33,25 +33,25 @@ class Planner(Stateful, ABC):
         """Whether it has a part in problems of this kind."""
         return context.dim > 0
 
-    def reset(self, cohort: Cohort) -> None:
+    def reset(self, subset: RunSubset) -> None:
         """Forget the last search."""
 
-    def start(self, cohort: Cohort) -> None:
+    def start(self, subset: RunSubset) -> None:
         """Begin a cycle, whose first stage is 0."""
 
     @abstractmethod
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
         """Return a round's points (runs, most, dim), and how many are real in each run."""
 
     @abstractmethod
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array | int:
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> Array | int:
         """Take in the round, and return the next stage or DONE.
 
         `rows` and `values` are (runs, most). Values are merits: inf for failures, and NaN for padding or if never told.
         """
 
 
-class Duty(Planner):
+class Routine(Planner):
     """Goes before the moves whenever it is due, and takes no part in the schedule."""
 
     @abstractmethod

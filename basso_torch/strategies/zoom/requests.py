@@ -18,10 +18,10 @@ from basso_torch.strategies.zoom.acquisition import (
     expected_improvement,
     scattered,
 )
-from basso_torch.strategies.zoom.atlas import Atlas, View
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.fronts.volume import hypervolume_gain
+from basso_torch.strategies.zoom.global_model import GlobalModel, View
+from basso_torch.strategies.zoom.subset import RunSubset
 
 DRAWN = 256  # Candidates, where there is no catalogue,
 SPREADS = (0.1, 0.05, 0.02, 0.005)  # and how far each refinement scatters more of them.
@@ -31,7 +31,7 @@ _RUN = np.zeros(1, np.int64)
 
 
 def requested(context: Context, count: int, request: Request) -> Tensor:
-    state, space, cohort = context.runs, context.space, Cohort(context, _RUN)
+    state, space, subset = context.runs, context.space, RunSubset(context, _RUN)
     box, ledger, pool = space.box, state.ledger, request.pool
 
     def allowed(unit: Tensor) -> Tensor:
@@ -41,9 +41,9 @@ def requested(context: Context, count: int, request: Request) -> Tensor:
         pool = allowed(state.uniform(_RUN, max(DRAWN, 2 * count), space.dim))
     values = np.isfinite(ledger.score[0]).sum() + (0 if state.hints is None else len(state.hints.unit))
     if not len(pool) or values < min(design_size(space.dim + (state.hints is not None)), MOST_SPREAD):
-        return pool[_far_apart(cohort, box.to_unit(pool), min(count, len(pool)))]
+        return pool[_far_apart(subset, box.to_unit(pool), min(count, len(pool)))]
 
-    view = Atlas(state, context.merit, thins=False).view(_RUN, keep=False)
+    view = GlobalModel(state, context.merit, thins=False).view(_RUN, keep=False)
     if request.pool is None:
         pool = torch.cat([pool, allowed(view.unit.clamp(0, 1))])
     utility = _utility(context, view, None if request.pool is not None else box.to_unit(pool)[None])
@@ -55,7 +55,7 @@ def requested(context: Context, count: int, request: Request) -> Tensor:
     worth = scored(pool)
     for spread in SPREADS if request.pool is None else ():
         leaders = box.to_unit(pool[worth.topk(min(LEADERS, len(pool))).indices])
-        if len(new := allowed(scattered(cohort, leaders[None], spread))):
+        if len(new := allowed(scattered(subset, leaders[None], spread))):
             pool, worth = torch.cat([pool, new]), torch.cat([worth, scored(new)])
     worth, best = worth.topk(min(len(pool), max(8 * count, 1024)))
     places = apart(view, box.to_unit(pool[best])[None], worth[None], min(count, len(best)), not space.noisy)
@@ -68,16 +68,16 @@ def _utility(context: Context, view: View, allowed: Tensor | None) -> Utility:
     return expected_improvement(view, context.space.noisy, allowed)
 
 
-def _far_apart(cohort: Cohort, pool: Tensor, count: int) -> Tensor:
+def _far_apart(subset: RunSubset, pool: Tensor, count: int) -> Tensor:
     """Return places in `pool` (n, d). Each is the furthest of a few from all earlier points, so few are outliers."""
-    state, ledger = cohort.state, cohort.state.ledger
+    state, ledger = subset.state, subset.state.ledger
     rows = np.flatnonzero(ledger.status[0] != VOID)[-1024:]
     earlier = state.space.box.to_unit(ledger.at(np.array(0), rows))
     if state.hints is not None:
-        earlier = torch.cat([earlier, cohort.tensor(state.hints.unit[:, :-1])])
+        earlier = torch.cat([earlier, subset.tensor(state.hints.unit[:, :-1])])
     picks = []
     for few in state.uniform(_RUN, len(pool))[0].argsort()[: 8 * count].tensor_split(count) if count else ():
         gaps = squared_distances(pool[few][None], torch.cat([earlier, pool[few[:1]] + 1e3])[None])[0].amin(1)
         picks.append(few[gaps.argmax(0, keepdim=True)])
         earlier = torch.cat([earlier[-1024:], pool[picks[-1]]])
-    return torch.cat(picks) if picks else cohort.tensor(_RUN[:0])
+    return torch.cat(picks) if picks else subset.tensor(_RUN[:0])

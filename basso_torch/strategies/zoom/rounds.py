@@ -12,14 +12,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, Stateful, under
+from basso_torch.state.arrays import Array, Names, Stateful, under
 from basso_torch.state.ledger import ASKED
 from basso_torch.strategies.protocols import Search
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.planner import DONE, Planner
 from basso_torch.strategies.zoom.repeats import nudged
 from basso_torch.strategies.zoom.retries import Retries, next_to
+from basso_torch.strategies.zoom.subset import RunSubset
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -39,7 +39,7 @@ class Rounds(Search):
     """The engine's step 1. A subclass says which cycles start, and when a search is over."""
 
     revision = "zoom 4"
-    holds_rows = ("slots",)
+    holds_rows: Names = ("slots",)
     holds_cursors = ("first_row",)
 
     def __init__(self, context: Context, planners: Sequence[Planner], all_ours: bool) -> None:
@@ -61,7 +61,7 @@ class Rounds(Search):
         """Start cycles by `_begin_cycle`, until they hold the points that each run needs."""
 
     @abstractmethod
-    def _start(self, lane: int, cohort: Cohort) -> None:
+    def _start(self, lane: int, subset: RunSubset) -> None:
         """Tell a planner that its cycle begins."""
 
     @abstractmethod
@@ -93,7 +93,7 @@ class Rounds(Search):
                 need[runs.searchsorted(own)] -= self._plan_again(lane, own)
         if (going := (self.stage[runs] != DONE) & ~self.out[runs]).any():
             for lane, stage, own in list(self._by_lane(runs, going)):
-                need[runs.searchsorted(own)] -= self._plan(lane, stage, self._cohort(own, lane))
+                need[runs.searchsorted(own)] -= self._plan(lane, stage, self._subset(own, lane))
         if (short := need > 0).any():
             self._fill(runs[short], need[short])
         self._queue()
@@ -115,13 +115,13 @@ class Rounds(Search):
     def _begin_cycle(self, lane: int, runs: Array, room: Array) -> Array:
         """Plan the first round of a cycle that is offered `room` points, and return how many it takes."""
         self.room[runs, lane], self.stage[runs, lane], self.cycle_cost[runs, lane] = room, 0, 0
-        self._start(lane, cohort := self._cohort(runs, lane))
-        return self._plan(lane, 0, cohort)
+        self._start(lane, subset := self._subset(runs, lane))
+        return self._plan(lane, 0, subset)
 
     def _extend(self, lane: int, runs: Array, room: Array) -> None:
         """Add points to a round that is out. The round does not wait for them."""
         self.context.batching.room[runs] = room
-        self._plan(lane, 0, Cohort(self.context, runs), extending=True)
+        self._plan(lane, 0, RunSubset(self.context, runs), extending=True)
 
     def _abandon(self, runs: Array, lanes: Any) -> None:
         """Drop the cycles in `lanes`. Their points are still evaluated, and count as any others do."""
@@ -129,9 +129,9 @@ class Rounds(Search):
         self.stage[cells], self.out[cells] = DONE, False
         self.retries.forget(cells)
 
-    def _plan(self, lane: int, stage: int, cohort: Cohort, extending: bool = False) -> Array:
-        runs, planner = cohort.runs, self._planners[lane]
-        (points, count), cell = planner.plan(cohort, stage), (runs, lane)
+    def _plan(self, lane: int, stage: int, subset: RunSubset, extending: bool = False) -> Array:
+        runs, planner = subset.runs, self._planners[lane]
+        (points, count), cell = planner.plan(subset, stage), (runs, lane)
         if not planner.sets_choices:
             points = self.context.window.completed(runs, self.context.iterate.row(runs), points)
         first = self.count[cell] * extending
@@ -179,15 +179,15 @@ class Rounds(Search):
         self._note(lane, runs, rows, values)
         self.cycle_cost[runs, lane] += count[:, 0]
         context.batching.spent[runs] += count[:, 0]
-        self.stage[runs, lane] = self._planners[lane].learn(self._cohort(runs, lane), stage, rows, values)
+        self.stage[runs, lane] = self._planners[lane].learn(self._subset(runs, lane), stage, rows, values)
         self.out[runs, lane] = False
 
-    def _cohort(self, runs: Array, lane: int) -> Cohort:
+    def _subset(self, runs: Array, lane: int) -> RunSubset:
         self.context.batching.room[runs] = self.room[runs, lane]
-        return Cohort(self.context, runs)
+        return RunSubset(self.context, runs)
 
     def _by_lane(self, runs: Array, marked: Array) -> Iterator[tuple[int, int, Array]]:
-        for lane in marked.any(0).nonzero()[0].tolist():
+        for lane in np.flatnonzero(marked.any(0)).tolist():
             own = runs[marked[:, lane]]
             stages = self.stage[own, lane]
             for stage in sorted(set(stages.tolist())):

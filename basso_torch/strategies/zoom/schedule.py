@@ -1,6 +1,7 @@
 """The one rule that shares out evaluations and ends a search: docs/algorithm.md, "The schedule".
 
-It sees numbers alone, and of values only differences and their ratios. Costs and ages are in gradients.
+It sees numbers alone, and of values only differences and their ratios. Costs and ages are in gradients: one
+gradient is d + 4 evaluations, as finite differences and a line search take.
 """
 
 from dataclasses import dataclass

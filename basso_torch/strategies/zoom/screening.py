@@ -7,10 +7,10 @@ from torch import Tensor
 from basso_torch.models.lasso import solve_lasso
 from basso_torch.state.arrays import Array, to_host
 from basso_torch.strategies.zoom.batching import LINE_COST
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.focus import MOST
-from basso_torch.strategies.zoom.planner import DONE, Duty
+from basso_torch.strategies.zoom.planner import DONE, Routine
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import TINY
 
 GROUPS = 16  # Of a test. With k variables that matter, a share exp(-k / 16) of the groups has none.
@@ -27,7 +27,7 @@ NEAR = 0.5  # A constraint counts if a step this long along its slope would reac
 TEST, CORNERS = range(2)  # The stages.
 
 
-class Screening(Duty):
+class Screening(Routine):
     """Owns the focus. A *check* is a test with one group: it tells whether the other variables have more to give."""
 
     holds_rows = ("centre_row", "checked_row", "rows")
@@ -46,9 +46,9 @@ class Screening(Duty):
         self.mix, self.noise = np.zeros((runs, 1 + space.constraints)), np.zeros(runs)  # Of the outputs, into one.
         self.group, self.loud = space.zeros(context.dim).long(), space.zeros(context.dim).bool()
 
-    def reset(self, cohort: Cohort) -> None:
+    def reset(self, subset: RunSubset) -> None:
         """A later search starts with the variables that are known, or with a test of its own."""
-        runs = cohort.runs
+        runs = subset.runs
         self._focus.found[runs], self.dense[runs], self.last_word[runs] = self.known[runs], False, False
         self._wait(runs, self.known[runs] > 0)
 
@@ -62,23 +62,23 @@ class Screening(Duty):
         self.last_word[runs[objects]], self.interval[runs[objects]] = True, 0
         return objects
 
-    def start(self, cohort: Cohort) -> None:
-        runs = cohort.runs
+    def start(self, subset: RunSubset) -> None:
+        runs = subset.runs
         self.centre_row[runs], self.groups[runs] = self._iterate.row(runs), np.where(self._focus.found[runs], 1, GROUPS)
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, index, dim = cohort.runs, cohort.index, self._context.dim
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        runs, index, dim = subset.runs, subset.index, self._context.dim
         count = self.groups[runs] if stage == TEST else np.full(len(runs), BLOCK)
         if stage == TEST:
             luck, signs = (self._state.uniform(runs, 2, 1, dim) - 0.5).unbind(1)
-            group = luck[:, 0].argsort() % cohort.column(count)
-            self.group[index] = group.masked_fill_(cohort.tensor(self._focus.marks(runs)), GROUPS)
+            group = luck[:, 0].argsort() % subset.column(count)
+            self.group[index] = group.masked_fill_(subset.tensor(self._focus.marks(runs)), GROUPS)
             moved = group[:, None] == torch.arange(count.max(), device=signs.device)[:, None]
         else:
             moved, signs = self.loud[index][:, None], self._state.uniform(runs, BLOCK, dim) - 0.5
-        point, width = cohort.point(self.centre_row[runs]), cohort.grain().clamp_min(self._width)
-        centre, point = cohort.box.to_unit(point), point[:, None]
-        above, below = cohort.box.from_unit(torch.stack([centre + width, centre - width]).clamp_(0, 1))[:, :, None]
+        point, width = subset.point(self.centre_row[runs]), subset.grain().clamp_min(self._width)
+        centre, point = subset.box.to_unit(point), point[:, None]
+        above, below = subset.box.from_unit(torch.stack([centre + width, centre - width]).clamp_(0, 1))[:, :, None]
         # At a bound, a test must go the way that is open.
         up = (signs > 0) if stage == CORNERS else ((signs > 0) | (below == point)) & (above != point)
         points = torch.where(moved, torch.where(up, above, below), point)
@@ -88,8 +88,8 @@ class Screening(Duty):
         replicates = REPLICATES * (stage == TEST)
         return torch.cat([point.expand(-1, replicates, -1), pairs], 1), replicates + 2 * count
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array:
-        runs, ledger = cohort.runs, self._state.ledger
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> Array:
+        runs, ledger = subset.runs, self._state.ledger
         outputs = np.where(np.isfinite(values)[..., None], ledger.outputs(runs[:, None], rows), np.nan)
         centre, noise = ledger.outputs(runs, self.centre_row[runs])[:, None], np.zeros_like(outputs[:, :1])
         if self._noisy and stage == TEST:
@@ -102,7 +102,7 @@ class Screening(Duty):
             effects = np.maximum(np.hypot(effects[:, ::2], effects[:, 1::2]) / 2**0.5 - EVIDENT * noise, 0)
         if stage == CORNERS:
             self._keep(runs, rows, rises)
-            return np.where(self._pick(cohort), DONE, CORNERS)
+            return np.where(self._pick(subset), DONE, CORNERS)
 
         slopes = np.sqrt(np.nansum(np.square(effects), 1)) / self._width
         slopes[:, 1:] *= centre[:, 0, 1:] + NEAR * slopes[:, 1:] > 0
@@ -115,7 +115,7 @@ class Screening(Duty):
             self.mix[runs[test]] = mix = np.where(slopes > 0, weights / slopes, 0.0)[test]
             self.noise[runs[test]], self.probes[runs[test]] = np.linalg.norm(noise[test, 0] * mix, axis=1), 0
             self._keep(runs[test], rows[test], rises[test])
-            stages[test] = self._test(cohort.only(test), (effects[test] * mix[:, None]).sum(-1))
+            stages[test] = self._test(subset.only(test), (effects[test] * mix[:, None]).sum(-1))
         return stages
 
     def _check(self, runs: Array, slopes: Array) -> Array:
@@ -133,11 +133,11 @@ class Screening(Duty):
         self._give_up(runs[better & self.dense[runs]])
         return np.where(better & ~self.dense[runs], TEST, DONE)
 
-    def _test(self, cohort: Cohort, effects: Array) -> Array:
+    def _test(self, subset: RunSubset, effects: Array) -> Array:
         """Mark the loud groups by their `effects` (runs, GROUPS), and say whether corners should follow."""
-        runs, largest = cohort.runs, np.nan_to_num(effects).max(1, keepdims=True)
+        runs, largest = subset.runs, np.nan_to_num(effects).max(1, keepdims=True)
         loud = np.column_stack([~(effects <= FAINT * largest), np.zeros(len(runs), bool)])
-        self.loud[cohort.index] = cohort.tensor(loud).gather(1, self.group[cohort.index])
+        self.loud[subset.index] = subset.tensor(loud).gather(1, self.group[subset.index])
         few = ((effects < QUIET * largest).sum(1) >= FEWEST_QUIET) & (largest[:, 0] > EVIDENT * self.noise[runs])
         self._no_more(runs[~few])
         return np.where(few, CORNERS, DONE)
@@ -147,9 +147,9 @@ class Screening(Duty):
         self.rows[cells], self.rises[cells] = rows, (rises * self.mix[runs, None]).sum(-1)
         self.probes[runs] += rows.shape[1]
 
-    def _pick(self, cohort: Cohort) -> Array:
+    def _pick(self, subset: RunSubset) -> Array:
         """Fit the slope by the lasso, nearly as basis pursuit. Return whether the screening is over."""
-        runs, probes = cohort.runs, self.probes[cohort.runs]
+        runs, probes = subset.runs, self.probes[subset.runs]
         rows, rises = self.rows[runs, : probes.max()], self.rises[runs, : probes.max()]
         usable = np.isfinite(rises) & (np.arange(rows.shape[1]) < probes[:, None])
         # Curvature adds the same to every corner, so corners are taken about their mean. It blurs the tests for good.
@@ -157,14 +157,14 @@ class Screening(Duty):
         centring = np.eye(rows.shape[1]) * np.where(corner, 1.0, TEST_WEIGHT * usable)[:, None]
         centring -= corner[..., None] * corner[:, None] / corner.sum(1).clip(1)[:, None, None]
         rises = (centring @ np.where(usable, rises, 0.0)[..., None])[..., 0]
-        steps = (cohort.unit(rows) - cohort.unit(self.centre_row[runs])[:, None]) * cohort.tensor(usable)[..., None]
-        columns = (steps / steps.abs().amax(1, keepdim=True)).nan_to_num_(0.0).mul_(self.loud[cohort.index][:, None])
-        columns, unit = (cohort.tensor(centring) @ columns).mT, np.abs(rises).max(1).clip(TINY)
-        target, slope = cohort.tensor(rises / unit[:, None]), torch.zeros_like(columns[..., 0])
+        steps = (subset.unit(rows) - subset.unit(self.centre_row[runs])[:, None]) * subset.tensor(usable)[..., None]
+        columns = (steps / steps.abs().amax(1, keepdim=True)).nan_to_num_(0.0).mul_(self.loud[subset.index][:, None])
+        columns, unit = (subset.tensor(centring) @ columns).mT, np.abs(rises).max(1).clip(TINY)
+        target, slope = subset.tensor(rises / unit[:, None]), torch.zeros_like(columns[..., 0])
         # The universal threshold (Donoho and Johnstone 1994) keeps out what noise alone would bring in.
         least = self.noise[runs] / unit * np.sqrt(np.log(self._context.dim) * probes)
         for penalty in (1e-1, 1e-2, 1e-3):
-            slope = solve_lasso(columns, target, cohort.column(np.maximum(penalty, least)), slope)
+            slope = solve_lasso(columns, target, subset.column(np.maximum(penalty, least)), slope)
         sizes, order = map(to_host, slope.abs().topk(MOST + 1))
         large = (sizes > FAINT * sizes[:, :1]).sum(1)
         clear = large < (probes - GROUPS / 2) / (PROBES_EACH * (1 + self._noisy))

@@ -1,4 +1,4 @@
-"""The one search: duties when they are due, and beside them the moves that the schedule chooses."""
+"""The one search: routines when they are due, and beside them the moves that the schedule chooses."""
 
 from typing import TypeVar
 
@@ -6,35 +6,35 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array
+from basso_torch.state.arrays import Array, Names
 from basso_torch.state.runs import Runs
 from basso_torch.strategies.protocols import Request, Standing
 from basso_torch.strategies.zoom import table
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.moves import MOVES, Population
 from basso_torch.strategies.zoom.moves.move import Move
+from basso_torch.strategies.zoom.noise.check import NoiseCheck
 from basso_torch.strategies.zoom.noise.confirmed import Confirmed
 from basso_torch.strategies.zoom.noise.replicates import Replicates
-from basso_torch.strategies.zoom.noise.twins import Twins
-from basso_torch.strategies.zoom.planner import DONE, Duty, Planner
+from basso_torch.strategies.zoom.planner import DONE, Planner, Routine
 from basso_torch.strategies.zoom.requests import requested
-from basso_torch.strategies.zoom.restarts.scouts import Scouts
+from basso_torch.strategies.zoom.restarts.multistart import Multistart
 from basso_torch.strategies.zoom.rounds import Rounds, quickly
 from basso_torch.strategies.zoom.schedule import Schedule
 from basso_torch.strategies.zoom.screening import Screening
 from basso_torch.strategies.zoom.settings import Zoom
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.trace import Trace
 from basso_torch.strategies.zoom.unsaved import Unsaved, is_ours
 
-_Duty = TypeVar("_Duty", bound=Duty)
+_Routine = TypeVar("_Routine", bound=Routine)
 
 
 class ZoomSearch(Rounds):
-    """The first lanes are the moves', and the others the duties'."""
+    """The first lanes are the moves', and the others the routines'."""
 
     honours = ("keep", "sigma0", "fixed", "among")
-    holds_rows = ("began_at", "mark")
+    holds_rows: Names = ("began_at", "mark")
 
     def __init__(self, state: Runs, settings: Zoom) -> None:
         context, runs = Context(state, settings), state.space.runs
@@ -46,18 +46,20 @@ class ZoomSearch(Rounds):
         # A population can plan any number of points at any time, so it takes those that no other move does.
         moves = listed if "population" in names else [*listed, Population(context)]
         served = state.space.noisy or any(move.serves_few for move in listed)
-        duties = [kind for kind in table.TABLE if issubclass(kind, Duty) and (kind is not Screening or served)]
-        self._duties = [kind(context) for kind in duties if table.applies(kind, context)]
+        routines = [kind for kind in table.TABLE if issubclass(kind, Routine) and (kind is not Screening or served)]
+        self._routines = [kind(context) for kind in routines if table.applies(kind, context)]
         self._moves = [Confirmed(context, m) if state.space.noisy and not m.averages_noise else m for m in moves]
-        super().__init__(context, [*self._moves, *self._duties], all(map(is_ours, moves)))
-        self._roles = [table.role_of(type(each)) for each in (*moves, *self._duties)]
+        super().__init__(context, [*self._moves, *self._routines], all(map(is_ours, moves)))
+        self._roles = [table.role_of(type(each)) for each in (*moves, *self._routines)]
         self._limited = [(lane, role.plays) for lane, role in enumerate(self._roles[: len(moves)]) if role.plays]
         self._spare, self._unsaved = [move.name for move in moves].index("population"), Unsaved(moves)
-        self._serves = np.array([(move.serves_all, move.serves_few) for move in moves]).T & np.isin(moves, listed)
+        self._serves = np.array([(move.serves_all, move.serves_few) for move in moves]).T & [
+            move in listed for move in moves
+        ]
         self._elastic = np.array([move.elastic for move in moves])
         self._first_lanes = np.argsort(self._elastic, kind="stable").tolist()
         self._transient = [lane for lane, each in enumerate(self._planners) if not each.outlasts_searches]
-        self._scouts = next(duty for duty in self._duties if isinstance(duty, Scouts))
+        self._multistart = next(routine for routine in self._routines if isinstance(routine, Multistart))
         self.schedule = Schedule(runs, len(moves), table.patience(context), context.gradient_cost)
         self.cycles = Trace(state)
         self.begun = np.zeros(runs, bool)
@@ -77,7 +79,7 @@ class ZoomSearch(Rounds):
 
     @quickly
     def begin(self, runs: Array) -> None:
-        """Start from the incumbent if it is new to this window, and else leave the start to the scouts."""
+        """Start from the incumbent if it is new to this window, and else leave the start to the multistart."""
         state, context, ledger = self._state, self.context, self._state.ledger
         if state.space.noisy:  # No value shows that a search has stalled, so a branching changes only the partition.
             runs = runs[~self.begun[runs]]
@@ -95,16 +97,16 @@ class ZoomSearch(Rounds):
         self.begun[runs] = True
 
     def standing(self) -> Standing:
-        replicates = self._duty(Replicates)
+        replicates = self._routine(Replicates)
         return super().standing() if replicates is None else replicates.standing()
 
     @torch.inference_mode()
     def recommendation(self, run: int) -> Standing:
-        replicates = self._duty(Replicates)
+        replicates = self._routine(Replicates)
         return super().recommendation(run) if replicates is None else replicates.recommendation(run)
 
     def rows_in_use(self) -> Array:
-        marks, replicates = super().rows_in_use(), self._duty(Replicates)
+        marks, replicates = super().rows_in_use(), self._routine(Replicates)
         return marks if replicates is None else replicates.marked(marks.shape[1])
 
     @quickly
@@ -120,24 +122,24 @@ class ZoomSearch(Rounds):
         return np.sort(np.concatenate([found, window.choices])) if len(found) else None
 
     def noticed_noise(self) -> bool:
-        return (twins := self._duty(Twins)) is not None and bool(twins.noisy.any())
+        return (check := self._routine(NoiseCheck)) is not None and bool(check.noisy.any())
 
     def check_saved(self) -> None:
         self._unsaved.check()
 
-    def _duty(self, kind: type[_Duty]) -> _Duty | None:
-        return next((duty for duty in self._duties if type(duty) is kind), None)
+    def _routine(self, kind: type[_Routine]) -> _Routine | None:
+        return next((routine for routine in self._routines if type(routine) is kind), None)
 
     def _reset(self, runs: Array) -> None:
-        for duty in self._duties:
-            duty.reset(Cohort(self.context, runs))
+        for routine in self._routines:
+            routine.reset(RunSubset(self.context, runs))
         self._abandon(runs, self._transient)
         self._reset_moves(runs)
 
     def _reset_moves(self, runs: Array) -> None:
-        cohort, first_turns = Cohort(self.context, runs), np.empty((len(runs), len(self._moves)))
+        subset, first_turns = RunSubset(self.context, runs), np.empty((len(runs), len(self._moves)))
         for lane, move in enumerate(self._moves):
-            move.reset(cohort)
+            move.reset(subset)
             when = self._roles[lane].first_turn
             own = when is None or type(move).first_turn is not Move.first_turn
             first_turns[:, lane] = move.first_turn(runs) if own or when is None else when(self.context, runs)
@@ -161,9 +163,9 @@ class ZoomSearch(Rounds):
     def _fill(self, runs: Array, need: Array) -> None:
         context = self.context
         context.iterate.see(runs, self.slots[runs, 0, :0])
-        for lane, duty in enumerate(self._duties, len(self._moves)):
+        for lane, routine in enumerate(self._routines, len(self._moves)):
             due = (need > 0) & (self.stage[runs, lane] == DONE) & self._may_play(lane, runs)
-            if due.any() and (due := due & duty.due(runs)).any():
+            if due.any() and (due := due & routine.due(runs)).any():
                 need[due] -= self._begin_cycle(lane, runs[due], need[due])
         if (short := need > 0).any():
             need[short] = self._share_out(runs[short], need[short])
@@ -209,9 +211,9 @@ class ZoomSearch(Rounds):
             idle[now, lane] = False
         return need
 
-    def _start(self, lane: int, cohort: Cohort) -> None:
-        planner, runs = self._planners[lane], cohort.runs
-        planner.start(cohort)
+    def _start(self, lane: int, subset: RunSubset) -> None:
+        planner, runs = self._planners[lane], subset.runs
+        planner.start(subset)
         self.began_at[runs, lane], self.level[runs, lane] = self._path(planner, runs), self.context.estimate.level[runs]
 
     def _path(self, planner: Planner, runs: Array) -> Array:
@@ -238,7 +240,8 @@ class ZoomSearch(Rounds):
                 context.merit(runs, row) for row in (self.began_at[runs, lane], self._path(planner, runs))
             )
             value = context.iterate.value(runs)
-        gain, radius = np.where(np.isfinite(began), np.fmax(began - reached, 0), 0.0), np.nan
+        gain = np.where(np.isfinite(began), np.fmax(began - reached, 0), 0.0)
+        radius: Array | float = np.nan
         if isinstance(planner, Move):
             cost = context.in_gradients(runs, evaluations)
             report = planner.report(runs, gain.copy(), cost.copy())
@@ -257,7 +260,7 @@ class ZoomSearch(Rounds):
 
     def _review(self, runs: Array, ended: Array) -> Array:
         context, ledger = self.context, self._state.ledger
-        for lane in ended.any(0).nonzero()[0].tolist():
+        for lane in np.flatnonzero(ended.any(0)).tolist():
             self._account(lane, runs[ended[:, lane]])
         if len(refocused := runs[self.focused[runs] != context.focus.found[runs]]):
             self._reset_moves(refocused)
@@ -269,19 +272,19 @@ class ZoomSearch(Rounds):
         self.mark[runs[progress]] = row[progress]
         if context.space.noisy:
             return self._partition_is_due(runs)
-        if over.any() and (screening := self._duty(Screening)) is not None:
+        if over.any() and (screening := self._routine(Screening)) is not None:
             over[over] = ~screening.objects_to_ending(runs[over], leading=deficit[over] == 0)
         if context.window.narrowed[runs].any():
             over |= context.window.outgrown(runs, row) & (deficit == 0)
         if over.any():
             # A search that ends outside was not charged enough for it.
             context.merit.stiffen(runs[over & (ledger.infeasibility(runs, row) > 0)])
-            self._scouts.remember_end(runs[over], row[over])
+            self._multistart.remember_end(runs[over], row[over])
         return over | np.isinf(value)
 
     def _partition_is_due(self, runs: Array) -> Array:
         """The global model draws its candidates from subregions, so while it plays they are split in each gradient."""
         due = self.context.batching.spent[runs] > self.context.gradient_cost * (1 + self._state.iteration[runs])
         return due & (
-            self.context.atlas.told[runs] + self.context.batching.width[runs] >= self._state.ledger.told[runs]
+            self.context.global_model.told[runs] + self.context.batching.width[runs] >= self._state.ledger.told[runs]
         )

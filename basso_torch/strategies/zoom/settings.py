@@ -36,6 +36,7 @@ class Zoom:
     quadratic: bool = True
     survey: bool = True
     moves: Any = None
+    multistart: bool = True  # `scouts` is its earlier name.
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -43,6 +44,8 @@ class Zoom:
                 raise ValueError(f"{name}={value!r} is not valid; pass True or False.")
             if name in GONE and not value:
                 warnings.warn(f"{name}={value!r} has no effect, since that part of the search has gone.", stacklevel=3)
+        if not self.scouts:
+            object.__setattr__(self, "multistart", False)
         if self.moves is not None:
             listed = tuple(self.moves) if isinstance(self.moves, Iterable) else ()
             if not listed or not all(isinstance(kind, type) and hasattr(kind, "report") for kind in listed):

@@ -1,7 +1,7 @@
-"""Which moves and duties apply to which problem, and from when: docs/algorithm.md, "The moves".
+"""Which moves and routines apply to which problem, and from when: docs/algorithm.md, "The moves".
 
 Every threshold on the dimension, the width of a round or the length of a run is here. A move that has no row, such as
-a user's, answers for itself by its `applies` and `first_turn`.
+a user's, answers for itself by its `applies` and `first_turn`. A gradient is d + 4 evaluations.
 """
 
 from collections.abc import Callable
@@ -13,11 +13,11 @@ from basso_torch.state.arrays import Array
 from basso_torch.strategies.zoom import moves
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.fronts.fillers import Bridges, FrontSurvey
+from basso_torch.strategies.zoom.noise.check import NoiseCheck
 from basso_torch.strategies.zoom.noise.replicates import Replicates
-from basso_torch.strategies.zoom.noise.twins import Twins
 from basso_torch.strategies.zoom.planner import Planner
 from basso_torch.strategies.zoom.restarts.covariance import Covariance
-from basso_torch.strategies.zoom.restarts.scouts import Scouts
+from basso_torch.strategies.zoom.restarts.multistart import Multistart
 from basso_torch.strategies.zoom.screening import Screening
 from basso_torch.strategies.zoom.settings import LARGEST_QUADRATIC
 
@@ -159,8 +159,8 @@ TABLE: dict[type[Planner], Role] = {
     moves.Pairs: Role(lambda c: _exact(c) and c.settings.quadratic and c.dim <= LARGEST_QUADRATIC, _at_once, _wide),
     moves.Subregions: Role(lambda c: _exact(c) and c.dim <= MODERATE, _at_once, _very_wide),
     moves.Population: Role(first_turn=_at_once, plays=lambda c, runs: _exact(c) & _wide(c, runs)),
-    # Duties. Of those that are due, the first plays first.
-    Scouts: Role(),
+    # Routines. Of those that are due, the first plays first.
+    Multistart: Role(),
     FrontSurvey: Role(
         lambda c: c.space.objectives > 1 and _surveyed(c),
         plays=lambda c, runs: c.runs.ledger.told[runs] < (FRONT_SURVEY if _exact(c) else WHOLE_NOISY_SURVEY),
@@ -168,7 +168,7 @@ TABLE: dict[type[Planner], Role] = {
     Bridges: Role(lambda c: c.space.objectives > 1),
     Replicates: Role(lambda c: c.space.noisy and c.space.objectives == 1, plays=_after_survey),
     # These three need a score that holds still.
-    Twins: Role(lambda c: _exact(c) and c.space.objectives == 1),
+    NoiseCheck: Role(lambda c: _exact(c) and c.space.objectives == 1),
     Screening: Role(
         lambda c: _screened(c) and not _fit(c), plays=lambda c, runs: ~_wide(c, runs) | (c.focus.found[runs] > 0)
     ),

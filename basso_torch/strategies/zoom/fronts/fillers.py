@@ -1,37 +1,40 @@
-"""The duties that add single points to a front: where a model expects most, and between two of its points."""
+"""The routines that add single points to a front: where a model expects most, and between two of its points."""
 
 import numpy as np
 from torch import Tensor
 
 from basso_torch.state.arrays import Array
 from basso_torch.strategies.zoom.acquisition import most_promising
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.fronts.volume import hypervolume_gain
-from basso_torch.strategies.zoom.planner import DONE, Duty
+from basso_torch.strategies.zoom.planner import DONE, Routine
+from basso_torch.strategies.zoom.subset import RunSubset
 
 MOST = 32  # Points that the global model picks for one round.
 SPREADS = (0.15, 0.08, 0.03, 0.01, 0.003)  # Fronts lie along bounds and kinks, which takes finer steps.
 BRIDGED = 0.15  # The share of the evaluations that go between points of the front.
 
 
-class FrontSurvey(Duty):
+class FrontSurvey(Routine):
     sets_choices, waits_for_all, name = True, False, "survey"
 
     def due(self, runs: Array) -> Array:
         return self._state.ledger.best.row[runs] >= 0
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        view, count = self._context.atlas.view(cohort.runs), self._context.batching.room[cohort.runs].clip(max=MOST)
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        view, count = (
+            self._context.global_model.view(subset.runs),
+            self._context.batching.room[subset.runs].clip(max=MOST),
+        )
         return most_promising(
-            cohort, view, hypervolume_gain(self._state, cohort.runs, view), int(count.max()), SPREADS
+            subset, view, hypervolume_gain(self._state, subset.runs, view), int(count.max()), SPREADS
         ), count
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> int:
         return DONE
 
 
-class Bridges(Duty):
+class Bridges(Routine):
     """The best designs lie on a surface, so a point between two neighbours on the front is nearly one of them."""
 
     def __init__(self, context: Context) -> None:
@@ -40,26 +43,26 @@ class Bridges(Duty):
         self.since = np.zeros(context.space.runs, np.int64)  # The evaluations that the global model chose.
 
     def due(self, runs: Array) -> Array:
-        searched = self._context.batching.spent[runs] - self._context.atlas.told[runs] * (self.spent[runs] == 0)
+        searched = self._context.batching.spent[runs] - self._context.global_model.told[runs] * (self.spent[runs] == 0)
         due = self.spent[runs] + self._context.gradient_cost / 16 < BRIDGED * np.minimum(
             searched, self._context.batching.spent[runs] - self.since[runs]
         )
         due[due] = [len(self._fronts.rows(run)) > 1 for run in runs[due]]
         return due
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, context = cohort.runs, self._context
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        runs, context = subset.runs, self._context
         usual = 1 + context.dim // 16 + context.batching.spent[runs] // 2000
         count = np.maximum(usual, (BRIDGED * context.batching.width[runs]).astype(np.int64))
-        self.since[runs] = np.where(self.spent[runs], self.since[runs], context.atlas.told[runs])
+        self.since[runs] = np.where(self.spent[runs], self.since[runs], context.global_model.told[runs])
         luck = self._state.streams.uniform(runs, int(count.max()), 2)
         ends = np.stack([self._pairs(run, each[:, 0]) for run, each in zip(runs, luck, strict=True)], 1)
         self.spent[runs] += count
-        return cohort.from_unit(
-            cohort.unit(ends[0]).lerp_(cohort.unit(ends[1]), cohort.tensor(0.3 + 0.4 * luck[..., 1:]))
+        return subset.from_unit(
+            subset.unit(ends[0]).lerp_(subset.unit(ends[1]), subset.tensor(0.3 + 0.4 * luck[..., 1:]))
         ), count
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> int:
         return DONE
 
     def _pairs(self, run: int, luck: Array) -> Array:

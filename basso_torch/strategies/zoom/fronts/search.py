@@ -6,22 +6,24 @@ from basso_torch.state.aim import TIE_BREAK
 from basso_torch.state.arrays import Array, between, to_host
 from basso_torch.state.runs import Runs
 from basso_torch.strategies.protocols import Standing
-from basso_torch.strategies.zoom.atlas import Atlas
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.fronts.fillers import MOST, FrontSurvey
 from basso_torch.strategies.zoom.fronts.volume import spans, thinned
+from basso_torch.strategies.zoom.global_model import GlobalModel
 from basso_torch.strategies.zoom.iterate import FIRST_RADIUS
 from basso_torch.strategies.zoom.noise.recommendation import estimated_fronts
 from basso_torch.strategies.zoom.rounds import quickly
 from basso_torch.strategies.zoom.search import ZoomSearch
 from basso_torch.strategies.zoom.settings import Zoom
+from basso_torch.strategies.zoom.subset import RunSubset
 
 LENGTH = 3.0  # Gradients for an aim,
 GROWTH = 0.01  # or this share of the evaluations so far, which keeps the cost of scoring them all anew in proportion.
 RAYS = 16  # An aim is the one of so many that passes furthest from the front and from the last aims.
 REMEMBERED = 4
 END_EVERY = 3  # Passes over the objectives, of which one is aimed at the ends.
-SETTLED = 1e-5  # In spans. An end that gains less is sought from a scout next, since the front may go on beyond a gap.
+SETTLED = (
+    1e-5  # In spans. An end that gains less is sought from a drawn start next, since the front may go on beyond a gap.
+)
 JUDGED = 512  # Under noise, the points in the model that estimates the front. Its fit takes a second or two.
 CLOSE = 0.1  # The first radius of an aim, as a share of how far the front's points lie apart.
 
@@ -41,7 +43,9 @@ class FrontSearch(ZoomSearch):
         state, runs = self._state, np.array([run])
         if not state.space.noisy or state.ledger.best.row[run] < 0:
             return super().front(run)
-        return estimated_fronts(state, runs, Atlas(state, self.context.merit, most=JUDGED).view(runs, keep=False))[0]
+        return estimated_fronts(
+            state, runs, GlobalModel(state, self.context.merit, most=JUDGED).view(runs, keep=False)
+        )[0]
 
     def _reset(self, runs: Array) -> None:
         self.aimed_at[runs] = -1
@@ -52,7 +56,7 @@ class FrontSearch(ZoomSearch):
         length = np.maximum(LENGTH / self.context.in_gradients(runs, 1.0), GROWTH * ledger.size[runs])
         due = (self.aimed_at[runs] < 0) | (ledger.planned[runs] >= self.aimed_at[runs] + length)
         due &= (ledger.best.row[runs] >= 0) & (self.context.batching.planned[runs] == 0)
-        if (survey := self._duty(FrontSurvey)) is not None:
+        if (survey := self._routine(FrontSurvey)) is not None:
             due &= ~self._may_play(self._planners.index(survey), runs) | (need > MOST)
         if due.any():
             self._turn(runs[due])
@@ -90,7 +94,7 @@ class FrontSearch(ZoomSearch):
                 ray = drawn[np.linalg.norm(drawn[:, None] - passed, axis=-1).min(1).argmax()]
                 ledger.aim.origin[run], self.rays[run] = ray, np.vstack([ray, self.rays[run, :-1]])
             if turn:
-                unit = Cohort(context, np.array([run])).unit(thinned(rows, 16)[None])[0]
+                unit = RunSubset(context, np.array([run])).unit(thinned(rows, 16)[None])[0]
                 spread = to_host((unit - unit.mean(0)).square().mean()) ** 0.5
                 context.iterate.radius[run] = (
                     between(2 * CLOSE * spread, 1e-3, FIRST_RADIUS) if spread else FIRST_RADIUS

@@ -9,7 +9,7 @@ from basso_torch.models.global_gp import Warp
 from basso_torch.state.arrays import Array, upload
 from basso_torch.state.runs import Runs
 from basso_torch.strategies.zoom.acquisition import Utility
-from basso_torch.strategies.zoom.atlas import View
+from basso_torch.strategies.zoom.global_model import View
 from basso_torch.strategies.zoom.noise.recommendation import estimated_fronts
 
 BEYOND = 0.15  # The reference lies so many spans past the worst of the front, so that its ends are worth extending.

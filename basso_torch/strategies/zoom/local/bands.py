@@ -11,7 +11,7 @@ from basso_torch.models.folds import unfolding_signs
 from basso_torch.models.local_gp import LocalGP
 from basso_torch.models.process import FAR, matern, squared_distances
 from basso_torch.state.arrays import Array, to_host_together
-from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.subset import RunSubset
 
 THIN = 0.01  # Of its usual size: how far below 0 such a constraint has been at the most,
 LATEST = 500  # among so many rows.
@@ -25,9 +25,9 @@ class Bands:
     folded: Array
     depth: Array  # The lowest value, negated: half the band's width.
 
-    def limits(self, cohort: Cohort, limits: Limits, model: LocalGP, units: Tensor) -> Limits:
+    def limits(self, subset: RunSubset, limits: Limits, model: LocalGP, units: Tensor) -> Limits:
         """Add the far side of each band. The model's own row is the side on which the centre lies."""
-        folded, width = cohort.tensor(self.folded[:, None]), 2 * cohort.tensor(self.depth[:, None]) / units[..., 1:]
+        folded, width = subset.tensor(self.folded[:, None]), 2 * subset.tensor(self.depth[:, None]) / units[..., 1:]
 
         def exact(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             z, values, rows = limits.allowed(z)
@@ -38,17 +38,17 @@ class Bands:
 
 
 def unfolded(
-    cohort: Cohort, z: Tensor, seen: Tensor, outputs: Tensor, lengthscale: Array
+    subset: RunSubset, z: Tensor, seen: Tensor, outputs: Tensor, lengthscale: Array
 ) -> tuple[Tensor, Bands | None]:
     """Return `outputs` (runs, n, 1 + m) at `z` (runs, n, k), with the values beyond each fold mirrored."""
-    runs, ledger = cohort.runs, cohort.state.ledger
-    if not 0 < cohort.state.space.constraints <= MOST:
+    runs, ledger = subset.runs, subset.state.ledger
+    if not 0 < subset.state.space.constraints <= MOST:
         return outputs, None
     latest = ledger.constraints[runs[:, None], (ledger.size[runs, None] - 1 - np.arange(LATEST)).clip(0)]
-    depth, usual = np.fmax(-np.fmin.reduce(latest, 1), 0), cohort.context.merit.usual[runs]
+    depth, usual = np.fmax(-np.fmin.reduce(latest, 1), 0), subset.context.merit.usual[runs]
     if not (thin := (depth < THIN * usual) & np.isfinite(usual)).any():
         return outputs, None
-    r = squared_distances(z, z).sqrt_().mul_(cohort.column(7**0.5 / lengthscale)[..., None]).clamp_max_(FAR)
+    r = squared_distances(z, z).sqrt_().mul_(subset.column(7**0.5 / lengthscale)[..., None]).clamp_max_(FAR)
     covariances, present, values = to_host_together([matern(r), seen, outputs])
     values, folded = values.copy(), np.zeros_like(thin)
     for run, constraint in np.argwhere(thin):
@@ -59,4 +59,4 @@ def unfolded(
             signs = unfolding_signs(np.linalg.cholesky(prior), sizes)
             values[run, rows, 1 + constraint] = signs * sizes - depth[run, constraint]
             folded[run, constraint] = (signs < 0).any()
-    return (cohort.tensor(values), Bands(folded, depth)) if folded.any() else (outputs, None)
+    return (subset.tensor(values), Bands(folded, depth)) if folded.any() else (outputs, None)

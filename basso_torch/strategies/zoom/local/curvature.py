@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Stateful, to_host
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import TINY
 
 PAIRS, MOST_NUMBERS = 100, 40_000  # Pairs of L-BFGS, and their entries. A steep valley takes about 3 d pairs.
@@ -30,33 +30,33 @@ class Curvature(Stateful):
         self.misfits = space.zeros(len(MARGINS))
         self.greatest, self.least = np.zeros(runs), np.zeros(runs)  # Along any step.
 
-    def reset(self, cohort: Cohort) -> None:
-        runs = cohort.runs
+    def reset(self, subset: RunSubset) -> None:
+        runs = subset.runs
         self.remembered[runs] = self.greatest[runs] = 0
         self.least[runs] = np.inf
-        cohort.fill(self.squares, 0.0)
-        cohort.fill(self.misfits, 0.0)
+        subset.fill(self.squares, 0.0)
+        subset.fill(self.misfits, 0.0)
 
-    def learn(self, cohort: Cohort, pair: Tensor) -> Tensor:
+    def learn(self, subset: RunSubset, pair: Tensor) -> Tensor:
         """Remember `pair` where it is convex, and return the scales for the next step."""
-        runs, context, squares = cohort.runs, self._context, pair.square()
+        runs, context, squares = subset.runs, self._context, pair.square()
         lengths = squares.sum(-1)
         step, change, along = to_host(torch.cat([lengths, pair.prod(1).sum(-1, keepdim=True)], 1)).T
         convex = along > 1e-8 * np.sqrt(step * change)
         # Every run writes to its next place, but only a convex pair moves on from it.
         place = runs * self._memory + self.remembered[runs] % self._memory
-        self.pairs.flatten(0, 1).index_copy_(0, cohort.tensor(place), pair)
+        self.pairs.flatten(0, 1).index_copy_(0, subset.tensor(place), pair)
         self.remembered[runs] += convex
         self.greatest[runs] = np.maximum(self.greatest[runs], np.where(convex, change / along, 0.0))
         self.least[runs] = np.minimum(self.least[runs], np.where(convex, along / step, np.inf))
         if not context.settings.side_scales:
             return torch.ones_like(pair[:, 0])
-        squares *= cohort.column(convex)[..., None] / lengths[..., None]
-        return self._scales(cohort, squares.nan_to_num_(0.0))
+        squares *= subset.column(convex)[..., None] / lengths[..., None]
+        return self._scales(subset, squares.nan_to_num_(0.0))
 
-    def step(self, cohort: Cohort, slope: Tensor, scales: Tensor) -> Tensor:
+    def step(self, subset: RunSubset, slope: Tensor, scales: Tensor) -> Tensor:
         """Return the L-BFGS step (Nocedal 1980). Each of its two loops over the memory is one triangular solve."""
-        steps, changes, padding = self._remembered(cohort)
+        steps, changes, padding = self._remembered(subset)
         products = torch.bmm(steps, changes.mT)
         curvatures = products.diagonal(dim1=1, dim2=2)[..., None]
         if padding is not None:
@@ -69,9 +69,9 @@ class Curvature(Stateful):
         second = torch.baddbmm(curvatures * first, changes, guess, alpha=-1)
         return -torch.baddbmm(guess, steps.mT, torch.linalg.solve_triangular(products.mT, second, upper=False))[..., 0]
 
-    def matrix(self, cohort: Cohort, scales: Tensor) -> Tensor:
+    def matrix(self, subset: RunSubset, scales: Tensor) -> Tensor:
         """Return the Hessian (runs, d, d) whose inverse `step` applies (Byrd, Nocedal and Schnabel 1994)."""
-        steps, changes, padding = self._remembered(cohort)
+        steps, changes, padding = self._remembered(subset)
         products = torch.bmm(steps, changes.mT)
         curvatures = products.diagonal(dim1=1, dim2=2)[..., None] + (0.0 if padding is None else padding)
         first = (curvatures[:, -1] / (steps[:, -1].square() / scales).sum(-1, keepdim=True) / scales).nan_to_num_(
@@ -87,18 +87,18 @@ class Curvature(Stateful):
             torch.diag_embed(first).baddbmm_(changes.mT, changes / curvatures).baddbmm_(removed.mT, removed, alpha=-1)
         )
 
-    def _remembered(self, cohort: Cohort) -> tuple[Tensor, Tensor, Tensor | None]:
+    def _remembered(self, subset: RunSubset) -> tuple[Tensor, Tensor, Tensor | None]:
         """Return the steps and the changes (runs, n, d), oldest first, and marks (runs, n, 1) of any padding."""
-        runs, memory = cohort.runs, self._memory
+        runs, memory = subset.runs, self._memory
         age = self.remembered[runs, None] + np.arange(-min(memory - 1, self.remembered[runs].max()), 0)
-        pairs = self.pairs.flatten(0, 1).index_select(0, cohort.tensor((runs[:, None] * memory + age % memory).ravel()))
-        pairs, padding = pairs.unflatten(0, age.shape), None if age.min() >= 0 else cohort.tensor(age < 0)[..., None]
+        pairs = self.pairs.flatten(0, 1).index_select(0, subset.tensor((runs[:, None] * memory + age % memory).ravel()))
+        pairs, padding = pairs.unflatten(0, age.shape), None if age.min() >= 0 else subset.tensor(age < 0)[..., None]
         steps, changes = (pairs if padding is None else pairs.masked_fill_(padding[..., None], 0.0)).unbind(2)
         return steps, changes, padding
 
-    def _scales(self, cohort: Cohort, squares: Tensor) -> Tensor:
+    def _scales(self, subset: RunSubset, squares: Tensor) -> Tensor:
         """Return the kind of scales in which recent pairs were most nearly parallel, before they were fitted to."""
-        index = cohort.index
+        index = subset.index
         sums = torch.stack([self.squares[index], squares.add(self.squares[index], alpha=FADE)])
         self.squares[index] = sums[1]
         sums = sums.add(sums.mean(-1, keepdim=True), alpha=FLOOR).add_(TINY).log_()

@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, Stateful, between
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import along_axes
 
 WIDENINGS = (1.0, 30.0, 1e3, 3e4)  # A failed step may mean noise, so the next differences are wider, in turn.
@@ -36,25 +36,25 @@ class Differences(Stateful):
         least = np.where(level == 0, np.maximum(balanced, self._narrowest), self._least[level])
         return between(self.width[runs], least, WIDEST)
 
-    def probe(self, cohort: Cohort, point: Tensor) -> Tensor:
+    def probe(self, subset: RunSubset, point: Tensor) -> Tensor:
         """Return the probes around `point` (runs, d), and last the point itself: (runs, count + 1, d)."""
-        runs, box = cohort.runs, cohort.box
+        runs, box = subset.runs, subset.box
         centre, self.width[runs] = box.to_unit(point), self.next_width(runs)
-        offset = torch.maximum(cohort.grain(differences=True), cohort.column(self.width[runs]))
+        offset = torch.maximum(subset.grain(differences=True), subset.column(self.width[runs]))
         moved = box.from_unit(torch.where(centre + offset > 1, centre - offset, centre + offset))
-        self.offset[cohort.index] = box.to_unit(moved) - centre
+        self.offset[subset.index] = box.to_unit(moved) - centre
         axes = self._axes.expand(len(runs), -1)
         values = torch.cat([moved.gather(1, axes), point.gather(1, axes[:, :1])], 1)
         return along_axes(point, torch.cat([axes, axes[:, :1]], 1), values)
 
-    def slopes(self, cohort: Cohort, probed: Array, at_centre: Array) -> Tensor:
+    def slopes(self, subset: RunSubset, probed: Array, at_centre: Array) -> Tensor:
         """Return (runs, outputs, d) from values (runs, outputs, probes) and (runs, outputs). The objective is first."""
         rises = probed[..., : self.count] - at_centre[..., None]
-        self.digit[cohort.runs] = digit = np.fmax(np.spacing(np.abs(at_centre[:, 0])), last_digit(rises[:, 0]))
+        self.digit[subset.runs] = digit = np.fmax(np.spacing(np.abs(at_centre[:, 0])), last_digit(rises[:, 0]))
         blur = RESOLUTION * digit / np.abs(rises[:, 0]).mean(1)
-        self.width[cohort.runs] *= np.sqrt(np.where(np.isfinite(blur), blur, 0.0))
-        offset = self.offset[cohort.index][:, None]
-        slopes = offset.new_zeros((*rises.shape[:2], offset.shape[-1])).index_copy_(2, self._axes, cohort.tensor(rises))
+        self.width[subset.runs] *= np.sqrt(np.where(np.isfinite(blur), blur, 0.0))
+        offset = self.offset[subset.index][:, None]
+        slopes = offset.new_zeros((*rises.shape[:2], offset.shape[-1])).index_copy_(2, self._axes, subset.tensor(rises))
         return slopes.div_(offset).nan_to_num_(0.0, 0.0, 0.0)
 
 

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from basso_torch.state.arrays import Array, Stateful, to_host
 from basso_torch.state.merit import ROUNDING
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import TINY, root_mean_square
 
 FULL = 64  # A covariance has d² entries to learn. With more variables it is diagonal (Ros and Hansen 2008).
@@ -44,26 +44,26 @@ class Evolution(Stateful):
         self.size[searches], self.lowest[searches] = radius, np.inf
         self.generation[searches] = self.idle[searches] = self.shown[searches] = 0
 
-    def sample(self, cohort: Cohort, count: int) -> Tensor:
+    def sample(self, subset: RunSubset, count: int) -> Tensor:
         """Return `count` points of the cube for each search of each run, (runs, each, count, d)."""
         each, dim = self._each, self._context.dim
         mean, factor, radius = (
-            array.unflatten(0, (-1, each))[cohort.index] for array in (self.mean, self.factor, self.radius)
+            array.unflatten(0, (-1, each))[subset.index] for array in (self.mean, self.factor, self.radius)
         )
         if self._full:  # Orthogonal samples (Wang, Emmerich and Bäck 2014) are the corners of a turned box.
             blocks = -(-count // dim)
-            white = cohort.orthogonal(blocks * each * dim, dim).unflatten(1, (blocks, each, dim))
+            white = subset.orthogonal(blocks * each * dim, dim).unflatten(1, (blocks, each, dim))
             lengths = (
-                cohort.normal(count, each, 1).transpose(1, 2).mul_((2 * dim) ** -0.5).exp_()
+                subset.normal(count, each, 1).transpose(1, 2).mul_((2 * dim) ** -0.5).exp_()
             )  # As normal steps have.
             steps = (white.transpose(1, 2).flatten(2, 3)[:, :, :count] * lengths) @ (factor.mT * (radius * dim**0.5))
         else:
-            steps = cohort.normal(count, each, dim).transpose(1, 2).mul_(factor * radius)
-        steps[:, :, 0] *= cohort.tensor(
-            self.generation.reshape(-1, each)[cohort.runs, :, None]
-            <= self.shown.reshape(-1, each)[cohort.runs, :, None]
+            steps = subset.normal(count, each, dim).transpose(1, 2).mul_(factor * radius)
+        steps[:, :, 0] *= subset.tensor(
+            self.generation.reshape(-1, each)[subset.runs, :, None]
+            <= self.shown.reshape(-1, each)[subset.runs, :, None]
         )
-        self.shown.reshape(-1, each)[cohort.runs] = self.generation.reshape(-1, each)[cohort.runs]
+        self.shown.reshape(-1, each)[subset.runs] = self.generation.reshape(-1, each)[subset.runs]
         # The box is mirrored at its faces, where clipping would pile points up.
         return steps.add_(mean).remainder_(2).sub_(1).abs_().neg_().add_(1)
 

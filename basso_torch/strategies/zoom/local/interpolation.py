@@ -12,8 +12,8 @@ from basso_torch.models.dual_quadratic import DualQuadratic
 from basso_torch.state.arrays import Array, Stateful, to_host, to_host_together
 from basso_torch.state.ledger import TOLD
 from basso_torch.state.regions import PENALTY_JUMP
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import TINY
 
 # Points for each variable: that a new base keeps, as in BOBYQA, and that are added until the next.
@@ -61,41 +61,41 @@ class Interpolation(Stateful):
         for name in _PARTS:  # They are made when first needed.
             setattr(self, name, space.zeros(0))
 
-    def reset(self, cohort: Cohort) -> None:
-        runs = cohort.runs
+    def reset(self, subset: RunSubset) -> None:
+        runs = subset.runs
         self.base_row[runs], self.rows[runs], self.count[runs], self.mixed[runs] = -1, -1, 0, 0
         self.cursor[runs], self.seen[runs] = self._ledger.recent.since[runs], 0
 
     @contextmanager
-    def model(self, cohort: Cohort) -> Iterator[DualQuadratic]:
-        """Lend the cohort's models, to be read or changed."""
-        parts = [getattr(self, name)[cohort.index] for name in _PARTS]
+    def model(self, subset: RunSubset) -> Iterator[DualQuadratic]:
+        """Lend the subset's models, to be read or changed."""
+        parts = [getattr(self, name)[subset.index] for name in _PARTS]
         yield DualQuadratic(*parts)
-        if not isinstance(cohort.index, slice):
+        if not isinstance(subset.index, slice):
             for name, part in zip(_PARTS, parts, strict=True):
-                getattr(self, name).index_copy_(0, cohort.index, part)
+                getattr(self, name).index_copy_(0, subset.index, part)
 
-    def lengths(self, cohort: Cohort) -> Tensor:
-        return self.scale[cohort.index] * cohort.column(self.length[cohort.runs])[..., None]
+    def lengths(self, subset: RunSubset) -> Tensor:
+        return self.scale[subset.index] * subset.column(self.length[subset.runs])[..., None]
 
-    def update(self, cohort: Cohort, centre: Array, spacing: Array, multipliers: Array) -> None:
+    def update(self, subset: RunSubset, centre: Array, spacing: Array, multipliers: Array) -> None:
         """Take in the rows that have come since the last call."""
-        runs = cohort.runs
-        rows = self._new_rows(cohort, centre, spacing)
+        runs = subset.runs
+        rows = self._new_rows(subset, centre, spacing)
         count = (rows >= 0).sum(1)
         self.seen[runs] += count
         due = (self.added[runs] + count > _epoch(self._context.dim)) | (self.base_row[runs] < 0)
         if len(self._context.window.choices):
-            self.reset(cohort.only(other := ~cohort.same_choices(centre, self.base_row[runs, None].clip(0))[:, 0]))
+            self.reset(subset.only(other := ~subset.same_choices(centre, self.base_row[runs, None].clip(0))[:, 0]))
             due |= other
         if due.any():
-            self._rebase(cohort.only(due), centre[due], rows[due], spacing[due], multipliers[due])
+            self._rebase(subset.only(due), centre[due], rows[due], spacing[due], multipliers[due])
         if (adding := ~due & (count > 0)).any():
-            self._add(cohort.only(adding), rows[adding, : count[adding].max()])
+            self._add(subset.only(adding), rows[adding, : count[adding].max()])
 
-    def _new_rows(self, cohort: Cohort, centre: Array, spacing: Array) -> Array:
+    def _new_rows(self, subset: RunSubset, centre: Array, spacing: Array) -> Array:
         """Return the told rows (runs, q) that the model should see, and then -1."""
-        runs, ledger = cohort.runs, self._ledger
+        runs, ledger = subset.runs, self._ledger
         size = ledger.size[runs]
         first = np.maximum(self.cursor[runs], size - 2 * self._capacity)
         rows = np.minimum(first[:, None] + np.arange(max((size - first).max(), 1)), size[:, None] - 1)
@@ -112,12 +112,12 @@ class Interpolation(Stateful):
         fresh &= (ledger.status[runs[:, None], rows] == TOLD) & np.isfinite(ledger.outputs(runs[:, None], rows)).all(-1)
         fresh &= ~self._penalties(runs, centre, rows)
         if len(self._context.window.choices):
-            fresh &= cohort.same_choices(centre, rows)
+            fresh &= subset.same_choices(centre, rows)
         others = ledger.source[runs[:, None], rows] != ledger.source_number("quadratic")
         told = ledger.source[runs[:, None], rows] == ledger.source_number("told")
         # Told points count from further away, and from anywhere if they are enough for a slope.
         if (doubtful := fresh & others & ~(told & (told.sum(1, keepdims=True) > self._context.dim))).any():
-            distance = to_host((cohort.unit(rows) - cohort.unit(centre)[:, None]).norm(dim=-1))
+            distance = to_host((subset.unit(rows) - subset.unit(centre)[:, None]).norm(dim=-1))
             typical = np.maximum(self.length[runs] * (self.base_row[runs] >= 0), spacing)
             distance /= np.where(told, typical[:, None], spacing[:, None])
             fresh &= ~doubtful | ((distance < REACH) & (distance > CROWDED))
@@ -132,51 +132,51 @@ class Interpolation(Stateful):
         usual = rises[np.arange(len(runs)), np.isfinite(rises).sum(1) // 4, None]
         return scores[runs[:, None], rows] - lowest > PENALTY_JUMP * np.maximum(usual, np.abs(lowest))
 
-    def _outputs(self, cohort: Cohort, rows: Array) -> Tensor:
-        runs = cohort.runs
+    def _outputs(self, subset: RunSubset, rows: Array) -> Tensor:
+        runs = subset.runs
         outputs = self._ledger.outputs(runs[:, None], rows) - self._ledger.outputs(runs, self.base_row[runs])[:, None]
         outputs[..., 0] += (outputs[..., 1:] * self.mixed[runs, None]).sum(-1)
-        return cohort.tensor(np.where(rows[..., None] >= 0, outputs, 0.0))
+        return subset.tensor(np.where(rows[..., None] >= 0, outputs, 0.0))
 
-    def _add(self, cohort: Cohort, rows: Array) -> None:
-        runs, count = cohort.runs, (rows >= 0).sum(1)
+    def _add(self, subset: RunSubset, rows: Array) -> None:
+        runs, count = subset.runs, (rows >= 0).sum(1)
         places = (self.count[runs, None] + np.arange(rows.shape[1])).clip(max=self._capacity)
-        z = (cohort.unit(rows.clip(0)) - self.base[cohort.index]).div_(self.lengths(cohort))
-        with self.model(cohort) as model:
-            model.add(z, self._outputs(cohort, rows), cohort.tensor(rows[..., None] >= 0), cohort.tensor(places))
+        z = (subset.unit(rows.clip(0)) - self.base[subset.index]).div_(self.lengths(subset))
+        with self.model(subset) as model:
+            model.add(z, self._outputs(subset, rows), subset.tensor(rows[..., None] >= 0), subset.tensor(places))
         local, place = np.nonzero(rows >= 0)
         self.rows[runs[local], places[local, place]] = rows[local, place]
         self.count[runs] += count
         self.added[runs] += count
 
-    def _rebase(self, cohort: Cohort, centre: Array, new: Array, spacing: Array, multipliers: Array) -> None:
+    def _rebase(self, subset: RunSubset, centre: Array, new: Array, spacing: Array, multipliers: Array) -> None:
         """Move the base to `centre`, rescale by the curvatures, and keep the points that are recent and near."""
-        runs, index, dim = cohort.runs, cohort.index, self._context.dim
-        base = cohort.unit(centre[:, None])
+        runs, index, dim = subset.runs, subset.index, self._context.dim
+        base = subset.unit(centre[:, None])
         if (first := self.base_row[runs] < 0).any():
-            self._blank(cohort.only(first), base[cohort.tensor(np.flatnonzero(first))])
+            self._blank(subset.only(first), base[subset.tensor(np.flatnonzero(first))])
         passed = np.minimum((self.added[runs] + (new >= 0).sum(1)) / dim, 1.0)
         rows = np.column_stack([centre, self.rows[runs, : self.count[runs].max()], new])
         rows[:, 1:][rows[:, 1:] == centre[:, None]] = -1
-        with self.model(cohort) as model:
+        with self.model(subset) as model:
             if multipliers.size:
-                model.mix(cohort.tensor((multipliers - self.mixed[runs])[..., None]))
-            before = self.lengths(cohort)
-            scale = self._rescaled(cohort, model.diagonals().mT[:, :1] / before.square(), passed, spacing)
-            z = cohort.unit(rows.clip(0)).sub_(base).div_(scale)
+                model.mix(subset.tensor((multipliers - self.mixed[runs])[..., None]))
+            before = self.lengths(subset)
+            scale = self._rescaled(subset, model.diagonals().mT[:, :1] / before.square(), passed, spacing)
+            z = subset.unit(rows.clip(0)).sub_(base).div_(scale)
             distance, moved = to_host_together([z.norm(dim=-1), ((base - self.base[index]) / scale).norm(dim=-1)[:, 0]])
             self.pace[runs] = np.where(first, np.nan, moved / (passed**0.75 * dim**0.5))
             order, kept, length = self._kept(rows, distance, spacing)
-            after = scale * cohort.column(length)[..., None]
-            model.rebase((base - self.base[index]) / before, after / before, cohort.column(FADE**passed)[..., None])
+            after = scale * subset.column(length)[..., None]
+            model.rebase((base - self.base[index]) / before, after / before, subset.column(FADE**passed)[..., None])
             model.value.zero_()
             # Where the axes' scales differ, the axes mean something, and the diagonal is likelier to be what changes.
             prior = CONSTRAINED_SEPARABLE if multipliers.size else SEPARABLE
             torch.clamp(scale.log().var(-1, keepdim=True), *prior, out=model.separable)
             self.base[index], self.scale[index], self.length[runs] = base, scale, length
             self.base_row[runs], self.mixed[runs] = centre, multipliers
-            z = z.take_along_dim(cohort.tensor(order)[..., None], 1).div_(cohort.column(length)[..., None])
-            model.replace(z, self._outputs(cohort, kept), cohort.tensor(kept[..., None] >= 0))
+            z = z.take_along_dim(subset.tensor(order)[..., None], 1).div_(subset.column(length)[..., None])
+            model.replace(z, self._outputs(subset, kept), subset.tensor(kept[..., None] >= 0))
         self.rows[runs] = -1
         self.rows[runs, : kept.shape[1]], self.count[runs], self.added[runs] = kept, (kept >= 0).sum(1), 0
 
@@ -191,7 +191,7 @@ class Interpolation(Stateful):
         ordered = np.sort(np.where(kept < 0, np.inf, np.take_along_axis(distance, order, 1)))
         return order, kept, np.maximum(ordered[np.arange(len(rows)), (kept >= 0).sum(1) // 2], spacing)
 
-    def _rescaled(self, cohort: Cohort, curvatures: Tensor, passed: Array, spacing: Array) -> Tensor:
+    def _rescaled(self, subset: RunSubset, curvatures: Tensor, passed: Array, spacing: Array) -> Tensor:
         """Move the scale toward that at which all curvatures are equal. An integer's covers a step to the next."""
         sizes = curvatures.abs()
         logs = (sizes + 0.1 * sizes.quantile(0.5, -1, keepdim=True, interpolation="lower")).clamp_min_(TINY).log_()
@@ -199,14 +199,14 @@ class Interpolation(Stateful):
         if constrained := self._context.space.constraints > 0:
             # A Lagrangian lacks the curvature of slack constraints, and a design's are steep near its bounds. So the
             # distance from those has half of the say, as in affine scaling (Coleman and Li 1996).
-            base = self.base[cohort.index]
-            room = (base.minimum(1 - base) + ROOM * cohort.column(spacing)[..., None]).log_()
+            base = self.base[subset.index]
+            room = (base.minimum(1 - base) + ROOM * subset.column(spacing)[..., None]).log_()
             wanted = wanted.add_(room).sub_(room.mean(-1, keepdim=True)).div_(2)
-        passed = passed * (self.seen[cohort.runs] > (CONSTRAINED_KNOWN if constrained else KNOWN) * self._context.dim)
-        scale = self.scale[cohort.index].log().lerp_(wanted, cohort.column(1 - np.exp(-passed))[..., None]).exp_()
-        return scale.maximum((cohort.grain() / cohort.column(spacing))[:, None])
+        passed = passed * (self.seen[subset.runs] > (CONSTRAINED_KNOWN if constrained else KNOWN) * self._context.dim)
+        scale = self.scale[subset.index].log().lerp_(wanted, subset.column(1 - np.exp(-passed))[..., None]).exp_()
+        return scale.maximum((subset.grain() / subset.column(spacing))[:, None])
 
-    def _blank(self, cohort: Cohort, base: Tensor) -> None:
+    def _blank(self, subset: RunSubset, base: Tensor) -> None:
         space, dim, size = self._context.space, self._context.dim, self._capacity + 1  # Padding goes to the last place.
         if not getattr(self, _PARTS[0]).numel():
             outputs = 1 + space.constraints
@@ -228,6 +228,6 @@ class Interpolation(Stateful):
                     space.zeros(*shape).to(torch.float32 if name in ("hessian", "singles") else torch.float64),
                 )
         for name in (*_PARTS[:5], "unit"):
-            cohort.fill(getattr(self, name), 0.0)
-        self.base[cohort.index], self.length[cohort.runs], self.added[cohort.runs] = base, 1.0, 0
-        self.scale[cohort.index] = self._context.iterate.shape
+            subset.fill(getattr(self, name), 0.0)
+        self.base[subset.index], self.length[subset.runs], self.added[subset.runs] = base, 1.0, 0
+        self.scale[subset.index] = self._context.iterate.shape

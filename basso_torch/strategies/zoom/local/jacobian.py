@@ -10,8 +10,8 @@ from torch import Tensor
 
 from basso_torch.models.linear import Linearization
 from basso_torch.state.arrays import Array, Stateful
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.subset import RunSubset
 
 
 class Jacobian(Stateful):
@@ -22,47 +22,47 @@ class Jacobian(Stateful):
         self.doubt = space.zeros(dim, dim)  # The covariance of each output's slope, in squared distances travelled.
         self.place = space.zeros(1, dim)  # Where the slopes hold.
 
-    def reset(self, cohort: Cohort) -> None:
+    def reset(self, subset: RunSubset) -> None:
         for array in (self.slopes, self.doubt):
-            cohort.fill(array, 0.0)
+            subset.fill(array, 0.0)
 
-    def probed(self, cohort: Cohort, base: Array, rows: Array, axes: Array, usable: Array) -> None:
+    def probed(self, subset: RunSubset, base: Array, rows: Array, axes: Array, usable: Array) -> None:
         """Take in probes `rows` (runs, q), each of which differs from the row `base` along one of `axes`."""
-        centre = cohort.unit(base[:, None])
-        self._travel(cohort, centre)
-        offsets = (cohort.unit(rows) - centre).gather(2, cohort.tensor(axes[..., None]))
+        centre = subset.unit(base[:, None])
+        self._travel(subset, centre)
+        offsets = (subset.unit(rows) - centre).gather(2, subset.tensor(axes[..., None]))
         local, place = usable.nonzero()
-        rises = self._outputs(cohort.runs[local], rows[local, place]) - self._outputs(cohort.runs, base)[local]
-        run, axis = cohort.tensor(cohort.runs[local]), cohort.tensor(axes[local, place])
-        slopes = cohort.tensor(rises) / offsets[cohort.tensor(local), cohort.tensor(place)]
+        rises = self._outputs(subset.runs[local], rows[local, place]) - self._outputs(subset.runs, base)[local]
+        run, axis = subset.tensor(subset.runs[local]), subset.tensor(axes[local, place])
+        slopes = subset.tensor(rises) / offsets[subset.tensor(local), subset.tensor(place)]
         self.slopes[run, axis] = slopes.nan_to_num_(0.0, 0.0, 0.0)
         self.doubt[run, axis] = self.doubt[run, :, axis] = self.doubt.new_zeros(1)
 
-    def stepped(self, cohort: Cohort, start: Array, end: Array) -> None:
+    def stepped(self, subset: RunSubset, start: Array, end: Array) -> None:
         """Take in the secant between two rows, which is the slope halfway."""
-        runs, index = cohort.runs, cohort.index
-        first, last = cohort.unit(np.column_stack([start, end])).split(1, 1)
-        self._travel(cohort, first.lerp(last, 0.5))
-        rises, step = cohort.tensor(self._outputs(runs, end) - self._outputs(runs, start)), last - first
+        runs, index = subset.runs, subset.index
+        first, last = subset.unit(np.column_stack([start, end])).split(1, 1)
+        self._travel(subset, first.lerp(last, 0.5))
+        rises, step = subset.tensor(self._outputs(runs, end) - self._outputs(runs, start)), last - first
         pull = step @ self.doubt[index]
         gain = (pull / (pull @ step.mT)).nan_to_num_(0.0, 0.0, 0.0).mT
         self.slopes[index] += gain * (rises[:, None] - step @ self.slopes[index]).nan_to_num_(0.0, 0.0, 0.0)
         self.doubt[index] -= gain * pull
 
-    def model(self, cohort: Cohort, row: Array, known: Array) -> Linearization:
+    def model(self, subset: RunSubset, row: Array, known: Array) -> Linearization:
         """Return the Gauss-Newton model about `row`, in the variables that are marked `known` (runs, d)."""
-        count, outputs = self._space.constraints, self._outputs(cohort.runs, row)
+        count, outputs = self._space.constraints, self._outputs(subset.runs, row)
         roots = np.sqrt(2 * self._space.loss.weights(outputs[:, None, count:]))
-        slopes = self.slopes[cohort.index] * cohort.tensor(known[..., None])
-        weighted = slopes[..., count:] * cohort.tensor(roots)
-        slope = cohort.tensor(roots * outputs[:, None, count:]) @ weighted.mT
-        values = cohort.tensor(outputs[:, None, :count])
+        slopes = self.slopes[subset.index] * subset.tensor(known[..., None])
+        weighted = slopes[..., count:] * subset.tensor(roots)
+        slope = subset.tensor(roots * outputs[:, None, count:]) @ weighted.mT
+        values = subset.tensor(outputs[:, None, :count])
         return Linearization(values, torch.cat([slope, slopes[..., :count].mT], 1), weighted @ weighted.mT)
 
-    def _travel(self, cohort: Cohort, place: Tensor) -> None:
-        distance = (place - self.place[cohort.index]).square_().sum(2)
-        self.doubt[cohort.index] += torch.diag_embed(distance.expand(-1, place.shape[2]))
-        self.place[cohort.index] = place
+    def _travel(self, subset: RunSubset, place: Tensor) -> None:
+        distance = (place - self.place[subset.index]).square_().sum(2)
+        self.doubt[subset.index] += torch.diag_embed(distance.expand(-1, place.shape[2]))
+        self.place[subset.index] = place
 
     def _outputs(self, runs: Array, rows: Array) -> Array:
         ledger, count = self._ledger, self._space.constraints

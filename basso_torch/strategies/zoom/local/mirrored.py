@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, between, to_host
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.moves.move import Move, Report
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import root_mean_square
 
 SIGNAL = 5.0  # Times (d² / n)^(1/3): how many noise levels the probes should rise above the centre.
@@ -38,16 +38,16 @@ class Mirrored(Move):
         self.limits = np.zeros((runs, context.space.constraints))  # The constraints at the centre,
         self.scatter = np.zeros((runs, context.space.constraints))  # and the variances of their noise.
 
-    def reset(self, cohort: Cohort) -> None:
-        runs = cohort.runs
+    def reset(self, subset: RunSubset) -> None:
+        runs = subset.runs
         self.radius[runs], self.rounds[runs] = self._iterate.radius[runs], 0
-        self.metric[cohort.index] = self._iterate.shape[: self.metric.shape[1]].diag()
+        self.metric[subset.index] = self._iterate.shape[: self.metric.shape[1]].diag()
 
-    def start(self, cohort: Cohort) -> None:
+    def start(self, subset: RunSubset) -> None:
         """Go on from the iterate at first, and if another move has won it."""
-        runs, estimate = cohort.runs, self._context.estimate
+        runs, estimate = subset.runs, self._context.estimate
         if (new := (self.rounds[runs] == 0) | (self._iterate.row(runs) != self.row[runs])).any():
-            part = cohort.only(new)
+            part = subset.only(new)
             estimate.favourite[part.index] = self.centre[part.index] = part.unit(self._iterate.row(part.runs))
             estimate.centres[part.runs] = 0
 
@@ -63,31 +63,31 @@ class Mirrored(Move):
         )
         return np.minimum((filled - others) // 2, left // 2 + 1).clip(1).astype(np.int64)
 
-    def frame(self, cohort: Cohort) -> Tensor:
+    def frame(self, subset: RunSubset) -> Tensor:
         """Return the map, (runs, d, d), from unit vectors to the probes' steps."""
-        return self.metric[cohort.index] * cohort.column(self.radius[cohort.runs] * self._context.dim**0.5)[..., None]
+        return self.metric[subset.index] * subset.column(self.radius[subset.runs] * self._context.dim**0.5)[..., None]
 
-    def stretch(self, cohort: Cohort, logs: Tensor, axes: Tensor) -> None:
+    def stretch(self, subset: RunSubset, logs: Tensor, axes: Tensor) -> None:
         """Stretch the metric by the exponential of `logs` (runs, d) along `axes` (runs, d, d), which are columns."""
         if self._context.settings.metric:
-            turned, longest = self.metric[cohort.index] @ axes, cohort.column(LONGEST / self.radius[cohort.runs])
+            turned, longest = self.metric[subset.index] @ axes, subset.column(LONGEST / self.radius[subset.runs])
             factors = (logs - logs.mean(-1, keepdim=True)).exp_().minimum(longest / turned.norm(dim=1))
-            self.metric[cohort.index] = turned * factors.nan_to_num_(1.0)[:, None] @ axes.mT
+            self.metric[subset.index] = turned * factors.nan_to_num_(1.0)[:, None] @ axes.mT
 
-    def mirrored(self, cohort: Cohort, middle: Tensor, steps: Tensor, pairs: Array) -> tuple[Tensor, Array]:
+    def mirrored(self, subset: RunSubset, middle: Tensor, steps: Tensor, pairs: Array) -> tuple[Tensor, Array]:
         """Return the centre's replicates, and `middle` (runs, d) plus and minus each of `steps` (runs, q, d)."""
-        if (box := cohort.box).integer is not None:  # A step of under 1 must still change an integer now and then.
+        if (box := subset.box).integer is not None:  # A step of under 1 must still change an integer now and then.
             steps = (
                 steps
-                + (self._state.uniform(cohort.runs, *steps.shape[1:]) - 0.5) * (1.5 * box.grain * box.integer)[:, None]
+                + (self._state.uniform(subset.runs, *steps.shape[1:]) - 0.5) * (1.5 * box.grain * box.integer)[:, None]
             )
         around = torch.stack([steps, -steps], 2).flatten(1, 2).add_(middle[:, None])
-        unit = torch.cat([self.centre[cohort.index][:, None].expand(-1, REPLICATES, -1), around], 1)
-        return cohort.from_unit(unit.clamp_(0, 1)), REPLICATES + 2 * pairs
+        unit = torch.cat([self.centre[subset.index][:, None].expand(-1, REPLICATES, -1), around], 1)
+        return subset.from_unit(unit.clamp_(0, 1)), REPLICATES + 2 * pairs
 
-    def observe(self, cohort: Cohort, rows: Array, values: Array, pace: Array) -> Array:
+    def observe(self, subset: RunSubset, rows: Array, values: Array, pace: Array) -> Array:
         """Update the noise level and the radius, by `pace` of a full change. Return the outputs (runs, q, 1 + m)."""
-        runs, ledger, context = cohort.runs, self._state.ledger, self._context
+        runs, ledger, context = subset.runs, self._state.ledger, self._context
         outputs = ledger.outputs(runs[:, None], rows)
         outputs = np.where(np.isfinite(values)[..., None], outputs, np.nan)
         centre, new = _mean(outputs[:, :REPLICATES]), np.maximum(1 / (self.rounds[runs] + 1), 1 / MEMORY)
@@ -120,15 +120,15 @@ class Mirrored(Move):
         """
         if not (local := self._iterate.local[runs]).any():
             return np.full(len(runs), RADII[1])
-        cohort = Cohort(self._context, runs)
-        travelled = to_host(root_mean_square((self.centre[cohort.index] - cohort.unit(0 * runs)) / self._iterate.shape))
+        subset = RunSubset(self._context, runs)
+        travelled = to_host(root_mean_square((self.centre[subset.index] - subset.unit(0 * runs)) / self._iterate.shape))
         return np.where(local, np.maximum(self._iterate.radius[runs], TRAVEL * travelled[:, 0]), np.inf).clip(
             max=RADII[1]
         )
 
-    def advance(self, cohort: Cohort, rows: Array, values: Array, centre: Tensor) -> None:
+    def advance(self, subset: RunSubset, rows: Array, values: Array, centre: Tensor) -> None:
         """Go to `centre` (runs, d), or back to the iterate from a centre that failed."""
-        runs, index, context, ledger = cohort.runs, cohort.index, self._context, self._state.ledger
+        runs, index, context, ledger = subset.runs, subset.index, self._context, self._state.ledger
         works = np.isfinite(values[:, :REPLICATES]).sum(1) > 0
         holds = (self.limits[runs] <= self._state.space.tolerance).all(1) & (
             ledger.breach[runs, rows[:, 0]] <= self._state.space.tolerance
@@ -143,10 +143,10 @@ class Mirrored(Move):
             weight = np.where(self.favoured[runs], weight * holds, works)
             self.favoured[runs] |= holds & works
         fresh = self.centre[index] if self._state.space.constrained else centre
-        estimate.favourite[index] = estimate.favourite[index].lerp(fresh, cohort.column(weight.astype(float)))
+        estimate.favourite[index] = estimate.favourite[index].lerp(fresh, subset.column(weight.astype(float)))
         if not works.all():
-            centre = torch.where(cohort.column(works), centre, cohort.unit(context.iterate.row(runs)))
-        self.centre[index] = centre if self._state.space.known is None else cohort.known_constraints(centre)[0]
+            centre = torch.where(subset.column(works), centre, subset.unit(context.iterate.row(runs)))
+        self.centre[index] = centre if self._state.space.known is None else subset.known_constraints(centre)[0]
 
 
 def _mean(values: Array) -> Array:

@@ -11,7 +11,7 @@ from basso_torch.state.arrays import Array, Stateful, between
 from basso_torch.state.ledger import VOID
 from basso_torch.state.regions import PENALTY_JUMP
 from basso_torch.state.runs import Runs
-from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.subset import RunSubset
 
 # Points in a model. A fit is cubic in them, and beyond about 90, four for each coordinate do as well as eight.
 FEWEST, PLENTY, MOST = 15, 90, 200
@@ -50,19 +50,19 @@ class Neighbourhood(Stateful):
     def forget(self, runs: Array) -> None:
         self.rows[runs] = -1
 
-    def nearest(self, cohort: Cohort, region: Region, centre_row: Array, rows: Array, places: Tensor) -> Neighbours:
+    def nearest(self, subset: RunSubset, region: Region, centre_row: Array, rows: Array, places: Tensor) -> Neighbours:
         """Sort the kept points and the new `rows` (runs, n), at `places` (runs, n, k). Call `keep` afterwards."""
-        rows = np.concatenate([centre_row[:, None], self.rows[cohort.runs], rows], 1)
-        places = torch.cat([region.centre, self.places[cohort.index], places], 1)
-        outputs, rows = self._outputs(cohort.runs, rows)
+        rows = np.concatenate([centre_row[:, None], self.rows[subset.runs], rows], 1)
+        places = torch.cat([region.centre, self.places[subset.index], places], 1)
+        outputs, rows = self._outputs(subset.runs, rows)
         z, present = region.to_local(places), (rows >= 0).sum(1)
-        distance = torch.linalg.vector_norm(z, dim=-1).masked_fill_(cohort.tensor(rows < 0), torch.inf)
+        distance = torch.linalg.vector_norm(z, dim=-1).masked_fill_(subset.tensor(rows < 0), torch.inf)
         distance, order = distance.topk(min(self.rows.shape[1], present.max()), largest=False)
         index = order[..., None]
-        self.places[cohort.index, : order.shape[1]] = places.take_along_dim(index, 1)
+        self.places[subset.index, : order.shape[1]] = places.take_along_dim(index, 1)
         z = z.take_along_dim(index, 1).masked_fill_(distance.isinf()[..., None], 0.0)
         known = np.isfinite(outputs[..., 0]).sum(1)
-        return Neighbours(z, distance, cohort.tensor(outputs).take_along_dim(index, 1), order, rows, present, known)
+        return Neighbours(z, distance, subset.tensor(outputs).take_along_dim(index, 1), order, rows, present, known)
 
     def keep(self, runs: Array, near: Neighbours, order: Array) -> None:
         """Take `near.order`, which the caller reads along with other things, so that the host waits only once."""

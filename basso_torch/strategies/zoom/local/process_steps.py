@@ -15,11 +15,11 @@ from basso_torch.models.local_gp import JITTER, LocalGP
 from basso_torch.models.local_step import Known, Region, minimize_mean
 from basso_torch.state.arrays import Array, Stateful, between, to_host_together
 from basso_torch.state.merit import ROUNDING
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.local.bands import Bands, unfolded
 from basso_torch.strategies.zoom.local.neighbourhood import Neighbourhood, Neighbours, model_size
 from basso_torch.strategies.zoom.local.trust_region import TrustRegion
+from basso_torch.strategies.zoom.subset import RunSubset
 
 # Lengths in trust radii.
 FARTHEST = 300.0  # Points beyond only strain the model.
@@ -74,12 +74,12 @@ class ProcessSteps(Stateful):
         self.steps, self.failures, self.idle = (np.zeros(runs, np.int64) for _ in range(3))
         self.kind = np.zeros(runs, np.int64)  # Of the round that is out.
 
-    def reset(self, cohort: Cohort, radius: Array) -> None:
+    def reset(self, subset: RunSubset, radius: Array) -> None:
         """Start with no points and a round region, whose `radius` is the root mean square of a step's coordinates."""
-        runs = cohort.runs
+        runs = subset.runs
         identity = torch.eye(self._size, dtype=torch.float64, device=self.frame.device)
         identity *= self._context.iterate.shape if self._size == self._context.dim else 1.0
-        self.frame[cohort.index] = identity * cohort.column(radius * np.sqrt(self.live[runs]))[..., None]
+        self.frame[subset.index] = identity * subset.column(radius * np.sqrt(self.live[runs]))[..., None]
         self.size[runs], self.fresh[runs] = radius, True
         self.region.reset(runs, radius)
         self.lengthscale[runs], self.jitter[runs] = FIRST_LENGTHSCALE, JITTER
@@ -94,20 +94,20 @@ class ProcessSteps(Stateful):
         wanted = self._context.batching.filled(runs, np.minimum(1 + self.steps[runs] // FREE_STEPS, 2 * self._size))
         return np.minimum(wanted, np.maximum(model_size(self.live[runs]) // 2, 16))
 
-    def propose(self, cohort: Cohort, feed: Feed) -> tuple[Tensor, Array]:
+    def propose(self, subset: RunSubset, feed: Feed) -> tuple[Tensor, Array]:
         """Return points of the cube (runs, q, k), and how many are real."""
-        runs, live, count = cohort.runs, self.live[cohort.runs], self.count(cohort.runs)
+        runs, live, count = subset.runs, self.live[subset.runs], self.count(subset.runs)
         self.region.start(runs)
         if self._state.space.constraints:  # A run can be stopped at any time, so now and then a step goes inside.
             self.region.restoring[runs] = (self.steps[runs] % RESTORE_EVERY == RESTORE_EVERY - 1) & (
                 self._state.ledger.best.infeasibility[runs] > 0
             )
-        region, near = self._look_around(cohort, feed)
+        region, near = self._look_around(subset, feed)
         # A model needs k + 1 points. Once they are planned, it starts on those that have their values.
         ready = (near.known > live) | ((near.present > live) & (near.known > 1))
         facts = {"order": near.order, "size": region.frame.square().sum((1, 2))}
         if ready.any():
-            z, read = self._from_model(cohort, region, near, feed, ready, count, facts)
+            z, read = self._from_model(subset, region, near, feed, ready, count, facts)
         else:
             z, read = region.centre, dict(zip(facts, to_host_together(list(facts.values())), strict=True))
         self.points.keep(runs, near, read["order"])
@@ -119,8 +119,8 @@ class ProcessSteps(Stateful):
             # The design goes in parts, each from the best point so far.
             part = between(live + 1 - near.present, 1, np.maximum(live // 4, 1))
             count = np.where(ready, count, np.maximum(part, np.minimum(self._context.batching.room[runs], count)))
-            design = self._design(cohort, region, near, int(count.max()))
-            z = torch.where(cohort.column(ready)[..., None], _padded(z, count.max()), design)
+            design = self._design(subset, region, near, int(count.max()))
+            z = torch.where(subset.column(ready)[..., None], _padded(z, count.max()), design)
             self.kind[runs[~ready]] = DESIGN
         return region.to_cube(z), count
 
@@ -136,25 +136,25 @@ class ProcessSteps(Stateful):
         gained = centre - np.fmin.reduce(values, 1) > ROUNDING * np.abs(centre)
         self.idle[runs] = np.where(gained, 0, self.idle[runs] + count)
 
-    def _look_around(self, cohort: Cohort, feed: Feed) -> tuple[Region, Neighbours]:
-        runs, live = cohort.runs, self.live[cohort.runs]
-        frame = self.frame[cohort.index] * cohort.column(self.region.radius[runs] / self.size[runs])[..., None]
-        held = None if (live == self._size).all() else cohort.tensor((np.arange(self._size) >= live[:, None])[:, None])
+    def _look_around(self, subset: RunSubset, feed: Feed) -> tuple[Region, Neighbours]:
+        runs, live = subset.runs, self.live[subset.runs]
+        frame = self.frame[subset.index] * subset.column(self.region.radius[runs] / self.size[runs])[..., None]
+        held = None if (live == self._size).all() else subset.tensor((np.arange(self._size) >= live[:, None])[:, None])
         held = held if feed.active is None else ~feed.active
         region = Region(feed.centre[:, None], frame, torch.linalg.inv_ex(frame).inverse, held)
-        near = self.points.nearest(cohort, region, feed.centre_row, feed.rows, feed.places)
+        near = self.points.nearest(subset, region, feed.centre_row, feed.rows, feed.places)
         if (fitting := self.fresh[runs] & (near.present > live + 1)).any():
             # Among points that others have left, the region need be no larger than it takes to hold enough of them.
-            enough = near.distance.gather(1, cohort.column(np.minimum(live + 1, near.present - 1)))
-            scale = torch.where(cohort.column(fitting), enough.clamp_(SHORTEST**2, 1.0), 1.0)[..., None]
+            enough = near.distance.gather(1, subset.column(np.minimum(live + 1, near.present - 1)))
+            scale = torch.where(subset.column(fitting), enough.clamp_(SHORTEST**2, 1.0), 1.0)[..., None]
             region = replace(region, frame=frame * scale, inverse=region.inverse / scale)
             near = replace(near, z=near.z / scale, distance=near.distance / scale[..., 0])
-        self.frame[cohort.index], self.size[runs] = region.frame, self.region.radius[runs]
+        self.frame[subset.index], self.size[runs] = region.frame, self.region.radius[runs]
         return region, near
 
     def _from_model(
         self,
-        cohort: Cohort,
+        subset: RunSubset,
         region: Region,
         near: Neighbours,
         feed: Feed,
@@ -163,12 +163,12 @@ class ProcessSteps(Stateful):
         facts: dict[str, Tensor],
     ) -> tuple[Tensor, dict[str, Array]]:
         """Return `count` points z from a model, and `facts` as read on the host."""
-        runs, live = cohort.runs, self.live[cohort.runs]
+        runs, live = subset.runs, self.live[subset.runs]
         size = np.minimum(near.present, model_size(live))
         change = LENGTH_CHANGE ** (np.where(self.steps[runs, None] % 2, -1, 1) * [0, 1])
         lengthscales = between(self.lengthscale[runs, None] * change, *LENGTHSCALES)
-        model, units, bands = self._fit(cohort, near, size, lengthscales)
-        step = self._step(cohort, model, region, units, feed, bands)
+        model, units, bands = self._fit(subset, near, size, lengthscales)
+        step = self._step(subset, model, region, units, feed, bands)
         facts = facts | {
             "chosen": model.chosen,
             "crowd": (near.distance < NEAR).sum(1),
@@ -183,28 +183,28 @@ class ProcessSteps(Stateful):
         self.region.radius[runs[reached & ready]] *= SHRINK_AT_MINIMUM
         z = step.z
         if exploring.any() or count.max() > 1:
-            others = self._geometry(cohort, model, region, z, exploring, count - ~exploring)
+            others = self._geometry(subset, model, region, z, exploring, count - ~exploring)
             choices = (_padded(points, count.max()) for points in (others, torch.cat([z, others], 1)))
-            z = torch.where(cohort.column(exploring)[..., None], next(choices), next(choices))
+            z = torch.where(subset.column(exploring)[..., None], next(choices), next(choices))
         if self._context.settings.metric:
             # A Hessian from fewer than 3 k points is mostly the prior's.
             rate = METRIC_RATE * np.sqrt(between(count, 1, live / 2) / live) * np.minimum(1, size / (3 * live)) * ready
-            self.frame[cohort.index] = reshaped(region, step, cohort.column(rate))
+            self.frame[subset.index] = reshaped(region, step, subset.column(rate))
         return z, read
 
     def _fit(
-        self, cohort: Cohort, near: Neighbours, size: Array, lengthscales: Array
+        self, subset: RunSubset, near: Neighbours, size: Array, lengthscales: Array
     ) -> tuple[LocalGP, Tensor, Bands | None]:
         """Fit the `size` nearest points. Return the model, and the median sizes (runs, 1 + m) that are its units."""
-        n, runs = int(size.max()), cohort.runs
+        n, runs = int(size.max()), subset.runs
         place, outputs = np.arange(n), near.outputs[:, :n]
         reach = np.where(place < size[:, None], np.where(place < self.live[runs, None] + 2, np.inf, FARTHEST), 0.0)
-        seen = (near.distance[:, :n] < cohort.tensor(reach)) & ~outputs[..., 0].isnan()
-        outputs, bands = unfolded(cohort, near.z[:, :n], seen, outputs, self.lengthscale[runs])
+        seen = (near.distance[:, :n] < subset.tensor(reach)) & ~outputs[..., 0].isnan()
+        outputs, bands = unfolded(subset, near.z[:, :n], seen, outputs, self.lengthscale[runs])
         sizes = outputs.abs().masked_fill_(~seen[..., None] | (outputs == 0), torch.nan)
         units = sizes.nanquantile(0.5, 1, keepdim=True, interpolation="lower").nan_to_num_(1.0)
         y = (outputs / units).nan_to_num_(0.0).clamp_(-1e100, 1e100)
-        model = LocalGP.fit(near.z[:, :n], seen, y, cohort.tensor(lengthscales), cohort.column(self.jitter[runs]))
+        model = LocalGP.fit(near.z[:, :n], seen, y, subset.tensor(lengthscales), subset.column(self.jitter[runs]))
         return model, units[:, 0], bands
 
     def _note(self, runs: Array, ready: Array, read: dict[str, Array], lengthscales: Array) -> None:
@@ -215,18 +215,18 @@ class ProcessSteps(Stateful):
         self.steps[runs] += ready
 
     def _step(
-        self, cohort: Cohort, model: LocalGP, region: Region, units: Tensor, feed: Feed, bands: Bands | None
+        self, subset: RunSubset, model: LocalGP, region: Region, units: Tensor, feed: Feed, bands: Bands | None
     ) -> Step:
         if bands is not None:  # A band is too narrow to aim inside.
-            self.region.doubt[cohort.runs] *= ~bands.folded
+            self.region.doubt[subset.runs] *= ~bands.folded
 
         def solve(region: Region) -> Step:
             limits = region.limits(feed.known)
-            limits = limits if bands is None else bands.limits(cohort, limits, model, units[:, None])
-            step = self.region.solve(cohort, model, limits, lambda: minimize_mean(model, region), units[:, None])
+            limits = limits if bands is None else bands.limits(subset, limits, model, units[:, None])
+            step = self.region.solve(subset, model, limits, lambda: minimize_mean(model, region), units[:, None])
             if step.outputs is None:
                 return step
-            useful = (step.reduction > 0) | cohort.tensor(self.region.restoring[cohort.runs])
+            useful = (step.reduction > 0) | subset.tensor(self.region.restoring[subset.runs])
             return replace(step, z=step.z * useful[:, None, None])
 
         step = solve(region)
@@ -242,28 +242,28 @@ class ProcessSteps(Stateful):
         return replace(step, z=z, reduction=reduction if step.multipliers is None else step.reduction)
 
     def _geometry(
-        self, cohort: Cohort, model: LocalGP, region: Region, z: Tensor, exploring: Array, count: Array
+        self, subset: RunSubset, model: LocalGP, region: Region, z: Tensor, exploring: Array, count: Array
     ) -> Tensor:
         """Return the points that tell the model most: around the centre, or around the step `z` if one is taken."""
         if not (needy := count > 0).all():
-            index = cohort.tensor(np.flatnonzero(needy))
-            part = cohort.only(needy), model.only(index), region.only(index), z[index], exploring[needy], count[needy]
+            index = subset.tensor(np.flatnonzero(needy))
+            part = subset.only(needy), model.only(index), region.only(index), z[index], exploring[needy], count[needy]
             return z.new_zeros(len(z), count.max(), self._size).index_copy_(0, index, self._geometry(*part))
-        around = cohort.normal(CANDIDATES + 4 * self._size, self._size)
+        around = subset.normal(CANDIDATES + 4 * self._size, self._size)
         if region.held is not None:
             around.masked_fill_(region.held, 0.0)
-        length = PROBE * np.where(exploring, 1.0, between(self.region.length[cohort.runs], 0.2, 1.0))
-        around *= cohort.column(length)[..., None] / torch.linalg.vector_norm(around, dim=-1, keepdim=True)
-        around += z * cohort.column(~exploring)[..., None]
+        length = PROBE * np.where(exploring, 1.0, between(self.region.length[subset.runs], 0.2, 1.0))
+        around *= subset.column(length)[..., None] / torch.linalg.vector_norm(around, dim=-1, keepdim=True)
+        around += z * subset.column(~exploring)[..., None]
         return least_known(model, region.to_local(region.to_cube(around)), int(count.max()))
 
-    def _design(self, cohort: Cohort, region: Region, near: Neighbours, count: int) -> Tensor:
+    def _design(self, subset: RunSubset, region: Region, near: Neighbours, count: int) -> Tensor:
         """Return points along the directions that the nearest points span least, and then along their opposites."""
-        live = self.live[cohort.runs, None]
-        directions = unspanned_directions(near.z, region.held, cohort.normal(2, self._size))
+        live = self.live[subset.runs, None]
+        directions = unspanned_directions(near.z, region.held, subset.normal(2, self._size))
         turn, which = np.divmod(np.arange(count), live)
         lengths = DESIGN_STEP / np.sqrt(live.clip(3)) * (-1.0) ** turn / (1 + turn // 2)
-        z = directions.take_along_dim(cohort.tensor(which)[..., None], 1) * cohort.tensor(lengths)[..., None]
+        z = directions.take_along_dim(subset.tensor(which)[..., None], 1) * subset.tensor(lengths)[..., None]
         # A step that the bounds would cut short goes the other way.
         ahead, back = (region.to_local(region.to_cube(each)).norm(dim=-1, keepdim=True) for each in (z, -z))
         return torch.where(ahead < SHRINK * back, -z, z)

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from basso_torch.models.linear import Linearization
 from basso_torch.state.arrays import Array, Stateful
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.local.trust_region import TrustRegion
+from basso_torch.strategies.zoom.subset import RunSubset
 
 MOST_STEPS = 10  # That one set of slopes may pay for.
 RESCALING = (0.3, 3.0)  # Of the Hessian by one step, which sees only one direction.
@@ -31,52 +31,52 @@ class SecantSteps(Stateful):
     def reset(self, runs: Array) -> None:
         self.region.reset(runs, self._context.iterate.radius[runs] * self._context.dim**0.5 / 1.4)
 
-    def lagrangian_change(self, cohort: Cohort, slopes: Tensor) -> Tensor:
+    def lagrangian_change(self, subset: RunSubset, slopes: Tensor) -> Tensor:
         """Return how the slope of the Lagrangian differs between `slopes` (runs, 1 + m, d) and the last ones."""
-        change = slopes - self.slopes[cohort.index]
-        return change[:, :1].baddbmm(cohort.tensor(self.region.multipliers[cohort.runs, None]), change[:, 1:])[:, 0]
+        change = slopes - self.slopes[subset.index]
+        return change[:, :1].baddbmm(subset.tensor(self.region.multipliers[subset.runs, None]), change[:, 1:])[:, 0]
 
-    def start(self, cohort: Cohort, row: Array, slopes: Tensor, hessian: Tensor) -> None:
-        runs = cohort.runs
-        self.row[runs], self.slopes[cohort.index], self.hessian[cohort.index] = row, slopes, hessian
-        cohort.fill(self.bends, 0.0)
+    def start(self, subset: RunSubset, row: Array, slopes: Tensor, hessian: Tensor) -> None:
+        runs = subset.runs
+        self.row[runs], self.slopes[subset.index], self.hessian[subset.index] = row, slopes, hessian
+        subset.fill(self.bends, 0.0)
         self.region.start(runs)
         self.region.doubt[runs] = 0  # Fresh slopes err only by their bends, which a first step is to show.
-        self._prepare(cohort)
+        self._prepare(subset)
 
-    def plan(self, cohort: Cohort) -> tuple[Tensor, Array]:
-        return cohort.from_unit(self.point[cohort.index]), np.ones(len(cohort.runs), np.int64)
+    def plan(self, subset: RunSubset) -> tuple[Tensor, Array]:
+        return subset.from_unit(self.point[subset.index]), np.ones(len(subset.runs), np.int64)
 
-    def learn(self, cohort: Cohort, rows: Array, values: Array, reached: Array, rate: Array) -> Array:
+    def learn(self, subset: RunSubset, rows: Array, values: Array, reached: Array, rate: Array) -> Array:
         """Take in a step, and return whether another follows."""
-        runs, index, region = cohort.runs, cohort.index, self.region
-        free = cohort.column(~region.restoring[runs])[..., None]
+        runs, index, region = subset.runs, subset.index, self.region
+        free = subset.column(~region.restoring[runs])[..., None]
         region.judge(runs, rows, values, least=SMALLEST)
-        step = cohort.unit(rows[:, None]) - cohort.unit(self.row[runs, None])
+        step = subset.unit(rows[:, None]) - subset.unit(self.row[runs, None])
         rises = self._ledger.outputs(runs, rows) - self._ledger.outputs(runs, self.row[runs])
-        excess = cohort.tensor(rises[:, None]) - step @ self.slopes[index].mT
+        excess = subset.tensor(rises[:, None]) - step @ self.slopes[index].mT
         bends = (excess / step.square().sum(2, keepdim=True)).nan_to_num_(0.0, 0.0, 0.0)
         self.bends[index] = torch.where(free, bends, self.bends[index])
         # The Lagrangian's curvature along the step rescales the Hessian (Oren and Luenberger 1974).
-        seen = excess[..., :1] + excess[..., 1:] @ cohort.tensor(region.multipliers[runs, :, None])
+        seen = excess[..., :1] + excess[..., 1:] @ subset.tensor(region.multipliers[runs, :, None])
         factor = (2 * seen / (step @ self.hessian[index] @ step.mT)).nan_to_num_(1.0).clamp_(*RESCALING)
-        self.hessian[index] *= torch.where(free & ~cohort.column(region.correcting[runs])[..., None], factor, 1.0)
+        self.hessian[index] *= torch.where(free & ~subset.column(region.correcting[runs])[..., None], factor, 1.0)
         going = region.may_go_on(runs, MOST_STEPS, rate) & ~np.isnan(values)
         if going.any():
-            self._prepare(cohort.only(going))
+            self._prepare(subset.only(going))
         gained = self._context.merit(runs, reached) < self._context.merit(runs, self.row[runs])
         return going & (region.pays(runs, reached, rate) | ~gained & (region.length[runs] > 0))
 
-    def _prepare(self, cohort: Cohort) -> None:
-        runs, index, region = cohort.runs, cohort.index, self.region
+    def _prepare(self, subset: RunSubset) -> None:
+        runs, index, region = subset.runs, subset.index, self.region
         row = np.where(region.restoring[runs], self._context.iterate.row(runs), self.row[runs])
-        values = cohort.tensor(self._ledger.outputs(runs, row)[:, None, 1:])
-        bends = self.bends[index] * cohort.column(~region.restoring[runs])[..., None]
+        values = subset.tensor(self._ledger.outputs(runs, row)[:, None, 1:])
+        bends = self.bends[index] * subset.column(~region.restoring[runs])[..., None]
         model, limits = (
             Linearization(values, self.slopes[index], self.hessian[index], bends),
-            region.limits(cohort, row, 1.0),
+            region.limits(subset, row, 1.0),
         )
         limits.low.mul_(self._smooth), limits.high.mul_(self._smooth)
-        step = region.solve(cohort, model, limits)
+        step = region.solve(subset, model, limits)
         region.expect(runs, row, step, limits)
-        self.point[index] = (cohort.unit(row[:, None]) + step.z).clamp_(0, 1)
+        self.point[index] = (subset.unit(row[:, None]) + step.z).clamp_(0, 1)

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from basso_torch.models.constrained_step import Limits, Model, Step, constrained_step, norm
 from basso_torch.state.arrays import Array, Stateful, between, to_host_together
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import TINY
 
 GOOD, POOR = 0.6, 0.1  # Step ratios: the reduction that came, over the one that was predicted.
@@ -54,16 +54,16 @@ class TrustRegion(Stateful):
         self.steps[runs] = self.corrections[runs] = self.restorations[runs] = 0
         self.restoring[runs] = self.correcting[runs] = False
 
-    def limits(self, cohort: Cohort, row: Array, scales: Tensor | float, unit: Array | float = 1.0) -> Limits:
+    def limits(self, subset: RunSubset, row: Array, scales: Tensor | float, unit: Array | float = 1.0) -> Limits:
         """Return the limits of a step from `row`, for a model whose lengths are `unit` times `scales` (runs, 1, d)."""
-        box, centre = cohort.box, cohort.unit(row[:, None])
-        lengths = scales * cohort.column(unit * np.ones(len(row)))[..., None]
+        box, centre = subset.box, subset.unit(row[:, None])
+        lengths = scales * subset.column(unit * np.ones(len(row)))[..., None]
         grain = None if box.integer is None else (box.grain * box.integer)[:, None]
         edge = 0.0 if grain is None else grain / 2
         low, high = ((edge - centre) / lengths).clamp_max_(0), ((1 - edge - centre) / lengths).clamp_min_(0)
-        radius, exact = cohort.column(self.radius[cohort.runs] / unit)[..., None], None
+        radius, exact = subset.column(self.radius[subset.runs] / unit)[..., None], None
         if self._context.space.known is not None:
-            _, values, slopes = cohort.known_constraints(centre[:, 0])
+            _, values, slopes = subset.known_constraints(centre[:, 0])
             rows = slopes * lengths
 
             def exact(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -73,7 +73,7 @@ class TrustRegion(Stateful):
 
     def solve(
         self,
-        cohort: Cohort,
+        subset: RunSubset,
         model: Model,
         limits: Limits,
         free: Callable[[], Step] | None = None,
@@ -82,14 +82,14 @@ class TrustRegion(Stateful):
         """Return the next step: `free`, unless there are constraints. The outputs are in `units` (runs, 1, 1 + m)."""
         if free is not None and not self._context.space.constrained:
             return free()
-        runs = cohort.runs
+        runs = subset.runs
         margin = self.radius[runs] * np.where(self.restoring[runs], RESTORING_MARGIN, MARGIN)
         hosted = self.doubt[runs] * margin[:, None], self._merit.weights[runs, :-1], self.multipliers[runs]
-        doubt, weights, multipliers = cohort.tensor(np.stack(hosted)[:, :, None])
+        doubt, weights, multipliers = subset.tensor(np.stack(hosted)[:, :, None])
         if units is not None:
             exchange = units[..., 1:] / units[..., :1]
             doubt, weights, multipliers = doubt / units[..., 1:], weights * exchange, multipliers * exchange
-        restoring = cohort.column(self.restoring[runs])[..., None]
+        restoring = subset.column(self.restoring[runs])[..., None]
         return constrained_step(model, limits, doubt / limits.radius, weights, multipliers, restoring)
 
     def expect(

@@ -7,11 +7,11 @@ from torch import Tensor
 from basso_torch.models.constrained_step import eigen
 from basso_torch.models.programming import solve_program
 from basso_torch.state.arrays import Array, between, to_host
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.design import Design
 from basso_torch.strategies.zoom.local.mirrored import INSIDE, MEMORY, METRIC_DIM, REPLICATES, Mirrored, blend
 from basso_torch.strategies.zoom.planner import DONE
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import TINY
 
 FIRST_GAIN, MOST_GAIN = 0.5, 3.0  # As a share of Newton's step on a round bowl.
@@ -31,36 +31,36 @@ class Averaging(Mirrored):
         self.path, self.last_path = space.zeros(dim), space.zeros(dim)  # The steps of this pass and of the last.
         self.jacobian = space.zeros(space.constraints, dim)
 
-    def reset(self, cohort: Cohort) -> None:
-        super().reset(cohort)
-        self.gain[cohort.runs] = FIRST_GAIN
+    def reset(self, subset: RunSubset) -> None:
+        super().reset(subset)
+        self.gain[subset.runs] = FIRST_GAIN
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, centre, dim, focus = cohort.runs, self.centre[cohort.index], self._context.dim, self._context.focus
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        runs, centre, dim, focus = subset.runs, self.centre[subset.index], self._context.dim, self._context.focus
         pairs, radius = (
             self.pairs(runs, np.minimum(focus.size(runs), PAIRS), REPLICATES + 1),
-            cohort.column(self.radius[runs]),
+            subset.column(self.radius[runs]),
         )
         if dim <= METRIC_DIM:
-            steps = cohort.orthogonal(int(pairs.max()), dim) @ self.frame(cohort).mT
+            steps = subset.orthogonal(int(pairs.max()), dim) @ self.frame(subset).mT
         else:
-            steps = torch.where(self.design.take(runs, cohort.index, pairs), radius[..., None], -radius[..., None])
+            steps = torch.where(self.design.take(runs, subset.index, pairs), radius[..., None], -radius[..., None])
             steps *= self._iterate.shape
             if focus.found[runs].any():
-                steps *= cohort.tensor(focus.searched(runs))[:, None]
+                steps *= subset.tensor(focus.searched(runs))[:, None]
         # A pair must stay mirrored, so near a bound it is narrower and, at last, moved inward.
-        room = torch.minimum(centre, 1 - centre).maximum(radius / 8.0).maximum(cohort.grain()).clamp_max_(0.5)
+        room = torch.minimum(centre, 1 - centre).maximum(radius / 8.0).maximum(subset.grain()).clamp_max_(0.5)
         steps = steps.clamp_(-room[:, None], room[:, None])
         reach = steps.abs().amax(1)
-        points, count = self.mirrored(cohort, centre.clamp(reach, 1 - reach), steps, pairs)
+        points, count = self.mirrored(subset, centre.clamp(reach, 1 - reach), steps, pairs)
         return torch.cat([points[:, REPLICATES : REPLICATES + 1], points], 1), count + 1  # One probe is replicated too.
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
-        runs, index, dim = cohort.runs, cohort.index, self._context.focus.size(cohort.runs)
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> int:
+        runs, index, dim = subset.runs, subset.index, self._context.focus.size(subset.runs)
         scores = self._state.ledger.score[runs[:, None], rows[:, [0, 1 + REPLICATES]]]
         rows, values, radius = rows[:, 1:], values[:, 1:], self.radius[runs]
         share = (~np.isnan(values[:, REPLICATES:])).sum(1) / (2 * dim)
-        outputs = self.observe(cohort, rows, values, np.sqrt(np.minimum(share, 1)))[:, REPLICATES:]
+        outputs = self.observe(subset, rows, values, np.sqrt(np.minimum(share, 1)))[:, REPLICATES:]
         rise = self.rise[runs] * np.square(radius / self.radius[runs])
         blur = np.square((scores[:, 0] - scores[:, 1]) / (2 * rise))
         self.blur[runs] = blend(self.blur[runs], blur, np.maximum(1 / self.rounds[runs], 0.5 / MEMORY))
@@ -73,7 +73,7 @@ class Averaging(Mirrored):
             sizes = np.sort(np.where(halves[..., 0] == 0, np.nan, np.abs(halves[..., 0])))
             most = OUTLIER * sizes[np.arange(len(runs)), np.isfinite(sizes).sum(1) // 2, None]
             halves[..., 0] = np.where(np.abs(halves[..., 0]) > most, np.sign(halves[..., 0]) * most, halves[..., 0])
-        unit = cohort.unit(rows[:, REPLICATES:])
+        unit = subset.unit(rows[:, REPLICATES:])
         steps, centre = (unit[:, ::2] - unit[:, 1::2]).div_(2), self.centre[index]
         # Along each pair, Newton's step is its half difference over twice the rise.
         # Several passes in one round measure the same step, only more clearly.
@@ -88,49 +88,49 @@ class Averaging(Mirrored):
         )
         lengths = np.nan_to_num(-gain[:, None] * halves[..., 0] / (2 * rise[:, None]), posinf=0.0, neginf=0.0)
         lengths /= np.maximum(np.linalg.norm(lengths, axis=1) * passes / np.sqrt(share).clip(1e-3), 1)[:, None]
-        moved = centre[:, None].baddbmm(cohort.tensor(lengths[:, None]), steps)[:, 0].clamp_(0, 1)
+        moved = centre[:, None].baddbmm(subset.tensor(lengths[:, None]), steps)[:, 0].clamp_(0, 1)
         if self._state.space.constraints:
-            moved = self._inside(cohort, moved, steps, halves[..., 1:])
+            moved = self._inside(subset, moved, steps, halves[..., 1:])
         if 1 < self._context.dim <= METRIC_DIM:
-            self._even_out(cohort, steps, (outputs[:, ::2, 0] + outputs[:, 1::2, 0]) / (2 * rise[:, None]), clarity)
-        self._adapt(cohort, moved - centre, share)
-        self.advance(cohort, rows, values, moved)
+            self._even_out(subset, steps, (outputs[:, ::2, 0] + outputs[:, 1::2, 0]) / (2 * rise[:, None]), clarity)
+        self._adapt(subset, moved - centre, share)
+        self.advance(subset, rows, values, moved)
         return DONE
 
-    def _even_out(self, cohort: Cohort, steps: Tensor, heights: Array, clarity: Array) -> None:
+    def _even_out(self, subset: RunSubset, steps: Tensor, heights: Array, clarity: Array) -> None:
         """Shorten the metric along pairs that lie higher than the others (Glasmachers and Krause 2020)."""
         excess = heights - np.nansum(heights, 1, keepdims=True) / np.isfinite(heights).sum(1, keepdims=True)
         logs = np.nan_to_num(between(excess, -1.0, 1.0)) * np.minimum(METRIC_RATE * clarity, 1)[:, None] / -2
-        white = torch.linalg.solve_ex(self.metric[cohort.index], steps.mT).result
+        white = torch.linalg.solve_ex(self.metric[subset.index], steps.mT).result
         white /= white.norm(dim=1, keepdim=True).clamp_min_(TINY)
-        self.stretch(cohort, *eigen(white * cohort.tensor(logs)[:, None] @ white.mT))
+        self.stretch(subset, *eigen(white * subset.tensor(logs)[:, None] @ white.mT))
 
-    def _adapt(self, cohort: Cohort, step: Tensor, share: Array) -> None:
+    def _adapt(self, subset: RunSubset, step: Tensor, share: Array) -> None:
         """Raise the gain where successive passes agree, and lower it where they reverse (Kesten 1958)."""
-        self.path[cohort.index] += step
-        self.passed[cohort.runs] += share
-        if (done := self.passed[cohort.runs] >= 1).any():
-            part = cohort.only(done)
+        self.path[subset.index] += step
+        self.passed[subset.runs] += share
+        if (done := self.passed[subset.runs] >= 1).any():
+            part = subset.only(done)
             path, last = self.path[part.index], self.last_path[part.index]
             agreement = to_host(torch.cosine_similarity(path, last, eps=TINY))
             self.gain[part.runs] = np.minimum(self.gain[part.runs] * np.exp(agreement / 2), MOST_GAIN)
             self.last_path[part.index], self.passed[part.runs] = path, 0
             part.fill(self.path, 0.0)
 
-    def _inside(self, cohort: Cohort, moved: Tensor, steps: Tensor, halves: Array) -> Tensor:
+    def _inside(self, subset: RunSubset, moved: Tensor, steps: Tensor, halves: Array) -> Tensor:
         """Correct the constraints' slopes along the `steps` (Kaczmarz 1937), and project `moved` onto their model."""
-        runs, index = cohort.runs, cohort.index
-        jacobian, known = self.jacobian[index], cohort.tensor(~np.isnan(halves))
-        misses = (cohort.tensor(np.nan_to_num(halves)) - steps @ jacobian.mT) * known
+        runs, index = subset.runs, subset.index
+        jacobian, known = self.jacobian[index], subset.tensor(~np.isnan(halves))
+        misses = (subset.tensor(np.nan_to_num(halves)) - steps @ jacobian.mT) * known
         gram = steps @ steps.mT
         gram.diagonal(dim1=1, dim2=2).mul_(1.01).add_(TINY)
         jacobian = self.jacobian[index] = (
             jacobian + torch.linalg.solve_ex(gram, misses).result.nan_to_num_(0.0, 0.0, 0.0).mT @ steps
         )
         lengths = jacobian.norm(dim=-1).clamp_min_(1e-150)
-        margin = cohort.tensor(self.limits[runs] + np.sqrt(self.scatter[runs]) / 2)
+        margin = subset.tensor(self.limits[runs] + np.sqrt(self.scatter[runs]) / 2)
         excess = (margin + (jacobian @ (moved - self.centre[index])[..., None])[..., 0]) / lengths
-        normals, reach = jacobian / lengths[..., None], cohort.column(self.radius[runs] * self._context.dim**0.5)
+        normals, reach = jacobian / lengths[..., None], subset.column(self.radius[runs] * self._context.dim**0.5)
         # The projection's dual has a variable for each constraint. It aims a little inside.
         slope, zeros = -(excess / reach).clamp_(-2, 1).add_(INSIDE), torch.zeros_like(excess)
         pulls = solve_program(normals @ normals.mT, slope, zeros[:, None, :][:, :0], zeros[:, :0], zeros, zeros + 2)[0]

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, between
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.moves.line import Aim, LineMove
 from basso_torch.strategies.zoom.schedule import Report
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import along_axes, root_mean_square
 
 UNEVEN = 9.0  # Log curvatures with this variance span decades.
@@ -33,9 +33,9 @@ class Axes(LineMove):
         self.length = np.zeros(space.runs)  # The strides' root mean square.
         self.offsets = space.zeros(2, dim)  # Of the two probes on each axis.
 
-    def reset(self, cohort: Cohort) -> None:
-        runs = cohort.runs
-        self.stride[cohort.index] = cohort.column(self._iterate.wide_radius(runs)) * self._iterate.shape
+    def reset(self, subset: RunSubset) -> None:
+        runs = subset.runs
+        self.stride[subset.index] = subset.column(self._iterate.wide_radius(runs)) * self._iterate.shape
         self.order[runs] = self._state.streams.uniform(runs, self._context.dim).argsort()
         self.cursor[runs] = 0
 
@@ -45,27 +45,27 @@ class Axes(LineMove):
         uneven = (self.unevenness[runs] > UNEVEN) & (not self._state.space.constrained)
         return Report(gain, cost, np.where(uneven, np.inf, 0.0), radius=self.length[runs])
 
-    def probe(self, cohort: Cohort) -> tuple[Tensor, Array]:
-        runs, box = cohort.runs, cohort.box
+    def probe(self, subset: RunSubset) -> tuple[Tensor, Array]:
+        runs, box = subset.runs, subset.box
         axes = between(
             self.block(runs) // np.where(self._context.batching.room[runs] > self._order, 1, 2), 1, self._context.dim
         )
         self.centre_row[runs] = self._iterate.row(runs)
-        point = cohort.point(self.centre_row[runs])
-        centre, stride = box.to_unit(point), torch.maximum(self.stride[cohort.index], cohort.grain())
+        point = subset.point(self.centre_row[runs])
+        centre, stride = box.to_unit(point), torch.maximum(self.stride[subset.index], subset.grain())
         # At a bound, the probe that has no room goes halfway to the other.
         below = torch.where(point > box.low, centre - stride, centre + stride / 2)
         above = torch.where(point < box.high, centre + stride, centre - stride / 2)
         unit = torch.stack([below, above]).clamp_(0, 1)
         moved = box.from_unit(unit)
-        self.offsets[cohort.index] = (box.to_unit(moved) - centre).transpose(0, 1)
+        self.offsets[subset.index] = (box.to_unit(moved) - centre).transpose(0, 1)
         axis = self._state.space.tensor(self._next_axes(runs, axes.max()))
         values = moved.gather(2, axis.expand(2, -1, -1)).permute(1, 2, 0).flatten(1)
         self.axes[runs] = axes
         return along_axes(point, axis.repeat_interleave(2, 1), values), 2 * axes
 
-    def aim(self, cohort: Cohort, rows: Array, values: Array) -> Aim:
-        runs, index, dim = cohort.runs, cohort.index, self._context.dim
+    def aim(self, subset: RunSubset, rows: Array, values: Array) -> Aim:
+        runs, index, dim = subset.runs, subset.index, self._context.dim
         value = self._merit(runs, self.centre_row[runs])
         pairs = min(values.shape[1] // 2, dim)
         rises = np.full((len(runs), dim, 2), np.nan)  # NaN on the axes that were not probed.
@@ -81,7 +81,7 @@ class Axes(LineMove):
         variance = (logs - logs.nanmean(-1, keepdim=True)).square_().nanmean(-1)
         self._context.reads.later(variance, partial(self.unevenness.put, runs))
         stride = self.stride[index]
-        reach = CHANGE * torch.maximum(stride, cohort.box.grain)
+        reach = CHANGE * torch.maximum(stride, subset.box.grain)
         vertex = (offset_a - slope_a / curvature).div_(2).clamp_(-reach, reach)
         downhill = torch.where(rise_b < rise_a.nan_to_num(torch.inf), offset_b, offset_a) * (rise_a.fmin(rise_b) < 0)
         step = torch.where(curvature > 0, vertex, 2 * downhill)
@@ -92,7 +92,7 @@ class Axes(LineMove):
         )
         self.stride[index] = torch.where(visited, updated.clamp_(1e-13, MAX_STRIDE), stride)
         self._context.reads.later(root_mean_square(stride), partial(self.length.put, runs))
-        return Aim(cohort.unit(self.centre_row[runs]), step, value, 0.5, 2.0)
+        return Aim(subset.unit(self.centre_row[runs]), step, value, 0.5, 2.0)
 
     def _next_axes(self, runs: Array, axes: int) -> Array:
         return self.order[runs[:, None], (self.cursor[runs, None] + np.arange(axes)) % self.order.shape[1]]

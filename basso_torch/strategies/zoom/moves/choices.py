@@ -4,12 +4,12 @@ import numpy as np
 from torch import Tensor
 
 from basso_torch.state.arrays import Array
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.moves.move import Move
 from basso_torch.strategies.zoom.options import Options
 from basso_torch.strategies.zoom.planner import DONE
 from basso_torch.strategies.zoom.schedule import Report
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import TINY
 
 EAGER = 0.3  # The share of searches that start with it. An optimizer that is made anew for each point never gets old.
@@ -26,19 +26,19 @@ class Choices(Move):
     def applies(cls, context: Context) -> bool:
         return context.space.choices is not None
 
-    def reset(self, cohort: Cohort) -> None:
-        self.options.reset(cohort.runs)
+    def reset(self, subset: RunSubset) -> None:
+        self.options.reset(subset.runs)
 
     def first_turn(self, runs: Array) -> Array:
         return (self._state.streams.uniform(runs, 1)[:, 0] > EAGER) * float(self._context.dim > 0)
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        return self.options.take(cohort, self._state.ledger.at(cohort.runs, self.reached[cohort.runs]))
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        return self.options.take(subset, self._state.ledger.at(subset.runs, self.reached[subset.runs]))
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> int:
         ordered = np.sort(np.where(np.isfinite(values), values, np.nan))
         median = ordered[np.arange(len(rows)), np.isfinite(ordered).sum(1) // 2]
-        self.spread[cohort.runs] = np.nan_to_num(np.abs(median - self._iterate.value(cohort.runs)))
+        self.spread[subset.runs] = np.nan_to_num(np.abs(median - self._iterate.value(subset.runs)))
         return DONE
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:

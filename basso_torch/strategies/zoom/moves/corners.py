@@ -6,12 +6,12 @@ from scipy import special
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, between
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.design import Design
 from basso_torch.strategies.zoom.moves.line import Aim, Landing, LineMove
 from basso_torch.strategies.zoom.moves.texture import ROUGH, SMOOTH, Texture
 from basso_torch.strategies.zoom.schedule import Report, faded
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import TINY, can_descend, root_mean_square
 
 MAX_RADIUS, MIN_RADIUS = 0.4, 1e-12
@@ -49,20 +49,20 @@ class Corners(LineMove):
         self.share = np.ones(runs)  # Of the design, that the last block took.
         self.flat = np.zeros(runs)  # The factor for the radius when all corners tie, else 0.
 
-    def reset(self, cohort: Cohort) -> None:
-        runs = cohort.runs
+    def reset(self, subset: RunSubset) -> None:
+        runs = subset.runs
         self.radius[runs], self.reached[runs], self.length[runs] = self._iterate.wide_radius(runs), -1, 1.0
         self.spread[runs] = self.path_square[runs] = self.rate[runs] = 0
-        cohort.fill(self.path, 0.0)
+        subset.fill(self.path, 0.0)
         self.design.restart(runs)
         self.texture.reset(runs)
 
-    def start(self, cohort: Cohort) -> None:
+    def start(self, subset: RunSubset) -> None:
         """Go on from the iterate at first, and where the objective looks so smooth that no other basin is in sight."""
-        runs = cohort.runs
+        runs = subset.runs
         joining = (self.reached[runs] < 0) | ((self.texture.roughness[runs] < SMOOTH) & (self._lag(runs) > 0))
         if joining.any():
-            self._move_to_iterate(cohort.only(joining))
+            self._move_to_iterate(subset.only(joining))
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
         """Corners that trail may be heading for a better basin, which is likelier the more rugged the objective is."""
@@ -74,22 +74,22 @@ class Corners(LineMove):
         hope = np.maximum(rugged**2 * (self.radius[runs] > NARROW), FAR_CHANCE * (1 - texture.uneven[runs]))
         return Report(gain, cost, potential, chance=hope, radius=self.radius[runs])
 
-    def probe(self, cohort: Cohort) -> tuple[Tensor, Array]:
-        runs, box, count = cohort.runs, cohort.box, self.block(cohort.runs)
+    def probe(self, subset: RunSubset) -> tuple[Tensor, Array]:
+        runs, box, count = subset.runs, subset.box, self.block(subset.runs)
         self.share[runs] = count / self._design_size(runs)
-        middle = centre = self.centre[cohort.index]
+        middle = centre = self.centre[subset.index]
         if box.integer is not None:
             # A box narrower than 1 holds two integers only by chance, so that fewer of them vary as it shrinks.
             middle = centre + (self._state.uniform(runs, centre.shape[1]) - 0.5) * box.grain * box.integer
-        reach = cohort.column(self.radius[runs]) * self._iterate.shape
+        reach = subset.column(self.radius[runs]) * self._iterate.shape
         if self._context.focus.found[runs].any():
-            reach = reach * cohort.tensor(self._context.focus.searched(runs))
+            reach = reach * subset.tensor(self._context.focus.searched(runs))
         ends = torch.stack([middle + reach, middle - reach, centre]).clamp_(0, 1)
         plus, minus, centre = box.from_unit(ends)[:, :, None]
-        return torch.cat([centre, torch.where(self.design.take(runs, cohort.index, count), plus, minus)], 1), count + 1
+        return torch.cat([centre, torch.where(self.design.take(runs, subset.index, count), plus, minus)], 1), count + 1
 
-    def aim(self, cohort: Cohort, rows: Array, values: Array) -> Aim:
-        runs, tensor = cohort.runs, self._state.space.tensor
+    def aim(self, subset: RunSubset, rows: Array, values: Array) -> Aim:
+        runs, tensor = subset.runs, self._state.space.tensor
         self.centre_row[runs] = rows[:, 0]
         value, rows, values = np.fmin(values[:, 0], np.inf), rows[:, 1:], values[:, 1:]  # The centre comes first.
         finite, ordered = np.isfinite(values).sum(1), np.sort(values)
@@ -100,34 +100,34 @@ class Corners(LineMove):
         # Corners that tie with the centre see a plateau; if they are all worse, the box is too wide.
         self.flat[runs] = np.where(weights.any(1), 0.0, np.where(ordered[:, 0] > value, 0.5, 2.0))
 
-        corners = cohort.point(rows).double().mul_(0.5)
+        corners = subset.point(rows).double().mul_(0.5)
         corners -= corners[:, :1].clone()
         span = corners.amax(1) - corners.amin(1)
         rise = torch.bmm(tensor(weights[:, None]), corners)[:, 0] / span
-        centre = self.centre[cohort.index]
-        slope = (rise * (cohort.box.half_width * self._iterate.shape / span)).nan_to_num_(0.0, 0.0, 0.0)
+        centre = self.centre[subset.index]
+        slope = (rise * (subset.box.half_width * self._iterate.shape / span)).nan_to_num_(0.0, 0.0, 0.0)
         slope *= can_descend(slope, centre)
         slope /= root_mean_square(slope)
-        self._follow(cohort, slope * can_descend(slope, centre, cohort.column(self.radius[runs] / 2)))
-        step = cohort.column(
+        self._follow(subset, slope * can_descend(slope, centre, subset.column(self.radius[runs] / 2)))
+        step = subset.column(
             -STEP * self.radius[runs] * np.sqrt(self.share[runs] * self._context.focus.size(runs) / self._context.dim)
         )
         return Aim(centre, slope * step * self._iterate.shape, value, self.length[runs], 2.5)
 
-    def land(self, cohort: Cohort, landing: Landing) -> None:
-        runs, texture = cohort.runs, self.texture
-        origin, direction = self.origin[cohort.index], self.direction[cohort.index]
+    def land(self, subset: RunSubset, landing: Landing) -> None:
+        runs, texture = subset.runs, self.texture
+        origin, direction = self.origin[subset.index], self.direction[subset.index]
         ruggedness = texture.ruggedness(runs) * self._settings.steady_steps
         trusted = landing.length ** (1 - DISTRUST * ruggedness)
-        centre = torch.addcmul(origin, direction, cohort.column(trusted * STEADY_STEP**ruggedness)).clamp_(0, 1)
+        centre = torch.addcmul(origin, direction, subset.column(trusted * STEADY_STEP**ruggedness)).clamp_(0, 1)
         # A long block, made for a wide batch, changes the radius as much as the usual blocks that it replaces.
         pace = np.sqrt(self.share[runs] * np.maximum(self.share[runs] * self._design_size(runs) / self._block, 1))
         factor = trusted ** (DAMPING * pace) * np.exp(ruggedness * self.drift[runs])
         factor = between(factor, 0.3, 2.0)
         self.length[runs] = between(np.sqrt(self.length[runs] * landing.length) / factor, 0.5, 4.0)
-        self.centre[cohort.index] = centre
+        self.centre[subset.index] = centre
         if (stranded := np.isfinite(landing.tried[1][:, 1:]).sum(1) == 0).any():
-            self._move_to_iterate(cohort.only(stranded))
+            self._move_to_iterate(subset.only(stranded))
             factor[stranded] = 0.7
         factor = np.where(self.flat[runs] > 0, self.flat[runs], factor)
         self.radius[runs] = between(self.radius[runs] * factor, MIN_RADIUS, MAX_RADIUS)
@@ -136,9 +136,9 @@ class Corners(LineMove):
         scores = self._state.ledger.score[runs[:, None], np.column_stack([self.centre_row[runs], landing.rows])]
         texture.see_line(runs, lengths, np.where(np.isfinite(values), scores, values))
 
-    def _move_to_iterate(self, cohort: Cohort) -> None:
-        self.reached[cohort.runs] = self._iterate.row(cohort.runs)
-        self.centre[cohort.index] = cohort.unit(self.reached[cohort.runs])
+    def _move_to_iterate(self, subset: RunSubset) -> None:
+        self.reached[subset.runs] = self._iterate.row(subset.runs)
+        self.centre[subset.index] = subset.unit(self.reached[subset.runs])
 
     def block(self, runs: Array) -> Array:
         return np.minimum(super().block(runs), self._design_size(runs))
@@ -148,11 +148,11 @@ class Corners(LineMove):
         focused = self._context.focus.size(runs)
         return np.where(focused < self._context.dim, np.minimum(focused + 4, self._order), self._order)
 
-    def _follow(self, cohort: Cohort, slope: Tensor) -> None:
+    def _follow(self, subset: RunSubset, slope: Tensor) -> None:
         """Add `slope` (runs, d) to the path, which remembers about a gradient. CMA-ES adapts its step size this way."""
-        runs = cohort.runs
+        runs = subset.runs
         new = self.share[runs] / (self.share[runs] + 1)
-        path = self.path[cohort.index] = torch.lerp(self.path[cohort.index], slope, cohort.column(new))
+        path = self.path[subset.index] = torch.lerp(self.path[subset.index], slope, subset.column(new))
 
         def set_drift(squares: Array) -> None:
             expected = self.path_square[runs] = (1 - new) ** 2 * self.path_square[runs] + new**2 * squares[1]

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from basso_torch.models.free_step import free_step
 from basso_torch.state.arrays import Array, between
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.local.jacobian import Jacobian
 from basso_torch.strategies.zoom.local.trust_region import POOR, TrustRegion
 from basso_torch.strategies.zoom.moves.move import Move
 from basso_torch.strategies.zoom.planner import DONE
 from basso_torch.strategies.zoom.schedule import Report
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import along_axes
 
 BLOCKS, FEWEST = 10, 12  # A pass over the axes has so many blocks, of at least so many probes.
@@ -48,18 +48,18 @@ class GaussNewton(Move):
         self.value, self.rate = np.zeros(runs), np.zeros(runs)  # At the start of the cycle, and over the last one.
         self.failures, self.settled = np.zeros(runs, np.int64), np.zeros(runs, bool)
 
-    def reset(self, cohort: Cohort) -> None:
-        runs, dim = cohort.runs, self._context.dim
-        self.jacobian.reset(cohort)
+    def reset(self, subset: RunSubset) -> None:
+        runs, dim = subset.runs, self._context.dim
+        self.jacobian.reset(subset)
         self.region.reset(runs, FIRST_RADIUS * self._iterate.radius[runs] * dim**0.5)
         self.age[runs], self.turn[runs] = np.inf, self._state.streams.uniform(runs, dim)
         self.row[runs], self.failures[runs], self.settled[runs], self.rate[runs] = -1, 0, False, 0.0
 
-    def start(self, cohort: Cohort) -> None:
-        super().start(cohort)
-        runs, row = cohort.runs, self._iterate.row(cohort.runs)
+    def start(self, subset: RunSubset) -> None:
+        super().start(subset)
+        runs, row = subset.runs, self._iterate.row(subset.runs)
         if len(self._context.window.choices):
-            self.age[runs[~cohort.same_choices(row, self.row[runs, None].clip(0))[:, 0]]] = np.inf
+            self.age[runs[~subset.same_choices(row, self.row[runs, None].clip(0))[:, 0]]] = np.inf
         ledger = self._state.ledger
         foreign = (row != self.row[runs]) & (ledger.source[runs, row] != ledger.source_number(self.name))
         self.age[runs] += (foreign * self.region.radius[runs])[:, None]
@@ -70,35 +70,35 @@ class GaussNewton(Move):
         self.rungs[runs] = len(LADDER) * (self._context.batching.width[runs] > len(LADDER))
         self.rungs[runs] *= np.isfinite(self.age[runs]).any(1)
         if self.rungs[runs].any():
-            self._prepare(cohort.only(self.rungs[runs] > 0))
+            self._prepare(subset.only(self.rungs[runs] > 0))
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, rungs, batching = cohort.runs, self.rungs[cohort.runs], self._context.batching
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        runs, rungs, batching = subset.runs, self.rungs[subset.runs], self._context.batching
         if stage == STEP:
-            return self._stepped(cohort, LADDER[:1]), np.ones(len(runs), np.int64)
+            return self._stepped(subset, LADDER[:1]), np.ones(len(runs), np.int64)
         block = np.where(batching.width[runs] > 1, batching.filled(runs, self._block + rungs) - rungs, self._block)
         count = np.minimum(np.maximum(block, batching.width[runs] - rungs), self._context.dim)
         if not rungs.any():
-            return self._probes(cohort, cohort.point(self.row[runs]), count), count
+            return self._probes(subset, subset.point(self.row[runs]), count), count
         # A wide round takes a step, and measures the slopes there at once.
-        steps, stepping = self._stepped(cohort, LADDER), cohort.column(rungs > 0)
-        probes = self._probes(cohort, torch.where(stepping, steps[:, 0], cohort.point(self.row[runs])), count)
+        steps, stepping = self._stepped(subset, LADDER), subset.column(rungs > 0)
+        probes = self._probes(subset, torch.where(stepping, steps[:, 0], subset.point(self.row[runs])), count)
         return torch.where(
             stepping[..., None], torch.cat([steps, probes], 1), torch.cat([probes, steps], 1)
         ), count + rungs
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array | int:
-        runs, region, rungs = cohort.runs, self.region, self.rungs[cohort.runs]
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> Array | int:
+        runs, region, rungs = subset.runs, self.region, self.rungs[subset.runs]
         base, ratio = np.where(rungs > 0, rows[:, 0], self.row[runs]), np.full(len(runs), np.inf)
         if (stepped := (rungs > 0) | (stage == STEP)).any():
             ratio[stepped] = self._judge(
-                cohort.only(stepped), rows[stepped, : len(LADDER)], values[stepped, : len(LADDER)]
+                subset.only(stepped), rows[stepped, : len(LADDER)], values[stepped, : len(LADDER)]
             )
         if stage == PROBES:
-            self._take_probes(cohort, base, rows, values)
+            self._take_probes(subset, base, rows, values)
         going = (rungs == 0) & region.may_go_on(runs, MOST_STEPS, self.rate[runs]) & ~np.isnan(ratio)
         if going.any():
-            self._prepare(cohort.only(going))
+            self._prepare(subset.only(going))
         fresh, value = self._fresh(runs), self._merit(runs, self.row[runs])
         self.settled[runs] |= going & fresh & ~(region.predicted[runs] > SETTLED * np.abs(value))
         # By the marginal value theorem, a further step must promise the mean gain, in logarithms, of this cycle.
@@ -120,57 +120,57 @@ class GaussNewton(Move):
         """Whether all slopes were measured so near that only the radius can be to blame for a failed step."""
         return self.age[runs].max(1) <= FRESH * self.region.radius[runs]
 
-    def _probes(self, cohort: Cohort, point: Tensor, count: Array) -> Tensor:
-        runs, box, radius = cohort.runs, cohort.box, self.region.radius[cohort.runs] / self._context.dim**0.5
+    def _probes(self, subset: RunSubset, point: Tensor, count: Array) -> Tensor:
+        runs, box, radius = subset.runs, subset.box, self.region.radius[subset.runs] / self._context.dim**0.5
         self.axes[runs] = order = self.turn[runs].argsort(kind="stable")
         width = np.maximum(WIDTH * radius, NARROWEST) * WIDENING ** (self.failures[runs] // 3 % 4)
         width = np.minimum(np.maximum(radius, 1e-3) if self._state.space.noisy else width, 0.1)
         axis, offset = (
-            cohort.tensor(order[:, : count.max()]),
-            cohort.grain(differences=True).maximum(cohort.column(width)),
+            subset.tensor(order[:, : count.max()]),
+            subset.grain(differences=True).maximum(subset.column(width)),
         )
         at, offset = box.to_unit(point).gather(1, axis), offset.gather(1, axis)
         # Each pass goes the other way, in case that side works.
-        offset *= cohort.tensor((-1.0) ** np.floor(np.take_along_axis(self.turn[runs], order[:, : count.max()], 1)))
+        offset *= subset.tensor((-1.0) ** np.floor(np.take_along_axis(self.turn[runs], order[:, : count.max()], 1)))
         unit = torch.where((at + offset - 0.5).abs() > 0.5, at - offset, at + offset).clamp_(0, 1)
         return along_axes(point, axis, box.along(axis).from_unit(unit))
 
-    def _take_probes(self, cohort: Cohort, base: Array, rows: Array, values: Array) -> None:
-        runs, rungs = cohort.runs, self.rungs[cohort.runs, None]
+    def _take_probes(self, subset: RunSubset, base: Array, rows: Array, values: Array) -> None:
+        runs, rungs = subset.runs, self.rungs[subset.runs, None]
         place = np.arange(min(rows.shape[1] - rungs.min(), self._context.dim)) + rungs
         rows, values = (np.take_along_axis(each, place.clip(max=each.shape[1] - 1), 1) for each in (rows, values))
         sent, axes = (place - rungs < place.shape[1]) & ~np.isnan(values), self.axes[runs, : place.shape[1]]
         usable = sent & np.isfinite(values + self._merit(runs, base)[:, None])
-        self.jacobian.probed(cohort, base, rows, axes, usable)
+        self.jacobian.probed(subset, base, rows, axes, usable)
         self.turn[runs[sent.nonzero()[0]], axes[sent]] += 1
         away = (base != self.row[runs]) * self.region.radius[runs]
         self.age[runs[usable.nonzero()[0]], axes[usable]] = away[usable.nonzero()[0]]
 
-    def _stepped(self, cohort: Cohort, shares: Array) -> Tensor:
+    def _stepped(self, subset: RunSubset, shares: Array) -> Tensor:
         point, step = (
-            cohort.point(self.row[cohort.runs, None]),
-            self.step[cohort.index] * cohort.tensor(shares[:, None]),
+            subset.point(self.row[subset.runs, None]),
+            self.step[subset.index] * subset.tensor(shares[:, None]),
         )
-        return torch.where(step == 0, point, cohort.from_unit((cohort.box[:, None].to_unit(point) + step).clamp_(0, 1)))
+        return torch.where(step == 0, point, subset.from_unit((subset.box[:, None].to_unit(point) + step).clamp_(0, 1)))
 
-    def _prepare(self, cohort: Cohort) -> None:
-        runs, region, row = cohort.runs, self.region, self.row[cohort.runs]
+    def _prepare(self, subset: RunSubset) -> None:
+        runs, region, row = subset.runs, self.region, self.row[subset.runs]
         known = np.isfinite(self.age[runs])
-        model, limits = self.jacobian.model(cohort, row, known), region.limits(cohort, row, self._iterate.shape)
-        shape, free = self._iterate.shape, cohort.tensor(known[:, None])
+        model, limits = self.jacobian.model(subset, row, known), region.limits(subset, row, self._iterate.shape)
+        shape, free = self._iterate.shape, subset.tensor(known[:, None])
         model = replace(model, slopes=model.slopes * shape, hessian=model.hessian * (shape * shape[:, None]))
         limits = replace(limits, low=limits.low * free, high=limits.high * free, side=4.0, ball=True)
-        step = region.solve(cohort, model, limits, lambda: free_step(model, limits, explicit=True))
+        step = region.solve(subset, model, limits, lambda: free_step(model, limits, explicit=True))
         region.expect(runs, row, step, limits)
-        self.step[cohort.index] = step.z * shape
+        self.step[subset.index] = step.z * shape
 
-    def _judge(self, cohort: Cohort, rows: Array, values: Array) -> Array:
+    def _judge(self, subset: RunSubset, rows: Array, values: Array) -> Array:
         """Take in a step, or a ladder of them. Slopes that are old take most of the blame for a failure."""
-        runs, region, fresh = cohort.runs, self.region, self._fresh(cohort.runs)
+        runs, region, fresh = subset.runs, self.region, self._fresh(subset.runs)
         length = region.length[runs] * region.radius[runs]
         ratio = region.judge(runs, rows[:, 0], values[:, 0], np.where(fresh, 1.0, STALE_PACE))
         if (seen := np.isfinite(values[:, 0]) & (ratio > -WILD)).any():
-            self.jacobian.stepped(cohort.only(seen), self.row[runs[seen]], rows[seen, 0])
+            self.jacobian.stepped(subset.only(seen), self.row[runs[seen]], rows[seen, 0])
         best = np.fmin(values, np.inf).argmin(1)
         lower = values[np.arange(len(runs)), best] < self._merit(runs, self.row[runs])
         self.row[runs[lower]] = rows[lower, best[lower]]

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, between
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.design import design_order, usual_block
 from basso_torch.strategies.zoom.moves.move import Move
 from basso_torch.strategies.zoom.planner import DONE
+from basso_torch.strategies.zoom.subset import RunSubset
 
 PROBES, LINE = range(2)  # The stages.
 FEWEST, MOST = 3, 8  # Lengths in a round: enough for a parabola, and more for a wide caller.
@@ -61,14 +61,14 @@ class LineMove(Move):
         self.origin_value, self.lengths = np.zeros(space.runs), np.ones((space.runs, MOST))
 
     @abstractmethod
-    def probe(self, cohort: Cohort) -> tuple[Tensor, Array]:
+    def probe(self, subset: RunSubset) -> tuple[Tensor, Array]:
         """Return points (runs, probes, d), and how many are real in each run."""
 
     @abstractmethod
-    def aim(self, cohort: Cohort, rows: Array, values: Array) -> Aim:
+    def aim(self, subset: RunSubset, rows: Array, values: Array) -> Aim:
         """Fit the probes' `values` (runs, probes)."""
 
-    def land(self, cohort: Cohort, landing: Landing) -> None:
+    def land(self, subset: RunSubset, landing: Landing) -> None:
         """Learn from the line."""
 
     def block(self, runs: Array) -> Array:
@@ -81,41 +81,41 @@ class LineMove(Move):
         block = between(np.where(batching.width[runs] > self._block, 2, 6) * room, self._block, self._order)
         return np.where(wide, batching.filled(runs, block) - 1, self._block)  # With the centre.
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
         if stage == PROBES:
-            return self._in_step(cohort, *self.probe(cohort))
-        count = self._count(cohort.runs)
-        along = cohort.tensor(self.lengths[cohort.runs, : count.max()].T[..., None].copy())
-        unit = torch.addcmul(self.origin[cohort.index], self.direction[cohort.index], along)
-        return cohort.box.from_unit(unit.clamp_(0, 1)).transpose(0, 1), count
+            return self._in_step(subset, *self.probe(subset))
+        count = self._count(subset.runs)
+        along = subset.tensor(self.lengths[subset.runs, : count.max()].T[..., None].copy())
+        unit = torch.addcmul(self.origin[subset.index], self.direction[subset.index], along)
+        return subset.box.from_unit(unit.clamp_(0, 1)).transpose(0, 1), count
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array | int:
-        runs = cohort.runs
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> Array | int:
+        runs = subset.runs
         if stage == LINE:
-            self.land(cohort, self._landing(runs, rows, values))
+            self.land(subset, self._landing(runs, rows, values))
             return DONE
         real = np.arange(self.probes[runs].max()) < self.probes[runs, None]
         rows = np.where(real, rows[:, : real.shape[1]], rows[:, :1])
         values = np.where(real, values[:, : real.shape[1]], np.nan)
-        aim, count = self.aim(cohort, rows, values), self._count(runs)
-        self.origin[cohort.index], self.direction[cohort.index] = aim.origin, aim.direction
+        aim, count = self.aim(subset, rows, values), self._count(runs)
+        self.origin[subset.index], self.direction[subset.index] = aim.origin, aim.direction
         exponents = np.sqrt(count / FEWEST) * (_PLACES * (2 / (count - 1)) - 1)
         self.origin_value[runs], self.lengths[runs] = aim.value, (aim.length * aim.ratio**exponents).T
         return LINE
 
-    def _in_step(self, cohort: Cohort, points: Tensor, count: Array) -> tuple[Tensor, Array]:
+    def _in_step(self, subset: RunSubset, points: Tensor, count: Array) -> tuple[Tensor, Array]:
         """Follow the probes with points between them, up to a whole stride. `aim` does not see those."""
-        runs, size = cohort.runs, self._context.batching.stride - FEWEST
+        runs, size = subset.runs, self._context.batching.stride - FEWEST
         self.probes[runs] = count
         if not (short := (count < size) & (self._context.batching.width[runs] == 1)).any():
             return points, count
         place = np.arange(max(size, points.shape[1]))
-        first = cohort.tensor((place % count[:, None])[..., None])
-        share = cohort.tensor(place // count[:, None] / (place // count[:, None] + 2))[..., None]
+        first = subset.tensor((place % count[:, None])[..., None])
+        share = subset.tensor(place // count[:, None] / (place // count[:, None] + 2))[..., None]
         own = points.take_along_dim(first, 1)
-        other = points.take_along_dim((first + 1) % cohort.column(count)[..., None], 1)
+        other = points.take_along_dim((first + 1) % subset.column(count)[..., None], 1)
         mixed = torch.where(share > 0, own.double().lerp(other.double(), share), own)
-        return cohort.box[:, None].snap(mixed), np.where(short, size, count)
+        return subset.box[:, None].snap(mixed), np.where(short, size, count)
 
     def _count(self, runs: Array) -> Array:
         return between(self._context.batching.room[runs], FEWEST, MOST)

@@ -6,7 +6,6 @@ from torch import Tensor
 
 from basso_torch.models.local_step import Known
 from basso_torch.state.arrays import Array, to_host
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.focus import MOST
 from basso_torch.strategies.zoom.local.neighbourhood import model_size
@@ -14,6 +13,7 @@ from basso_torch.strategies.zoom.local.process_steps import Feed, ProcessSteps
 from basso_torch.strategies.zoom.moves.move import Move
 from basso_torch.strategies.zoom.planner import DONE
 from basso_torch.strategies.zoom.schedule import Report
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import root_mean_square
 
 JUMP = 10.0  # Radii.
@@ -28,20 +28,20 @@ class ModelMove(Move):
         super().__init__(context)
         self.steps = ProcessSteps(context, size, sees_copies=size == context.dim)
 
-    def reset(self, cohort: Cohort) -> None:
-        self.steps.reset(cohort, FIRST_REACH * self._iterate.radius[cohort.runs])
-        self._forget(cohort.runs)
+    def reset(self, subset: RunSubset) -> None:
+        self.steps.reset(subset, FIRST_REACH * self._iterate.radius[subset.runs])
+        self._forget(subset.runs)
 
-    def start(self, cohort: Cohort) -> None:
-        runs, row = cohort.runs, self._iterate.row(cohort.runs)
+    def start(self, subset: RunSubset) -> None:
+        runs, row = subset.runs, self._iterate.row(subset.runs)
         if (woken := self.steps.converged(runs)).any():
-            self.reset(cohort.only(woken))
+            self.reset(subset.only(woken))
         if len(self._context.window.choices):
-            self._forget(runs[~cohort.same_choices(row, self.steps.region.centre_row[runs, None])[:, 0]])
-        super().start(cohort)
+            self._forget(runs[~subset.same_choices(row, self.steps.region.centre_row[runs, None])[:, 0]])
+        super().start(subset)
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
-        self.steps.learn(cohort.runs, rows, values)
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> int:
+        self.steps.learn(subset.runs, rows, values)
         return DONE
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
@@ -61,44 +61,44 @@ class Model(ModelMove):
         super().__init__(context, context.dim)
         self.cursor = np.zeros(context.space.runs, np.int64)  # The first row that the region has not seen.
 
-    def reset(self, cohort: Cohort) -> None:
-        if (active := self._active(cohort)) is not None:
-            self.steps.live[cohort.runs] = to_host(active.sum(-1))[:, 0].clip(1)
-        super().reset(cohort)
+    def reset(self, subset: RunSubset) -> None:
+        if (active := self._active(subset)) is not None:
+            self.steps.live[subset.runs] = to_host(active.sum(-1))[:, 0].clip(1)
+        super().reset(subset)
 
-    def start(self, cohort: Cohort) -> None:
+    def start(self, subset: RunSubset) -> None:
         """A region that was fitted to one basin, or to other options, says nothing about the next."""
-        runs, row, last = cohort.runs, self._iterate.row(cohort.runs), self.steps.region.centre_row[cohort.runs]
+        runs, row, last = subset.runs, self._iterate.row(subset.runs), self.steps.region.centre_row[subset.runs]
         ledger = self._state.ledger
         if (taken_over := (row != last) & (ledger.source[runs, row] != ledger.source_number(self.name))).any():
-            jump = to_host(root_mean_square(cohort.unit(row) - cohort.unit(last)))[:, 0]
+            jump = to_host(root_mean_square(subset.unit(row) - subset.unit(last)))[:, 0]
             taken_over &= (jump > JUMP * self.steps.region.radius[runs]) | (self._state.space.conditions is not None)
             if taken_over.any():
-                self.reset(cohort.only(taken_over))
-        super().start(cohort)
+                self.reset(subset.only(taken_over))
+        super().start(subset)
 
-    def _active(self, cohort: Cohort) -> Tensor | None:
+    def _active(self, subset: RunSubset) -> Tensor | None:
         """Mark the variables, (runs, 1, dim), that are active at the iterate. There is at least one."""
         if (conditions := self._state.space.conditions) is None:
             return None
-        point = self._state.ledger.at(cohort.runs[:, None], self._iterate.row(cohort.runs)[:, None].clip(0))
+        point = self._state.ledger.at(subset.runs[:, None], self._iterate.row(subset.runs)[:, None].clip(0))
         active = self._context.window.ordered(conditions.active(point))
         active[..., :1] |= ~active.any(-1, keepdim=True)
         return active
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, size = cohort.runs, self._state.ledger.size[cohort.runs]
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        runs, size = subset.runs, self._state.ledger.size[subset.runs]
         row, rows = self._iterate.row(runs), self.cursor[runs, None] + np.arange((size - self.cursor[runs]).max())
         rows = np.where(rows < size[:, None], rows, -1)
         if len(self._context.window.choices):
-            rows = np.where(cohort.same_choices(row, rows.clip(0)), rows, -1)
-        places = cohort.unit(np.column_stack([row, rows.clip(0)]))
-        known = None if self._state.space.known is None else cohort.known_constraints
-        grain = None if cohort.box.integer is None else cohort.box.grain * cohort.box.integer
-        feed = Feed(row, places[:, 0], rows, places[:, 1:], known, grain, self._active(cohort))
-        unit, count = self.steps.propose(cohort, feed)
+            rows = np.where(subset.same_choices(row, rows.clip(0)), rows, -1)
+        places = subset.unit(np.column_stack([row, rows.clip(0)]))
+        known = None if self._state.space.known is None else subset.known_constraints
+        grain = None if subset.box.integer is None else subset.box.grain * subset.box.integer
+        feed = Feed(row, places[:, 0], rows, places[:, 1:], known, grain, self._active(subset))
+        unit, count = self.steps.propose(subset, feed)
         self.cursor[runs] = size
-        return cohort.from_unit(unit), count
+        return subset.from_unit(unit), count
 
     def _forget(self, runs: Array) -> None:
         super()._forget(runs)
@@ -115,17 +115,17 @@ class SparseModel(ModelMove):
         super().__init__(context, MOST)
         self.rows = np.full((context.space.runs, int(model_size(np.array(MOST)))), -1, np.int64)  # Of its last round.
 
-    def reset(self, cohort: Cohort) -> None:
-        self.steps.live[cohort.runs] = self._context.focus.found[cohort.runs].clip(1)
-        super().reset(cohort)
+    def reset(self, subset: RunSubset) -> None:
+        self.steps.live[subset.runs] = self._context.focus.found[subset.runs].clip(1)
+        super().reset(subset)
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, focus, row = cohort.runs, self._context.focus, self._iterate.row(cohort.runs)
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        runs, focus, row = subset.runs, self._context.focus, self._iterate.row(subset.runs)
         rows = self.rows[runs, : np.nonzero(self.rows[runs] >= 0)[1].max(initial=-1) + 1]
         is_real = np.arange(MOST) < focus.found[runs, None]
-        real, active = cohort.tensor(is_real)[:, None], cohort.tensor(focus.variables[runs])[:, None]
+        real, active = subset.tensor(is_real)[:, None], subset.tensor(focus.variables[runs])[:, None]
         target = active.masked_fill(~real, self._context.dim)  # Padding is written to a spare column.
-        unit = cohort.unit(np.column_stack([row, rows.clip(0)]))
+        unit = subset.unit(np.column_stack([row, rows.clip(0)]))
 
         def narrowed(points: Tensor, padding: float) -> Tensor:
             return points.take_along_dim(active, 2).masked_fill_(~real, padding)
@@ -135,20 +135,20 @@ class SparseModel(ModelMove):
             return whole.scatter_(2, target.expand_as(places), places)[..., :-1]
 
         def on_the_focus(place: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            allowed, values, slopes = cohort.known_constraints(widened(place[:, None])[:, 0])
+            allowed, values, slopes = subset.known_constraints(widened(place[:, None])[:, 0])
             return narrowed(allowed[:, None], 0.5)[:, 0], values, narrowed(slopes, 0.0)
 
-        box, places = cohort.box, narrowed(unit, 0.5)
+        box, places = subset.box, narrowed(unit, 0.5)
         known: Known | None = None if self._state.space.known is None else on_the_focus
         grain = None if box.integer is None else narrowed((box.grain * box.integer)[:, None], 0.0)[:, 0]
-        proposed, count = self.steps.propose(cohort, Feed(row, places[:, 0], rows, places[:, 1:], known, grain))
-        moved = cohort.tensor(focus.marks(runs))[:, None]
-        return torch.where(moved, cohort.from_unit(widened(proposed)), cohort.point(row)[:, None]), count
+        proposed, count = self.steps.propose(subset, Feed(row, places[:, 0], rows, places[:, 1:], known, grain))
+        moved = subset.tensor(focus.marks(runs))[:, None]
+        return torch.where(moved, subset.from_unit(widened(proposed)), subset.point(row)[:, None]), count
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
-        self.rows[cohort.runs] = -1
-        self.rows[cohort.runs, : rows.shape[1]] = np.where(np.isnan(values), -1, rows)
-        return super().learn(cohort, stage, rows, values)
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> int:
+        self.rows[subset.runs] = -1
+        self.rows[subset.runs, : rows.shape[1]] = np.where(np.isnan(values), -1, rows)
+        return super().learn(subset, stage, rows, values)
 
     def _forget(self, runs: Array) -> None:
         super()._forget(runs)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from basso_torch.state.arrays import Array
-from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.state.arrays import Array, Names
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.planner import DONE, Planner
 from basso_torch.strategies.zoom.schedule import Report
+from basso_torch.strategies.zoom.subset import RunSubset
 
 __all__ = ["DONE", "Move", "Report"]
 
@@ -20,7 +20,7 @@ class Move(Planner):
     elastic = False  # It can use any number of points, and takes the `room` that the context's `batching` offers it.
     starts_blind = False  # It can plan a run's first round, before any value is known.
     averages_noise = False  # Otherwise, under noise, its best point has to win a race of replicates.
-    holds_rows = ("reached",)
+    holds_rows: Names = ("reached",)
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -31,9 +31,9 @@ class Move(Planner):
         """Return the age of a search, in gradients, at which the move should first be tried, or inf for never."""
         return 1.0
 
-    def start(self, cohort: Cohort) -> None:
+    def start(self, subset: RunSubset) -> None:
         """By default the move's path goes on from the iterate."""
-        self.reached[cohort.runs] = self._iterate.row(cohort.runs)
+        self.reached[subset.runs] = self._iterate.row(subset.runs)
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
         """Sum up a cycle that lowered the merit of `reached` by `gain`, and took `cost` gradients."""

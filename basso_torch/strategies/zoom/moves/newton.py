@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, between
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.local.curvature import Curvature
 from basso_torch.strategies.zoom.local.differences import Differences
@@ -20,6 +19,7 @@ from basso_torch.strategies.zoom.local.secant_steps import SecantSteps
 from basso_torch.strategies.zoom.moves.line import LINE, PROBES, Aim, Landing, LineMove
 from basso_torch.strategies.zoom.planner import DONE
 from basso_torch.strategies.zoom.schedule import Report, faded
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import TINY, can_descend, root_mean_square
 
 YOUNG = 3  # Cycles, before which its gains say nothing, as long as its lines agree with its gradients.
@@ -55,20 +55,20 @@ class Newton(LineMove):
     def applies(cls, context: Context) -> bool:
         return len(context.window.smooth) > 0
 
-    def reset(self, cohort: Cohort) -> None:
-        runs = cohort.runs
+    def reset(self, subset: RunSubset) -> None:
+        runs = subset.runs
         self.row[runs], self.reached[runs], self.rose[runs], self.length[runs] = -1, -1, False, 1.0
         self.rate[runs] = self.cycles[runs] = self.surprise[runs] = 0
-        self.curvature.reset(cohort)
+        self.curvature.reset(subset)
         self.differences.reset(runs)
-        self.distance[cohort.index] = cohort.column(self._iterate.radius[runs])
-        cohort.fill(self.last_slope, torch.nan)
+        self.distance[subset.index] = subset.column(self._iterate.radius[runs])
+        subset.fill(self.last_slope, torch.nan)
         if self.steps is not None:
             self.steps.reset(runs)
 
-    def start(self, cohort: Cohort) -> None:
+    def start(self, subset: RunSubset) -> None:
         """Go on from the iterate if that is some gradients ahead, and forget the curvature if it is very many."""
-        runs, context = cohort.runs, self._context
+        runs, context = subset.runs, self._context
         if self.steps is not None:  # The merit keeps changing, and only the iterate follows it.
             self.row[runs] = self.reached[runs] = self._iterate.row(runs)
             return
@@ -77,12 +77,12 @@ class Newton(LineMove):
             return
         if len(lost := runs[(lag > BEHIND**4) & (self.curvature.remembered[runs] > 0)]):
             self.curvature.remembered[lost] = 0
-            Cohort(context, lost).fill(self.last_slope, torch.nan)
+            RunSubset(context, lost).fill(self.last_slope, torch.nan)
         self.row[behind] = self.reached[behind] = self._iterate.row(behind)
         self.untried[behind] = False
         if len(moved := behind[self.cycles[behind] > 0]):
             # After a long jump, steps as short as the last ones would get nowhere.
-            part = Cohort(context, moved)
+            part = RunSubset(context, moved)
             jump = root_mean_square(part.unit(self.row[moved]) - self.last_centre[part.index])
             self.distance[part.index] = self.distance[part.index].maximum(jump / 10)
 
@@ -96,25 +96,25 @@ class Newton(LineMove):
         chance = np.square(1 - self.surprise[runs]) * np.where(valley, learned, 1)
         return Report(gain, cost, np.where(valley | young, np.inf, 0.0), chance=chance, radius=self.step_size[runs])
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
         if self.steps is None:
-            return super().plan(cohort, stage)
+            return super().plan(subset, stage)
         if stage != PROBES:
-            return self.steps.plan(cohort)
-        runs, known = cohort.runs, self._state.space.known
-        point, moved = cohort.point(self.row[runs]), known is not None and known.has_linear
+            return self.steps.plan(subset)
+        runs, known = subset.runs, self._state.space.known
+        point, moved = subset.point(self.row[runs]), known is not None and known.has_linear
         if known is not None and moved:
-            inner = cohort.box.to_unit(self._context.window.ordered(cohort.tensor(known.interior[runs]))).clamp_(0, 1)
+            inner = subset.box.to_unit(self._context.window.ordered(subset.tensor(known.interior[runs]))).clamp_(0, 1)
             pull = np.minimum(DEPTH * self.differences.next_width(runs), 0.01)
-            point = cohort.box.from_unit(cohort.box.to_unit(point).lerp_(inner, cohort.column(pull)))
-        return self.differences.probe(cohort, point), np.full(len(runs), self.differences.count + moved)
+            point = subset.box.from_unit(subset.box.to_unit(point).lerp_(inner, subset.column(pull)))
+        return self.differences.probe(subset, point), np.full(len(runs), self.differences.count + moved)
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array | int:
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> Array | int:
         if (steps := self.steps) is None:
-            return super().learn(cohort, stage, rows, values)
-        runs, ledger = cohort.runs, self._state.ledger
+            return super().learn(subset, stage, rows, values)
+        runs, ledger = subset.runs, self._state.ledger
         if stage != PROBES:
-            going = steps.learn(cohort, rows[:, 0], values[:, 0], self.reached[runs], self.rate[runs])
+            going = steps.learn(subset, rows[:, 0], values[:, 0], self.reached[runs], self.rate[runs])
             self.step_size[runs] = steps.region.radius[runs] / self._context.dim**0.5
             failed = runs[~going & (self.reached[runs] == self.row[runs])]
             self.differences.failures[failed] += 1
@@ -122,63 +122,63 @@ class Newton(LineMove):
             return np.where(going, LINE, DONE)
         base = rows[:, -1] if rows.shape[1] > self.differences.count else self.row[runs]
         slopes = self.differences.slopes(
-            cohort, ledger.outputs(runs[:, None], rows).swapaxes(1, 2), ledger.outputs(runs, base)
+            subset, ledger.outputs(runs[:, None], rows).swapaxes(1, 2), ledger.outputs(runs, base)
         )
-        centre, change = cohort.unit(self.row[runs]), steps.lagrangian_change(cohort, slopes)
-        change += cohort.column(np.where(self.cycles[runs] > 0, 0.0, np.nan))
-        scales = self.curvature.learn(cohort, torch.stack([centre - self.last_centre[cohort.index], change], 1))
-        self.last_centre[cohort.index] = centre
+        centre, change = subset.unit(self.row[runs]), steps.lagrangian_change(subset, slopes)
+        change += subset.column(np.where(self.cycles[runs] > 0, 0.0, np.nan))
+        scales = self.curvature.learn(subset, torch.stack([centre - self.last_centre[subset.index], change], 1))
+        self.last_centre[subset.index] = centre
         # With no curvature known, the first guess makes a step as long as the radius.
-        guess = slopes[:, 0].norm(dim=1, keepdim=True) / cohort.column(steps.region.radius[runs])
+        guess = slopes[:, 0].norm(dim=1, keepdim=True) / subset.column(steps.region.radius[runs])
         hessian, informed = torch.diag_embed(guess.expand_as(centre)), self.curvature.remembered[runs] > 0
         if informed.any():
-            hessian = torch.where(cohort.column(informed)[..., None], self.curvature.matrix(cohort, scales), hessian)
-        steps.start(cohort, self.row[runs], slopes, hessian)
+            hessian = torch.where(subset.column(informed)[..., None], self.curvature.matrix(subset, scales), hessian)
+        steps.start(subset, self.row[runs], slopes, hessian)
         return LINE
 
-    def probe(self, cohort: Cohort) -> tuple[Tensor, Array]:
-        untried = self.untried[cohort.runs]  # A vertex is evaluated with its differences, which saves a round.
-        point = cohort.box.from_unit(self.vertex[cohort.index])
+    def probe(self, subset: RunSubset) -> tuple[Tensor, Array]:
+        untried = self.untried[subset.runs]  # A vertex is evaluated with its differences, which saves a round.
+        point = subset.box.from_unit(self.vertex[subset.index])
         if not untried.all():
-            point = torch.where(cohort.column(untried), point, cohort.point(self.row[cohort.runs]))
-        return self.differences.probe(cohort, point), self.differences.count + untried
+            point = torch.where(subset.column(untried), point, subset.point(self.row[subset.runs]))
+        return self.differences.probe(subset, point), self.differences.count + untried
 
-    def aim(self, cohort: Cohort, rows: Array, values: Array) -> Aim:
-        runs, index = cohort.runs, cohort.index
+    def aim(self, subset: RunSubset, rows: Array, values: Array) -> Aim:
+        runs, index = subset.runs, subset.index
         self.row[runs] = np.where(self.untried[runs], rows[:, -1], self.row[runs])
-        value, centre = self._merit(runs, self.row[runs]), cohort.unit(self.row[runs])
-        slope = self.differences.slopes(cohort, values[:, None], value[:, None])[:, 0]
+        value, centre = self._merit(runs, self.row[runs]), subset.unit(self.row[runs])
+        slope = self.differences.slopes(subset, values[:, None], value[:, None])[:, 0]
 
         pair = torch.stack([centre - self.last_centre[index], slope - self.last_slope[index]], 1)
         self.last_centre[index], self.last_slope[index] = centre, slope
-        scales = self.curvature.learn(cohort, pair)
+        scales = self.curvature.learn(subset, pair)
         self.differences.curvature[runs] = self.curvature.greatest[runs]
 
-        free = can_descend(slope, centre, cohort.box.grain / 2)
+        free = can_descend(slope, centre, subset.box.grain / 2)
         slope = slope * free
         informed = self.curvature.remembered[runs] > 0
-        direction = self.curvature.step(cohort, slope, scales) * free if informed.any() else slope
+        direction = self.curvature.step(subset, slope, scales) * free if informed.any() else slope
         if not informed.all():
             steepest = scales * slope * self._iterate.shape**2
             steepest *= -self.distance[index] / root_mean_square(steepest)
-            direction = torch.where(cohort.column(informed), direction, steepest)
+            direction = torch.where(subset.column(informed), direction, steepest)
         length, ratio = np.where(informed, self.length[runs], 0.1), np.where(informed, 2.0, 10.0)
         self._context.reads.later(
             (slope * direction.nan_to_num_(0.0, 0.0, 0.0)).sum(-1), partial(self.descent.put, runs)
         )
         return Aim(centre, direction, value, length, ratio)
 
-    def land(self, cohort: Cohort, landing: Landing) -> None:
-        runs = cohort.runs
+    def land(self, subset: RunSubset, landing: Landing) -> None:
+        runs = subset.runs
         self.surprise[runs] += SURPRISE * (self._surprising(runs, landing) - self.surprise[runs])
         landing = self._backed_off(runs, landing)
-        origin, direction = self.origin[cohort.index], self.direction[cohort.index]
-        self.vertex[cohort.index] = torch.addcmul(origin, direction, cohort.column(landing.length)).clamp_(0, 1)
+        origin, direction = self.origin[subset.index], self.direction[subset.index]
+        self.vertex[subset.index] = torch.addcmul(origin, direction, subset.column(landing.length)).clamp_(0, 1)
         self.untried[runs] = landing.untried
         learned = between(self.length[runs] * landing.length, 0.003, 9.0) ** 0.35
         self.length[runs] = np.where(self.curvature.remembered[runs] > 0, learned, 1.0)
-        self.distance[cohort.index] = (root_mean_square(direction) * cohort.column(landing.length)).clamp_(1e-12, 1.0)
-        self._context.reads.later(self.distance[cohort.index], partial(self.step_size.put, runs))
+        self.distance[subset.index] = (root_mean_square(direction) * subset.column(landing.length)).clamp_(1e-12, 1.0)
+        self._context.reads.later(self.distance[subset.index], partial(self.step_size.put, runs))
         self.row[runs] = np.where(landing.row < 0, self.row[runs], landing.row)
         self.differences.failures[runs] += landing.failed
         self.curvature.remembered[runs[landing.failed]] = 0

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from basso_torch.models.constrained_step import damping, eigen
 from basso_torch.state.arrays import Array, between, to_host
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.moves.move import Move
 from basso_torch.strategies.zoom.planner import DONE
 from basso_torch.strategies.zoom.schedule import Report, faded
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import TINY
 
 LADDER, MIDDLE = 2 ** np.linspace(-3, 2.25, 8), 3  # The steps' radii over the trust radius, and the likeliest.
@@ -48,27 +48,27 @@ class Pairs(Move):
         self.radius, self.spacing, self.rate, self.known = np.zeros((4, runs))
         self.lengths = space.zeros(len(LADDER))
 
-    def reset(self, cohort: Cohort) -> None:
-        self.rounds[cohort.runs], self.reached[cohort.runs] = 0, -1
+    def reset(self, subset: RunSubset) -> None:
+        self.rounds[subset.runs], self.reached[subset.runs] = 0, -1
 
-    def start(self, cohort: Cohort) -> None:
+    def start(self, subset: RunSubset) -> None:
         """Keep to its own path, whose slope it knows, unless that trails by more than it can soon make up."""
-        runs = cohort.runs
+        runs = subset.runs
         if (new := (self.rounds[runs] == 0) | (self.spacing[runs] <= SMALLEST)).any():
-            self._blank(cohort.only(new))
+            self._blank(subset.only(new))
         joining = runs[new | ~(self._lag(runs) <= BEHIND * self.rate[runs])]
         self.reached[joining] = self._iterate.row(joining)
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, index, box = cohort.runs, cohort.index, cohort.box[:, None]
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        runs, index, box = subset.runs, subset.index, subset.box[:, None]
         self.pairs[runs] = pairs = ((self._context.batching.filled(runs, 2 * HEAD) - HEAD + 1) // 2).clip(1)
         self.centre_row[runs] = self.reached[runs].clip(0)
-        centre, frame = cohort.unit(self.centre_row[runs, None]), self.frame[index]
-        steps = self._steps(cohort, centre)
+        centre, frame = subset.unit(self.centre_row[runs, None]), self.frame[index]
+        steps = self._steps(subset, centre)
         # A pair must stay mirrored, so near a bound its middle moves inward, and its tails are cut on both sides.
-        offsets = self._next_directions(cohort, pairs) @ (frame.mT * cohort.column(self.spacing[runs])[..., None])
-        grain = cohort.grain()[:, None]
-        reach = frame.norm(dim=2)[:, None].mul_(cohort.column(self.spacing[runs] / self._context.dim**0.5)[..., None])
+        offsets = self._next_directions(subset, pairs) @ (frame.mT * subset.column(self.spacing[runs])[..., None])
+        grain = subset.grain()[:, None]
+        reach = frame.norm(dim=2)[:, None].mul_(subset.column(self.spacing[runs] / self._context.dim**0.5)[..., None])
         reach = reach.maximum(grain).clamp_max_(0.4)
         middle = box.to_unit(box.from_unit(steps[:, MIDDLE : MIDDLE + 1].clamp(reach, 1 - reach)))
         same = (middle - steps[:, MIDDLE : MIDDLE + 1]).abs().amax(2, keepdim=True) <= grain.amax(2, keepdim=True)
@@ -83,20 +83,20 @@ class Pairs(Move):
         torch.sub(middle, offsets, out=unit[:, HEAD + 1 :: 2])
         return box.from_unit(unit), np.maximum(HEAD + 2 * pairs - 1 + self._context.batching.room[runs] % 2, HEAD + 2)
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
-        runs, dim, pairs = cohort.runs, self._context.dim, (rows.shape[1] - HEAD) // 2
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> int:
+        runs, dim, pairs = subset.runs, self._context.dim, (rows.shape[1] - HEAD) // 2
         ordered, finite = np.sort(values), np.isfinite(values).sum(1)
         low, median = (ordered[np.arange(len(runs)), finite // part, None] for part in (8, 2))
         usable = np.where(values - median <= OUTLIER * np.where(median > low, median - low, np.inf), values, np.nan)
         usable[np.isinf(usable)] = np.nan
         plus, minus = (usable[:, first : HEAD + 2 * pairs : 2] for first in (HEAD, HEAD + 1))
         known = ~np.isnan(plus + minus)
-        unit = cohort.unit(rows[:, HEAD - 1 : HEAD + 2 * pairs])
-        middle, offsets = unit[:, :1], (unit[:, 1::2] - unit[:, 2::2]).mul_(cohort.tensor(known[..., None] / 2))
+        unit = subset.unit(rows[:, HEAD - 1 : HEAD + 2 * pairs])
+        middle, offsets = unit[:, :1], (unit[:, 1::2] - unit[:, 2::2]).mul_(subset.tensor(known[..., None] / 2))
         rises = np.stack([(plus - minus) / 2, plus + minus - 2 * usable[:, HEAD - 1, None]], 1)
-        hessian = self._fit(cohort, middle, offsets, cohort.tensor(rises), np.minimum(known.sum(1) / dim, 1))
-        self._resize(cohort, values)
-        self._reshape(cohort, hessian, METRIC_RATE * np.sqrt(np.minimum(8 * known.sum(1) / dim**2, 1)))
+        hessian = self._fit(subset, middle, offsets, subset.tensor(rises), np.minimum(known.sum(1) / dim, 1))
+        self._resize(subset, values)
+        self._reshape(subset, hessian, METRIC_RATE * np.sqrt(np.minimum(8 * known.sum(1) / dim**2, 1)))
         self.rounds[runs] += 1
         return DONE
 
@@ -105,30 +105,31 @@ class Pairs(Move):
         self.rate[runs], spacing = faded(self.rate[runs], gain, cost), self.spacing[runs]
         return Report(gain, cost, np.inf, spacing <= SMALLEST, 1.0, radius=spacing / self._context.dim**0.5)
 
-    def _blank(self, cohort: Cohort) -> None:
-        runs, dim = cohort.runs, self._context.dim
+    def _blank(self, subset: RunSubset) -> None:
+        runs, dim = subset.runs, self._context.dim
         if not self.frame.numel():
             self.frame, self.inverse, self.directions = (self._state.space.zeros(dim, dim) for _ in range(3))
-        self.frame[cohort.index], self.inverse[cohort.index] = (
+        self.frame[subset.index], self.inverse[subset.index] = (
             self._iterate.shape.diag(),
             (1 / self._iterate.shape).diag(),
         )
-        self.base[cohort.index] = cohort.unit(self._iterate.row(runs)[:, None].clip(0))
-        cohort.fill(self.slope, 0.0), cohort.fill(self.curvatures, 0.0)
+        self.base[subset.index] = subset.unit(self._iterate.row(runs)[:, None].clip(0))
+        subset.fill(self.slope, 0.0)
+        subset.fill(self.curvatures, 0.0)
         self.radius[runs] = self.spacing[runs] = self._iterate.narrow_radius(runs) * dim**0.5
         self.used[runs], self.rounds[runs], self.rate[runs], self.known[runs] = dim, 0, 0, 0
 
-    def _steps(self, cohort: Cohort, centre: Tensor) -> Tensor:
+    def _steps(self, subset: RunSubset, centre: Tensor) -> Tensor:
         """Return the lowest point within each radius, on the model with its negative curvatures flipped."""
-        index = cohort.index
+        index = subset.index
         frame, inverse, curvatures = self.frame[index], self.inverse[index], self.curvatures[index]
         slope = self.slope[index].addcmul(curvatures, (centre - self.base[index]) @ inverse.mT) @ inverse
         # Variables that a bound holds are left out on both sides of the metric (Bertsekas 1982).
-        free = torch.where(slope > 0, centre, 1 - centre) > cohort.box.grain[:, None] / 2
+        free = torch.where(slope > 0, centre, 1 - centre) > subset.box.grain[:, None] / 2
         slope, curvatures = (slope * free) @ frame, curvatures.abs()
-        blind = cohort.normal(1, slope.shape[2]) * 1e-150  # With no slope yet, any direction serves.
+        blind = subset.normal(1, slope.shape[2]) * 1e-150  # With no slope yet, any direction serves.
         slope = torch.where(slope.abs().amax(2, keepdim=True) > 0, slope, blind)
-        radii = self._ladder * cohort.column(self.radius[cohort.runs])[..., None]
+        radii = self._ladder * subset.column(self.radius[subset.runs])[..., None]
         z = slope / (curvatures + damping(curvatures[:, None], slope[:, None], radii[..., None])[..., 0])
         # Radii beyond the model's minimum would all give that, so their steps are drawn out or cut short.
         lengths = z.nan_to_num_(0.0, 0.0, 0.0).norm(dim=2, keepdim=True).clamp_min_(TINY)
@@ -139,25 +140,25 @@ class Pairs(Move):
         self.lengths[index] = z.norm(dim=2)
         return (centre - (z @ frame.mT) * free).clamp_(0, 1)
 
-    def _next_directions(self, cohort: Cohort, count: Array) -> Tensor:
+    def _next_directions(self, subset: RunSubset, count: Array) -> Tensor:
         """Go on through the last orthonormal set, and then through new ones. So narrow rounds add up to a slope."""
-        runs, dim = cohort.runs, self._context.dim
-        used, directions = self.used[runs], self.directions[cohort.index]
+        runs, dim = subset.runs, self._context.dim
+        used, directions = self.used[runs], self.directions[subset.index]
         sets = (used + count - 1) // dim
         if sets.any():
-            directions = torch.cat([directions, cohort.orthogonal(int(sets.max()) * dim, dim)], 1)
-            self.directions[cohort.index] = directions.unflatten(1, (-1, dim))[
-                cohort.tensor(np.arange(len(runs))), cohort.tensor(sets)
+            directions = torch.cat([directions, subset.orthogonal(int(sets.max()) * dim, dim)], 1)
+            self.directions[subset.index] = directions.unflatten(1, (-1, dim))[
+                subset.tensor(np.arange(len(runs))), subset.tensor(sets)
             ]
         self.used[runs] = used + count - sets * dim
         places = np.minimum(used[:, None] + np.arange(count.max()), directions.shape[1] - 1)
-        return directions[cohort.tensor(np.arange(len(runs))[:, None]), cohort.tensor(places)]
+        return directions[subset.tensor(np.arange(len(runs))[:, None]), subset.tensor(places)]
 
-    def _fit(self, cohort: Cohort, middle: Tensor, offsets: Tensor, rises: Tensor, known: Array) -> Tensor:
+    def _fit(self, subset: RunSubset, middle: Tensor, offsets: Tensor, rises: Tensor, known: Array) -> Tensor:
         """Move the base to `middle`, and change the model least to explain the pairs. Return its Hessian."""
-        runs, index = cohort.runs, cohort.index
+        runs, index = subset.runs, subset.index
         spacing, inverse, curvatures = (
-            cohort.column(self.spacing[runs])[..., None],
+            subset.column(self.spacing[runs])[..., None],
             self.inverse[index],
             self.curvatures[index],
         )
@@ -174,7 +175,7 @@ class Pairs(Move):
         # Where the last slope was known, the surprise is the Hessian's fault: Powell's symmetric secant update.
         # A step that is short beside the spacing says little, since both slopes are averages over that.
         square = shift.square().sum(2, keepdim=True)
-        along = shift / (square + SHORT * spacing.square()) * cohort.column(self.known[runs] ** 2)[..., None]
+        along = shift / (square + SHORT * spacing.square()) * subset.column(self.known[runs] ** 2)[..., None]
         pull = surprise - shift * (surprise @ shift.mT) / (2 * square).clamp_min_(TINY)
         hessian = torch.cat([pull, along], 1).mT @ torch.cat([along, pull], 1)
         even = rises[:, 1:] / spacing.square() - curvatures @ squares.mT - 2 * (pull @ z.mT) * (along @ z.mT)
@@ -183,13 +184,13 @@ class Pairs(Move):
         self.known[runs] = known
         return hessian
 
-    def _resize(self, cohort: Cohort, values: Array) -> None:
+    def _resize(self, subset: RunSubset, values: Array) -> None:
         """Take the length of the best step as the radius. The spacing follows it, but slowly."""
-        runs, radius, steps = cohort.runs, self.radius[cohort.runs], np.fmin(values[:, : len(LADDER)], np.inf)
+        runs, radius, steps = subset.runs, self.radius[subset.runs], np.fmin(values[:, : len(LADDER)], np.inf)
         moved = (
-            cohort.unit(self.reached[runs, None].clip(0)) - cohort.unit(self.centre_row[runs, None])
-        ) @ self.inverse[cohort.index].mT
-        lengths = to_host(torch.cat([self.lengths[cohort.index], moved.norm(dim=2)], 1))
+            subset.unit(self.reached[runs, None].clip(0)) - subset.unit(self.centre_row[runs, None])
+        ) @ self.inverse[subset.index].mT
+        lengths = to_host(torch.cat([self.lengths[subset.index], moved.norm(dim=2)], 1))
         gained = steps.min(1) < self._merit(runs, self.centre_row[runs])
         resized = np.where(gained, np.maximum(lengths[np.arange(len(runs)), steps.argmin(1)], radius / 8), radius / 3)
         resized = np.where(self.rounds[runs] > 0, np.maximum(resized, lengths[:, -1]), radius)
@@ -197,11 +198,11 @@ class Pairs(Move):
         spacing = between(radius, CLOSING * self.spacing[runs], 2 * self.spacing[runs])
         self.spacing[runs] = np.minimum(spacing, WIDEST * self._context.dim**0.5)
 
-    def _reshape(self, cohort: Cohort, hessian: Tensor, rate: Array) -> None:
+    def _reshape(self, subset: RunSubset, hessian: Tensor, rate: Array) -> None:
         """Turn the frame to the Hessian's axes, and shorten it along the steep ones, at the same volume."""
-        index, (curvatures, axes) = cohort.index, eigen(hessian)
+        index, (curvatures, axes) = subset.index, eigen(hessian)
         frame, sizes = self.frame[index] @ axes, curvatures.abs()
-        logs = sizes.maximum(FLATTEST * sizes.amax(1, keepdim=True)).clamp_min_(TINY).log_().mul_(cohort.column(-rate))
+        logs = sizes.maximum(FLATTEST * sizes.amax(1, keepdim=True)).clamp_min_(TINY).log_().mul_(subset.column(-rate))
         lengths = frame.norm(dim=1)
         stretch = (
             (logs - logs.mean(1, keepdim=True)).exp_().maximum(NARROWEST * lengths.amax(1, keepdim=True) / lengths)
@@ -209,7 +210,7 @@ class Pairs(Move):
         stretch = stretch[:, None]
         self.frame[index], self.inverse[index] = frame * stretch, axes.mT @ self.inverse[index] / stretch.mT
         self.slope[index], self.curvatures[index] = self.slope[index] @ axes * stretch, curvatures[:, None] * stretch**2
-        if (self.used[cohort.runs] < self._context.dim).any():
+        if (self.used[subset.runs] < self._context.dim).any():
             self.directions[index] = self.directions[index] @ axes
 
 

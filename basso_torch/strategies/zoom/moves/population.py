@@ -5,13 +5,13 @@ import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, widened
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.iterate import FIRST_RADIUS
 from basso_torch.strategies.zoom.local.evolution import Evolution
 from basso_torch.strategies.zoom.moves.move import Move
 from basso_torch.strategies.zoom.planner import DONE
 from basso_torch.strategies.zoom.schedule import Report
+from basso_torch.strategies.zoom.subset import RunSubset
 
 CHANCE = 0.25  # That a landscape is one on which a population wins.
 PARENTS = 8  # The best points of the last generation, whose options the next one inherits.
@@ -35,11 +35,11 @@ class Population(Move):
     def applies(cls, context: Context) -> bool:
         return True
 
-    def start(self, cohort: Cohort) -> None:
+    def start(self, subset: RunSubset) -> None:
         """The first descent starts at the iterate, and later ones halfway from the incumbent to a drawn subregion."""
-        if not (new := self.evolution.generation[cohort.runs] < 0).any():
+        if not (new := self.evolution.generation[subset.runs] < 0).any():
             return
-        part, state = cohort.only(new), self._state
+        part, state = subset.only(new), self._state
         runs, first = part.runs, self.descents[part.runs] == 0
         row = np.where(first, self._iterate.row(runs), state.ledger.best.row[runs]).clip(0)
         drawn = part.box.to_unit(self._context.window.ordered(state.uniform_in(runs, state.draw_subregions(runs))))
@@ -48,26 +48,26 @@ class Population(Move):
         self.reached[runs], self.waiting[runs], self.parents[runs] = -1, -1, row[:, None]
         self.descents[runs] += 1
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, context, space = cohort.runs, self._context, self._state.space
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        runs, context, space = subset.runs, self._context, self._state.space
         count = np.where(context.batching.width[runs] > 1, context.batching.room[runs], self._fewest)
         most, choices = int(count.max()), len(context.window.choices)
-        points = cohort.from_unit(self.evolution.sample(cohort, most)[:, 0]) if context.dim else None
+        points = subset.from_unit(self.evolution.sample(subset, most)[:, 0]) if context.dim else None
         if not choices and points is not None:
             return points, count
         parents = (self._state.streams.uniform(runs, most) * PARENTS).astype(np.int64)
         whole = self._state.ledger.at(runs[:, None], np.take_along_axis(self.parents[runs], parents, 1))
         luck, option = self._state.uniform(runs, most, 2, space.dim).unbind(2)
-        whole = torch.where(luck < 1 / (1 + choices), space.box[cohort.index][:, None].from_unit(option), whole)
-        return whole if points is None else whole.index_copy_(2, cohort.tensor(context.window.variables), points), count
+        whole = torch.where(luck < 1 / (1 + choices), space.box[subset.index][:, None].from_unit(option), whole)
+        return whole if points is None else whole.index_copy_(2, subset.tensor(context.window.variables), points), count
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
-        runs, ledger = cohort.runs, self._state.ledger
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> int:
+        runs, ledger = subset.runs, self._state.ledger
         rows = np.sort(np.column_stack([self.waiting[runs], rows]))[:, ::-1]
         rows = np.where(np.diff(rows, prepend=-1) == 0, -1, rows)
         values = np.where(rows < 0, np.nan, self._merit(runs, rows))
         if (full := (~np.isnan(values)).sum(1) >= self._fewest).any():
-            part, used = cohort.only(full), rows[full].clip(0)
+            part, used = subset.only(full), rows[full].clip(0)
             best = np.argsort(values[full], kind="stable")[:, :PARENTS]
             self.parents[part.runs] = np.take_along_axis(used, best, 1)
             if self._context.dim:

@@ -9,19 +9,19 @@ from torch import Tensor
 from basso_torch.models.dual_quadratic import Centred
 from basso_torch.models.free_step import free_step
 from basso_torch.state.arrays import Array, between
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.local.interpolation import Interpolation
 from basso_torch.strategies.zoom.local.trust_region import POOR, TrustRegion
 from basso_torch.strategies.zoom.moves.move import Move
 from basso_torch.strategies.zoom.planner import DONE
 from basso_torch.strategies.zoom.schedule import Report, faded
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import along_axes
 
 BLOCKS = 16  # A pass over the axes has so many, so that the search moves as often.
 # The fewest probes and the most steps of a cycle. Further steps gain only along constraints.
 FREE_CYCLE, CONSTRAINED_CYCLE = (6, 1), (3, 10)
-STEP_WORK = 3e4  # Steps are fewer where d² times their number would pass this.
+STEP_WORK = 30_000  # Steps are fewer where d² times their number would pass this.
 FIRST_RADIUS = 2.0  # Over the spacing.
 YOUNG, YOUNG_CHANCE = 2.0, 0.25  # Passes before the model knows curvatures, and its claim to turns meanwhile.
 SIDE = 4.0  # No coordinate of a constrained step is over this many times its even share of the radius.
@@ -46,9 +46,9 @@ class Quadratic(Move):
         self.spacing = np.ones(runs)  # Of the probes. Like the radius, it is in the model's scales.
         self.rate, self.stuck, self.won = np.zeros(runs), np.zeros(runs), np.zeros(runs, bool)
 
-    def reset(self, cohort: Cohort) -> None:
-        runs = cohort.runs
-        self.points.reset(cohort)
+    def reset(self, subset: RunSubset) -> None:
+        runs = subset.runs
+        self.points.reset(subset)
         self.reached[runs] = -1
         luck = self._state.streams.uniform(runs, 2 * self._context.dim).reshape(len(runs), 2, -1)
         self.order[runs], self.sign[runs] = luck[:, 0].argsort(), np.sign(luck[:, 1] - 0.5)
@@ -56,11 +56,11 @@ class Quadratic(Move):
         self.region.reset(runs, FIRST_RADIUS * self.spacing[runs])
         self.probed[runs] = self.rate[runs] = self.stuck[runs] = 0
 
-    def start(self, cohort: Cohort) -> None:
+    def start(self, subset: RunSubset) -> None:
         """Keep to its own path, whose slopes it knows, unless that trails by more than it can soon make up."""
-        runs = cohort.runs
+        runs = subset.runs
         if len(woken := runs[self.spacing[runs] <= SMALLEST]):
-            self.reset(Cohort(self._context, woken))
+            self.reset(RunSubset(self._context, woken))
         young = self.probed[runs] < YOUNG * self._context.dim
         joining = (
             (self.reached[runs] < 0)
@@ -72,26 +72,26 @@ class Quadratic(Move):
         self.region.start(runs)
         self.won[runs] = False
         if (needy := (self.points.base_row[runs] < 0) | (self._context.batching.width[runs] > 1)).any():
-            self._prepare(cohort.only(needy))
+            self._prepare(subset.only(needy))
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, width = cohort.runs, self._context.batching.width[cohort.runs]
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        runs, width = subset.runs, self._context.batching.width[subset.runs]
         if stage == STEP:
-            return self._stepped(cohort), np.ones(len(runs), np.int64)
+            return self._stepped(subset), np.ones(len(runs), np.int64)
         # A wide caller gets the step with the probes, and whole batches.
         count = np.minimum(self._context.batching.filled(runs, self._block + (width > 1)), self._context.dim)
-        points = self._probes(cohort, count)
+        points = self._probes(subset, count)
         if (width > 1).any():
-            points[:, :1] = torch.where(cohort.column(width > 1)[..., None], self._stepped(cohort), points[:, :1])
+            points[:, :1] = torch.where(subset.column(width > 1)[..., None], self._stepped(subset), points[:, :1])
         return points, count
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array:
-        runs, wide = cohort.runs, self._context.batching.width[cohort.runs] > 1
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> Array:
+        runs, wide = subset.runs, self._context.batching.width[subset.runs] > 1
         if (stepped := wide | (stage == STEP)).any():
             self._judge(runs[stepped], rows[stepped, 0], values[stepped, 0])
         going = ~wide & self.region.may_go_on(runs, self._most_steps, self.rate[runs])
         if going.any():
-            self._prepare(cohort.only(going))
+            self._prepare(subset.only(going))
         going &= self.region.pays(runs, self._centre(runs), np.where(self.rate[runs] > 0, self.rate[runs], np.inf))
         self._end_cycle(runs[~going])
         return np.where(going, STEP, DONE)
@@ -117,43 +117,43 @@ class Quadratic(Move):
         """Under constraints the merit keeps changing, and only the iterate follows it."""
         return self._iterate.row(runs) if self._state.space.constrained else self.reached[runs]
 
-    def _probes(self, cohort: Cohort, count: Array) -> Tensor:
+    def _probes(self, subset: RunSubset, count: Array) -> Tensor:
         """Step along the next axes, each the other way than last time."""
-        runs, dim, box = cohort.runs, self._context.dim, cohort.box
+        runs, dim, box = subset.runs, self._context.dim, subset.box
         turn, place = np.divmod(self.probed[runs, None] + np.arange(count.max()), dim)
         chosen = np.take_along_axis(self.order[runs], place, 1)
         size = np.take_along_axis(self.sign[runs], chosen, 1) * (-1.0) ** turn * self.spacing[runs, None]
         size /= 1 + np.arange(count.max()) // (2 * dim)
         self.probed[runs] += count
-        point, axis = cohort.point(self._centre(runs)), cohort.tensor(chosen)
-        at, step = box.to_unit(point).gather(1, axis), self.points.scale[cohort.index][:, 0].gather(1, axis)
-        step = step.mul_(cohort.tensor(size))
-        step = step.abs().clamp_max_(0.4).maximum(cohort.grain().gather(1, axis)).copysign_(step)
+        point, axis = subset.point(self._centre(runs)), subset.tensor(chosen)
+        at, step = box.to_unit(point).gather(1, axis), self.points.scale[subset.index][:, 0].gather(1, axis)
+        step = step.mul_(subset.tensor(size))
+        step = step.abs().clamp_max_(0.4).maximum(subset.grain().gather(1, axis)).copysign_(step)
         unit = torch.where((at + step - 0.5).abs() > 0.5, at - step, at + step).clamp_(0, 1)
         return along_axes(point, axis, box.along(axis).from_unit(unit))
 
-    def _stepped(self, cohort: Cohort) -> Tensor:
-        point, step = cohort.point(self.region.centre_row[cohort.runs, None]), self.step[cohort.index]
-        return torch.where(step == 0, point, cohort.from_unit((cohort.box[:, None].to_unit(point) + step).clamp_(0, 1)))
+    def _stepped(self, subset: RunSubset) -> Tensor:
+        point, step = subset.point(self.region.centre_row[subset.runs, None]), self.step[subset.index]
+        return torch.where(step == 0, point, subset.from_unit((subset.box[:, None].to_unit(point) + step).clamp_(0, 1)))
 
-    def _prepare(self, cohort: Cohort) -> None:
+    def _prepare(self, subset: RunSubset) -> None:
         """Bring the model up to date, and find the next step."""
-        runs, points, region, row = cohort.runs, self.points, self.region, self._centre(cohort.runs)
-        points.update(cohort, row, self.spacing[runs], region.multipliers[runs])
+        runs, points, region, row = subset.runs, self.points, self.region, self._centre(subset.runs)
+        points.update(subset, row, self.spacing[runs], region.multipliers[runs])
         change = between(np.nan_to_num(points.pace[runs] / self.spacing[runs], nan=1.0), 0.5, 2.0)
         self.spacing[runs], points.pace[runs] = np.minimum(self.spacing[runs] * change, WIDEST), np.nan
-        lengths = points.lengths(cohort)
+        lengths = points.lengths(subset)
         limits = replace(
-            region.limits(cohort, row, points.scale[cohort.index], points.length[runs]), side=SIDE, ball=True
+            region.limits(subset, row, points.scale[subset.index], points.length[runs]), side=SIDE, ball=True
         )
-        values, mixed = cohort.tensor(
+        values, mixed = subset.tensor(
             np.stack([self._state.ledger.outputs(runs, row)[:, 1:], points.mixed[runs]])[:, :, None]
         )
-        with points.model(cohort) as quadratic:
-            model = Centred(quadratic, (cohort.unit(row[:, None]) - points.base[cohort.index]) / lengths, values, mixed)
-            step = region.solve(cohort, model, limits, lambda: free_step(model, limits))
+        with points.model(subset) as quadratic:
+            model = Centred(quadratic, (subset.unit(row[:, None]) - points.base[subset.index]) / lengths, values, mixed)
+            step = region.solve(subset, model, limits, lambda: free_step(model, limits))
         region.expect(runs, row, step, limits)
-        self.step[cohort.index] = step.z * lengths
+        self.step[subset.index] = step.z * lengths
 
     def _judge(self, runs: Array, rows: Array, values: Array) -> None:
         region = self.region

@@ -10,10 +10,10 @@ from basso_torch.models.constrained_step import constrained_step
 from basso_torch.models.local_gp import LocalGP
 from basso_torch.models.local_step import Region, minimize_mean
 from basso_torch.state.arrays import Array, between, to_host
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.local.mirrored import INSIDE, Mirrored
 from basso_torch.strategies.zoom.planner import DONE
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import TINY
 
 WINDOW = 256  # The latest points, which the model takes,
@@ -29,27 +29,27 @@ class Regression(Mirrored):
         self.lengthscale, self.noise = np.ones(context.space.runs), np.ones(context.space.runs)
         self.multipliers = context.space.zeros(1, context.space.constraints)
 
-    def reset(self, cohort: Cohort) -> None:
-        super().reset(cohort)
-        self.lengthscale[cohort.runs], self.noise[cohort.runs] = 3.0, 1e-3
+    def reset(self, subset: RunSubset) -> None:
+        super().reset(subset)
+        self.lengthscale[subset.runs], self.noise[subset.runs] = 3.0, 1e-3
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, dim, centre = cohort.runs, self._context.dim, self.centre[cohort.index]
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        runs, dim, centre = subset.runs, self._context.dim, self.centre[subset.index]
         pairs = self.pairs(runs, max(dim, 2))
-        steps = cohort.orthogonal(int(pairs.max()), dim) @ self.frame(cohort).mT
-        return self.mirrored(cohort, centre, steps, pairs)
+        steps = subset.orthogonal(int(pairs.max()), dim) @ self.frame(subset).mT
+        return self.mirrored(subset, centre, steps, pairs)
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
-        runs, index, space = cohort.runs, cohort.index, self._state.space
-        frame = self.frame(cohort)
-        self.observe(cohort, rows, values, np.ones(len(runs)))
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> int:
+        runs, index, space = subset.runs, subset.index, self._state.space
+        frame = self.frame(subset)
+        self.observe(subset, rows, values, np.ones(len(runs)))
         region = Region(self.centre[index][:, None], frame, torch.linalg.inv_ex(frame).inverse)
-        model, units, trials = self._fit(cohort, region)
+        model, units, trials = self._fit(subset, region)
         if space.constrained:
             # Aim inside by the noise of the constraints, or else by a sliver of their variation.
-            margins = (cohort.tensor(np.sqrt(self.scatter[runs])) / units[:, 1:] / 2).clamp_min_(INSIDE)[:, None]
+            margins = (subset.tensor(np.sqrt(self.scatter[runs])) / units[:, 1:] / 2).clamp_min_(INSIDE)[:, None]
             inside = replace(model, constant=model.constant + torch.nn.functional.pad(margins, (1, 0)))
-            limits = region.limits(None if space.known is None else cohort.known_constraints)
+            limits = region.limits(None if space.known is None else subset.known_constraints)
             step = constrained_step(
                 inside, limits, 0 * margins, 10 + 0 * margins, self.multipliers[index], limits.radius < 0
             )
@@ -61,20 +61,20 @@ class Regression(Mirrored):
         assert step.curvatures is not None and step.axes is not None
         sizes = step.curvatures.abs()
         logs = sizes.maximum(sizes.amax(-1, keepdim=True) / FLATTEST).clamp_min_(TINY).log_()
-        self.stretch(cohort, logs * (-METRIC_RATE / 2), step.axes)
-        self.advance(cohort, rows, values, region.to_cube(step.z)[:, 0])
+        self.stretch(subset, logs * (-METRIC_RATE / 2), step.axes)
+        self.advance(subset, rows, values, region.to_cube(step.z)[:, 0])
         return DONE
 
-    def _fit(self, cohort: Cohort, region: Region) -> tuple[LocalGP, Tensor, Array]:
+    def _fit(self, subset: RunSubset, region: Region) -> tuple[LocalGP, Tensor, Array]:
         """Return the model, the units of its outputs (runs, 1 + m), and the hyperparameters tried (2, runs, trials)."""
-        runs, ledger, context = cohort.runs, self._state.ledger, self._context
+        runs, ledger, context = subset.runs, self._state.ledger, self._context
         rows = ledger.size[runs, None] - 1 - np.arange(min(WINDOW, ledger.size[runs].max()))
         owner, usable, rows = runs[:, None], np.isfinite(context.merit(runs, rows.clip(-1))), rows.clip(0)
         if len(context.window.choices):
-            usable &= cohort.same_choices(context.iterate.row(runs), rows)
-        z = region.to_local(cohort.unit(rows))
-        seen = cohort.tensor(usable) & (z.norm(dim=-1) < FARTHEST)
-        outputs = cohort.tensor(ledger.outputs(owner, rows))
+            usable &= subset.same_choices(context.iterate.row(runs), rows)
+        z = region.to_local(subset.unit(rows))
+        seen = subset.tensor(usable) & (z.norm(dim=-1) < FARTHEST)
+        outputs = subset.tensor(ledger.outputs(owner, rows))
         outputs = outputs.masked_fill(~seen[..., None], torch.nan)
         outputs[..., 0] -= outputs[..., 0].nan_to_num(torch.inf).amin(1, keepdim=True)
         units = outputs.abs().nanquantile(0.5, 1, interpolation="lower").nan_to_num_(1.0).clamp_min_(1e-150)
@@ -85,4 +85,4 @@ class Regression(Mirrored):
             ]
         )
         y = (outputs / units[:, None]).nan_to_num_(0.0).clamp_(-1e100, 1e100)
-        return LocalGP.fit(z, seen, y, cohort.tensor(trials[0]), cohort.tensor(trials[1])), units, trials
+        return LocalGP.fit(z, seen, y, subset.tensor(trials[0]), subset.tensor(trials[1])), units, trials

@@ -4,13 +4,13 @@ import numpy as np
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, between
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.iterate import FIRST_RADIUS
 from basso_torch.strategies.zoom.local.evolution import Evolution
 from basso_torch.strategies.zoom.moves.move import Move
 from basso_torch.strategies.zoom.planner import DONE
 from basso_torch.strategies.zoom.schedule import Report
+from basso_torch.strategies.zoom.subset import RunSubset
 
 CHANCE = 0.25  # That another basin is better.
 MOST = 16  # Searches.
@@ -29,8 +29,8 @@ class Subregions(Move):
         self.evolution = Evolution(context, MOST)
         self.counts, self.best = np.zeros((runs, MOST), np.int64), np.full((runs, MOST), np.inf)
 
-    def start(self, cohort: Cohort) -> None:
-        runs, state, evolution = cohort.runs, self._state, self.evolution
+    def start(self, subset: RunSubset) -> None:
+        runs, state, evolution = subset.runs, self._state, self.evolution
         searches = runs[:, None] * MOST + np.arange(MOST)
         local, place = np.nonzero(
             (evolution.generation[searches] < 0) | (evolution.size[searches] < SETTLED * FIRST_RADIUS)
@@ -38,32 +38,32 @@ class Subregions(Move):
         if len(local):
             run = runs[local]
             drawn = self._context.window.ordered(state.uniform_in(run, state.draw_subregions(run)))
-            mean = self._context.window.box[cohort.tensor(run)].to_unit(drawn).clamp_(0, 1)
+            mean = self._context.window.box[subset.tensor(run)].to_unit(drawn).clamp_(0, 1)
             evolution.begin(searches[local, place], mean, np.full(len(run), FIRST_RADIUS / 2))
             self.best[run, place] = np.inf
         self.reached[runs] = self._iterate.row(runs)
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, room = cohort.runs, self._context.batching.room[cohort.runs, None]
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        runs, room = subset.runs, self._context.batching.room[subset.runs, None]
         playing = np.arange(MOST) < between(room // (USABLE * self._context.gradient_cost), 1, MOST)
         ranks = np.where(playing, self.best[runs], np.nan).argsort(kind="stable").argsort()
         weights = playing / np.sqrt(1 + ranks)
         ends = np.rint(room * weights.cumsum(1) / weights.sum(1, keepdims=True)).astype(np.int64)
         self.counts[runs] = counts = np.diff(ends, prepend=0)
-        unit = self.evolution.sample(cohort, int(counts.max())).flatten(1, 2)
+        unit = self.evolution.sample(subset, int(counts.max())).flatten(1, 2)
         real = (np.arange(counts.max()) < counts[..., None]).reshape(len(runs), -1)
         order = np.argsort(~real, kind="stable")[:, : room.max()]
-        return cohort.from_unit(unit.take_along_dim(cohort.tensor(order)[..., None], 1)), room[:, 0]
+        return subset.from_unit(unit.take_along_dim(subset.tensor(order)[..., None], 1)), room[:, 0]
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
-        runs, counts = cohort.runs, self.counts[cohort.runs]
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> int:
+        runs, counts = subset.runs, self.counts[subset.runs]
         local, search = np.nonzero(counts > 1)
         if not len(local):
             return DONE
         place, run = np.arange(counts.max()), runs[local]
         cells = local[:, None], np.minimum((counts.cumsum(1) - counts)[local, search, None] + place, rows.shape[1] - 1)
         values = np.where(place < counts[local, search, None], values[cells], np.nan)
-        unit = cohort.unit(rows)[cohort.tensor(cells[0]), cohort.tensor(cells[1])]
+        unit = subset.unit(rows)[subset.tensor(cells[0]), subset.tensor(cells[1])]
         self.evolution.learn(run * MOST + search, unit, values, self._merit(run, self._state.ledger.best.row[run]))
         self.best[run, search] = np.fmin(self.best[run, search], np.fmin.reduce(values, 1))
         return DONE

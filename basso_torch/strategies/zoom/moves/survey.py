@@ -5,12 +5,12 @@ from torch import Tensor
 
 from basso_torch.state.arrays import Array
 from basso_torch.strategies.zoom.acquisition import design_size, expected_improvement, most_promising
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.moves.move import Move
 from basso_torch.strategies.zoom.noise.recommendation import recommended
 from basso_torch.strategies.zoom.planner import DONE
 from basso_torch.strategies.zoom.schedule import MOST_CLAIM, Report
+from basso_torch.strategies.zoom.subset import RunSubset
 
 MOST = 32  # Points in a round. They are picked one by one, and more would only crowd each other.
 OPENING = 1.0  # Evaluations for each variable, after its design, in which it plays alone.
@@ -32,17 +32,17 @@ class Survey(Move):
     def first_turn(self, runs: Array) -> Array:
         return 1.0 * self._vouched(runs)
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, noisy, estimate = cohort.runs, self._state.space.noisy, self._context.estimate
-        view, count = self._context.atlas.view(runs), np.minimum(self._context.batching.room[runs], MOST)
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        runs, noisy, estimate = subset.runs, self._state.space.noisy, self._context.estimate
+        view, count = self._context.global_model.view(runs), np.minimum(self._context.batching.room[runs], MOST)
         if noisy:
             estimate.row[runs], estimate.modelled[runs] = recommended(self._state, runs, view)
             found = runs[(estimate.row[runs] >= 0) & (estimate.centres[runs] == 0)]
             self._iterate.set(found, estimate.row[found])
-        return most_promising(cohort, view, expected_improvement(view, noisy), int(count.max())), count
+        return most_promising(subset, view, expected_improvement(view, noisy), int(count.max())), count
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array:
-        runs, dim = cohort.runs, self._context.space.dim
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> Array:
+        runs, dim = subset.runs, self._context.space.dim
         opening = self._state.ledger.told[runs] < design_size(dim) + OPENING * dim
         return np.where(opening & ~self._vouched(runs) & np.isfinite(self._iterate.value(runs)), 0, DONE)
 

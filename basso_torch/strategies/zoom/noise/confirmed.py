@@ -6,11 +6,11 @@ from scipy import special
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, between
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.moves.move import Move
 from basso_torch.strategies.zoom.planner import DONE
 from basso_torch.strategies.zoom.schedule import Report
+from basso_torch.strategies.zoom.subset import RunSubset
 
 FEWEST, MOST = 3, 12  # Pairs of replicates: for a first standard error, and before a doubtful step is dropped.
 LEVEL = 0.05  # Of the one-sided t-test. A wrong step costs little, since it is hardly worse.
@@ -40,35 +40,35 @@ class Confirmed(Move):
     def first_turn(self, runs: Array) -> Array | float:
         return self.move.first_turn(runs)
 
-    def reset(self, cohort: Cohort) -> None:
-        self.move.reset(cohort)
+    def reset(self, subset: RunSubset) -> None:
+        self.move.reset(subset)
 
-    def start(self, cohort: Cohort) -> None:
-        self.move.reached[cohort.runs] = self._iterate.row(cohort.runs)
-        self.move.start(cohort)
-        self.lowest[cohort.runs], self.moments[cohort.runs] = np.inf, 0
+    def start(self, subset: RunSubset) -> None:
+        self.move.reached[subset.runs] = self._iterate.row(subset.runs)
+        self.move.start(subset)
+        self.lowest[subset.runs], self.moments[subset.runs] = np.inf, 0
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
         return self.move.report(runs, gain, cost)
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, context = cohort.runs, self._context
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        runs, context = subset.runs, self._context
         if stage != RACE:
-            points, count = self.move.plan(cohort, stage)
+            points, count = self.move.plan(subset, stage)
             whole = self.move.sets_choices
             return points if whole else context.window.completed(runs, self._iterate.row(runs), points), count
         pairs = between(context.batching.room[runs] // 2, FEWEST, MOST)
         both = self._state.ledger.at(runs[:, None], np.column_stack([self.challenger[runs], self.holder[runs]]))
         return torch.cat([both] * int(pairs.max()), 1), 2 * pairs
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array:
-        runs = cohort.runs
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> Array:
+        runs = subset.runs
         if stage == RACE:
             return self._judge(runs, rows, values)
         best = np.arange(len(runs)), np.fmin(values, np.inf).argmin(1)
         lower = values[best] < self.lowest[runs]
         self.challenger[runs[lower]], self.lowest[runs[lower]] = rows[best][lower], values[best][lower]
-        self.holder[runs], following = self._iterate.row(runs), self.move.learn(cohort, stage, rows, values)
+        self.holder[runs], following = self._iterate.row(runs), self.move.learn(subset, stage, rows, values)
         promising = (self.lowest[runs] < self._context.estimate.level[runs]) & (self.holder[runs] >= 0)
         promising &= self._context.estimate.evaluations_left(runs) > 2 * FEWEST
         return np.where((following == DONE) & promising, RACE, following)

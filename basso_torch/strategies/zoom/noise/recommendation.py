@@ -7,7 +7,7 @@ from basso_torch.state.arrays import Array, to_host
 from basso_torch.state.front import nondominated
 from basso_torch.state.runs import Runs
 from basso_torch.strategies.protocols import Standing
-from basso_torch.strategies.zoom.atlas import View
+from basso_torch.strategies.zoom.global_model import View
 
 CAUTION = 0.5  # A recommendation is the lowest mean plus so many deviations.
 MARGIN = 3.0  # Deviations by which its constraints should hold.

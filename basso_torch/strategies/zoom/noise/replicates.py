@@ -7,11 +7,11 @@ from torch import Tensor
 
 from basso_torch.state.arrays import Array, between
 from basso_torch.strategies.protocols import Standing
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.noise.estimate import FEWEST_REPLICATES, MOST_REPLICATES
 from basso_torch.strategies.zoom.noise.recommendation import recommended
-from basso_torch.strategies.zoom.planner import DONE, Duty
+from basso_torch.strategies.zoom.planner import DONE, Routine
+from basso_torch.strategies.zoom.subset import RunSubset
 
 INTERVAL = 12  # Replicates come again after this many times their number of evaluations.
 SETTLING = 5  # Rounds before which an average of centres has not moved far enough to matter.
@@ -20,7 +20,7 @@ CLEARLY = 2.0  # by so many standard errors.
 _COVERED = 0.97725  # The normal distribution at two standard deviations.
 
 
-class Replicates(Duty):
+class Replicates(Routine):
     holds_rows = ("first",)
 
     sets_choices = True
@@ -41,8 +41,8 @@ class Replicates(Duty):
         searched = (self._context.batching.spent[runs] > 0) & (self._iterate.row(runs) >= 0)
         return (regular | (left <= 0) | self._start_is_due(runs)) & searched
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs, ledger, context = cohort.runs, self._state.ledger, self._context
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        runs, ledger, context = subset.runs, self._state.ledger, self._context
         size, start = ledger.size[runs] + context.batching.planned[runs], self._start_is_due(runs)
         left = self._state.budget[runs] - size - ledger.gone[runs]
         count = np.where(self._left(runs) <= 0, left.clip(1), self._number(runs))
@@ -53,16 +53,16 @@ class Replicates(Duty):
             sets[runs[start], -1] = new[start]
         self.since[runs[~start]] = (size + ledger.gone[runs])[~start]
         row, averaged = np.where(start, 0, self._iterate.row(runs)), (self._estimate.centres[runs] > 0) & ~start
-        favourite = cohort.box.from_unit(self._estimate.favourite[cohort.index])
-        point = torch.where(cohort.column(averaged), favourite, cohort.point(row))
+        favourite = subset.box.from_unit(self._estimate.favourite[subset.index])
+        point = torch.where(subset.column(averaged), favourite, subset.point(row))
         return context.window.completed(runs, row, point[:, None]).expand(-1, count.max(), -1), count
 
     def marked(self, rows: int) -> Array:
         """Mark the replicates that it may still recommend by, (runs, rows)."""
         place = np.arange(rows) - self.first[..., None]
-        return ((place >= 0) & (place < self.count[..., None])).any(1)
+        return np.asarray(((place >= 0) & (place < self.count[..., None])).any(1))
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> int:
         return DONE
 
     def standing(self) -> Standing:
@@ -76,7 +76,7 @@ class Replicates(Duty):
         runs = np.array([run])
         row, estimates = self.estimates(runs)
         if row[0] < 0 <= self._state.ledger.best.row[run]:
-            row, estimates = recommended(self._state, runs, self._context.atlas.view(runs, keep=False))
+            row, estimates = recommended(self._state, runs, self._context.global_model.view(runs, keep=False))
         return Standing(row, *estimates.T).of(0)
 
     def _start_is_due(self, runs: Array) -> Array:

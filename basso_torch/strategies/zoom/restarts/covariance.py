@@ -8,17 +8,17 @@ import numpy as np
 from torch import Tensor
 
 from basso_torch.state.arrays import Array, between
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.iterate import FIRST_RADIUS
 from basso_torch.strategies.zoom.local.evolution import Evolution
-from basso_torch.strategies.zoom.planner import DONE, Duty
+from basso_torch.strategies.zoom.planner import DONE, Routine
+from basso_torch.strategies.zoom.subset import RunSubset
 
 SHARE = 0.8  # Of the evaluations, once a run is long.
 FIRST_POPULATION, MOST_POPULATION = 2, 512  # The first is in gradients.
 
 
-class Covariance(Duty):
+class Covariance(Routine):
     """Keeps a path of its own through all searches, and hands a point over only if that is the new incumbent."""
 
     outlasts_searches = True
@@ -33,25 +33,25 @@ class Covariance(Duty):
         spent = self._context.batching.spent[runs]
         return (self.spent[runs] <= SHARE * (spent - self.since[runs])) & (self._iterate.row(runs) >= 0)
 
-    def start(self, cohort: Cohort) -> None:
-        runs, context = cohort.runs, self._context
+    def start(self, subset: RunSubset) -> None:
+        runs, context = subset.runs, self._context
         self.iterate_row[runs] = context.iterate.row(runs)
         self.since[runs] = np.where(self.spent[runs], self.since[runs], context.batching.spent[runs])
         if (new := self.evolution.generation[runs] < 0).any():
-            part, runs = cohort.only(new), runs[new]
+            part, runs = subset.only(new), runs[new]
             first = FIRST_POPULATION * max(context.gradient_cost, context.batching.stride)
             self.population[runs] = between(2 * self.population[runs], first, MOST_POPULATION)
             incumbent = part.unit(self._state.ledger.best.row[runs]).clamp_(0, 1)
             mean = incumbent.lerp_(self._state.uniform(runs, context.dim), 0.5)
             self.evolution.begin(runs, mean, np.full(len(runs), FIRST_RADIUS))
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        count = self._context.batching.filled(cohort.runs, self.population[cohort.runs])
-        return cohort.from_unit(self.evolution.sample(cohort, int(count.max()))[:, 0]), count
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        count = self._context.batching.filled(subset.runs, self.population[subset.runs])
+        return subset.from_unit(self.evolution.sample(subset, int(count.max()))[:, 0]), count
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> int:
-        runs, best = cohort.runs, self._state.ledger.best.row[cohort.runs]
-        self.evolution.learn(runs, cohort.unit(rows), values, self._merit(runs, best))
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> int:
+        runs, best = subset.runs, self._state.ledger.best.row[subset.runs]
+        self.evolution.learn(runs, subset.unit(rows), values, self._merit(runs, best))
         self.spent[runs] += (~np.isnan(values)).sum(1).clip(1)
         kept = ~(rows == best[:, None]).any(1) & (rows == self._iterate.row(runs)[:, None]).any(1)
         kept &= self.iterate_row[runs] >= self._state.ledger.recent.since[runs]

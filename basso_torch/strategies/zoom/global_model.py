@@ -24,7 +24,7 @@ _PENDING = 64  # The latest rows, among which pending ones are kept away from.
 
 @dataclass(frozen=True)
 class View:
-    """The model of a cohort. Its batch is runs times outputs: the objectives, and then the constraints."""
+    """The model of a subset. Its batch is runs times outputs: the objectives, and then the constraints."""
 
     model: GlobalGP
     objectives: int
@@ -70,7 +70,7 @@ class View:
         return chance
 
 
-class Atlas(Stateful):
+class GlobalModel(Stateful):
     holds_rows = ("rows",)
     holds_cursors = ("cursor",)
 

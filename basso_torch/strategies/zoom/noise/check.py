@@ -1,14 +1,14 @@
-"""Noticing noise without asking for a point twice: twins differ only in their last digits."""
+"""Noticing noise without asking for a point twice: near copies differ only in their last digits."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from basso_torch.state.arrays import Array
-from basso_torch.strategies.zoom.cohort import Cohort
 from basso_torch.strategies.zoom.context import Context
-from basso_torch.strategies.zoom.planner import DONE, Duty
+from basso_torch.strategies.zoom.planner import DONE, Routine
 from basso_torch.strategies.zoom.retries import next_to
+from basso_torch.strategies.zoom.subset import RunSubset
 
 FIRST_CHECK, CHECK_GROWTH = 60, 8  # Checks come after so many evaluations, and then ever more rarely.
 EVIDENT = 1e-3  # Noise is evident if it is this share of how far typical values lie above the best.
@@ -16,10 +16,10 @@ _FINEST = 1e-7  # The share of the first values' spread below which a difference
 _FINEST_SINGLE = 1e-4  # In float32 a last digit is so large that a rugged objective could pass for noise.
 
 
-class Twins(Duty):
-    """Tries one twin of the incumbent. If its value differs, three more tell noise from a step or a slope."""
+class NoiseCheck(Routine):
+    """Tries one near copy of the incumbent. If its value differs, three more tell noise from a step or a slope."""
 
-    sets_choices = True
+    sets_choices, name = True, "twins"  # Histories have always had that label.
     holds_rows = ("original",)
 
     def __init__(self, context: Context) -> None:
@@ -35,25 +35,25 @@ class Twins(Duty):
         return super().applies(context) and continuous
 
     def due(self, runs: Array) -> Array:
-        # A caller who rounds would turn a twin into a repeat, and a wide one would wait a whole batch for it.
+        # A caller who rounds would turn a near copy into a repeat, and a wide one would wait a whole batch for it.
         state, context = self._state, self._context
         due = (context.batching.spent[runs] >= self.next_check[runs] * context.batching.width[runs] ** 0.5) & (
             not state.rounds_points()
         )
         return due & ~self.noisy[runs] & (state.ledger.best.row[runs] >= 0)
 
-    def plan(self, cohort: Cohort, stage: int) -> tuple[Tensor, Array]:
-        runs = cohort.runs
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        runs = subset.runs
         if not stage:
             self.original[runs] = self._state.ledger.best.row[runs]
             self.next_check[runs] = CHECK_GROWTH * self._context.batching.spent[runs]
-        twins = [self._state.ledger.at(runs[:, None], self.original[runs, None])]
+        copies = [self._state.ledger.at(runs[:, None], self.original[runs, None])]
         for _ in range(4 if stage else 1):
-            twins.append(next_to(self._state, runs, twins[-1]))
-        return torch.cat(twins[1 + stage :], 1), np.full(len(runs), 3 if stage else 1)
+            copies.append(next_to(self._state, runs, copies[-1]))
+        return torch.cat(copies[1 + stage :], 1), np.full(len(runs), 3 if stage else 1)
 
-    def learn(self, cohort: Cohort, stage: int, rows: Array, values: Array) -> Array | int:
-        runs, ledger = cohort.runs, self._state.ledger
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> Array | int:
+        runs, ledger = subset.runs, self._state.ledger
         scores, original = ledger.score[runs[:, None], rows], ledger.score[runs, self.original[runs]]
         spreads = np.array(
             [[_spread(ledger.score[run, :count]) for count in (ledger.size[run], FIRST_CHECK)] for run in runs]
