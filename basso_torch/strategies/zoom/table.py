@@ -12,7 +12,7 @@ import numpy as np
 from basso_torch.state.arrays import Array
 from basso_torch.strategies.zoom import moves
 from basso_torch.strategies.zoom.context import Context
-from basso_torch.strategies.zoom.fronts.fillers import Bridges, FrontSurvey
+from basso_torch.strategies.zoom.fronts.routines import Bridges, FrontSurvey
 from basso_torch.strategies.zoom.noise.check import NoiseCheck
 from basso_torch.strategies.zoom.noise.replicates import Replicates
 from basso_torch.strategies.zoom.planner import Planner

@@ -6,7 +6,7 @@ from basso_torch.state.aim import TIE_BREAK
 from basso_torch.state.arrays import Array, between, to_host
 from basso_torch.state.runs import Runs
 from basso_torch.strategies.protocols import Standing
-from basso_torch.strategies.zoom.fronts.fillers import MOST, FrontSurvey
+from basso_torch.strategies.zoom.fronts.routines import MOST, FrontSurvey
 from basso_torch.strategies.zoom.fronts.volume import spans, thinned
 from basso_torch.strategies.zoom.global_model import GlobalModel
 from basso_torch.strategies.zoom.iterate import FIRST_RADIUS
