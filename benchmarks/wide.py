@@ -38,8 +38,20 @@ def evotorch(
         "min", objective, solution_length=len(x0), initial_bounds=(0, 1), dtype=x0.dtype, vectorized=True, seed=seed
     )
     start = {"center_init": x0, "stdev_init": sigma0, "popsize": width}
-    if name != "PGPE":
-        return getattr(algorithms, name.replace("-", ""))(problem, **start)
+    if name == "SNES":
+        return algorithms.SNES(problem, **start)
+
+    class LeanCMAES(algorithms.CMAES):
+        """EvoTorch sums the steps' outer products from a tensor (q, d, d): 33 GB at our largest. This is one product."""
+
+        def update_C(self, zs: Tensor, ys: Tensor, weights: Tensor, h_sig: Tensor) -> None:
+            if self.active:
+                weights = torch.where(weights > 0, weights, weights * len(x0) / zs.square().sum(1))
+            super().update_C(zs[:0], ys[:0], weights[:0], h_sig)
+            self.C = self.C + self.c_mu * (ys.T * weights) @ ys
+
+    if name == "CMA-ES":
+        return LeanCMAES(problem, **start)
     speed = sigma0 * len(x0) ** 0.5 / 15
     steps = {"optimizer": "adam", "center_learning_rate": rate} if rate else {"center_learning_rate": speed / 2}
     return algorithms.PGPE(problem, **start, **steps, stdev_learning_rate=0.1)

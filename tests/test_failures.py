@@ -121,7 +121,8 @@ def test_skipped_exceptions_are_failures():
     with pytest.warns(RuntimeWarning, match="ZeroDivisionError"):
         result = run(fun=lambda x: bowl(x) if x[0] > 0.1 else 1 / 0, vectorized=False, on_error="skip")
     assert result.nfail == (result.history.x[:, 0] <= 0.1).sum() > 0 and result.fun < 1e-3
-    assert run(fun=lambda x: 1 / 0, on_error="skip").nfail == 100
+    with pytest.warns(RuntimeWarning, match="ZeroDivisionError"):
+        assert run(fun=lambda x: 1 / 0, on_error="skip").nfail == 100
 
 
 def test_a_target_stops_at_the_first_value_that_reaches_it():

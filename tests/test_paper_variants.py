@@ -126,7 +126,8 @@ def test_a_point_on_a_cut_belongs_to_one_subregion():
     optimizer.tell(grid, bowl(grid))
     for _ in range(200):
         optimizer.tell(x := optimizer.ask(), bowl(x))
-    optimizer.tell(grid, bowl(grid))
+    with pytest.warns(UserWarning, match="told before"):
+        optimizer.tell(grid, bowl(grid))
     assert_partition_is_sound(optimizer.result(), 0, 1)
 
 

@@ -183,3 +183,16 @@ def test_a_budget_that_cannot_fit_names_keep_and_runs_with_it():
     with pytest.raises(MemoryError, match="keep="):
         run(bounds=CUBE * 100, budget=1e10)
     assert len(bt.Optimizer(CUBE * 100, budget=1e10, keep=1000).ask(3)) == 3
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_a_round_that_is_told_whole_is_recorded_as_one_told_in_pieces(named):
+    def history(pieces):
+        optimizer = bt.Optimizer({"w": bt.Real(-1, 1, shape=3)} if named else CUBE, seed=0, n_constraints=1)
+        for _ in range(2):
+            for x in [optimizer.ask(40), optimizer.ask(40)]:
+                for part in np.split(x["w"] if named else x, pieces):
+                    optimizer.tell({"w": part} if named else part, bowl(part), constraints=part[:, :1])
+        return optimizer.result().history.to_pandas()
+
+    assert history(1).equals(history(2))

@@ -14,12 +14,13 @@ from basso_torch.drivers.inputs.points import read_points
 from basso_torch.drivers.inputs.spread import read_spread
 from basso_torch.drivers.result import Result
 from basso_torch.drivers.running.corrections import replaced, withdrawn
+from basso_torch.drivers.running.matching import record_round, whole_round
 from basso_torch.drivers.running.patience import Patience
 from basso_torch.drivers.running.report import report
 from basso_torch.drivers.running.requests import ask_among, ask_fixed
 from basso_torch.drivers.running.revision import carry_over
 from basso_torch.drivers.running.session import Session
-from basso_torch.drivers.running.telling import NOT_GIVEN, enter, read_told, warn_of_repeats
+from basso_torch.drivers.running.telling import NOT_GIVEN, enter, read_outcome, read_told, warn_of_repeats
 from basso_torch.drivers.storage.checkpoint import Checkpoint, PathLike
 from basso_torch.state.arrays import Array
 from basso_torch.strategies.variants import Variant, resolve
@@ -123,7 +124,7 @@ class Optimizer:
         session, count = self._session, None if n is None else whole_number("n", n)
         with session.exclusive:
             most = int(min(count or 1, session.remaining()[0]))
-            if most > 1:
+            if most > 1 and session.ledger.size[0] + most > session.ledger.points.shape[1]:
                 session.check_memory(session.ledger.size[0] + most, at_once=most)
             if among is not None:
                 points, rows = ask_among(session, most, among, fixed)
@@ -159,6 +160,9 @@ class Optimizer:
         session, labels, repeats = self._session, dict(self._session.labels), 0
         with session.exclusive:
             try:
+                if y is not NOT_GIVEN and not replace and (rows := whole_round(session, x)) is not None:
+                    record_round(session, rows, read_outcome(session, y, constraints, len(rows)))
+                    return
                 told, layout = read_told(session, x, y, constraints, outside == "keep")
                 if replace:
                     self._go_on_with(replaced(session, told, layout))

@@ -1,15 +1,19 @@
 """Finding out which asked points the told ones are."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from basso_torch.drivers.inputs.points import count_points
 from basso_torch.drivers.running.evaluations import Evaluations
 from basso_torch.drivers.running.session import Session
 from basso_torch.state.arrays import Array, to_host
 from basso_torch.state.ledger import ASKED, PLANNED, TOLD, VOID
+from basso_torch.state.outcome import Outcome
 
 # A told point is a rounded copy of a pending one if every coordinate is within this share of the box's width, or of
 # its own size. That covers float32, and text with six digits or with a few decimals.
@@ -17,8 +21,38 @@ _OF_WIDTH, _OF_SIZE = 1e-3, 1e-5
 # A round number may be further off: by up to half the largest of these steps, times a power of ten, that divides it.
 _DIAL_STEPS = (1.0, 2.0, 2.5, 5.0)
 _COARSEST = 0.125  # In widths of the box.
+_WIDE = 32  # From so many points, a round is first compared as a whole, where it is.
 _DENSE_PAIRS = 10**6  # So many are assigned exactly.
 _NEIGHBOURS, _SKETCH = 8, 8  # Otherwise each point has so many candidates, which are found in so many dimensions.
+
+
+def whole_round(session: Session, x: Any) -> Array | None:
+    """Return the rows of `x` if it is exactly the oldest or the newest pending points, as they were handed out."""
+    if not isinstance(x, np.ndarray | Tensor | dict) or (count := count_points(x)) < _WIDE:
+        return None
+    pending = np.flatnonzero(session.ledger.status[0] == ASKED)
+    for rows in [pending[-count:], pending[:count]][: (len(pending) >= count) + (len(pending) > count)]:
+        if _equal(x, session.points(np.array(0), rows)):
+            return rows
+    return None
+
+
+def record_round(session: Session, rows: Array, outcome: Outcome) -> None:
+    domain, state = session.domain, session.engine.runs
+    if state.dials.step.max(initial=-1) >= 0:
+        some = to_host(session.ledger.at(np.array(0), rows[-_WIDE:]).double())
+        state.dials.observe(np.where(domain.integer[domain.searched], np.nan, some), as_asked=True)
+    session.record(0 * rows, rows, outcome)
+
+
+def _equal(given: Any, asked: Any) -> bool:
+    if type(given) is not type(asked):
+        return False
+    if isinstance(asked, dict):
+        return given.keys() == asked.keys() and all(_equal(given[name], asked[name]) for name in asked)
+    if isinstance(asked, Tensor):
+        return given.device == asked.device and given.dtype == asked.dtype and torch.equal(given, asked)
+    return asked.dtype == given.dtype != object and np.array_equal(given, asked)
 
 
 def record(session: Session, told: Evaluations) -> int:
@@ -40,7 +74,8 @@ def record(session: Session, told: Evaluations) -> int:
     # A point told before is a replicate, unless rounding is known to merge close points or replicates were asked for.
     others = np.flatnonzero(rows < 0)
     merging = (known < 0).any() or state.space.noisy or state.rounds_points()
-    allowed = _allowed_gaps(session, x, variables)
+    allowed = np.zeros(x.shape)
+    allowed[others] = _allowed_gaps(session, x[others], variables[others])
     copies, originals, gaps = _rounded_copies(session, points, others[: len(x) * merging], rows, allowed)
 
     with np.errstate(over="ignore"):

@@ -18,6 +18,7 @@ from basso_torch.drivers.running.matching import record
 from basso_torch.drivers.running.outside import Outside
 from basso_torch.drivers.running.session import Session
 from basso_torch.state.arrays import Array
+from basso_torch.state.outcome import Outcome
 
 NOT_GIVEN: Any = object()
 _AT_ONCE = 2**19  # Numbers. Matching points takes many copies of them.
@@ -27,7 +28,7 @@ def read_told(
     session: Session, x: Any, y: Any, constraints: Any, keep_outside: bool
 ) -> tuple[Evaluations, Layout | None]:
     """Return the evaluations, and the layout that has the options which their indices stand for."""
-    domain, count = session.domain, session.goal.n_constraints
+    domain = session.domain
     check_size("x", rows := count_points(x), "rows")
     if rows > domain.variables:  # Otherwise it may be a single point.
         session.check_memory(session.ledger.told[0] + rows)
@@ -45,12 +46,7 @@ def read_told(
         )
     sheet = read_points("x", x, domain, session.labels["x"])
     shape = sheet.points.shape[:1]
-    if not count and constraints is not NOT_GIVEN and constraints is not None and np.size(constraints):
-        raise ValueError(f"constraints={brief(constraints)} was not expected; make the Optimizer with n_constraints.")
-    given = None if constraints is NOT_GIVEN or not shape[0] else in_order_of("constraints", constraints, sheet.rows)
-    outcome = session.reader.read(("y", "constraints"), in_order_of("y", export.y, sheet.rows), given, shape)
-    if count and constraints is NOT_GIVEN and np.isfinite(outcome.values).any():
-        raise ValueError(f"constraints is missing; with n_constraints={count}, call tell(x, y, constraints=g).")
+    outcome = read_outcome(session, export.y, constraints, shape[0], sheet.rows)
     values = outcome.values if outcome.values.ndim > 1 else outcome.values[:, None]
     if export.error is not None:
         outcome = replace(outcome, error=np.where(np.isfinite(values).all(1), None, export.error))  # type: ignore[call-overload]
@@ -64,6 +60,18 @@ def read_told(
     told = Evaluations(sheet.points, outcome, labels, export.sources, outside, export.withdrawn)
     filled = ~(np.isnan(sheet.points).all(1) & np.isnan(values).all(1))  # Sheets have empty rows.
     return told if filled.all() else told.only(filled), layout
+
+
+def read_outcome(session: Session, y: Any, constraints: Any, points: int, labels: Any = None) -> Outcome:
+    """Read the values of so many `points`, whose rows have these `labels`."""
+    count = session.goal.n_constraints
+    if not count and constraints is not NOT_GIVEN and constraints is not None and np.size(constraints):
+        raise ValueError(f"constraints={brief(constraints)} was not expected; make the Optimizer with n_constraints.")
+    given = None if constraints is NOT_GIVEN or not points else in_order_of("constraints", constraints, labels)
+    outcome = session.reader.read(("y", "constraints"), in_order_of("y", y, labels), given, (points,))
+    if count and constraints is NOT_GIVEN and np.isfinite(outcome.values).any():
+        raise ValueError(f"constraints is missing; with n_constraints={count}, call tell(x, y, constraints=g).")
+    return outcome
 
 
 def enter(session: Session, told: Evaluations, layout: Layout | None) -> int:

@@ -23,8 +23,7 @@ from basso_torch.strategies.zoom.settings import LARGEST_QUADRATIC
 
 FEW = 12  # Up to so many variables, a local Gaussian process has the points for every term of a quadratic.
 SURVEYED = 20  # Up to so many, some tens of points say something about the whole box.
-# Up to so many, a quasi-Newton method soon has all curvatures. Constraints show a quadratic much of them sooner.
-NO_QUADRATIC, NO_CONSTRAINED_QUADRATIC = 32, 20
+NO_QUADRATIC = 32  # Up to so many, a quasi-Newton method soon has all curvatures, unless there are constraints.
 # Up to so many, a whole gradient costs less than finding a sparse one, and a long run can learn a covariance.
 MODERATE = 64
 # Evaluations in which a local Gaussian process plays alone: where it holds all variables, at least where it only opens
@@ -71,17 +70,17 @@ def _survey(c: Context) -> bool:
 
 
 def _quadratic(c: Context) -> bool:
-    fewest = NO_CONSTRAINED_QUADRATIC if c.space.constrained else NO_QUADRATIC
+    fewest = FEW if c.space.constrained else NO_QUADRATIC
     return c.settings.models and c.settings.quadratic and fewest < c.dim <= LARGEST_QUADRATIC
 
 
 def _quadratic_leads(c: Context) -> bool:
     """Under constraints, it follows them better than the other narrow moves do."""
-    return c.settings.models and c.dim > NO_CONSTRAINED_QUADRATIC and c.space.constrained
+    return c.settings.models and c.dim > FEW and c.space.constrained
 
 
 def _local_process(c: Context) -> bool:
-    return c.settings.models and 0 < c.dim <= MODERATE and not _quadratic_leads(c)
+    return c.settings.models and 0 < c.dim <= (SURVEYED if c.space.constrained else MODERATE)
 
 
 def _screened(c: Context) -> bool:
@@ -125,7 +124,7 @@ def _later(age: float, beside_quadratic: float | None = None, under_constraints:
     def first_turn(c: Context, runs: Array) -> Array:
         other = under_constraints if _quadratic_leads(c) else beside_quadratic if _quadratic(c) else None
         lead = _opening(c) if len(c.window.smooth) == c.dim else INTEGER_LEAD
-        modelled = _local_process_plays(c, runs) | (c.focus.found[runs] > 0)
+        modelled = _local_process_plays(c, runs) & (not _quadratic_leads(c)) | (c.focus.found[runs] > 0)
         return (age if other is None else other) + c.in_gradients(runs, lead * modelled)
 
     return first_turn
@@ -152,7 +151,7 @@ TABLE: dict[type[Planner], Role] = {
     # A quadratic gets more from the same probes, until it has to forget curvature.
     moves.Newton: Role(
         lambda c: _exact(c) and c.settings.newton and (c.space.constrained or not _few(c)),
-        _later(2.0, beside_quadratic=4.0, under_constraints=0.0),
+        _later(2.0, beside_quadratic=12.0, under_constraints=0.0),
     ),
     moves.Regression: Role(lambda c: c.space.noisy and _few(c), _at_once, _after_survey),
     moves.Averaging: Role(lambda c: c.space.noisy and not _few(c), _at_once, _after_survey),

@@ -23,6 +23,7 @@ from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import TINY, can_descend, root_mean_square
 
 YOUNG = 3  # Cycles, before which its gains say nothing, as long as its lines agree with its gradients.
+GROWTH = 3.0  # It claims so many times its rate, since its gains grow as it learns the curvature.
 STIFF = 1e4  # A ratio of curvatures that no other move can cope with.
 VALLEY = 30.0  # A ratio of curvatures above this shows a valley, whose floor is found only after many steps:
 PAIRS_EACH = 0.5  # so many for each variable.
@@ -94,7 +95,8 @@ class Newton(LineMove):
         valley = (condition > VALLEY) & (self.surprise[runs] < 0.5) & (learned > 0.1)
         young = cycles < YOUNG * (self.surprise[runs] == 0)
         chance = np.square(1 - self.surprise[runs]) * np.where(valley, learned, 1)
-        return Report(gain, cost, np.where(valley | young, np.inf, 0.0), chance=chance, radius=self.step_size[runs])
+        claim = np.where(valley | young, np.inf, GROWTH * self.rate[runs])
+        return Report(gain, cost, claim, chance=chance, radius=self.step_size[runs])
 
     def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
         if self.steps is None:

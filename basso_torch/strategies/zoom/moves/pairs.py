@@ -30,6 +30,7 @@ RIDGE = 1e-3  # Of the slope's fit, for directions that no pair has.
 SHORT = 0.1  # A step whose square is this share of the spacing's tells half as much of the Hessian as a long one.
 CLOSING = 0.7  # The spacing falls no faster, since wide pairs see past ripples.
 MOST_STEPS = 4  # Of conjugate gradients, in the Hessian's fit.
+SHUFFLED = 32  # With fewer variables, the shuffles of one set of directions are too alike.
 BEHIND = 3.0  # Gradients of its own gains by which it may trail the iterate.
 
 
@@ -117,7 +118,8 @@ class Pairs(Move):
         subset.fill(self.slope, 0.0)
         subset.fill(self.curvatures, 0.0)
         self.radius[runs] = self.spacing[runs] = self._iterate.narrow_radius(runs) * dim**0.5
-        self.used[runs], self.rounds[runs], self.rate[runs], self.known[runs] = dim, 0, 0, 0
+        self.directions[subset.index] = subset.orthogonal(dim, dim)
+        self.used[runs] = self.rounds[runs] = self.rate[runs] = self.known[runs] = 0
 
     def _steps(self, subset: RunSubset, centre: Tensor) -> Tensor:
         """Return the lowest point within each radius, on the model with its negative curvatures flipped."""
@@ -146,13 +148,21 @@ class Pairs(Move):
         used, directions = self.used[runs], self.directions[subset.index]
         sets = (used + count - 1) // dim
         if sets.any():
-            directions = torch.cat([directions, subset.orthogonal(int(sets.max()) * dim, dim)], 1)
+            directions = torch.cat([directions, self._new_sets(subset, int(sets.max()))], 1)
             self.directions[subset.index] = directions.unflatten(1, (-1, dim))[
                 subset.tensor(np.arange(len(runs))), subset.tensor(sets)
             ]
         self.used[runs] = used + count - sets * dim
         places = np.minimum(used[:, None] + np.arange(count.max()), directions.shape[1] - 1)
         return directions[subset.tensor(np.arange(len(runs))[:, None]), subset.tensor(places)]
+
+    def _new_sets(self, subset: RunSubset, count: int) -> Tensor:
+        """In many variables, the last set with its coordinates shuffled and flipped is as good as a new one."""
+        if (dim := self._context.dim) < SHUFFLED:
+            return subset.orthogonal(count * dim, dim)
+        order, signs = self._state.uniform(subset.runs, count, 2, 1, dim).unbind(2)
+        last = self.directions[subset.index][:, None].expand(-1, count, -1, -1)
+        return last.gather(3, order.argsort(3).expand_as(last)).mul_(signs.sub_(0.5).sign_()).flatten(1, 2)
 
     def _fit(self, subset: RunSubset, middle: Tensor, offsets: Tensor, rises: Tensor, known: Array) -> Tensor:
         """Move the base to `middle`, and change the model least to explain the pairs. Return its Hessian."""

@@ -23,7 +23,8 @@ BLOCKS = 16  # A pass over the axes has so many, so that the search moves as oft
 FREE_CYCLE, CONSTRAINED_CYCLE = (6, 1), (3, 10)
 STEP_WORK = 30_000  # Steps are fewer where d² times their number would pass this.
 FIRST_RADIUS = 2.0  # Over the spacing.
-YOUNG, YOUNG_CHANCE = 2.0, 0.25  # Passes before the model knows curvatures, and its claim to turns meanwhile.
+YOUNG = 2.0  # Passes before the model knows curvatures.
+TRUSTED = 1 / 3  # The usual step ratio on smooth objectives. On kinked and rough ones it is about half of this.
 SIDE = 4.0  # No coordinate of a constrained step is over this many times its even share of the radius.
 BEHIND = 3.0  # Gradients of its own gains by which it may trail the iterate.
 WIDEST = 0.1  # The spacing. It follows how far a coordinate moves in a pass, by at most a factor of 2 in an epoch.
@@ -100,9 +101,7 @@ class Quadratic(Move):
         self.rate[runs] = faded(self.rate[runs], gain, cost)
         young = self.probed[runs] < YOUNG * self._context.dim
         # Where its steps come true, its gains will grow as it learns the curvature.
-        chance = (
-            np.where(young, YOUNG_CHANCE, self.region.hits[runs] ** 3) * np.minimum(2 * self.region.hits[runs], 1) ** 3
-        )
+        chance = np.where(young, 1.0, np.minimum(self.region.hits[runs] / TRUSTED, 1) ** 3)
         radius = self.region.radius[runs] / self._context.dim**0.5
         return Report(
             gain,

@@ -49,8 +49,17 @@ class NoiseCheck(Routine):
             self.next_check[runs] = CHECK_GROWTH * self._context.batching.spent[runs]
         copies = [self._state.ledger.at(runs[:, None], self.original[runs, None])]
         for _ in range(4 if stage else 1):
-            copies.append(next_to(self._state, runs, copies[-1]))
+            copies.append(self._nearest(subset, copies[-1], copies[0]))
         return torch.cat(copies[1 + stage :], 1), np.full(len(runs), 3 if stage else 1)
+
+    def _nearest(self, subset: RunSubset, point: Tensor, original: Tensor) -> Tensor:
+        """Change only the finest last digit. In float32, the others are so coarse that ripples pass for noise."""
+        moved, space = next_to(self._state, subset.runs, point), self._state.space
+        if space.conditions is not None:  # That variable may be inactive.
+            return moved
+        steps = (next_to(self._state, subset.runs, original) - original).abs_().double()
+        steps = torch.where(steps > 0, steps / space.box[subset.index].half_width[:, None], torch.inf)
+        return torch.where(steps == steps.amin(2, keepdim=True), moved, point)
 
     def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> Array | int:
         runs, ledger = subset.runs, self._state.ledger
