@@ -8,7 +8,7 @@ import numpy as np
 import basso_torch as bt
 from benchmarks import objectives
 from benchmarks.common import run_parts
-from benchmarks.comparing import SOLVED, Case, coco_case, finals
+from benchmarks.comparing import FIRST_SEED, SOLVED, Case, coco_case, finals
 
 Rows = list[dict[str, Any]]
 
@@ -22,14 +22,13 @@ def smooth(seed: int) -> objectives.Task:
 # For each variant and class of problems: the runs, and the switches.
 CLASSES = {
     ("auto", "all of COCO, d=10, 300"): (coco_case(10, 300), ("models", "metric")),
-    ("auto", "a plateau at the centre, d=5, 50"): (Case(partial(objectives.plateau, 5), 50, 40), ("survey",)),
     ("auto", "Hartmann among 200, 200"): (Case(partial(objectives.hidden, "Hartmann", 200), 200, 6), ("sparse",)),
     ("auto", "three smooth functions, d=120, 1200"): (Case(smooth, 1200, 12), ("quadratic",)),
-    ("fast", "random peaks, COCO f21 and f22, d=3, 1000"): (
-        coco_case(3, 1000, range(21, 23), 100),
+    ("fast", "random peaks, COCO f21 and f22, d=5, 1200"): (
+        coco_case(5, 1200, range(21, 23), 200),
         ("multistart", "giving_up"),
     ),
-    ("fast", "separable, COCO f2 to f4, d=20, 2000"): (coco_case(20, 2000, range(2, 5), 8), ("axes",)),
+    ("fast", "separable ellipsoids, COCO f2, d=40, 1000"): (coco_case(40, 1000, range(2, 3), 16), ("axes",)),
     ("fast", "smooth valleys, COCO f8 to f14, d=20, 2000"): (coco_case(20, 2000, range(8, 15), 2), ("newton",)),
     ("fast", "badly scaled Rosenbrock, d=40, 2000"): (
         Case(partial(objectives.badly_scaled, 40), 2000, 16),
@@ -41,20 +40,36 @@ CLASSES = {
 }
 
 
+def under_noise(variant: Any) -> np.ndarray:
+    """Return the true regrets of the recommendations. The noise is a tenth of the spread of the values in the box."""
+    seeds, regrets = range(FIRST_SEED, FIRST_SEED + 20), []
+    for name, dim in (("branin", 2), ("hartmann", 6)):
+        problem, rng = bt.problems.get(name, dim, moved=True, seed=seeds), np.random.default_rng(FIRST_SEED)
+        bounds = problem.bounds.numpy().T
+        noise = 0.1 * problem(rng.uniform(*bounds.T, (len(seeds), 1000, dim))).std()
+
+        def measured(x: np.ndarray, problem: Any = problem, noise: float = noise, rng: Any = rng) -> np.ndarray:
+            return problem(x) + noise * rng.normal(size=x.shape[:2])
+
+        results = bt.minimize_batch(measured, bounds, 60, seeds=seeds, variant=variant, noisy=True, progress=False)
+        regrets.extend(problem(np.stack([result.x for result in results])[:, None])[:, 0] - problem.minimum)
+    return np.array(regrets)
+
+
+def row(switch: str, name: str, label: str, whole: np.ndarray, without: np.ndarray) -> dict[str, Any]:
+    lost = np.log10(without.clip(SOLVED) / whole.clip(SOLVED))
+    figures = {"decades lost": round(lost.mean(), 2), "standard error": round(lost.std(ddof=1) / len(lost) ** 0.5, 2)}
+    return {"left out": switch, "of": name, "problems and budget": label, "runs": len(lost)} | figures
+
+
 def ablation() -> Rows:
     """Report the decades of regret that are lost without each ingredient."""
-    rows = []
+    noisy = (under_noise(bt.variant("auto", survey=on)) for on in (True, False))
+    rows = [row("survey", "auto", "noisy Branin and Hartmann, 60", *noisy)]
     for (name, label), (case, switches) in CLASSES.items():
-        values = finals(
-            {label: case}, {"": name} | {switch: bt.variant(name, **{switch: False}) for switch in switches}
-        )
-        for switch in switches:
-            lost = np.log10(values[label, switch].clip(SOLVED) / values[label, ""].clip(SOLVED))
-            figures = {
-                "decades lost": round(lost.mean(), 2),
-                "standard error": round(lost.std(ddof=1) / len(lost) ** 0.5, 2),
-            }
-            rows.append({"left out": switch, "of": name, "problems and budget": label, "runs": len(lost)} | figures)
+        variants = {"": name} | {switch: bt.variant(name, **{switch: False}) for switch in switches}
+        values = finals({label: case}, variants)
+        rows += [row(switch, name, label, values[label, ""], values[label, switch]) for switch in switches]
     return rows
 
 

@@ -63,17 +63,6 @@ def badly_scaled(dim: int, seed: int) -> Task:
     return lambda x: problem(centre + (x - centre) * scale), box(-2, 2, dim)
 
 
-def plateau(dim: int, seed: int) -> Task:
-    """As in tuning a model: most settings learn nothing, and the good ones lie in one region off the centre."""
-    rng = np.random.default_rng(seed)
-    best = 0.5 + rng.choice([-1, 1], dim) * rng.uniform(0.2, 0.4, dim) * (np.arange(dim) < 3)
-
-    def error(x: np.ndarray) -> np.ndarray:
-        return np.minimum(4 * np.square(x - best)[..., :3].sum(-1), 0.5 + 0.001 * np.sin(50 * x.sum(-1)))
-
-    return error, box(0, 1, dim)
-
-
 def from_botorch(name: str, **options: Any) -> Task:
     from botorch import test_functions
 

@@ -4,7 +4,7 @@ import torch
 
 import basso_torch as bt
 from basso_torch.drivers.optimizer import Optimizer
-from basso_torch.strategies.zoom.cohort import Cohort
+from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.design import design_order, design_table
 from basso_torch.strategies.zoom.local.curvature import Curvature
 from basso_torch.strategies.zoom.local.differences import last_digit
@@ -27,19 +27,19 @@ def test_the_newton_step_equals_the_bfgs_update_written_out(count):
     rng, dim = np.random.default_rng(0), 6
     engine = Optimizer([(0, 1)] * dim, "fast")._session.engine
     curvature = Curvature(engine.search.context)
-    cohort = Cohort(engine.search.context, np.arange(1))
+    subset = RunSubset(engine.search.context, np.arange(1))
     root, scales, slope = rng.normal(size=(dim, dim)), rng.uniform(0.5, 2, dim), rng.normal(size=dim)
     hessian = root @ root.T + np.eye(dim)
     pairs = [(step, hessian @ step + rng.normal(size=dim) / 100) for step in rng.normal(size=(count, dim))]
     with np.errstate(divide="ignore"):
         for pair in pairs:
-            curvature.learn(cohort, torch.tensor(np.array([pair])))
+            curvature.learn(subset, torch.tensor(np.array([pair])))
     step, change = pairs[-1]
     inverse = np.diag(scales) * (step @ (step / scales)) / (step @ change)
     for step, change in pairs[-99:]:
         left = np.eye(dim) - np.outer(step, change) / (step @ change)
         inverse = left @ inverse @ left.T + np.outer(step, step) / (step @ change)
-    found = curvature.step(cohort, torch.tensor(slope)[None], torch.tensor(scales)[None])
+    found = curvature.step(subset, torch.tensor(slope)[None], torch.tensor(scales)[None])
     np.testing.assert_allclose(found[0], -inverse @ slope, rtol=1e-7)
 
 
@@ -251,9 +251,12 @@ def test_batches_of_16_take_a_third_of_the_rounds():
     assert wide.stopped_by == "target" and wide.nit <= single.nit / 3
 
 
-def test_a_wide_batch_of_scouts_covers_several_subregions():
-    result = run("auto", *objectives.from_botorch("Shekel"), 5000, batch_size=64)
-    assert min(len(set(batch)) for batch in result.partition.of_history[-1920:].reshape(-1, 64)) > 2
+def test_very_wide_rounds_search_several_basins_at_once():
+    shekel, bounds = objectives.from_botorch("Shekel")
+    results = bt.minimize_batch(
+        lambda x: shekel(x.reshape(-1, 4)).reshape(8, -1), bounds, 6400, seeds=range(8), batch_size=256
+    )
+    assert sum(result.fun < 0.01 for result in results) >= 7 and "subregions" in results[0].history.source
 
 
 @pytest.mark.parametrize("variant", OURS)

@@ -179,7 +179,7 @@ def test_random_failures_cost_only_their_own_evaluations():
             values = np.square((x - 0.3) @ turn) @ np.geomspace(1, 30, 20)
             return np.where(rng.random(values.shape) < share, np.nan, values)
 
-        results = bt.minimize_batch(fun, [(-1, 1)] * 20, round(600 / (1 - share)), seeds=range(5), variant="fast")
+        results = bt.minimize_batch(fun, [(-1, 1)] * 20, round(600 / (1 - share)), seeds=range(21), variant="fast")
         return np.median([result.fun for result in results])
 
     assert median(0.1) < 30 * median(0)

@@ -127,7 +127,7 @@ def test_importance_is_over_the_box():
 def test_predictions_cover_the_truth(name, dim, noise):
     problem, rng = bt.problems.get(name, dim, moved=True, seed=7), np.random.default_rng(0)
     bounds, covered = problem.bounds.numpy().T, []
-    options = {"seeds": range(4), "noisy": noise > 0, "maximize": True}
+    options = {"seeds": range(12), "noisy": noise > 0, "maximize": True}
     for result in bt.minimize_batch(
         lambda x: -problem(x) + noise * rng.normal(size=x.shape[:2]), bounds, 60, **options
     ):

@@ -187,7 +187,7 @@ def rastrigin(x):
             1e3,
         ),
         ("fast", moves.Newton, "multistart", rastrigin, [(-5, 5)] * 2, 480, 80, 1.1),
-        ("fast", moves.Newton, "giving_up", rastrigin, [(-5, 5)] * 2, 480, 80, 1.1),
+        ("fast", moves.Newton, "giving_up", rastrigin, [(-5, 5)] * 2, 480, 400, 1.1),
     ],
     ids=lambda each: each if isinstance(each, str) else "",
 )
