@@ -42,7 +42,7 @@ def evotorch(
         return algorithms.SNES(problem, **start)
 
     class LeanCMAES(algorithms.CMAES):
-        """EvoTorch sums the steps' outer products from a tensor (q, d, d): 33 GB at our largest. This is one product."""
+        """EvoTorch sums the steps' outer products from a tensor (q, d, d): 33 GB at our largest. We use a product."""
 
         def update_C(self, zs: Tensor, ys: Tensor, weights: Tensor, h_sig: Tensor) -> None:
             if self.active:

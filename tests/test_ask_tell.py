@@ -9,6 +9,7 @@ import basso_torch as bt
 from tests.helpers import CUBE, KINDS, OURS, QUICK, assert_distinct, assert_same_history, bowl, budget_for, run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", KINDS)
 def test_ask_and_tell_make_the_same_run_as_minimize(variant):
     optimizer = bt.Optimizer(CUBE, variant, seed=0, budget=budget_for(variant, 90))
@@ -37,8 +38,16 @@ HABITS = {
 }
 
 
-@pytest.mark.parametrize(("variant", "ahead"), [("auto", 3), ("fast", 1), ("fast", 3), ("Aa", 1), ("Cc", 3)])
-@pytest.mark.parametrize("habit", HABITS)
+# Every habit meets both kinds of step 1. How a told point is matched does not depend on the rest of the variant.
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("variant", "ahead", "habit"),
+    [
+        *((variant, ahead, habit) for variant, ahead in (("fast", 3), ("Aa", 1)) for habit in HABITS),
+        *((variant, 3, habit) for variant in ("auto", "Cc") for habit in ("some never told", "four decimals")),
+        ("fast", 1, "float32"),
+    ],
+)
 def test_untidy_callers_do_not_stall_the_search(variant, habit, ahead):
     optimizer, asked, told = bt.Optimizer([(0.1, 0.9), (-0.7, 0.3), (0, 1), (0, 1)], variant, seed=0), [], []
     while len(asked) < {"auto": 160, "fast": 1200}.get(variant, 100):
@@ -64,6 +73,7 @@ def test_rounding_does_not_blind_the_narrow_moves(variant):
     assert optimizer.result().fun < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", OURS)
 def test_a_steady_stream_of_workers_converges(variant):
     optimizer, rng = bt.Optimizer([(-1, 1)] * 40, variant, seed=0), np.random.default_rng(0)

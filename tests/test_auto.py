@@ -4,10 +4,10 @@ import torch
 
 import basso_torch as bt
 from basso_torch.drivers.optimizer import Optimizer
-from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.design import design_order, design_table
 from basso_torch.strategies.zoom.local.curvature import Curvature
 from basso_torch.strategies.zoom.local.differences import last_digit
+from basso_torch.strategies.zoom.subset import RunSubset
 from benchmarks import objectives
 from benchmarks.peers import run_peer
 from tests.helpers import OURS, assert_distinct, assert_partition_is_sound, bowl, run
@@ -49,6 +49,7 @@ def test_the_last_digit_of_values_shows_through_an_offset_and_float32():
     np.testing.assert_array_equal(last_digit(np.array(rounded, float)), [np.spacing(1000.0), 2.0**-23, np.nan])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stiff", [1, 20], ids=["a penalty", "a condition of a million"])
 def test_follows_a_steep_oblique_valley_to_its_last_digits(stiff):
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
@@ -57,6 +58,7 @@ def test_follows_a_steep_oblique_valley_to_its_last_digits(stiff):
     assert result.fun - 100 < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "budget"),
     [
@@ -81,6 +83,7 @@ def test_solves_a_bowl_in_few_gradients(dim):
     assert run("fast", bounds=[(-1, 1)] * dim, budget=12 * (dim + 8)).fun < 1e-9
 
 
+@pytest.mark.slow
 def test_ripples_that_average_out_along_a_line_do_not_trap_it():
     assert run("auto", *objectives.paper("ackley", 1000, 0, rotated=True), 25_000, target=0.01).fun <= 0.01
 
@@ -90,6 +93,7 @@ def test_the_start_does_not_give_away_a_centred_optimum():
     assert run("auto", problem, problem.bounds, 1).fun > 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("offset", "factor"), [(1e6, 1), (0, 1e-12), (0, 1e30), (-5, 2.0**-20)])
 def test_offset_and_scale_of_the_values_do_not_matter(offset, factor):
     objective, bounds = objectives.paper("rosenbrock", 6, 0, rotated=True)
@@ -101,6 +105,7 @@ def test_offset_and_scale_of_the_values_do_not_matter(offset, factor):
     assert objective(changed.x) < max(1e-9, 3e3 * np.spacing(abs(offset)) / factor)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("variant", "budget"), [("fast", 1500), ("auto", 100)])
 def test_scaling_variables_by_powers_of_two_changes_no_bit(variant, budget):
     objective, bounds = objectives.paper("ackley", 12, 0)
@@ -118,11 +123,13 @@ def test_auto_makes_the_same_points_for_scaled_and_shifted_values(dim, budget):
     np.testing.assert_allclose(changed, plain, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_variables_of_very_different_units():
     result = run("auto", lambda x: bowl((x - [1e-9, 0]) / [9e-9, 1e9]), [(1e-9, 1e-8), (0, 1e9)], 200)
     assert result.fun < 1e-12
 
 
+@pytest.mark.slow
 def test_integer_binary_and_mixed_variables():
     rng = np.random.default_rng(0)
     bits, weights = rng.integers(0, 2, 1000), rng.uniform(1, 2, 1000)
@@ -149,6 +156,7 @@ def test_goes_on_from_points_that_it_never_asked_for():
     assert optimizer.result().fun < -49.99
 
 
+@pytest.mark.slow
 def test_restarts_are_spread_by_the_partition_and_find_another_basin():
     objective, bounds = objectives.from_botorch("Shekel")
     results = bt.minimize_batch(objective, bounds, 2000, seeds=range(60), variant="fast")
@@ -168,6 +176,7 @@ def test_any_batch_size_converges(size):
     assert_distinct(result.history.x)
 
 
+@pytest.mark.slow
 def test_a_run_is_the_start_of_any_longer_one():
     np.testing.assert_array_equal(run(budget=77).history.x, run(budget=300).history.x[:77])
 
@@ -189,17 +198,20 @@ def test_told_points_of_a_quadratic_are_worth_as_much_as_its_own():
     assert max(left) < 0.01
 
 
+@pytest.mark.slow
 def test_the_model_learns_a_rotated_valley():
     objective, bounds = objectives.paper("rosenbrock", 6, 0, rotated=True)
     assert run("auto", objective, bounds, 450, target=1e-8).stopped_by == "target"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("offset", "factor"), [(1e6, 1), (0, 1e-12), (0, 1e30)])
 def test_the_model_ignores_offset_and_scale(offset, factor):
     result = run("auto", lambda x: bowl(x) * factor + offset, budget=60)
     assert bowl(result.x) < 1e-8
 
 
+@pytest.mark.slow
 def test_few_variables_among_a_thousand_are_found_and_named():
     problem, few = bt.problems.get("hartmann", 6, moved=True, seed=1), [3, 141, 592, 653, 897, 932]
     result = run("auto", lambda x: problem(x[:, few]), [(-1, 1)] * 1000, 400, target=problem.minimum + 1e-8)
@@ -207,6 +219,7 @@ def test_few_variables_among_a_thousand_are_found_and_named():
     assert result.importance[few].min() > 0 and result.importance[few].sum() == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variant", "dim", "budget"), [("auto", 5, 60), ("Aa", 5, 200), ("fast", 300, 900), ("Aa", 300, 300)]
 )
@@ -225,6 +238,7 @@ def test_importance_equals_sobols_total_indices_on_uniform_points():
     np.testing.assert_allclose(optimizer.result().importance, np.array([0.5576, 0.4424, 0.2437, 0]) / 1.2437, atol=0.08)
 
 
+@pytest.mark.slow
 def test_long_runs_learn_a_covariance_in_a_stepped_valley():
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0] * np.geomspace(30, 3000, 6)
     options = {"seeds": range(8), "variant": "fast", "target": 0}
@@ -245,12 +259,14 @@ def test_the_model_handles_integers():
     assert result.stopped_by == "target"
 
 
+@pytest.mark.slow
 def test_batches_of_16_take_a_third_of_the_rounds():
     objective, bounds = objectives.paper("branin", 10, 0, rotated=True)
     single, wide = (run("auto", objective, bounds, 3000, target=1e-6, batch_size=size) for size in (1, 16))
     assert wide.stopped_by == "target" and wide.nit <= single.nit / 3
 
 
+@pytest.mark.slow
 def test_very_wide_rounds_search_several_basins_at_once():
     shekel, bounds = objectives.from_botorch("Shekel")
     results = bt.minimize_batch(
@@ -259,6 +275,7 @@ def test_very_wide_rounds_search_several_basins_at_once():
     assert sum(result.fun < 0.01 for result in results) >= 7 and "subregions" in results[0].history.source
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", OURS)
 @pytest.mark.parametrize("edge", [1e10, 1e20])
 def test_a_good_start_in_a_huge_box(variant, edge):
@@ -271,6 +288,7 @@ def test_a_good_start_in_a_huge_box(variant, edge):
     assert run(variant, misfit, [(-edge, edge)] * 3, 2000, x0=[2, 1, 0], vectorized=False, target=1e-8).fun <= 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", OURS)
 def test_many_decades_without_a_logarithm(variant):
     heat = 8.314 * np.linspace(300, 400, 11)
@@ -282,6 +300,7 @@ def test_many_decades_without_a_logarithm(variant):
     assert result.fun <= 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", OURS)
 @pytest.mark.parametrize("x0", [None, [0, 0]])
 def test_the_window_follows_an_optimum_that_is_far_from_the_start(variant, x0):

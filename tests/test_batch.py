@@ -4,14 +4,15 @@ import torch
 from scipy import stats
 
 import basso_torch as bt
-from tests.helpers import ALL, CUBE, KINDS, assert_partition_is_sound, assert_same_history, bowl, budget_for, run
+from tests.helpers import CUBE, KINDS, PARTS, assert_partition_is_sound, assert_same_history, bowl, budget_for, run
 
 
 def batch(variant, fun=bowl, bounds=CUBE, budget=100, seeds=(5, 0, 8), **options):
     return bt.minimize_batch(fun, bounds, budget, seeds=seeds, variant=variant, **options)
 
 
-@pytest.mark.parametrize("variant", ALL)
+@pytest.mark.slow
+@pytest.mark.parametrize("variant", PARTS)
 def test_runs_in_a_batch_match_single_runs(variant):
     """Uniform proposals match to the bit. Padding changes the rounding of the others, which grows over a run."""
     bounds, shifts = np.array(CUBE) * np.array([1, 2, 3])[:, None, None], np.array([0, 0.5, -1])
@@ -31,6 +32,7 @@ def test_a_flat_side_of_a_quadratic_does_not_set_batched_runs_apart():
         np.testing.assert_allclose(result.history.x, run(variant, seed=seed, **problem).history.x, rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("variant", "dim", "budget"), [("fast", 70, 600), ("auto", 4, 30), ("Cc", 4, 50)])
 def test_long_runs_match_in_distribution(variant, dim, budget):
     problem = bt.problems.get("rosenbrock", dim, moved=True)
@@ -39,6 +41,7 @@ def test_long_runs_match_in_distribution(variant, dim, budget):
     assert stats.ks_2samp(together, alone).pvalue > 0.5
 
 
+@pytest.mark.slow
 def test_fast_stays_in_step_through_restarts():
     problem, calls = bt.problems.get("ackley", 5, moved=True), []
     results = batch(
@@ -49,6 +52,7 @@ def test_fast_stays_in_step_through_restarts():
     assert {shape[0] for shape in calls} == {12}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", KINDS)
 def test_runs_stop_and_fail_on_their_own(variant):
     def second_fails(x):
@@ -63,6 +67,7 @@ def test_runs_stop_and_fail_on_their_own(variant):
     np.testing.assert_allclose(results[3].history.x, run(variant, seed=3, budget=budget).history.x, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", KINDS)
 def test_lattices_of_different_sizes_and_variables_fixed_in_one_run(variant):
     bounds = np.array([[(0, 1)] * 3, [(0, 2), (1, 1), (0, 1)], [(0, 9)] * 3])
@@ -78,6 +83,7 @@ def test_lattices_of_different_sizes_and_variables_fixed_in_one_run(variant):
     ).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", KINDS)
 def test_a_batch_resumes_from_its_checkpoint(variant, tmp_path):
     budget = budget_for(variant, 110)
@@ -90,6 +96,7 @@ def test_a_batch_resumes_from_its_checkpoint(variant, tmp_path):
         bt.Optimizer.load(tmp_path / "runs")
 
 
+@pytest.mark.slow
 def test_errors_and_callbacks_speak_of_all_runs():
     seen = []
     batch("auto", bounds=torch.tensor(CUBE), callback=lambda intermediate_result: seen.append(intermediate_result))

@@ -19,6 +19,7 @@ def of_the_day(p):
     return (p["a"] - 0.2 - 0.5 * p["humidity"]) ** 2 + (p["b"] - 0.8 + 0.4 * p["humidity"]) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", OURS)
 def test_a_bowl_stops_soon_by_itself(variant):
     result = run(variant, bounds=[(-1, 1)] * 10, budget=100_000, patience="auto")
@@ -48,6 +49,7 @@ def test_each_run_of_a_batch_stops_by_itself_and_scipy_honours_tol():
     assert loose == 16 < tight
 
 
+@pytest.mark.slow
 def test_under_noise_a_lucky_value_neither_ends_nor_prolongs_a_run():
     def noisy(lucky):
         rng, count = np.random.default_rng(0), iter(range(10**6))
@@ -58,6 +60,7 @@ def test_under_noise_a_lucky_value_neither_ends_nor_prolongs_a_run():
         assert result.stopped_by == "converged" and result.nfev < 2000 and bowl(result.x) < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["fixed", "revised"])
 def test_days_learn_from_each_other(way):
     optimizer, regrets = bt.Optimizer(DAY, seed=0), []
@@ -135,6 +138,7 @@ def test_bad_patience_is_refused(options):
         bt.Optimizer(CUBE, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("variant", "budget"), [("auto", 50), ("fast", 300)])
 def test_a_noisy_front_holds_estimates(variant, budget):
     rng = np.random.default_rng(0)

@@ -11,6 +11,7 @@ from basso_torch.drivers.storage import store
 from tests.helpers import CUBE, PARTS, assert_same_history, bowl, budget_for, python, run, stored, wait_until
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", PARTS)
 def test_a_resumed_run_equals_an_unbroken_one(variant, tmp_path):
     budget, calls = budget_for(variant, 1200 if variant == "fast" else 120), []
@@ -26,6 +27,7 @@ def test_a_resumed_run_equals_an_unbroken_one(variant, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
 
 
+@pytest.mark.slow
 def test_a_drawn_seed_and_the_kind_of_points_are_kept(tmp_path):
     first = run(bounds=torch.tensor(CUBE), seed=None, budget=10, checkpoint=tmp_path / "run")
     assert run(bounds=torch.tensor(CUBE), seed=None, checkpoint=tmp_path / "run").seed == first.seed
@@ -67,6 +69,7 @@ def flip_a_point(path):
     path.write_bytes(content)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("damage", "options", "message"),
     [
@@ -134,6 +137,7 @@ def test_saving_over_a_file_that_another_wrote_replaces_all_of_it(tmp_path):
         assert_same_history(bt.Optimizer.load(tmp_path / "run").result(), optimizer.result())
 
 
+@pytest.mark.slow
 def test_a_save_reads_only_the_new_points(tmp_path, monkeypatch):
     optimizer, copied, real = bt.Optimizer([(-1, 1)] * 1000, "Aa", seed=0), [], store.to_host
     monkeypatch.setattr(store, "to_host", lambda tensor: copied[-1].append(tensor.numel()) or real(tensor))
@@ -146,11 +150,13 @@ def test_a_save_reads_only_the_new_points(tmp_path, monkeypatch):
     assert max(map(sum, copied)) < 500 * 1000
 
 
+@pytest.mark.slow
 def test_sigkill_at_random_moments():
     rows = [line.strip("| ").split(" | ") for line in python("-m", "benchmarks.kills", "--kills", 6).splitlines()[2:]]
     assert [row[:4] for row in rows] == [[kind, "2", "0", "0"] for kind in ("auto", "batch", "Cc")]
 
 
+@pytest.mark.slow
 def test_the_file_stays_current_inside_a_round_that_hangs(tmp_path):
     calls = iter(range(99))
 
@@ -162,6 +168,7 @@ def test_the_file_stays_current_inside_a_round_that_hangs(tmp_path):
     run(fun=hanging, bounds=CUBE * 20, budget=20, vectorized=False, checkpoint=tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_goes_on_in_a_new_process(tmp_path):
     run("Cc", budget=40, checkpoint=tmp_path / "run")
     python("-c", f"from tests.helpers import run; run('Cc', budget=90, checkpoint={str(tmp_path / 'run')!r})")

@@ -32,6 +32,7 @@ def test_mistakes_get_one_line(arguments, message, capsys):
     assert message in line
 
 
+@pytest.mark.slow
 def test_sweep_finds_a_function_in_the_working_directory(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("sys.path", list(sys.path))
@@ -61,6 +62,7 @@ def test_sweep_finds_a_function_in_the_working_directory(tmp_path, monkeypatch, 
     assert bt.load_sweep("out").best.max() < 1e-8
 
 
+@pytest.mark.slow
 def test_check_says_when_there_is_no_gpu(capsys, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     for name in check.WORKLOADS:

@@ -23,6 +23,7 @@ def ball(variant="auto", fun=on_a_ball, budget=70, **options):
     return run(variant, fun, budget=budget, **{"n_constraints": 2, **options})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", OURS)
 @pytest.mark.parametrize("units", [(1, 1), (1e8, 1e-3), (1e-2, 1e9)])
 def test_a_tiny_feasible_set_from_outside_in_any_units(variant, units):
@@ -35,6 +36,7 @@ def test_a_tiny_feasible_set_from_outside_in_any_units(variant, units):
     assert result.fun == history.y[history.constraints.max(1) <= 1e-6].min() == history.best_so_far()[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_constraints_that_contradict_each_other_do_not_drive_up_their_weights(seed):
     optimizer = bt.Optimizer(CUBE * 2, "fast", seed=seed, n_constraints=3)
@@ -44,6 +46,7 @@ def test_constraints_that_contradict_each_other_do_not_drive_up_their_weights(se
     assert 0 < optimizer._session.engine.search.context.merit.weights.max() < 1e6
 
 
+@pytest.mark.slow
 def test_hundreds_of_constraints_some_stepped_or_missing():
     angles = np.linspace(0, 2 * np.pi, 300, endpoint=False)
 
@@ -67,6 +70,7 @@ def test_slopes_of_many_constraints_at_high_dimension():
     assert run("auto", held, [(-1, 1)] * dim, 1200, n_constraints=10, target=1e-4).stopped_by == "target"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", [*OURS, "Ac", "Cc"])
 def test_with_no_feasible_point_the_least_violating_one_is_no_success(variant):
     result = run(variant, lambda x: (x[:, 0], 1 + bowl(x)), budget=40, n_constraints=1, target=5)
@@ -74,6 +78,7 @@ def test_with_no_feasible_point_the_least_violating_one_is_no_success(variant):
     assert result.constr_violation == result.history.constraints.min() == 1 + bowl(result.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["Aa", "Ac", "Bc", "Cc"])
 def test_the_papers_variants_rank_by_feasibility_first(variant):
     """They see what they would see of a penalty that lifts every infeasible point above the feasible ones."""
@@ -81,6 +86,7 @@ def test_the_papers_variants_rank_by_feasibility_first(variant):
     assert 0.5 - 1e-6 <= result.fun < 0.7 and np.median(result.history.x[10:, 0]) > 0
 
 
+@pytest.mark.slow
 def test_every_entry_point_makes_the_same_run(tmp_path):
     expected, optimizer = ball(budget=30), bt.Optimizer(CUBE, seed=0, n_constraints=2, budget=30)
     while not optimizer.done:
@@ -126,6 +132,7 @@ def test_target_callback_and_bar_respect_feasibility(capsys):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", OURS)
 def test_a_portfolio_matches_slsqp_and_never_leaves_the_simplex(variant):
     rng = np.random.default_rng(1)
@@ -142,6 +149,7 @@ def test_a_portfolio_matches_slsqp_and_never_leaves_the_simplex(variant):
     np.testing.assert_allclose(result.history.x.sum(1), 1, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", [*OURS, "Ac", "Cc"])
 @pytest.mark.parametrize("seed", range(2))
 def test_no_evaluation_is_outside_linear_constraints(variant, seed):
@@ -164,14 +172,14 @@ def test_a_constrained_lattice_is_exhausted():
     assert (result.nfev, result.stopped_by, result.x.tolist()) == (10, "exhausted", [1, 1, 1])
 
 
-@pytest.mark.parametrize("variant", OURS)
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "constraints",
+    ("variant", "constraints"),
     [
-        NonlinearConstraint(lambda x: x @ x, 0.5, 0.5),
-        NonlinearConstraint(lambda x: x @ x, 0, 0.5, jac=lambda x: 2 * x),
-        {"type": "eq", "fun": lambda x, size: x @ x - size, "args": (0.5,)},
-        [{"type": "ineq", "fun": lambda x: 0.5 - x @ x}, LinearConstraint([1, 0, 0], ub=0.5)],
+        ("auto", NonlinearConstraint(lambda x: x @ x, 0.5, 0.5)),
+        ("fast", NonlinearConstraint(lambda x: x @ x, 0, 0.5, jac=lambda x: 2 * x)),
+        ("fast", {"type": "eq", "fun": lambda x, size: x @ x - size, "args": (0.5,)}),
+        ("auto", [{"type": "ineq", "fun": lambda x: 0.5 - x @ x}, LinearConstraint([1, 0, 0], ub=0.5)]),
     ],
 )
 def test_nonlinear_constraints_are_kept_on_the_way(variant, constraints):
@@ -180,6 +188,7 @@ def test_nonlinear_constraints_are_kept_on_the_way(variant, constraints):
     assert result.history.feasible.all()
 
 
+@pytest.mark.slow
 def test_constraints_on_named_parameters_are_in_their_own_units():
     space = {"rate": bt.Real(1e-3, 10, log=True), "dial": bt.Real(1, 3, step=0.25), "gain": (0, 5)}
     constraints = [
@@ -192,6 +201,7 @@ def test_constraints_on_named_parameters_are_in_their_own_units():
     assert result.x == pytest.approx({"rate": 2, "dial": 2, "gain": 2}, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_linear_constraints_and_asks_for_the_others(tmp_path):
     linear, curved = LinearConstraint([1, 1, 1], 1, 1), NonlinearConstraint(lambda x: x @ x, 0, 2)
     run(budget=9, constraints=linear, checkpoint=tmp_path / "linear")

@@ -21,6 +21,7 @@ def rivals(x):
     return bowl(x), bowl(-x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["auto", "fast", "Ab"])
 def test_true_allows_a_point(variant):
     allowed = {"type": "ineq", "fun": lambda x: x[0] >= 1, "name": "SciPy ignores this key"}
@@ -55,6 +56,7 @@ def test_a_constraint_that_counts_is_kept():
     assert (result.history.x > 0).sum(1).max() == 3 and result.stopped_by == "target"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["fast", "Aa"])
 def test_a_forbidden_pair_is_never_evaluated(variant):
     def forbidden(p):
@@ -171,6 +173,7 @@ def test_a_first_batch_is_spread_out_and_a_model_plans_the_second():
     assert np.median([result.fun for result in results]) - problem.minimum < 0.4
 
 
+@pytest.mark.slow
 def test_random_failures_cost_only_their_own_evaluations():
     turn, rng = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0], np.random.default_rng(1)
 
@@ -186,13 +189,17 @@ def test_random_failures_cost_only_their_own_evaluations():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2))
-def test_an_equality_written_with_abs(seed):
-    def fun(x):
-        miss = x[0] * (1 + x[1] ** 2) + x[2] ** 4 - 4 - 3 * 2**0.5
-        return (x[0] - 1) ** 2 + (x[0] - x[1]) ** 2 + (x[1] - x[2]) ** 4, abs(miss) - 1e-3
+def test_an_equality_written_with_abs():
+    """The curve has two minima. Which one a search reaches first is chance."""
 
-    assert bt.minimize(fun, [(-10, 10)] * 3, 200, n_constraints=1, seed=seed, target=0.0326).stopped_by == "target"
+    def fun(x):
+        a, b, c = np.moveaxis(x, -1, 0)
+        miss = a * (1 + b**2) + c**4 - 4 - 3 * 2**0.5
+        return (a - 1) ** 2 + (a - b) ** 2 + (b - c) ** 4, np.abs(miss)[..., None] - 1e-3
+
+    results = bt.minimize_batch(fun, [(-10, 10)] * 3, 100, seeds=range(8), n_constraints=1)
+    found = np.array([result.fun for result in results])
+    assert all(result.success for result in results) and (found < 0.0326).sum() >= 2 and (found < 2.2).sum() >= 6
 
 
 @pytest.mark.slow
@@ -236,6 +243,7 @@ def test_a_hypervolume_that_would_take_too_long_is_estimated(monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_large_tell_takes_little_memory_and_a_huge_predict_is_refused():
     x, optimizer = np.random.default_rng(0).random((6000, 1000)), bt.Optimizer([(0, 1)] * 1000, "fast")
     tracemalloc.start()

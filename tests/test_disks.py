@@ -14,6 +14,8 @@ import basso_torch as bt
 from basso_torch.drivers.storage import autosave, store
 from tests.helpers import CUBE, ROOT, assert_same_history, bowl, run, stored, wait_until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def eager(monkeypatch):

@@ -15,6 +15,7 @@ def half_broken(x, failure):
     return np.where(x[..., 0] < 0, failure, bowl(x))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("variant", "failure"), [*((kind, np.nan) for kind in KINDS), *(("fast", each) for each in (np.inf, -np.inf, None))]
 )
@@ -32,6 +33,7 @@ def test_failures_are_recorded_and_never_the_best(variant, failure):
     assert result.success and result.fun == result.history.y[~failed].min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["auto", "Aa", "Ab", "Ac", "Ad", "Bc", "Cc"])
 def test_the_search_moves_away_from_failures(variant):
     budget = 50 if variant == "Bc" else 150
@@ -41,6 +43,7 @@ def test_the_search_moves_away_from_failures(variant):
     assert np.mean([result.history.x[budget // 2 :, 0] < 0 for result in results]) < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", KINDS)
 def test_a_penalty_does_not_blind_the_models(variant):
     failed, penalized = (
@@ -54,6 +57,7 @@ def test_a_penalty_does_not_blind_the_models(variant):
         np.testing.assert_array_equal(penalized.history.x, failed.history.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", PARTS)
 def test_no_finite_value_and_no_slope(variant):
     budget = budget_for(variant, 400 if variant == "auto" else 70)
@@ -66,6 +70,7 @@ def test_no_finite_value_and_no_slope(variant):
         assert_distinct(result.history.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["auto", "Cc"])
 def test_float32_does_not_stall_in_small_subregions(variant):
     bounds = [(1000, 1000.01)] * 2
@@ -76,10 +81,12 @@ def test_float32_does_not_stall_in_small_subregions(variant):
     assert np.abs(result.x - 1000.003).max() <= 2 * np.spacing(np.float32(1000))
 
 
+@pytest.mark.slow
 def test_auto_reaches_float32_precision():
     assert run(bounds=[(-1, 1)] * 30, budget=1000, dtype="float32").fun < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", QUICK)
 @pytest.mark.parametrize("kind", [KeyboardInterrupt, ZeroDivisionError])
 def test_an_exception_propagates_with_the_result_and_a_current_checkpoint(variant, kind, tmp_path):
@@ -117,6 +124,7 @@ def test_ctrl_c_inside_the_engine_waits_until_the_state_is_whole(tmp_path, reque
     assert_same_history(run(variant, checkpoint=tmp_path / "run"), run(variant))
 
 
+@pytest.mark.slow
 def test_skipped_exceptions_are_failures():
     with pytest.warns(RuntimeWarning, match="ZeroDivisionError"):
         result = run(fun=lambda x: bowl(x) if x[0] > 0.1 else 1 / 0, vectorized=False, on_error="skip")
@@ -142,6 +150,7 @@ def test_a_time_limit_stops_inside_a_round():
     assert result.stopped_by == "time_limit" and result.nfev <= 16
 
 
+@pytest.mark.slow
 def test_callbacks_follow_scipys_conventions():
     points, states = [], []
     finished = run(callback=points.append)
@@ -158,6 +167,7 @@ def test_callbacks_follow_scipys_conventions():
     assert run(callback=lambda xk: True).nit == 1
 
 
+@pytest.mark.slow
 def test_progress_is_silent_in_pipes_and_shows_the_best_value(capsys, monkeypatch):
     run()
     assert capsys.readouterr() == ("", "")

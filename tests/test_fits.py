@@ -80,6 +80,7 @@ NIST = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NIST)
 @pytest.mark.parametrize("start", [0, 1])
 def test_certified_regressions(name, start):
@@ -94,6 +95,7 @@ def test_certified_regressions(name, start):
     np.testing.assert_allclose(result.x_error, deviations, rtol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["linear", "soft_l1", "huber", "cauchy", "arctan"])
 def test_values_and_errors_equal_curve_fits(loss):
     data, options = DATA + 0.5 * (np.arange(30) % 9 == 4), {"loss": loss, "f_scale": 0.1}
@@ -130,6 +132,7 @@ def test_it_steps_before_it_has_a_whole_jacobian_and_solves_in_few_gradients():
     assert best[99] < 0.5 * best[0] and best[-1] < 1e-8 * best[0]
 
 
+@pytest.mark.slow
 def test_wide_rounds_and_restarts():
     assert fit(budget=64 * 10, batch_size=64, vectorized=True).fun == pytest.approx(np.square(misfit(BEST)).sum())
     wave = np.sin(7.3 * TIMES)
@@ -145,6 +148,7 @@ def test_wide_rounds_and_restarts():
     assert sum(result.stopped_by == "target" for result in results) >= 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["integer", "returned", "linear", "failures", "noise"])
 def test_with_other_features(kind):
     rng, fun, options, expected = np.random.default_rng(0), misfit, {}, BEST
@@ -180,6 +184,7 @@ def test_every_entry_point_and_the_export(variant, tmp_path):
     np.testing.assert_allclose(optimizer.result().residuals, result.residuals, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [np.asarray, torch.tensor])
 def test_complex_residuals_count_as_their_two_parts(kind):
     wanted = (1 + 0.5j) / (1 + 2j * TIMES)
@@ -214,6 +219,7 @@ def test_mistakes_are_named(options, message):
         fit(**options)
 
 
+@pytest.mark.slow
 def test_many_residuals_run_or_are_refused_at_once():
     assert fit(lambda p: np.tile(p - 0.3, 33_333), CUBE, 12, n_residuals=99_999).fun < 1e-6
     with pytest.raises(MemoryError, match="GB"):

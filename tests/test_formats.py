@@ -44,6 +44,7 @@ def raw_array(path, name, dtype):
         return np.frombuffer(database.execute("SELECT data FROM blocks WHERE name = ?", (name,)).fetchone()[0], dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FORMAT_1)
 def test_format_1_opens_whole_and_goes_on(name, tmp_path):
     path, (count, pending) = fixture(f"format-1-{name}", tmp_path), FORMAT_1[name]
@@ -74,6 +75,7 @@ def test_format_1_opens_whole_and_goes_on(name, tmp_path):
     assert_distinct([*np.unique(old.history.x, axis=0), *new.history.x[count:]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["auto", "Cc"])
 def test_a_batch_in_format_1_resumes(variant, tmp_path):
     path, calls = fixture(f"format-1-batch-{variant}", tmp_path), []
@@ -105,6 +107,7 @@ def one_more_array(monkeypatch):
     monkeypatch.setattr(ZoomSearch, "__init__", lambda self, *a: build(self, *a) or setattr(self, "new", np.zeros(3)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [

@@ -36,6 +36,7 @@ def test_the_gain_in_volume_equals_moocores(objectives):
     np.testing.assert_allclose(found, np.subtract(volumes[1:], volumes[0]), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "variant", "budget"), [(concave, "auto", 100), (concave, "fast", 2000), (broken, "fast", 2000)]
 )
@@ -50,6 +51,7 @@ def test_fronts_are_covered_to_their_ends(fun, variant, budget):
     assert {tuple(a) for a in y if not ((y <= a).all(1) & (y < a).any(1)).any()} == set(map(tuple, result.fun))
 
 
+@pytest.mark.slow
 def test_restarts_find_the_piece_beyond_the_last_gap():
     def each_run(x):
         return np.stack(broken(x.reshape(-1, 3)), -1).reshape(*x.shape[:-1], 2)
@@ -58,6 +60,7 @@ def test_restarts_find_the_piece_beyond_the_last_gap():
     assert max(result.fun[:, 1].min() for result in results) < -0.7  # The pieces end at -0.46 and at -0.77.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("variant", "budget"), [("auto", 15), ("fast", 150)])
 def test_units_and_directions_do_not_matter(variant, budget):
     plain = run(variant, rivals, budget=budget, n_objectives=2)
@@ -68,6 +71,7 @@ def test_units_and_directions_do_not_matter(variant, budget):
     assert other.hypervolume([2.0**46, -(2.0**-24)]) == pytest.approx(2**10 * plain.hypervolume([64, 64]), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", OURS)
 def test_constraints_failures_and_every_entry_point(variant, tmp_path):
     def fun(x):
@@ -87,6 +91,7 @@ def test_constraints_failures_and_every_entry_point(variant, tmp_path):
         assert bt.minimize(fun, CUBE, 10, variant=variant, workers=pool, **options).fun.shape[1] == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 4])
 def test_a_table_and_a_plot_to_choose_from(count):
     space, seen = {"a": (0, 1), "kind": bt.Choice(["p", "q"])}, []

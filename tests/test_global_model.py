@@ -41,6 +41,7 @@ def test_the_likelihoods_slope_equals_differences(unordered):
     np.testing.assert_allclose(likelihood(LOGS, True)[1][0], torch.cat(rises) / 2e-4, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", OURS)
 def test_a_noisy_sheet_that_is_told_to_a_new_optimizer_each_day(variant):
     rng, x, y = np.random.default_rng(0), np.zeros((0, 3)), []
@@ -51,6 +52,7 @@ def test_a_noisy_sheet_that_is_told_to_a_new_optimizer_each_day(variant):
     assert len(np.unique(x, axis=0)) > 35 and bowl(optimizer.result().x) / 50 < (0.015 if variant == "auto" else 0.15)
 
 
+@pytest.mark.slow
 def test_under_noise_the_best_option_is_found():
     rng, space = np.random.default_rng(0), {"kind": bt.Choice([20, 35, 0, 10]), "x": bt.Real(-1, 1, shape=3)}
     results = bt.minimize_batch(
@@ -63,6 +65,7 @@ def test_under_noise_the_best_option_is_found():
     assert {result.x["kind"] for result in results} == {0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", OURS)
 def test_outcomes_of_0_or_1_never_reach_an_impossible_target(variant):
     rng, options = np.random.default_rng(0), {"noisy": True, "maximize": True, "target": 0.95, "variant": variant}
@@ -75,6 +78,7 @@ def test_outcomes_of_0_or_1_never_reach_an_impossible_target(variant):
     assert sum(abs(result.fun - chance(result.x)) < 2 * result.fun_error for result in results) >= 5
 
 
+@pytest.mark.slow
 def test_outliers_do_not_mislead_it():
     rng = np.random.default_rng(0)
     result = run(
@@ -87,6 +91,7 @@ def test_outliers_do_not_mislead_it():
     assert bowl(result.x) / 50 < 0.03
 
 
+@pytest.mark.slow
 def test_a_noisy_constraint_holds_with_a_margin():
     rng = np.random.default_rng(0)
     results = bt.minimize_batch(
@@ -100,6 +105,7 @@ def test_a_noisy_constraint_holds_with_a_margin():
     assert np.mean([result.success and 1 < result.x.prod() < 1.5 for result in results]) >= 0.85
 
 
+@pytest.mark.slow
 def test_a_plateau_at_the_centre_is_left_sooner_with_the_survey():
     def error(x):
         return (
@@ -122,6 +128,7 @@ def test_importance_is_over_the_box():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The model explains only")
 @pytest.mark.parametrize(("name", "dim", "noise"), [("branin", 2, 0), ("rosenbrock", 4, 0), ("branin", 4, 2)])
 def test_predictions_cover_the_truth(name, dim, noise):
@@ -138,6 +145,7 @@ def test_predictions_cover_the_truth(name, dim, noise):
     assert np.mean(covered) > 0.85
 
 
+@pytest.mark.slow
 def test_a_thousand_variables_and_a_model_that_explains_little():
     result = run("auto", lambda x: bowl(x[:, [5, 500]]), [(-1, 1)] * 1000, 100)
     assert sorted(ax.get_xlabel() for ax in plots.slices(result, top=2)) == ["x5", "x500"]

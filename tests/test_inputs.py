@@ -60,6 +60,7 @@ def test_bad_input_is_refused_before_any_evaluation(options, error, message):
         run(**{"fun": never, **options})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", KINDS)
 @pytest.mark.parametrize("budget", [1, 2, 9, 1.3e1])
 @pytest.mark.parametrize("batch_size", [None, 4])
@@ -70,6 +71,7 @@ def test_the_budget_is_exact(variant, budget, batch_size):
     assert (result.stopped_by, result.success, result.message) == ("budget", True, "Spent the budget.")
 
 
+@pytest.mark.slow
 def test_points_come_in_the_kind_of_the_bounds():
     pairs = np.array([(-1.0, 1.0), (0.0, 2.0), (-3.0, 1.0)])
     expected = run(bounds=pairs, budget=15)
@@ -84,11 +86,13 @@ def test_points_come_in_the_kind_of_the_bounds():
         assert_same_history(result, expected)
 
 
+@pytest.mark.slow
 def test_two_by_two_bounds():
     assert run(bounds=[(0, 1), (2, 3)]).x == pytest.approx([0.3, 2], abs=1e-5)
     assert run(bounds=torch.tensor([[0, 1], [2, 3]])).x.tolist() == pytest.approx([0.3, 1], abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", KINDS)
 @pytest.mark.parametrize(
     ("low", "high", "dtype"),
@@ -107,6 +111,7 @@ def test_no_point_is_outside_by_one_bit(variant, low, high, dtype):
         assert result.fun == pytest.approx(100 * (low / high - 1), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", KINDS)
 def test_a_fixed_variable_is_exact_and_costs_nothing(variant):
     budget = budget_for(variant, 80)
@@ -117,6 +122,7 @@ def test_a_fixed_variable_is_exact_and_costs_nothing(variant):
     assert (only.nfev, only.stopped_by, only.x.tolist()) == (1, "exhausted", [0.1] * 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", PARTS)
 def test_one_dimension_and_extreme_values(variant):
     for offset, factor in ((1e6, 1), (0, 1e-12), (0, 1e30), (0, 1e300)):
@@ -133,6 +139,7 @@ def test_a_small_lattice_is_visited_once_and_the_run_says_so(variant):
     assert set(result.history.x.ravel()) == {1, 2, 3}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["auto", "Ac"])
 def test_a_larger_lattice_and_a_box_of_few_floats_are_exhausted(variant):
     assert run(variant, bounds=[(0, 1)] * 9, integrality=True, budget=999).nfev == 512
@@ -150,6 +157,7 @@ def test_x0_is_evaluated_first(variant):
     assert result.history.x[0].tolist() == result.x.tolist() == [0.3] * 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", KINDS)
 def test_seeds_are_reported_and_global_state_is_left_alone(variant):
     def reseeding(x):
@@ -193,11 +201,13 @@ def test_habits_of_objectives(fun, vectorized):
     assert_same_history(run(fun=fun, budget=15, vectorized=vectorized), run(budget=15))
 
 
+@pytest.mark.slow
 def test_float32_values_and_extra_arguments():
     assert run(fun=lambda x, shift: np.float32(bowl(x) + shift), args=(2,), budget=300).fun == 2
     assert run(fun=lambda x, shift: bowl(x) + shift, args=5, vectorized=False).fun == pytest.approx(5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", KINDS)
 def test_autograd_inside_and_around_the_objective(variant):
     def slope_norm(x):
@@ -224,6 +234,7 @@ def test_the_result_prints_briefly():
     assert len(text) < 500 and "nfev: 30" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", QUICK)
 def test_nothing_of_a_finished_run_stays_alive(variant, monkeypatch):
     engines, real = [], bt.drivers.running.session.Engine

@@ -61,6 +61,7 @@ def test_matches_scikit_learns_exact_solver(n, dim, penalty):
     np.testing.assert_allclose(model(torch.tensor(fresh)[None])[0], reference.predict(explicit(fresh)), rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_batches_of_unequal_size_meet_the_optimality_conditions(seed):
     rng = np.random.default_rng(seed)
@@ -103,6 +104,7 @@ def test_constant_values_give_an_empty_model():
     assert model.intercept.item() == 3.0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [4, 35])
 def test_cross_validation_chooses_scikit_learns_penalty(dim):
     problems = []

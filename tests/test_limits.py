@@ -23,6 +23,7 @@ def test_twenty_thousand_points_come_back_as_float32():
     assert len(optimizer.ask(5)) == 1
 
 
+@pytest.mark.slow
 def test_thousands_of_options_and_of_constraints():
     assert bt.minimize(lambda p: p["a"], {"a": bt.Choice(range(4000))}, 20, seed=0).nfev == 20
     normals = np.random.default_rng(0).normal(size=(2000, 3))
@@ -72,6 +73,7 @@ def test_a_header_that_claims_huge_shapes(shape, tmp_path):
         bt.Optimizer.load(path)
 
 
+@pytest.mark.slow
 def test_a_run_that_the_address_space_cannot_hold_is_refused():
     pytest.importorskip("resource")
     script = """

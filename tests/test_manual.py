@@ -21,6 +21,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The objective raised RuntimeError")  # The examples of failures warn, as they say.
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
@@ -52,16 +53,24 @@ def test_the_reference_names_all_that_is_public():
     assert [name for name in (*bt.__all__, *bt.theory.__all__) if name not in text] == []
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run_from_top_to_bottom(path, tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_notebooks_run_from_top_to_bottom(tmp_path, monkeypatch):
+    """They share a kernel, which saves importing torch again, but not its variables."""
     monkeypatch.setenv("BASSO_SMALL", "1")
     monkeypatch.delenv("MPLBACKEND")
-    notebook = nbformat.read(path, as_version=4)
-    assert any(cell.get("outputs") for cell in notebook.cells) and path.stat().st_size < 300_000
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": str(tmp_path)}}).execute()
-    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+    paths = sorted((ROOT / "notebooks").glob("*.ipynb"))
+    notebooks = [nbformat.read(path, as_version=4) for path in paths]
+    for path, notebook in zip(paths, notebooks, strict=True):
+        assert any(cell.get("outputs") for cell in notebook.cells) and path.stat().st_size < 300_000, path.name
+    whole = nbformat.v4.new_notebook(metadata=notebooks[0].metadata)
+    whole.cells = [cell for each in notebooks for cell in (nbformat.v4.new_code_cell("%reset -f"), *each.cells)]
+    NotebookClient(whole, timeout=300, resources={"metadata": {"path": str(tmp_path)}}).execute()
+    for path, notebook in zip(paths, notebooks, strict=True):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        assert any("image/png" in output.get("data", {}) for output in outputs), path.name
 
 
+@pytest.mark.slow
 def test_the_papers_experiments_at_the_smoke_size(tmp_path, monkeypatch):
     monkeypatch.setenv("BENCHMARK_PROCESSES", "1")
     python("-m", "benchmarks.paper", "smoke", "--cells", tmp_path)

@@ -79,11 +79,13 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("move", [*bt.MOVES, Jiggle], ids=lambda move: move.__name__)
 def test_a_move_works_in_batches_on_devices_and_after_a_resume(move):
     check_move(move, **PROBLEMS[move])
 
 
+@pytest.mark.slow
 def test_the_quasi_newton_move_does_so_under_constraints_and_a_users_under_noise():
     check_move(moves.SQP, fenced, n_constraints=1, budget=20)
     check_move(Jiggle, noisy=True)
@@ -137,6 +139,7 @@ def outliers(x):
     return bowl(x) + 1e9 * (np.sin(1e7 * x.sum(-1)) > 0.7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "switch", "task", "budget", "factor"),
     [
@@ -152,7 +155,11 @@ def outliers(x):
 def test_an_ingredient_is_worth_a_factor(name, switch, task, budget, factor):
     def regret(variant):
         results = bt.minimize_batch(
-            lambda x: np.stack([task[0](each) for each in x]), task[1], budget, seeds=range(3), variant=variant
+            lambda x: np.stack([task[0](each) for each in x]),
+            task[1],
+            budget,
+            seeds=range(3 if name == "auto" else 15),
+            variant=variant,
         )
         return np.median([result.fun for result in results])
 
@@ -170,6 +177,7 @@ def rastrigin(x):
     return (np.square(x - 0.7) + 10 - 10 * np.cos(2 * np.pi * (x - 0.7))).sum(-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "move", "switch", "fun", "bounds", "budget", "seeds", "factor"),
     [
@@ -197,6 +205,7 @@ def test_a_part_of_one_moves_search_is_worth_a_factor(name, move, switch, fun, b
     assert factor * sum(result.fun for result in ours) < sum(result.fun for result in plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "budget", "regret"),
     [

@@ -14,6 +14,7 @@ def blurred(truth=bowl, absolute=1.0, relative=0.0, seed=0):
     return lambda x: (y := truth(x)) + (absolute + relative * y) * rng.normal(size=np.shape(y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("variant", "budget"), [("auto", 80), ("fast", 300)])
 @pytest.mark.parametrize("noise", [(1.0, 0.0), (0.01, 0.2)])
 def test_the_error_is_honest_and_the_recommendation_good(variant, budget, noise):
@@ -45,6 +46,7 @@ def test_a_lucky_draw_does_not_reach_the_target():
     assert result.stopped_by == "target" and result.fun <= 1 and bowl(result.x) < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", OURS)
 @pytest.mark.parametrize("blur", [0.0, 0.02])
 def test_with_constraints_of_both_kinds(variant, blur):
@@ -55,6 +57,7 @@ def test_with_constraints_of_both_kinds(variant, blur):
     assert result.x[0] <= blur and bowl(result.x) < 6.5 + 2.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", OURS)
 def test_integers_choices_failures_and_maximizing(variant):
     rng, space = np.random.default_rng(0), {"a": (-1, 1), "n": bt.Integer(0, 9), "kind": bt.Choice(list("pqr"))}
@@ -67,6 +70,7 @@ def test_integers_choices_failures_and_maximizing(variant):
     assert (result.x["kind"], result.x["n"]) == ("q", 6) and result.fun == pytest.approx(10, abs=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", OURS)
 def test_workers_and_checkpoints(variant, tmp_path):
     with ThreadPoolExecutor(4) as pool:
@@ -86,6 +90,7 @@ def test_told_points_alone_give_an_estimate():
     assert result.history.y.min() < -1.5 < result.fun and abs(result.fun - bowl(result.x)) < 2 * result.fun_error < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", OURS)
 def test_noise_without_the_flag_is_named_once(variant):
     with pytest.warns(UserWarning, match="noisy=True") as caught:
@@ -99,6 +104,7 @@ def test_replicates_that_disagree_are_named():
         bt.Optimizer(CUBE).tell(np.zeros((4, 3)), [1, 2, 3, 4])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [objectives.chaotic, objectives.stepped, objectives.penalized, objectives.kinked])
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_a_rugged_objective_is_not_taken_for_noise(build, dtype, recwarn):

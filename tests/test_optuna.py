@@ -9,6 +9,8 @@ from optuna.testing import pytest_samplers as suite
 from basso_torch.optuna import BassoSampler
 from tests.helpers import assert_distinct
 
+pytestmark = pytest.mark.slow
+
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
 

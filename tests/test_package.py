@@ -17,6 +17,7 @@ LAYERS = ["state", "models", "strategies", "engine", "drivers"]  # Lowest first;
 ANYWHERE = {"version", "extras"}
 
 
+@pytest.mark.slow
 def test_imports_point_one_way():
     def level(name):
         return -1 if name in ANYWHERE else LAYERS.index(name) if name in LAYERS else len(LAYERS)
@@ -30,6 +31,7 @@ def test_imports_point_one_way():
                 assert own != "models" or other == "models", f"{path} imports {node.module}"
 
 
+@pytest.mark.slow
 def test_only_a_gaussian_process_loads_botorch_and_no_extra_is_needed():
     script = """
 import sys
@@ -65,6 +67,7 @@ def packaged(source, tmp_path):
     return copy.as_uri()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_notebooks_install_into_an_empty_environment(source, tmp_path):
     notebooks = [nbformat.read(path, as_version=4) for path in sorted((ROOT / "notebooks").glob("*.ipynb"))]
@@ -85,6 +88,7 @@ def test_the_notebooks_install_into_an_empty_environment(source, tmp_path):
     assert subprocess.check_output([interpreter, "-c", script], input="", **options).startswith(str(tmp_path / "empty"))
 
 
+@pytest.mark.slow
 def test_installs_outside_the_checkout_and_runs_the_main_job(tmp_path):
     site = tmp_path / "site"
     python("-m", "pip", "-q", "install", "--no-deps", "--target", site, packaged("wheel", tmp_path))

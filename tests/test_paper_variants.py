@@ -18,6 +18,7 @@ from tests.helpers import (
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", PARTS)
 def test_properties_on_a_mixed_box(variant):
     rng = np.random.default_rng(ALL.index(variant))
@@ -43,6 +44,7 @@ def test_properties_on_a_mixed_box(variant):
     assert not np.array_equal(start, run(variant, **options, seed=1).history.x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["Aa", "Ac", "Cd"])
 def test_one_point_at_a_time_follows_the_papers_steps(variant):
     """Replay a run with lists and loops: when it branches, what it splits, and where its top-up points go."""
@@ -94,6 +96,7 @@ def test_subregions_are_drawn_by_their_probabilities():
     np.testing.assert_allclose(share, part.probability, atol=0.01)
 
 
+@pytest.mark.slow
 def test_models_clearly_beat_uniform_sampling_on_an_off_centre_bowl():
     """The bowl is steep, since C's penalty of 1 is in the objective's own units."""
     centres = np.random.default_rng(0).uniform(-3, 3, (7, 1, 2))

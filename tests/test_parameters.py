@@ -34,6 +34,7 @@ def frame_of(points):
     return pd.DataFrame({name: list(values) if values.ndim > 1 else values for name, values in points.items()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("variant", "budget"), [("auto", 300), ("fast", 1200)])
 def test_a_mixed_space_is_solved_in_the_users_own_terms(variant, budget):
     seen = []
@@ -58,6 +59,7 @@ def test_a_mixed_space_is_solved_in_the_users_own_terms(variant, budget):
     assert "'activation': tanh" in repr(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [dict, frame_of, lambda points: frame_of(points).to_dict("records")])
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_ask_and_tell_equal_a_vectorized_run_in_any_form(form, dtype, tmp_path):

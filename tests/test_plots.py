@@ -16,6 +16,7 @@ def ax():
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_convergence_draws_the_median_and_the_range(ax):
     assert plots.convergence({"mine": [[9, np.nan, 3], [8, 6, 7], [7, 2]]}, ax, minimum=1) is ax
     np.testing.assert_array_equal(ax.lines[0].get_xydata(), [[1, 7], [2, 5], [3, 2]])
@@ -35,6 +36,7 @@ def test_fifteen_solvers_have_fifteen_styles(ax):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dim", "variables", "integer"), [(2, (0, 1), False), (1000, (1, 999), False), (3, (2, 0), True)]
 )

@@ -68,6 +68,7 @@ def test_bad_requests():
         bt.problems.get("ackley", 3)(np.zeros(4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", [test_functions.Branin(), test_functions.Hartmann()], ids=["2x2", "2x6"])
 @pytest.mark.parametrize("vectorized", [False, True])
 def test_botorchs_problems_work_as_they_are(problem, vectorized):

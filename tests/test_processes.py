@@ -14,6 +14,8 @@ import pytest
 import basso_torch as bt
 from tests.helpers import CUBE, ROOT, bowl, run, wait_until
 
+pytestmark = pytest.mark.slow
+
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
 
@@ -80,7 +82,6 @@ def test_stop_iteration_is_an_exception_like_any_other(workers):
     assert caught.value.result.nfev == 7
 
 
-@pytest.mark.slow
 def test_workers_end_with_a_killed_run(tmp_path):
     script = f"""
 import os, time, basso_torch as bt

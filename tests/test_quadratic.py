@@ -58,6 +58,7 @@ def test_a_step_reaches_the_minimum_within_the_bounds(dim):
     np.testing.assert_allclose(step[0, 0], (-model.slope / model.diagonal)[0, :, 0].clamp(-0.5, 0.5), atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"dtype": "float32"}, {"batch_size": 16}, {"integrality": [1, 0] * 20}], ids=str
 )
@@ -87,6 +88,7 @@ def test_it_learns_from_told_points():
     assert best_after(points) < 0.7 * best_after(points[[bowl(points).argmin()]])
 
 
+@pytest.mark.slow
 def test_a_beam_that_is_approached_from_outside_always_has_a_feasible_point_near_its_best():
     load = np.diff(np.linspace(0, 5, 21) ** 3)
     result = run(

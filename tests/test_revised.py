@@ -28,6 +28,7 @@ def played(optimizer, count, fun=score):
     return optimizer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "fill", "best"),
     [

@@ -24,28 +24,33 @@ def play(*scripts, turns=4000, first=0.0, deficit=0.0, scale=1.0):
     return np.array(played)
 
 
+@pytest.mark.slow
 def test_a_share_is_of_evaluations_and_not_of_turns():
     played = play({"gain": 2}, {"gain": 1, "cost": 0.05})
     assert np.average(played, weights=1 + 4 * played) == pytest.approx(1 / 4, rel=0.2)
 
 
+@pytest.mark.slow
 def test_shares_follow_the_squares_of_the_rates():
     """They are a little lower, since a rate fades while its move waits."""
     played = play({"gain": 4}, {"gain": 1})
     assert (played == 1).mean() == pytest.approx(1 / 16, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_move_that_gains_nothing_gets_ever_less_and_is_noticed_when_it_begins_to():
     played = play({"gain": 1}, lambda turn: {"gain": 10 * (turn > 6000)}, turns=8000)
     assert 0 < played[4000:6000].mean() < played[:2000].mean() <= LEAST_SHARE and played[6500:].mean() > 0.95
 
 
+@pytest.mark.slow
 def test_a_move_that_gained_only_at_the_start_soon_loses_its_turns():
     """The leader's gains halve in every gradient, as they do when a search converges."""
     played = play(lambda turn: {"gain": 0.5 ** (turn / 100)}, lambda turn: {"gain": 5 * (turn < 10), "cost": 0.1})
     assert played[10:600].sum() <= 15
 
 
+@pytest.mark.slow
 def test_a_claim_wins_a_trial_of_bounded_cost():
     played = play({"gain": 1}, {"predicted": np.inf}, turns=6000)
     assert played[:300].mean() > 0.9 and played[3000:].mean() < 0.1
@@ -71,6 +76,7 @@ def test_a_converged_move_rests_until_another_gains():
     assert (played[:100] == 0).sum() == 1 and (played[100:] == 0).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "deficit", "gradients"),
     [({}, 0, PATIENCE), ({"gain": 1}, 100, PATIENCE), ({"gain": 1}, 1, 40), ({"converged": True}, 0, 0.01)],

@@ -14,6 +14,7 @@ def solve(**changes):
     return minimize(shifted, [0.9, -0.9], method=bt.scipy_method, **defaults | changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "bounds", [[(-1, 1)] * 2, [(-1, 1)], Bounds(-1, 1), Bounds([-1, -1], [1, 1]), np.array([[-1, 1], [-1, 1]])]
 )
@@ -24,6 +25,7 @@ def test_args_bounds_and_maxfev(bounds):
     np.testing.assert_allclose(result.x, 0.4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_options_of_minimize_and_the_default_budget():
     assert solve(options={"variant": "Aa", "disp": False}).nfev == 400
     assert solve(bounds=[(0.9, 0.9), (-1, 1)]).x[0] == 0.9
@@ -56,6 +58,7 @@ def test_what_is_not_supported_is_refused_by_name(changes, message):
         solve(**changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraints", [LinearConstraint([1, 1], 0, 0.2), {"type": "eq", "fun": lambda x: sum(x) - 0.2}]
 )

@@ -4,12 +4,15 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 import basso_torch as bt
 from tests.helpers import ALL, assert_partition_is_sound, bowl
+
+pytestmark = pytest.mark.slow
 
 LOW, HIGH = np.array([0.0, -2.0, 0.0]), np.array([3.0, 2.0, 4.0])
 

@@ -33,6 +33,7 @@ def same(first, second):
     pd.testing.assert_frame_equal(first.curves(), second.curves(), check_exact=True)
 
 
+@pytest.mark.slow
 def test_each_row_is_the_run_that_minimize_makes(tmp_path):
     report = sweep(tmp_path)
     table, curves = report.table(), report.curves()
@@ -50,6 +51,7 @@ def test_each_row_is_the_run_that_minimize_makes(tmp_path):
     assert stored["versions"]["basso_torch"] == bt.__version__ and stored["settings"]["budget"] == 40
 
 
+@pytest.mark.slow
 def test_finished_runs_are_skipped_and_the_grid_can_grow(tmp_path):
     # Chunks differ here, and the models of `auto` would amplify the rounding of batched arithmetic.
     sweep = partial(bt.sweep, **GRID | {"variants": ["fast", "Ac"]})
@@ -70,11 +72,13 @@ def test_seeds_are_chunked_to_fit_memory(tmp_path, monkeypatch):
     assert sizes == [2, 2, 1]
 
 
+@pytest.mark.slow
 def test_a_common_start_is_shared_by_the_variants(tmp_path):
     first = sweep(tmp_path, common_start=True).curves().query("evaluation == 1")
     assert (first.groupby(["problem", "dim", "seed"]).best.nunique() == 1).all() and first.best.nunique() == 12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -156,6 +160,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("dask")
 class TestOnDask:
     def test_results_equal_those_in_process(self, client, tmp_path, monkeypatch):
@@ -190,12 +195,14 @@ class TestOnDask:
         same(report, sweep(tmp_path / "local", **options))
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("dask")
 def test_a_client_as_the_workers_of_one_run(client):
     result = bt.minimize(lambda x: ((x - 0.3) ** 2).sum(), [(-1, 1)] * 2, 40, workers=client, seed=0)
     assert result.nfev == 40 and result.fun < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("dask")
 def test_evaluations_that_run_at_the_time_limit_are_kept(client, tmp_path):
     def slow(x):

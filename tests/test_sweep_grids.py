@@ -102,6 +102,7 @@ def test_a_grid_that_cannot_be_run_is_refused_before_any_run(changes, message, f
     assert set(folder.iterdir()) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("against", ["evaluations", "rounds"])
 def test_convergence_has_a_panel_for_each_problem_and_shows_the_medians(folder, against):
     table = bt.load_sweep(folder)
@@ -137,6 +138,7 @@ def test_tables_keep_names_as_text(folder):
     assert r"1e3 \$a\_b\$\textbar{}\% & 2 & best &" in bt.sweep_table(runs, "latex")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "figures"), [("sweep-format-1", 3), ("sweep-format-2", 4)])
 def test_each_format_is_reported_even_while_it_runs(name, figures, tmp_path):
     shutil.copytree(FIXTURES / name, tmp_path, dirs_exist_ok=True)

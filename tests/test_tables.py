@@ -121,6 +121,7 @@ def lab(day, variant, rounding):
     return optimizer.result()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["auto", "fast", "Cc"])
 @pytest.mark.parametrize("rounding", [lambda x: x.round(2), lambda x: (x * 20).round() / 20])
 def test_coarse_dials_settle_what_was_asked(variant, rounding, tmp_path):
@@ -130,6 +131,7 @@ def test_coarse_dials_settle_what_was_asked(variant, rounding, tmp_path):
     assert result.fun < {"auto": 0.005, "fast": 0.1, "Cc": 1}[variant]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", ["auto", "fast", "Ab"])
 @pytest.mark.parametrize("at_once", [1, 4])
 def test_no_rounded_experiment_is_repeated_within_a_batch_or_after_it(variant, at_once):
@@ -140,6 +142,7 @@ def test_no_rounded_experiment_is_repeated_within_a_batch_or_after_it(variant, a
         assert_distinct(optimizer.result().history.x[at_once:])  # The first batch cannot know of the dials.
 
 
+@pytest.mark.slow
 def test_a_new_optimizer_each_day_is_about_as_good():
     def anew(optimizer):
         history, fresh = optimizer.result().history, bt.Optimizer([(0, 1)] * 4, seed=0)

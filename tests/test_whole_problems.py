@@ -10,6 +10,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import basso_torch as bt
 
+pytestmark = pytest.mark.slow
+
 
 class Problem:
     def __init__(self, seed):

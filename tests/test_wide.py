@@ -14,6 +14,7 @@ from benchmarks import objectives
 from tests.helpers import CUBE, OURS, assert_distinct, assert_same_history, bowl, run
 
 
+@pytest.mark.slow
 def test_a_wider_round_is_no_worse_round_for_round():
     objective, bounds = objectives.paper("rosenbrock", 12, 0, rotated=True)
     finals = [
@@ -35,6 +36,7 @@ def test_moves_share_a_round_and_the_trace_accounts_for_them():
     plots.pyplot.close("all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["constraints", "integers", "options", "failures", "objectives", "float32"])
 def test_wide_rounds_gain_on_every_kind_of_problem(kind):
     space, options, fun = {"x": bt.Real(-1, 1, shape=12)}, {}, lambda p: bowl(p["x"])
@@ -55,6 +57,7 @@ def test_wide_rounds_gain_on_every_kind_of_problem(kind):
     assert_distinct(result.history.variables.flat(result.history.x))
 
 
+@pytest.mark.slow
 def test_wide_noisy_rounds_keep_gaining():
     rng = np.random.default_rng(0)
     early, late = (
@@ -84,6 +87,7 @@ def test_a_noisy_search_does_not_lose_a_good_start(size):
     assert (result.x == 0.3).all() and abs(result.fun) < 3 * result.fun_error
 
 
+@pytest.mark.slow
 def test_a_round_of_4096_waits_no_more_often_than_one_of_512():
     def most_waits(width):
         counts = []
@@ -141,6 +145,7 @@ def test_bad_options_are_refused_by_name(options):
         bt.minimize(pytest.fail, CUBE, 5, **options)
 
 
+@pytest.mark.slow
 def test_keep_holds_the_records_and_changes_no_point_of_a_wide_run():
     objective, bounds = objectives.paper("rosenbrock", 15, 0)
     whole, kept = (run("auto", objective, bounds, 4000, batch_size=50, keep=keep) for keep in (None, 400))
@@ -151,6 +156,7 @@ def test_keep_holds_the_records_and_changes_no_point_of_a_wide_run():
     assert kept.history.to_pandas().index.tolist() == (rows + 1).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"noisy": True}, {"batch_size": None, "variant": "fast"}], ids=str)
 def test_with_keep_a_checkpoint_stays_flat_and_resumes_alike(options, tmp_path):
     def fun(x):
@@ -168,6 +174,7 @@ def test_with_keep_a_checkpoint_stays_flat_and_resumes_alike(options, tmp_path):
     assert len(bt.Optimizer.load(tmp_path / "run").result().history.y) == 150
 
 
+@pytest.mark.slow
 def test_keep_with_workers_batches_and_fronts():
     with ThreadPoolExecutor(5) as pool:
         result = bt.minimize(bowl, CUBE, 600, variant="fast", workers=pool, keep=20, seed=0)

@@ -10,6 +10,8 @@ import pytest
 import basso_torch as bt
 from tests.helpers import CUBE, KINDS, assert_distinct, assert_same_history, bowl, budget_for, python, run
 
+pytestmark = pytest.mark.slow
+
 
 def parallel(fun, workers, variant="auto", budget=60, **options):
     return bt.minimize(fun, CUBE, budget, variant=variant, seed=0, workers=workers, **options)

@@ -25,6 +25,7 @@ def ball(radius, **options):
     return NonlinearConstraint(lambda x: x @ x, -np.inf, radius**2, **options)
 
 
+@pytest.mark.slow
 def test_stored_points_are_judged_by_the_constraint_that_is_passed_now(tmp_path):
     options = {"fun": lambda x: np.square(x - 1).sum(-1), "bounds": [(-2, 2)] * 2, "checkpoint": tmp_path / "run"}
     run("fast", budget=50, constraints=ball(1), **options)
@@ -45,6 +46,7 @@ def test_reordered_objects_are_refused_on_resume(make, tmp_path):
         resume([3, 2, 1])
 
 
+@pytest.mark.slow
 def test_constraints_get_the_objectives_points_and_the_callers_modes():
     def square(x):
         assert x.dtype == torch.float32 and torch.is_grad_enabled()
@@ -113,6 +115,7 @@ def test_kernels_number_variables_as_the_user_does_and_stay_in_their_priors():
     assert point[1] == pytest.approx(0.6, abs=0.05)
 
 
+@pytest.mark.slow
 def test_text_stays_text(tmp_path):
     space = {"cost_$_per_$": (0, 1), "price": bt.Choice(["$5-$10", "$_$"])}
     result = bt.minimize(lambda p: p["cost_$_per_$"] + len(p["price"]), space, 12, seed=0)
@@ -147,6 +150,7 @@ def dying(x):
     return os._exit(3) if x[0] > 0.2 else bowl(x)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("as_map", [False, True])
 def test_a_pool_whose_worker_dies_ends_the_run_with_the_cause(as_map):
@@ -162,6 +166,7 @@ def test_an_argument_that_scipy_adds_is_accepted():
     assert bt.scipy_method(bowl, np.zeros(3), bounds=CUBE, maxfev=5, newcomer=None).nfev == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", QUICK)
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_linear_constraint_holds_on_a_log_scale(variant, dtype):
@@ -201,6 +206,7 @@ def test_units_do_not_matter_and_rounding_is_allowed_for():
     assert shares.feasible.all() and np.abs(shares.x.sum(1, dtype=float) - 1000).max() < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variant", QUICK)
 def test_keep_feasible_is_never_outside_by_one_bit(variant):
     result = run(
@@ -213,6 +219,7 @@ def test_keep_feasible_is_never_outside_by_one_bit(variant):
     assert max(x @ x for x in result.history.x) <= 1 and result.nfail == 0
 
 
+@pytest.mark.slow
 def test_an_endless_slack_holds():
     result = run(
         "auto",
@@ -237,6 +244,7 @@ def test_a_returned_equality():
     assert result.stopped_by == "target"
 
 
+@pytest.mark.slow
 def test_each_option_is_judged_near_its_own_best_sizes():
     materials = {"steel": (7850, 250e6), "aluminium": (2700, 95e6), "titanium": (4500, 880e6), "wood": (600, 10e6)}
 
