@@ -145,10 +145,10 @@ class Schedule(Stateful):
             self.resting[moved] &= self.wait[moved] == 0
         stall, ready = self.stall[runs], able & ~self.resting[runs]
         if (stalled := stall > self._patience).any():
-            claims = (HORIZON * self.predicted[runs] > needed[:, None]) & (self.chance[runs] > LEAST_CHANCE)
-            hopeful = claims & (self.unpaid[runs] < self._allowance(runs))
-            owed = (self.wait[runs] >= stall[:, None]) & (deficit == 0)[:, None]
-            stalled &= ~(ready & (hopeful | owed)).any(1) | (stall > 10 * self._patience)
+            # Only the search that holds the incumbent is kept alive by claims. Others live by their measured gains.
+            claims = (self.predicted[runs] > 0) & (self.chance[runs] > LEAST_CHANCE)
+            waiting = (claims & (self.unpaid[runs] < self._allowance(runs))) | (self.wait[runs] >= stall[:, None])
+            stalled &= ~(ready & waiting).any(1) | (deficit > 0) | (stall > 10 * self._patience)
         return progress, stalled | ~ready.any(1)
 
     def _allowance(self, runs: Array) -> Array:
