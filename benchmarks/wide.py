@@ -131,7 +131,7 @@ def policy_cost(solver: str, name: str, seed: int, rate: float = 0.0) -> float:
     x0, generator = NETWORKS[name].start(seed), torch.Generator().manual_seed(seed)
     episodes = partial(SIMULATORS[name], generator=generator)
     if solver == "PGPE":
-        searcher = evotorch(solver, episodes, x0.float(), SIGMA0, 1024, seed, rate)
+        searcher = evotorch(solver, lambda read_only: episodes(read_only.clone()), x0.float(), SIGMA0, 1024, seed, rate)
         searcher.run(200)
         policy = torch.as_tensor(searcher.status["center"]).clone()
     else:

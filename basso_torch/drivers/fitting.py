@@ -11,6 +11,7 @@ from basso_torch.state.arrays import Array, to_host
 FLOORS = 10.0 ** np.arange(-14, 1, 2)
 SKETCH = 8  # Mixtures of the residuals, on which a floor is chosen.
 FLAT = 1e-6  # A singular value below this share of the largest is within the error of the slopes.
+FAINT, VAGUE = 1e-3, 100.0  # So is a slope below this share of the largest that leaves an error of so many ranges.
 INVOLVED = 1e-3  # A parameter with so much weight in such a direction is not determined.
 
 
@@ -29,12 +30,11 @@ def covariance_at(session: Session, run: int, row: int) -> Array:
 
     slopes, residuals = _slopes(steps, ledger.residuals[run], rows, ledger.residuals[run, row], session.goal.noisy)
     loss, freedom = session.goal.losses, len(residuals) - fitted.sum()
-    own = _inverse(slopes * np.sqrt(loss.curvatures(residuals)))
-    own = (
-        np.where(np.isinf(own), np.inf, np.nan_to_num(own) * loss.total(residuals) / max(freedom, 1))
-        if freedom > 0
-        else np.full_like(own, np.inf)
-    )
+    variance, slopes = loss.total(residuals) / max(freedom, 1), slopes * np.sqrt(loss.curvatures(residuals))
+    own, norms = _inverse(slopes), np.linalg.norm(slopes, axis=1)
+    if (idle := (norms < FAINT * norms.max()) & (own.diagonal() > VAGUE**2 / max(variance, 1e-300))).any():
+        own = _inverse(slopes * ~idle[:, None])
+    own = np.where(np.isinf(own) | (freedom <= 0), np.inf, np.nan_to_num(own, posinf=0.0) * variance)
     variables = domain.searched[fitted]
     scales = 2 * to_host(box.half_width)[fitted] * _stretch(session, centre)[variables]
     with np.errstate(over="ignore", invalid="ignore"):
