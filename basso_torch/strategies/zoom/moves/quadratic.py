@@ -101,7 +101,7 @@ class Quadratic(Move):
         self.rate[runs] = faded(self.rate[runs], gain, cost)
         young = self.probed[runs] < YOUNG * self._context.dim
         # Where its steps come true, its gains will grow as it learns the curvature.
-        chance = np.where(young, 1.0, np.minimum(self.region.hits[runs] / TRUSTED, 1) ** 3)
+        chance = np.minimum(self.region.hits[runs] / TRUSTED, 1) ** 3
         radius = self.region.radius[runs] / self._context.dim**0.5
         return Report(
             gain,
