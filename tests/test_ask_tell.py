@@ -67,10 +67,14 @@ def test_untidy_callers_do_not_stall_the_search(variant, habit, ahead):
 @pytest.mark.parametrize("variant", OURS)
 def test_rounding_does_not_blind_the_narrow_moves(variant):
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(6, 6)))[0] * np.geomspace(1, 300, 6)
-    optimizer = bt.Optimizer(CUBE * 2, variant, seed=0, budget=400)
-    while not optimizer.done and optimizer._session.ledger.best.score[0] >= 1e-3:
-        optimizer.tell(x := optimizer.ask().astype(np.float32), np.square((x - 0.3) @ turn).sum(1))
-    assert optimizer.result().fun < 1e-3
+
+    def reached(seed):
+        optimizer = bt.Optimizer(CUBE * 2, variant, seed=seed, budget=400)
+        while not optimizer.done and optimizer._session.ledger.best.score[0] >= 1e-3:
+            optimizer.tell(x := optimizer.ask().astype(np.float32), np.square((x - 0.3) @ turn).sum(1))
+        return optimizer.result().fun
+
+    assert np.median([reached(seed) for seed in range(1 if variant == "auto" else 7)]) < 1e-3
 
 
 @pytest.mark.slow

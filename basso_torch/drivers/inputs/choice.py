@@ -105,7 +105,9 @@ def to_json(option: Any) -> Any:
         return option
     if type(option) in (tuple, list):
         return {type(option).__name__: list(map(to_json, option))}
-    name, digest = getattr(option, "__qualname__", type(option).__qualname__), zlib.crc32(_contents(option).encode())
+    # In older NumPy a ufunc has no qualified name.
+    own = option.__name__ if isinstance(option, np.ufunc) else type(option).__qualname__
+    name, digest = getattr(option, "__qualname__", own), zlib.crc32(_contents(option).encode())
     return {"object": name, "text": _ADDRESS.sub("", repr(option))[:1000], "digest": digest}
 
 
@@ -123,7 +125,8 @@ def same_options(saved: list[Any], given: list[Any]) -> bool:
 
     def agree(old: Any, new: Any) -> bool:
         if isinstance(old, dict) and isinstance(new, dict):
-            return all(key in new and agree(old[key], new[key]) for key in old.keys() - {"digest"})
+            loose = {"digest", "object"} if old.get("object") == "ufunc" else {"digest"}
+            return all(key in new and agree(old[key], new[key]) for key in old.keys() - loose)
         if isinstance(old, list) and isinstance(new, list):
             return len(old) == len(new) and all(map(agree, old, new))
         return repr(old) == repr(new)
