@@ -1,4 +1,4 @@
-"""Real problems that others wrote, none of which was used for tuning. They come from BOCoDe, minionpy and BoTorch."""
+"""Real problems that others wrote. They come from BOCoDe, minionpy and BoTorch."""
 
 import contextlib
 import warnings
