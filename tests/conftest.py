@@ -12,3 +12,4 @@ torch.set_num_threads(1)
 def pytest_collection_finish():
     """The imports leave millions of objects, which every full collection would visit again."""
     gc.freeze()
+    gc.set_threshold(20_000)

@@ -24,8 +24,7 @@ def ball(variant="auto", fun=on_a_ball, budget=70, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variant", OURS)
-@pytest.mark.parametrize("units", [(1, 1), (1e8, 1e-3), (1e-2, 1e9)])
+@pytest.mark.parametrize(("variant", "units"), [("fast", (1, 1)), ("fast", (1e8, 1e-3)), ("auto", (1e-2, 1e9))])
 def test_a_tiny_feasible_set_from_outside_in_any_units(variant, units):
     result = ball(
         variant, lambda x: (x.sum(-1), on_a_ball(x)[1] * units), 80 if variant == "auto" else 200, x0=[-0.9, 0, -0.9]

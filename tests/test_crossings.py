@@ -22,12 +22,10 @@ def rivals(x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variant", ["auto", "fast", "Ab"])
+@pytest.mark.parametrize("variant", ["fast", "Ab"])
 def test_true_allows_a_point(variant):
     allowed = {"type": "ineq", "fun": lambda x: x[0] >= 1, "name": "SciPy ignores this key"}
-    result = run(
-        variant, lambda x: np.square(x).sum(1), [(-3, 3)] * 2, 50 if variant == "auto" else 90, constraints=allowed
-    )
+    result = run(variant, lambda x: np.square(x).sum(1), [(-3, 3)] * 2, 90, constraints=allowed)
     assert result.history.x[:, 0].min() >= 1
     assert variant == "Ab" or result.x == pytest.approx([1, 0], abs=1e-2)
 

@@ -12,7 +12,7 @@ from basso_torch.drivers.storage import autosave, checkpoint, store
 from basso_torch.state.streams import Streams
 from basso_torch.strategies.zoom import moves
 from basso_torch.testing.simulated_device import DEVICE, simulation
-from tests.helpers import CUBE, KINDS, OURS, PARTS, assert_distinct, assert_same_history, bowl, run
+from tests.helpers import CUBE, KINDS, OURS, assert_distinct, assert_same_history, bowl, run
 
 pytestmark = pytest.mark.slow
 
@@ -30,7 +30,7 @@ def device(request, monkeypatch):
             yield DEVICE
 
 
-@pytest.mark.parametrize("variant", PARTS)
+@pytest.mark.parametrize("variant", [*KINDS, "Aa"])
 def test_a_variant_runs_resumes_and_opens_on_the_cpu(variant, device, tmp_path):
     budget, options = (
         BUDGETS[variant[0]],

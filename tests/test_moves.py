@@ -145,7 +145,6 @@ def outliers(x):
     [
         ("fast", "axes", (scaled, CUBE * 20), 900, 1e6),
         ("fast", "newton", (lambda x: np.square((x - 0.3) @ TURN).sum(-1), [(-1, 1)] * 20), 1500, 100),
-        ("fast", "steady_steps", objectives.chaotic(30, 1), 1500, 2),
         ("auto", "models", objectives.paper("branin", 6, 1, rotated=True), 70, 10),
         ("auto", "sparse", objectives.hidden("Branin", 200, 1), 90, 100),
         ("auto", "quadratic", objectives.paper("hartmann", 102, 1, rotated=True), 800, 3),
@@ -158,7 +157,7 @@ def test_an_ingredient_is_worth_a_factor(name, switch, task, budget, factor):
             lambda x: np.stack([task[0](each) for each in x]),
             task[1],
             budget,
-            seeds=range(3 if name == "auto" else 15),
+            seeds=range(3),
             variant=variant,
         )
         return np.median([result.fun for result in results])

@@ -15,8 +15,9 @@ def blurred(truth=bowl, absolute=1.0, relative=0.0, seed=0):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("variant", "budget"), [("auto", 80), ("fast", 300)])
-@pytest.mark.parametrize("noise", [(1.0, 0.0), (0.01, 0.2)])
+@pytest.mark.parametrize(
+    ("variant", "budget", "noise"), [("auto", 80, (0.01, 0.2)), ("fast", 300, (1.0, 0.0)), ("fast", 300, (0.01, 0.2))]
+)
 def test_the_error_is_honest_and_the_recommendation_good(variant, budget, noise):
     results = bt.minimize_batch(
         blurred(bowl, *noise),

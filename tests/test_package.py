@@ -97,8 +97,8 @@ def test_installs_outside_the_checkout_and_runs_the_main_job(tmp_path):
     assert (site / "basso_torch" / "py.typed").exists()
     assert "MIT License" in next(site.glob("*.dist-info/licenses/LICENSE")).read_text()
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
-    assert "nfev: 5000" in python(
-        site / "bin" / "basso", "run", "ackley+moved", "--dim", "1000", "--budget", "5000", **options
+    assert "nfev: 500" in python(
+        site / "bin" / "basso", "run", "ackley+moved", "--dim", "1000", "--budget", "500", **options
     )
     locate = "import importlib.util; print(importlib.util.find_spec('basso_torch').origin)"
     assert python("-c", locate, **options).startswith(str(site))

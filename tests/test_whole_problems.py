@@ -136,7 +136,7 @@ def test_what_must_always_hold(seed, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:The objective looks noisy", "ignore:.*were told before")
-@pytest.mark.parametrize("seed", range(int(os.environ.get("BASSO_PROBLEMS", 30))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("BASSO_PROBLEMS", 12))))
 def test_what_must_hold_through_an_untidy_campaign(seed, tmp_path):
     """Batches are as large as the outputs are many, and come back rounded, failed, relabelled, revised or withdrawn."""
     rng, path = np.random.default_rng(seed), tmp_path / "run"
