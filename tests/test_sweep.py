@@ -160,6 +160,7 @@ def client():
         yield client
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.xdist_group("dask")
 class TestOnDask:
@@ -195,6 +196,7 @@ class TestOnDask:
         same(report, sweep(tmp_path / "local", **options))
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.xdist_group("dask")
 def test_a_client_as_the_workers_of_one_run(client):
@@ -202,6 +204,7 @@ def test_a_client_as_the_workers_of_one_run(client):
     assert result.nfev == 40 and result.fun < 1e-3
 
 
+@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.xdist_group("dask")
 def test_evaluations_that_run_at_the_time_limit_are_kept(client, tmp_path):
