@@ -13,6 +13,7 @@ from basso_torch.state.arrays import Array, Stateful, to_host, to_host_together
 from basso_torch.state.ledger import TOLD
 from basso_torch.state.regions import PENALTY_JUMP
 from basso_torch.strategies.zoom.context import Context
+from basso_torch.strategies.zoom.local.trust_region import log_room
 from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import TINY
 
@@ -197,11 +198,8 @@ class Interpolation(Stateful):
         logs = (sizes + 0.1 * sizes.quantile(0.5, -1, keepdim=True, interpolation="lower")).clamp_min_(TINY).log_()
         wanted = torch.nn.functional.softshrink(logs - logs.mean(-1, keepdim=True), ALIKE).clamp_(-6, 6).div_(-2)
         if constrained := self._context.space.constraints > 0:
-            # A Lagrangian lacks the curvature of slack constraints, and a design's are steep near its bounds. So the
-            # distance from those has half of the say, as in affine scaling (Coleman and Li 1996).
-            base = self.base[subset.index]
-            room = (base.minimum(1 - base) + ROOM * subset.column(spacing)[..., None]).log_()
-            wanted = wanted.add_(room).sub_(room.mean(-1, keepdim=True)).div_(2)
+            # A Lagrangian lacks the curvature of slack constraints, so the bounds have half of the say.
+            wanted = wanted.add_(log_room(self.base[subset.index], ROOM * subset.column(spacing)[..., None])).div_(2)
         passed = passed * (self.seen[subset.runs] > (CONSTRAINED_KNOWN if constrained else KNOWN) * self._context.dim)
         scale = self.scale[subset.index].log().lerp_(wanted, subset.column(1 - np.exp(-passed))[..., None]).exp_()
         return scale.maximum((subset.grain() / subset.column(spacing))[:, None])

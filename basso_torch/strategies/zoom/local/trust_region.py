@@ -25,6 +25,16 @@ RESTORATIONS = 3  # Steps back to feasibility, in a cycle.
 WEIGHT_GROWTH = 30.0  # Of a constraint's weight in a step. One that a model takes for flat has no bounded multiplier.
 
 
+def log_room(centre: Tensor, least: Tensor) -> Tensor:
+    """Return the log distances of `centre` (runs, 1, d) from the nearer bounds, less their mean.
+
+    A design's constraints are steepest where a size nears its bound, so steps there should be short in proportion. That
+    is affine scaling (Coleman and Li 1996).
+    """
+    room = (centre.minimum(1 - centre) + least).log_()
+    return room - room.mean(-1, keepdim=True)
+
+
 class TrustRegion(Stateful):
     holds_rows = ("centre_row",)
 
