@@ -8,6 +8,7 @@ from basso_torch.models.iteration import idle
 _STEPS = 24
 _GAP = 1e-15  # The complementarity at which a program counts as solved.
 _TO_BOUNDARY = 0.995
+_RIDGE = 1e-14
 PRICE = 1e4  # Of violating a row, where the objective's slope and every row have length 1.
 
 
@@ -34,41 +35,41 @@ def solve_program(
     # Beyond the reach of the box, it makes no difference how far a limit is.
     reach = 2 * torch.maximum(low.abs(), high.abs()).norm(dim=-1, keepdim=True) + 1
     limits = torch.cat([(limits / lengths).clamp(-reach, reach), high, -low], -1)
+    limits, slope = limits[:, None], slope[:, None]
     price = torch.full_like(limits, PRICE)
-    price[:, count:] *= PRICE
+    price[..., count:] *= PRICE
+    identity = torch.eye(size, dtype=rows.dtype, device=rows.device).expand(len(rows), -1, -1)
+    every = torch.cat([rows, identity, -identity], 1)
 
-    def applied(step: Tensor) -> Tensor:
-        return torch.cat([(rows @ step[..., None])[..., 0], step, -step], -1)
-
-    def transposed(weights: Tensor) -> Tensor:
-        return (weights[:, None, :count] @ rows)[:, 0] + weights[:, count:-size] - weights[:, -size:]
-
-    # The pairs (slack, multiplier) and (violation, price - multiplier) are complementary.
-    step = torch.zeros_like(slope)
+    # The time is that of the calls, so all variables share one tensor (batch, 4, rows): slacks and violations, and
+    # their complements, which are the multipliers and the prices less those.
     multiplier = torch.where(limits < 0, price / 2, 1.0)
-    primal = torch.stack([limits.clamp_min(0) + 1, 1 / price - limits.clamp_max(0)])
-    dual, centring = torch.stack([multiplier, price - multiplier]), 0.1
+    state = torch.cat([limits.clamp_min(0) + 1, 1 / price - limits.clamp_max(0), multiplier, price - multiplier], 1)
+    primal, dual, multiplier, change = state[:, :2], state[:, 2:], state[:, 2:3], torch.empty_like(state)
+    primal_change, dual_change = change[:, :2], change[:, 2:]
+    signs = torch.cat([slope.new_ones(len(rows), 1, 1), -slope.new_ones(len(rows), 1, 1)], 1)
+    weight = torch.empty_like(limits)
+    row_weight, upper_weight, lower_weight = weight.split([count, size, size], 2)
+    normal, columns, every_column = torch.empty_like(hessian), rows.mT, every.mT
+    diagonal = normal.diagonal(dim1=1, dim2=2)[:, None]
+    step, centring = torch.zeros_like(slope), torch.full_like(slope[..., :1], 0.1)
     for _ in range(_STEPS):
-        gap = (primal * dual).mean((0, 2))[:, None]
+        gap = (primal * dual).mean((1, 2), keepdim=True)
         if idle(working := gap > _GAP):
             break
-        aims, ratios = centring * gap / dual, primal / dual
-        weight = ratios.sum(0).reciprocal_()
-        excess = applied(step).sub_(limits).add_(aims[0]).sub_(aims[1])
-        normal = hessian.baddbmm(rows.mT * weight[:, None, :count], rows)
-        normal.diagonal(dim1=1, dim2=2).mul_(1 + 1e-14).add_(weight[:, count:-size]).add_(weight[:, -size:])
-        pull = (hessian @ step[..., None])[..., 0].add_(slope).add_(transposed(dual[0].addcmul(weight, excess)))
+        aims, ratios = gap.mul_(centring) / dual, primal / dual
+        torch.sum(ratios, 1, keepdim=True, out=weight).reciprocal_()
+        excess = limits.baddbmm(signs.mT, aims, beta=-1).baddbmm_(step, every_column)
+        torch.baddbmm(hessian, columns * row_weight, rows, out=normal)
+        diagonal.mul_(1 + _RIDGE).add_(upper_weight).add_(lower_weight)
+        pull = slope.baddbmm(step, hessian).baddbmm_(multiplier.addcmul(weight, excess), every)
         factor, failed = torch.linalg.cholesky_ex(normal)
-        half = torch.linalg.solve_triangular(factor, pull[..., None].neg_(), upper=False)
-        change = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
-        rise = applied(change).add_(excess).mul_(weight)
-        dual_change = torch.stack([rise, -rise])
-        primal_change = (aims - primal).addcmul_(ratios, dual_change, value=-1)
-        fall = torch.minimum(primal_change / primal, dual_change / dual).amin((0, 2))[:, None]
-        length = -_TO_BOUNDARY / fall.clamp_max(-_TO_BOUNDARY)
-        moving = working & (failed[:, None] == 0) & (length > 0)
-        step = torch.where(moving, step.addcmul(length, change), step)
-        primal = torch.where(moving, primal.addcmul(length, primal_change), primal)
-        dual = torch.where(moving, dual.addcmul(length, dual_change), dual)
-        centring = (1 - length).square_().clamp_(0.02, 0.3)  # type: ignore[assignment]
-    return step.clamp(low, high), (dual[0, :, :count] * (scale / lengths) * (lengths > 1e-150))
+        back = torch.cholesky_solve(pull.mT, factor).mT
+        torch.mul(excess.baddbmm_(back, every_column, alpha=-1).mul_(weight), signs, out=dual_change)
+        torch.addcmul(aims.sub_(primal), ratios, dual_change, value=-1, out=primal_change)
+        length = (change / state).amin((1, 2), keepdim=True).clamp_max_(-_TO_BOUNDARY).reciprocal_().mul_(-_TO_BOUNDARY)
+        length = torch.where(working.logical_and_(failed.view_as(length) == 0), length, 0.0).nan_to_num_(0.0)
+        step.addcmul_(length, back.nan_to_num_(0.0, 0.0, 0.0), value=-1)
+        state.addcmul_(length, change.nan_to_num_(0.0, 0.0, 0.0))
+        centring = (1 - length).square_().clamp_(0.02, 0.3)
+    return step[:, 0].clamp(low, high), multiplier[:, 0, :count] * (scale / lengths) * (lengths > 1e-150)

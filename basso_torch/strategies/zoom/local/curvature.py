@@ -16,6 +16,7 @@ from basso_torch.strategies.zoom.vectors import TINY
 PAIRS, MOST_NUMBERS = 100, 40_000  # Pairs of L-BFGS, and their entries. A steep valley takes about 3 d pairs.
 FADE = 0.8  # Of what earlier pairs say about the scales.
 FLOOR = 1e-3  # Of the mean square, so that an axis that has not moved gets no extreme scale.
+BOUND_PASSES = 3  # Of a step that meets bounds. Each holds more variables at them.
 MARGINS = (0.0, 0.1, 0.2)  # By how much scales must beat none: when fitted at half and at full strength.
 
 
@@ -69,23 +70,43 @@ class Curvature(Stateful):
         second = torch.baddbmm(curvatures * first, changes, guess, alpha=-1)
         return -torch.baddbmm(guess, steps.mT, torch.linalg.solve_triangular(products.mT, second, upper=False))[..., 0]
 
+    def bounded(
+        self, subset: RunSubset, slope: Tensor, scales: Tensor, step: Tensor, low: Tensor, high: Tensor
+    ) -> Tensor:
+        """Hold what `step` takes past `low` or `high` there, and solve again for the rest, as L-BFGS-B does.
+
+        A step that was only cut short would leave the floor of a steep valley. All are (runs, d).
+        """
+        first, added, removed = self._factors(subset, scales)
+        rows, pairs = torch.cat([added, removed], 1), added.shape[1]
+        signs = torch.cat([first.new_ones(pairs), -first.new_ones(pairs)])
+        free = torch.ones_like(step, dtype=torch.bool)
+        for _ in range(BOUND_PASSES):
+            free &= (low < step) & (step < high)
+            step, inverse = step.clamp(low, high) * ~free, (free / first)[:, None]
+            pull = (slope[:, None] + (step[:, None] @ rows.mT * signs) @ rows) * inverse
+            # The Woodbury identity, on the free variables.
+            small = torch.linalg.solve_ex(rows * inverse @ rows.mT + signs.diag(), rows @ pull.mT).result
+            step = step - (pull - small.mT @ rows * inverse)[:, 0]
+        return step.clamp(low, high)
+
     def matrix(self, subset: RunSubset, scales: Tensor) -> Tensor:
-        """Return the Hessian (runs, d, d) whose inverse `step` applies (Byrd, Nocedal and Schnabel 1994)."""
+        """Return the Hessian (runs, d, d) whose inverse `step` applies."""
+        first, added, removed = self._factors(subset, scales)
+        return torch.diag_embed(first).baddbmm_(added.mT, added).baddbmm_(removed.mT, removed, alpha=-1)
+
+    def _factors(self, subset: RunSubset, scales: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return D (runs, d), and A and R (runs, n, d), of the Hessian D + AᵀA − RᵀR (Byrd, Nocedal, Schnabel 1994)."""
         steps, changes, padding = self._remembered(subset)
         products = torch.bmm(steps, changes.mT)
         curvatures = products.diagonal(dim1=1, dim2=2)[..., None] + (0.0 if padding is None else padding)
-        first = (curvatures[:, -1] / (steps[:, -1].square() / scales).sum(-1, keepdim=True) / scales).nan_to_num_(
-            0.0, 0.0
-        )
-        lower, scaled = products.tril(-1) / curvatures.mT, steps * first[:, None]
+        first = curvatures[:, -1] / (steps[:, -1].square() / scales).sum(-1, keepdim=True) / scales
+        lower, scaled = products.tril(-1) / curvatures.mT, steps * first.nan_to_num_(0.0, 0.0)[:, None]
         middle = (scaled @ steps.mT).baddbmm_(lower * curvatures.mT, lower.mT)
         middle.diagonal(dim1=1, dim2=2).mul_(1 + 1e-10).add_(0.0 if padding is None else padding[..., 0])
-        removed = torch.linalg.solve_triangular(
-            torch.linalg.cholesky_ex(middle).L, scaled.baddbmm(lower, changes), upper=False
-        )
-        return (
-            torch.diag_embed(first).baddbmm_(changes.mT, changes / curvatures).baddbmm_(removed.mT, removed, alpha=-1)
-        )
+        root = torch.linalg.cholesky_ex(middle).L
+        removed = torch.linalg.solve_triangular(root, scaled.baddbmm(lower, changes), upper=False)
+        return first, changes / curvatures.sqrt(), removed
 
     def _remembered(self, subset: RunSubset) -> tuple[Tensor, Tensor, Tensor | None]:
         """Return the steps and the changes (runs, n, d), oldest first, and marks (runs, n, 1) of any padding."""

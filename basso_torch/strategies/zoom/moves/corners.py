@@ -21,6 +21,7 @@ DAMPING = 0.4
 # On a rugged objective the best length of a line is too short to get anywhere, and the radius would follow it down.
 DISTRUST = 0.85  # So this much of the line's say goes to the drift,
 STEADY_STEP = 0.8  # and to a step of this share of the expected one.
+MOMENTUM = 1.5  # The weight of the path beside the newest slope, as in the heavy ball of Polyak (1964).
 PULL = 0.05  # Toward a smaller radius, where slopes are all noise.
 NARROW = 1e-3  # The radius at which corners see nothing that the other moves do not.
 POTENTIAL = 0.3  # The gain in a gradient that a box holds, as a share of the spread of its corners' values.
@@ -109,6 +110,10 @@ class Corners(LineMove):
         slope *= can_descend(slope, centre)
         slope /= root_mean_square(slope)
         self._follow(subset, slope * can_descend(slope, centre, subset.column(self.radius[runs] / 2)))
+        # Slopes zigzag across a valley, and their sum points along it. A part of a design is too noisy to repeat.
+        slope = slope.addcmul(self.path[subset.index], subset.column(MOMENTUM * self.share[runs]))
+        slope *= can_descend(slope, centre)
+        slope /= root_mean_square(slope)
         step = subset.column(
             -STEP * self.radius[runs] * np.sqrt(self.share[runs] * self._context.focus.size(runs) / self._context.dim)
         )

@@ -1,4 +1,4 @@
-"""Moves whose cycle has two rounds: probes that give a direction, and then several lengths along it at once."""
+"""Moves whose cycle has two stages: probes that give a direction, and then several lengths along it at once."""
 
 import sys
 from abc import abstractmethod
@@ -47,6 +47,11 @@ class Landing:
     def failed(self) -> Array:
         return (self.row < 0) & ~self.untried
 
+    def only(self, marked: Array) -> "Landing":
+        lengths, values = self.tried
+        tried = lengths[marked], values[marked]
+        return Landing(self.row[marked], self.length[marked], self.untried[marked], tried, self.rows[marked])
+
 
 class LineMove(Move):
     shortest = 0.0  # The move steps at least this far, even uphill.
@@ -67,6 +72,10 @@ class LineMove(Move):
     @abstractmethod
     def aim(self, subset: RunSubset, rows: Array, values: Array) -> Aim:
         """Fit the probes' `values` (runs, probes)."""
+
+    def retry(self, runs: Array, landing: Landing) -> tuple[Array, Array] | None:
+        """Return the length and the ratio of a further round on the same line. The length is NaN for none."""
+        return None
 
     def land(self, subset: RunSubset, landing: Landing) -> None:
         """Learn from the line."""
@@ -92,16 +101,30 @@ class LineMove(Move):
     def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> Array | int:
         runs = subset.runs
         if stage == LINE:
-            self.land(subset, self._landing(runs, rows, values))
-            return DONE
+            return self._after_line(subset, self._landing(runs, rows, values))
         real = np.arange(self.probes[runs].max()) < self.probes[runs, None]
         rows = np.where(real, rows[:, : real.shape[1]], rows[:, :1])
         values = np.where(real, values[:, : real.shape[1]], np.nan)
-        aim, count = self.aim(subset, rows, values), self._count(runs)
+        aim = self.aim(subset, rows, values)
         self.origin[subset.index], self.direction[subset.index] = aim.origin, aim.direction
-        exponents = np.sqrt(count / FEWEST) * (_PLACES * (2 / (count - 1)) - 1)
-        self.origin_value[runs], self.lengths[runs] = aim.value, (aim.length * aim.ratio**exponents).T
+        self.origin_value[runs] = aim.value
+        self._spread(runs, aim.length, aim.ratio)
         return LINE
+
+    def _spread(self, runs: Array, length: Array | float, ratio: Array | float) -> None:
+        count = self._count(runs)
+        exponents = np.sqrt(count / FEWEST) * (_PLACES * (2 / (count - 1)) - 1)
+        self.lengths[runs] = (length * ratio**exponents).T
+
+    def _after_line(self, subset: RunSubset, landing: Landing) -> Array | int:
+        retry = self.retry(subset.runs, landing)
+        if retry is None or not (again := ~np.isnan(retry[0])).any():
+            self.land(subset, landing)
+            return DONE
+        self._spread(subset.runs[again], retry[0][again], retry[1][again])
+        if not again.all():
+            self.land(subset.only(~again), landing.only(~again))
+        return np.where(again, LINE, DONE)
 
     def _in_step(self, subset: RunSubset, points: Tensor, count: Array) -> tuple[Tensor, Array]:
         """Follow the probes with points between them, up to a whole stride. `aim` does not see those."""

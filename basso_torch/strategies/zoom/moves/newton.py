@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, between
+from basso_torch.state.arrays import Array, between, to_host
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.local.curvature import Curvature
 from basso_torch.strategies.zoom.local.differences import Differences
 from basso_torch.strategies.zoom.local.secant_steps import SecantSteps
-from basso_torch.strategies.zoom.moves.line import LINE, PROBES, Aim, Landing, LineMove
+from basso_torch.strategies.zoom.moves.line import FEWEST, LINE, PROBES, Aim, Landing, LineMove
 from basso_torch.strategies.zoom.planner import DONE
 from basso_torch.strategies.zoom.schedule import Report, faded
 from basso_torch.strategies.zoom.subset import RunSubset
@@ -29,6 +29,8 @@ VALLEY = 30.0  # A ratio of curvatures above this shows a valley, whose floor is
 PAIRS_EACH = 0.5  # so many for each variable.
 SURPRISE, MISFIT = 0.2, 0.25  # The weight of the last line in `surprise`, and the share of it that a parabola may miss.
 DEPTH = 100.0  # Probes start this many of their widths inside linear constraints, so that none is cut short.
+RETRIES, DEAR = 3, 4  # Further rounds on a line that missed its minimum, where a gradient costs so many rounds.
+TOO_LONG, STILL_STEEP = 0.2, 0.75  # A line missed if its vertex is within this share of it, or its chord this steep.
 BEHIND = 3.0  # Gradients of its own gains by which it may trail the iterate.
 
 
@@ -48,6 +50,7 @@ class Newton(LineMove):
         self.rate, self.cycles = np.zeros(runs), np.zeros(runs, np.int64)
         self.surprise = np.zeros(runs)  # The recent share of lines that contradicted their gradient.
         self.length, self.rose = np.ones(runs), np.zeros(runs, bool)
+        self.lines = np.zeros(runs, np.int64)  # Rounds on the current line.
         self.descent, self.step_size = np.zeros(runs), np.zeros(runs)  # The slope along the line, and its length.
         self.distance = space.zeros(1)  # Of the last step.
         self.last_centre, self.last_slope = space.zeros(dim), space.zeros(dim)
@@ -157,9 +160,9 @@ class Newton(LineMove):
         self.differences.curvature[runs] = self.curvature.greatest[runs]
 
         free = can_descend(slope, centre, subset.box.grain / 2)
-        slope = slope * free
-        informed = self.curvature.remembered[runs] > 0
-        direction = self.curvature.step(subset, slope, scales) * free if informed.any() else slope
+        slope, informed = slope * free, self.curvature.remembered[runs] > 0
+        direction = self._step(subset, slope, scales, centre, free) if informed.any() else slope
+        self.lines[runs] = 0
         if not informed.all():
             steepest = scales * slope * self._iterate.shape**2
             steepest *= -self.distance[index] / root_mean_square(steepest)
@@ -169,6 +172,20 @@ class Newton(LineMove):
             (slope * direction.nan_to_num_(0.0, 0.0, 0.0)).sum(-1), partial(self.descent.put, runs)
         )
         return Aim(centre, direction, value, length, ratio)
+
+    def retry(self, runs: Array, landing: Landing) -> tuple[Array, Array] | None:
+        """A gradient is dear, so a line that only rose is searched nearer, and one that only fell further."""
+        batching, (lengths, values) = self._context.batching, landing.tried
+        if batching.stride > 1:
+            return None
+        self.lines[runs] += 1
+        dear = (self.differences.count >= DEAR * batching.width[runs].clip(FEWEST)) & (self.lines[runs] <= RETRIES)
+        share = np.nan_to_num(self._vertex(runs, landing) / lengths[:, 1]).clip(0.01)
+        last = np.arange(len(runs)), (~np.isnan(values)).sum(1) - 1
+        nearer = (landing.row < 0) & (share < TOO_LONG)
+        further = values[last] - values[:, 0] < STILL_STEEP * self.descent[runs] * lengths[last]
+        length = np.where(nearer, share * lengths[:, 1], np.where(further, 3 * lengths[last], np.nan))
+        return np.where(dear & (self.descent[runs] < 0), length, np.nan), np.where(nearer, share**-0.5, 3.0)
 
     def land(self, subset: RunSubset, landing: Landing) -> None:
         runs = subset.runs
@@ -185,6 +202,19 @@ class Newton(LineMove):
         self.differences.failures[runs] += landing.failed
         self.curvature.remembered[runs[landing.failed]] = 0
 
+    def _step(self, subset: RunSubset, slope: Tensor, scales: Tensor, centre: Tensor, free: Tensor) -> Tensor:
+        step = self.curvature.step(subset, slope, scales) * free
+        if not to_host((~free | ((centre + step - 0.5).abs() > 0.5)).any(1)).any():
+            return step
+        bounded = self.curvature.bounded(subset, slope, scales, step, -centre * free, (1 - centre) * free)
+        return torch.where((bounded * slope).sum(1, keepdim=True) < 0, bounded, step)
+
+    def _vertex(self, runs: Array, landing: Landing) -> Array:
+        """Return the lowest length of the parabola that has the gradient's slope and meets the line's first point."""
+        lengths, values = landing.tried
+        expected = self.descent[runs] * lengths[:, 1]
+        return lengths[:, 1] * expected / (expected - (values[:, 1] - values[:, 0])) / 2
+
     def _surprising(self, runs: Array, landing: Landing) -> Array:
         """Whether a line contradicts its gradient. On a parabola, chords flatten in proportion to their length."""
         lengths, values = landing.tried
@@ -196,10 +226,8 @@ class Newton(LineMove):
         return landing.failed | ~(unexplained < MISFIT**2 * np.maximum(total, 0.01))
 
     def _backed_off(self, runs: Array, landing: Landing) -> Landing:
-        """Where the first line in a row only rose, go to the vertex of the parabola with the gradient's slope."""
-        lengths, values = landing.tried
-        expected = self.descent[runs] * lengths[:, 1]
-        vertex = lengths[:, 1] * expected / (expected - (values[:, 1] - values[:, 0])) / 2
+        """Where the first line in a row only rose, go to its vertex."""
+        vertex = self._vertex(runs, landing)
         back = landing.failed & (vertex > 0) & ~self.rose[runs]
         self.rose[runs] = landing.row < 0
         return replace(landing, length=np.where(back, vertex, landing.length), untried=landing.untried | back)
