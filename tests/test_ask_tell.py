@@ -9,7 +9,6 @@ import basso_torch as bt
 from tests.helpers import CUBE, KINDS, OURS, QUICK, assert_distinct, assert_same_history, bowl, budget_for, run
 
 
-@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("variant", KINDS)
 def test_ask_and_tell_make_the_same_run_as_minimize(variant):
@@ -78,7 +77,6 @@ def test_rounding_does_not_blind_the_narrow_moves(variant):
     assert np.median([reached(seed) for seed in range(1 if variant == "auto" else 7)]) < 1e-3
 
 
-@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("variant", OURS)
 def test_a_steady_stream_of_workers_converges(variant):

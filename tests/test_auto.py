@@ -58,7 +58,6 @@ def test_follows_a_steep_oblique_valley_to_its_last_digits(stiff):
     assert result.fun - 100 < 1e-6
 
 
-@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "budget"),
@@ -157,7 +156,6 @@ def test_goes_on_from_points_that_it_never_asked_for():
     assert optimizer.result().fun < -49.99
 
 
-@pytest.mark.long
 @pytest.mark.slow
 def test_restarts_are_spread_by_the_partition_and_find_another_basin():
     objective, bounds = objectives.from_botorch("Shekel")

@@ -32,7 +32,6 @@ def test_a_flat_side_of_a_quadratic_does_not_set_batched_runs_apart():
         np.testing.assert_allclose(result.history.x, run(variant, seed=seed, **problem).history.x, rtol=0, atol=1e-5)
 
 
-@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize(("variant", "dim", "budget"), [("fast", 70, 600), ("auto", 4, 30), ("Cc", 4, 50)])
 def test_long_runs_match_in_distribution(variant, dim, budget):
@@ -84,7 +83,6 @@ def test_lattices_of_different_sizes_and_variables_fixed_in_one_run(variant):
     ).all()
 
 
-@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("variant", KINDS)
 def test_a_batch_resumes_from_its_checkpoint(variant, tmp_path):

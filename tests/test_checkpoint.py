@@ -150,7 +150,6 @@ def test_a_save_reads_only_the_new_points(tmp_path, monkeypatch):
     assert max(map(sum, copied)) < 500 * 1000
 
 
-@pytest.mark.long
 @pytest.mark.slow
 def test_sigkill_at_random_moments():
     rows = [line.strip("| ").split(" | ") for line in python("-m", "benchmarks.kills", "--kills", 6).splitlines()[2:]]

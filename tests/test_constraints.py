@@ -85,7 +85,6 @@ def test_the_papers_variants_rank_by_feasibility_first(variant):
     assert 0.5 - 1e-6 <= result.fun < 0.7 and np.median(result.history.x[10:, 0]) > 0
 
 
-@pytest.mark.long
 @pytest.mark.slow
 def test_every_entry_point_makes_the_same_run(tmp_path):
     expected, optimizer = ball(budget=30), bt.Optimizer(CUBE, seed=0, n_constraints=2, budget=30)

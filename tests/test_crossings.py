@@ -44,7 +44,6 @@ def test_a_yes_or_no_of_unclear_meaning_is_refused(options):
         run(**options)
 
 
-@pytest.mark.long
 @pytest.mark.slow
 def test_a_constraint_that_counts_is_kept():
     wanted, few = np.array([0.4, 0.3, 0.15, 0.1, 0.05]), NonlinearConstraint(lambda x: (x > 0).sum(), 0, 3)

@@ -65,7 +65,6 @@ def test_a_batch_with_tensors_on_the_device(variant, dtype, device):
     assert_distinct(results[0].history.x.cpu())
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("variant", KINDS)
 def test_untidy_ask_and_tell_with_a_cpu_checkpoint(variant, device, tmp_path):
     """Forty variables and sixty points reach the scan over all terms, and cross-validation."""
@@ -80,7 +79,6 @@ def test_untidy_ask_and_tell_with_a_cpu_checkpoint(variant, device, tmp_path):
     assert run(variant, bounds=[(0, 1)] * 2, integrality=True, device=device).stopped_by == "exhausted"
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("variant", OURS)
 @pytest.mark.parametrize("noisy", [False, True])
 def test_constraints_noise_and_choices(variant, noisy, device):
@@ -101,7 +99,6 @@ def test_constraints_noise_and_choices(variant, noisy, device):
     assert result.history.x["x"].sum(1).max() < 1e-12
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("source", "fun", "dim", "budget", "options"),
     [

@@ -33,7 +33,6 @@ def test_failures_are_recorded_and_never_the_best(variant, failure):
     assert result.success and result.fun == result.history.y[~failed].min()
 
 
-@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("variant", ["auto", "Aa", "Ab", "Ac", "Ad", "Bc", "Cc"])
 def test_the_search_moves_away_from_failures(variant):
@@ -44,7 +43,6 @@ def test_the_search_moves_away_from_failures(variant):
     assert np.mean([result.history.x[budget // 2 :, 0] < 0 for result in results]) < 0.3
 
 
-@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("variant", KINDS)
 def test_a_penalty_does_not_blind_the_models(variant):

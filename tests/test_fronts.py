@@ -36,7 +36,6 @@ def test_the_gain_in_volume_equals_moocores(objectives):
     np.testing.assert_allclose(found, np.subtract(volumes[1:], volumes[0]), atol=1e-12)
 
 
-@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("fun", "variant", "budget"), [(concave, "auto", 100), (concave, "fast", 2000), (broken, "fast", 2000)]

@@ -139,7 +139,6 @@ def test_a_small_lattice_is_visited_once_and_the_run_says_so(variant):
     assert set(result.history.x.ravel()) == {1, 2, 3}
 
 
-@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("variant", ["auto", "Ac"])
 def test_a_larger_lattice_and_a_box_of_few_floats_are_exhausted(variant):

@@ -53,7 +53,6 @@ def test_the_reference_names_all_that_is_public():
     assert [name for name in (*bt.__all__, *bt.theory.__all__) if name not in text] == []
 
 
-@pytest.mark.long
 @pytest.mark.slow
 def test_notebooks_run_from_top_to_bottom(tmp_path, monkeypatch):
     """They share a kernel, which saves importing torch again, but not its variables."""
@@ -71,7 +70,6 @@ def test_notebooks_run_from_top_to_bottom(tmp_path, monkeypatch):
         assert any("image/png" in output.get("data", {}) for output in outputs), path.name
 
 
-@pytest.mark.long
 @pytest.mark.slow
 def test_the_papers_experiments_at_the_smoke_size(tmp_path, monkeypatch):
     monkeypatch.setenv("BENCHMARK_PROCESSES", "1")

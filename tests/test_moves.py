@@ -176,7 +176,6 @@ def rastrigin(x):
     return (np.square(x - 0.7) + 10 - 10 * np.cos(2 * np.pi * (x - 0.7))).sum(-1)
 
 
-@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "move", "switch", "fun", "bounds", "budget", "seeds", "factor"),

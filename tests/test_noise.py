@@ -14,7 +14,6 @@ def blurred(truth=bowl, absolute=1.0, relative=0.0, seed=0):
     return lambda x: (y := truth(x)) + (absolute + relative * y) * rng.normal(size=np.shape(y))
 
 
-@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("variant", "budget", "noise"), [("auto", 80, (0.01, 0.2)), ("fast", 300, (1.0, 0.0)), ("fast", 300, (0.01, 0.2))]
@@ -48,7 +47,6 @@ def test_a_lucky_draw_does_not_reach_the_target():
     assert result.stopped_by == "target" and result.fun <= 1 and bowl(result.x) < 2
 
 
-@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("variant", OURS)
 @pytest.mark.parametrize("blur", [0.0, 0.02])

@@ -34,7 +34,6 @@ def study_of(objective, trials, sampler=None, **options):
     return study
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("variant", ["auto", "Cc"])
 def test_every_kind_of_number_is_ours_even_at_the_bounds(variant):
     def objective(trial):
@@ -59,7 +58,6 @@ def test_every_kind_of_number_is_ours_even_at_the_bounds(variant):
         assert study.best_params == pytest.approx(best, rel=1e-2)
 
 
-@pytest.mark.long
 def test_beats_tpe_on_a_bowl_of_20_parameters():
     ours, tpe = (
         study_of(lambda t: bowl(t, 20), 120, sampler) for sampler in (None, optuna.samplers.TPESampler(seed=0))
@@ -100,7 +98,6 @@ def test_threads_get_distinct_points():
     assert study.best_value < 1e-3
 
 
-@pytest.mark.long
 def test_a_reopened_study_goes_on_from_its_trials(tmp_path):
     storage = optuna.storages.RDBStorage(f"sqlite:///{tmp_path}/study.db")
     first = study_of(bowl, 25, storage=storage, study_name="kept")
@@ -156,7 +153,6 @@ def test_a_changed_range_is_searched_with_the_old_trials():
     assert study.sampler._searches[study.study_name]._optimizer.result().nfev == 79
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("anew", [False, True])
 def test_many_samplers_with_one_seed_on_one_storage(anew):
     storage = optuna.storages.InMemoryStorage()

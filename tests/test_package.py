@@ -67,7 +67,6 @@ def packaged(source, tmp_path):
     return copy.as_uri()
 
 
-@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_notebooks_install_into_an_empty_environment(source, tmp_path):
@@ -89,7 +88,6 @@ def test_the_notebooks_install_into_an_empty_environment(source, tmp_path):
     assert subprocess.check_output([interpreter, "-c", script], input="", **options).startswith(str(tmp_path / "empty"))
 
 
-@pytest.mark.long
 @pytest.mark.slow
 def test_installs_outside_the_checkout_and_runs_the_main_job(tmp_path):
     site = tmp_path / "site"

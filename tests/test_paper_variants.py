@@ -18,7 +18,6 @@ from tests.helpers import (
 )
 
 
-@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize("variant", PARTS)
 def test_properties_on_a_mixed_box(variant):
@@ -97,7 +96,6 @@ def test_subregions_are_drawn_by_their_probabilities():
     np.testing.assert_allclose(share, part.probability, atol=0.01)
 
 
-@pytest.mark.long
 @pytest.mark.slow
 def test_models_clearly_beat_uniform_sampling_on_an_off_centre_bowl():
     """The bowl is steep, since C's penalty of 1 is in the objective's own units."""

@@ -160,7 +160,6 @@ def client():
         yield client
 
 
-@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.xdist_group("dask")
 class TestOnDask:
@@ -196,7 +195,6 @@ class TestOnDask:
         same(report, sweep(tmp_path / "local", **options))
 
 
-@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.xdist_group("dask")
 def test_a_client_as_the_workers_of_one_run(client):
@@ -204,7 +202,6 @@ def test_a_client_as_the_workers_of_one_run(client):
     assert result.nfev == 40 and result.fun < 1e-3
 
 
-@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.xdist_group("dask")
 def test_evaluations_that_run_at_the_time_limit_are_kept(client, tmp_path):
