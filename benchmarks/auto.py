@@ -1,13 +1,16 @@
 """How good the default is beside its peers on test problems."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from benchmarks import objectives
+import basso_torch as bt
+from basso_torch.strategies.zoom.moves import Axes, Corners, Newton, Quadratic
+from benchmarks import objectives, real
 from benchmarks.common import in_parallel, run_parts
-from benchmarks.comparing import Case, coco_case, curves, finals, medians, paper_cases
+from benchmarks.comparing import SOLVED, Case, coco_case, curves, finals, medians, paper_cases
 
 Rows = list[dict[str, Any]]
 TARGETS = np.logspace(2, -8, 51)
@@ -57,14 +60,39 @@ def few_variables() -> Rows:
     return medians(cases, ("auto", "fast", "sep-CMA"))
 
 
-def quality() -> Rows:
+def awkward(budget: int, seeds: int) -> dict[str, Case]:
     kinds = ("stepped", "stepped_valley", "kinked", "chaotic", "penalized", "badly_scaled")
-    awkward = {
-        f"{kind.replace('_', ' ')}, d=40": Case(partial(getattr(objectives, kind), 40), 4000, 3) for kind in kinds
+    return {
+        f"{kind.replace('_', ' ')}, d=40": Case(partial(getattr(objectives, kind), 40), budget, seeds) for kind in kinds
     }
-    cases = awkward | paper_cases(100, 3) | paper_cases(1000, 1, (True,))
+
+
+def hydrothermal(number: int, seed: int) -> objectives.Task:
+    outputs, dim = real.from_cec_2011(number)
+    return lambda x: np.array([outputs(point)[0] for point in x]), objectives.box(0, 1, dim)
+
+
+def half_budget() -> Rows:
+    """What sharing costs: `auto` beside `fast` and beside each move alone, which get half of its budget."""
+    cases = awkward(4000, 7) | {
+        f"hydrothermal schedule {number - 17}": Case(partial(hydrothermal, number), 1268, 7) for number in (19, 20)
+    }
+    alone = {kind.__name__: bt.variant("auto", moves=[kind]) for kind in (Corners, Axes, Quadratic, Newton)}
+    whole = finals(cases, {"auto": "auto"})
+    halves = finals({k: replace(case, budget=case.budget // 2) for k, case in cases.items()}, alone | {"fast": "fast"})
+    found = {key: max(float(np.median(values)), SOLVED) for key, values in (whole | halves).items()}
+    best = {label: min((found[label, name], name) for name in alone)[1] for label in cases}
+    return [
+        {"problem": label, "budget": case.budget, "auto": found[label, "auto"], "fast": found[label, "fast"]}
+        | {"best move": found[label, best[label]], "which": best[label]}
+        for label, case in cases.items()
+    ]
+
+
+def quality() -> Rows:
+    cases = awkward(4000, 3) | paper_cases(100, 3) | paper_cases(1000, 1, (True,))
     return medians(cases, ("auto", "fast", "CMA-ES", "sep-CMA", "L-BFGS-B"))
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {part.__name__: part for part in (cutest, coco, few_variables, quality)})
+    run_parts(__doc__, {part.__name__: part for part in (cutest, coco, few_variables, quality, half_budget)})

@@ -26,7 +26,7 @@ def bowl(x):
 
 def budget_for(variant, usual):
     """A Gaussian process costs many times more for each point."""
-    return min(usual, 24) if variant.startswith("B") else min(usual, 120) if variant == "auto" else usual
+    return min(usual, 16) if variant.startswith("B") else min(usual, 120) if variant == "auto" else usual
 
 
 def run(variant="auto", fun=bowl, bounds=CUBE, budget=100, **options):

@@ -84,6 +84,8 @@ def test_a_steady_stream_of_workers_converges(variant):
     running = list(optimizer.ask(16))
     for _ in range(1500):
         optimizer.tell(x := running.pop(rng.integers(4)), bowl(x))
+        if bowl(x) < 1e-6:
+            break
         running.extend(optimizer.ask(1))
     assert optimizer.result().fun < 1e-6
 

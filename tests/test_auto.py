@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.optimize
 import torch
 
 import basso_torch as bt
@@ -98,7 +99,7 @@ def test_the_start_does_not_give_away_a_centred_optimum():
 def test_offset_and_scale_of_the_values_do_not_matter(offset, factor):
     objective, bounds = objectives.paper("rosenbrock", 6, 0, rotated=True)
     plain, changed = (
-        run("fast", objective, bounds, 1500),
+        run("fast", objective, bounds, 40),
         run("fast", lambda x: objective(x) * factor + offset, bounds, 1500),
     )
     np.testing.assert_allclose(changed.history.x[:40], plain.history.x[:40], atol=1e-6)
@@ -306,3 +307,33 @@ def test_many_decades_without_a_logarithm(variant):
 def test_the_window_follows_an_optimum_that_is_far_from_the_start(variant, x0):
     result = run(variant, lambda x: np.square(x - [7e4, 0.3]).sum(1), [(-1e15, 1e15)] * 2, 1500, x0=x0, target=1e-8)
     assert result.stopped_by == "target"
+
+
+def test_a_step_within_bounds_is_the_quadratics_minimum_there():
+    """L-BFGS-B on the dense Hessian is the reference. Cutting the free step short would climb the valley's side."""
+    rng, dim = np.random.default_rng(0), 12
+    steep = rng.normal(size=(2, dim))
+    hessian, slope = np.eye(dim) + 1e4 * steep.T @ steep, rng.normal(size=dim)
+    context = Optimizer([(0, 1)] * dim, "fast")._session.engine.search.context
+    curvature, subset, scales = Curvature(context), RunSubset(context, np.arange(1)), torch.ones(1, dim).double()
+    with np.errstate(divide="ignore"):
+        for step in rng.normal(size=(30, dim)):
+            curvature.learn(subset, torch.tensor(np.array([[step, hessian @ step]])))
+    model, g = curvature.matrix(subset, scales)[0].numpy(), torch.tensor(slope)[None]
+    free = curvature.step(subset, g, scales)
+    side = float(free.abs().max()) * 0.8
+    found = curvature.bounded(subset, g, scales, free, torch.full_like(g, -side), torch.full_like(g, side))[0].numpy()
+
+    def value(z):
+        return slope @ z + z @ model @ z / 2, slope + model @ z
+
+    best = scipy.optimize.minimize(value, 0 * slope, jac=True, bounds=[(-side, side)] * dim, tol=1e-15)
+    assert value(found)[0] == pytest.approx(best.fun, rel=1e-6) and np.abs(found).max() <= side
+    assert value(free[0].numpy().clip(-side, side))[0] > best.fun * 0.99
+
+
+def test_a_line_that_only_rose_is_searched_nearer_before_another_gradient_is_paid_for():
+    start = np.full(80, 0.3) + 1e-7
+    variant = bt.variant("auto", moves=[bt.strategies.zoom.moves.Newton], sparse=False)
+    result = run(variant, bounds=[(-1, 1)] * 80, x0=start, budget=100)
+    assert result.fun < bowl(start) / 2

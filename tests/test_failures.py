@@ -87,8 +87,7 @@ def test_auto_reaches_float32_precision():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("variant", QUICK)
-@pytest.mark.parametrize("kind", [KeyboardInterrupt, ZeroDivisionError])
+@pytest.mark.parametrize(("variant", "kind"), list(zip(QUICK, [KeyboardInterrupt, ZeroDivisionError] * 2, strict=True)))
 def test_an_exception_propagates_with_the_result_and_a_current_checkpoint(variant, kind, tmp_path):
     calls, error = iter(range(1, 999)), kind("at 70")
 

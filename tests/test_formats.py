@@ -122,7 +122,7 @@ def test_another_revision_of_the_search_goes_on_from_all_points(change, tmp_path
     change(monkeypatch)
     with pytest.warns(UserWarning, match=RESTARTS):
         assert_same_history(run(budget=400, **options), old)
-    new = run(budget=1500, **options)
+    new = run(budget=1500, target=1e-9, **options)
     np.testing.assert_array_equal(new.history.x[:400], old.history.x)
     assert new.fun < 1e-9
 

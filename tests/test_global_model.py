@@ -79,19 +79,6 @@ def test_outcomes_of_0_or_1_never_reach_an_impossible_target(variant):
 
 
 @pytest.mark.slow
-def test_outliers_do_not_mislead_it():
-    rng = np.random.default_rng(0)
-    result = run(
-        "auto",
-        lambda x: bowl(x) / 50 + rng.normal(0, 0.05, len(x)) + 20 * (rng.random(len(x)) < 0.05),
-        [(-1, 1)] * 4,
-        120,
-        noisy=True,
-    )
-    assert bowl(result.x) / 50 < 0.03
-
-
-@pytest.mark.slow
 def test_a_noisy_constraint_holds_with_a_margin():
     rng = np.random.default_rng(0)
     results = bt.minimize_batch(

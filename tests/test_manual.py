@@ -1,7 +1,9 @@
 """The examples of the README and the docs, the notebooks, and the benchmarks at their smallest."""
 
 import re
+import runpy
 import shlex
+import sys
 
 import nbformat
 import pandas as pd
@@ -12,7 +14,7 @@ from nbclient import NotebookClient
 import basso_torch as bt
 from basso_torch.cli import _parser
 from benchmarks import report
-from tests.helpers import ROOT, python
+from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -73,7 +75,9 @@ def test_notebooks_run_from_top_to_bottom(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_papers_experiments_at_the_smoke_size(tmp_path, monkeypatch):
     monkeypatch.setenv("BENCHMARK_PROCESSES", "1")
-    python("-m", "benchmarks.paper", "smoke", "--cells", tmp_path)
+    monkeypatch.setattr(sys, "argv", ["paper", "smoke", "--cells", str(tmp_path)])
+    runpy.run_module("benchmarks.paper", run_name="__main__")
+    pyplot.close("all")
     table = pd.read_csv(tmp_path / "report" / "comparison.csv")
     assert set(table.solver) > {*bt.VARIANTS, "CMA-ES"} and not table.capped.any()
     starts = table.groupby(["problem", table.solver.str.endswith("at centre")]).start.nunique()

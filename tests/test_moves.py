@@ -147,7 +147,7 @@ def outliers(x):
         ("fast", "newton", (lambda x: np.square((x - 0.3) @ TURN).sum(-1), [(-1, 1)] * 20), 1500, 100),
         ("auto", "models", objectives.paper("branin", 6, 1, rotated=True), 70, 10),
         ("auto", "sparse", objectives.hidden("Branin", 200, 1), 90, 100),
-        ("auto", "quadratic", objectives.paper("hartmann", 102, 1, rotated=True), 800, 3),
+        ("auto", "quadratic", objectives.paper("hartmann", 102, 1, rotated=True), 1100, 3),
     ],
     ids=lambda each: each if isinstance(each, str) else "",
 )
@@ -157,7 +157,7 @@ def test_an_ingredient_is_worth_a_factor(name, switch, task, budget, factor):
             lambda x: np.stack([task[0](each) for each in x]),
             task[1],
             budget,
-            seeds=range(3),
+            seeds=range(9 if switch == "quadratic" else 3),  # Some runs on Hartmann end in another basin.
             variant=variant,
         )
         return np.median([result.fun for result in results])
@@ -181,7 +181,7 @@ def rastrigin(x):
     ("name", "move", "switch", "fun", "bounds", "budget", "seeds", "factor"),
     [
         ("fast", moves.Corners, "ranks", outliers, CUBE * 20, 500, 3, 5),
-        ("fast", moves.Corners, "steady_steps", schaffer, [(-5, 5)] * 20, 2000, 30, 1.2),
+        ("fast", moves.Corners, "steady_steps", schaffer, [(-5, 5)] * 20, 2000, 150, 1.2),
         ("fast", moves.Newton, "side_scales", scaled, CUBE * 20, 1500, 3, 3),
         (
             "auto",

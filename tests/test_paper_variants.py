@@ -101,15 +101,14 @@ def test_models_clearly_beat_uniform_sampling_on_an_off_centre_bowl():
     """The bowl is steep, since C's penalty of 1 is in the objective's own units."""
     centres = np.random.default_rng(0).uniform(-3, 3, (7, 1, 2))
 
-    def typical(variant):
-        results = bt.minimize_batch(
-            lambda x: 1e4 * np.square(x - centres).sum(-1), [(-5, 5)] * 2, 100, seeds=range(7), variant=variant
-        )
+    def typical(variant, target=None):
+        options = {"seeds": range(7), "variant": variant, "target": target}
+        results = bt.minimize_batch(lambda x: 1e4 * np.square(x - centres).sum(-1), [(-5, 5)] * 2, 100, **options)
         return np.median([result.fun for result in results])
 
-    uniform = typical("Ac")
-    assert typical("Bc") < uniform / 20
-    assert typical("Cc") < uniform / 20
+    goal = typical("Ac") / 20
+    assert typical("Bc", goal) < goal
+    assert typical("Cc", goal) < goal
 
 
 @pytest.mark.parametrize("variant", ["Ac", "Bc", "Cc"])

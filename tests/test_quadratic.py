@@ -101,3 +101,24 @@ def test_a_beam_that_is_approached_from_outside_always_has_a_feasible_point_near
 
 def test_beyond_its_limit_the_other_moves_go_on():
     assert "quadratic" not in run("auto", bounds=CUBE * 401, budget=900).history.source
+
+
+def tower(areas):
+    """Return the weight of a space truss of two storeys, and its limits on stress and sway."""
+    joints = np.array([(x, y, 60 * k) for k in range(3) for x, y in ((0, 0), (120, 0), (120, 120), (0, 120))], float)
+    storey = [(i + a, (i + turn) % 4 + 4) for i in range(4) for a, turn in ((0, 0), (0, 1), (0, 3), (4, 1))]
+    bars = np.array([(i + k, j + k) for k in (0, 4) for i, j in [*storey, (4, 6), (5, 7)]])
+    along = joints[bars[:, 1]] - joints[bars[:, 0]]
+    lengths, strain = np.linalg.norm(along, axis=1), np.zeros((36, 12, 3))
+    strain[np.arange(36), bars[:, 1]], strain[np.arange(36), bars[:, 0]] = along, -along
+    strain = strain[:, 4:].reshape(36, -1) / lengths[:, None] ** 2
+    load = np.r_[np.zeros(12), 5e3, 5e3, -5e3, np.zeros(9)]
+    sway = np.linalg.solve(strain.T * (1e7 * areas * lengths) @ strain, load)
+    return 0.1 * areas @ lengths, np.r_[abs(1e7 * strain @ sway) - 25e3, abs(sway).reshape(-1, 3).max(1) - 0.25]
+
+
+@pytest.mark.slow
+def test_a_truss_whose_thin_bars_are_the_most_sensitive():
+    """With steps of equal size in all variables, the search stalled at three times the weight of about 100."""
+    options = {"n_constraints": 44, "vectorized": False, "target": 200}
+    assert np.median([run("auto", tower, [(0.1, 33.5)] * 36, 600, seed=k, **options).fun for k in range(3)]) <= 200

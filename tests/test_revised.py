@@ -96,3 +96,12 @@ def test_points_that_differ_only_in_inactive_parameters_are_one(variant):
 def test_bad_conditions_are_refused_before_any_evaluation(space, message):
     with pytest.raises(ValueError, match=message):
         bt.minimize(pytest.fail, space, 5)
+
+
+def test_a_value_that_was_run_close_to_a_new_step_is_kept_as_it_is():
+    old = bt.Optimizer({"a": (0, 1)})
+    old.tell({"a": [0.999955451854437, 0.5]}, [1.0, 2.0])
+    result = old.revised({"a": bt.Real(0, 1, step=0.5)}).result()
+    assert result.history.x["a"].tolist() == [0.999955451854437, 0.5] and result.fun == 2
+    (thirds := bt.Optimizer({"a": bt.Real(0, 1, step=1 / 3)})).tell({"a": [0.3333, float(np.float32(2 / 3))]}, [1, 2])
+    assert thirds.result().history.x["a"] == pytest.approx([1 / 3, 2 / 3], abs=1e-15)

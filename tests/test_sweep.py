@@ -94,7 +94,7 @@ def test_a_common_start_is_shared_by_the_variants(tmp_path):
     ],
 )
 def test_other_settings_and_bad_grids_are_refused_before_any_run(changes, message, tmp_path):
-    sweep(tmp_path, problems="rosenbrock", dims=2, seeds=1)
+    sweep(tmp_path, problems="rosenbrock", dims=2, seeds=1, variants=["fast", "Ac"])
     with pytest.raises(ValueError, match=message):
         sweep(tmp_path, **changes)
     assert len(list(tmp_path.iterdir())) == 2

@@ -72,11 +72,12 @@ class GlobalGP(Process):
     @classmethod
     def fit(cls, data: Data, logs: Tensor, step: float, steps: int) -> "GlobalGP":
         """Take `steps` toward the likeliest hyperparameters, from `logs`."""
-        likelihood = _Likelihood(data)
-        if data.noisy:
-            slack = torch.where(likelihood.many_levels, likelihood.model(logs).outliers(), COARSE_NOISE)
-            likelihood.data = replace(data, slack=slack)
+        likelihood = _Likelihood.robust(data, logs)
         return likelihood.model(climb(likelihood, logs, *_LIMITS, step, steps)[0])
+
+    @classmethod
+    def at(cls, data: Data, logs: Tensor) -> "GlobalGP":
+        return _Likelihood.robust(data, logs).model(logs)
 
     @property
     def noise(self) -> Tensor:
@@ -120,6 +121,15 @@ class _Likelihood:
         self._warps = Warp(knees, widths)
         self._readings = self._warps(data.y[..., None]).masked_fill_(~data.seen[..., None], 0.0)  # (batch, n, warps)
         self._jacobians = -self._readings.clamp_min(0).sum(1) - freedom * widths[:, 0].log()
+
+    @classmethod
+    def robust(cls, data: Data, logs: Tensor) -> "_Likelihood":
+        """Under noise, give more of it to the values that are outliers at `logs`."""
+        likelihood = cls(data)
+        if data.noisy:
+            slack = torch.where(likelihood.many_levels, likelihood.model(logs).outliers(), COARSE_NOISE)
+            likelihood.data = replace(data, slack=slack)
+        return likelihood
 
     def __call__(self, logs: Tensor, with_slope: bool) -> tuple[Tensor, Tensor | None]:
         value, _, r, model = self._solve(logs)

@@ -16,7 +16,7 @@ from basso_torch.drivers.inputs.limits import check_size
 from basso_torch.drivers.inputs.numbers import as_array
 from basso_torch.state.arrays import Array
 
-_ON_STEP = 1e-3  # In steps: room for float32 and for text.
+_ON_STEP, _TEXT_DIGITS = 1e-3, 7  # In steps: room for a value that was rounded to so many digits, or fewer.
 _FEW_INTEGERS = 16  # So few are searched as they are, since a logarithm would gain nothing.
 
 
@@ -112,8 +112,12 @@ class _Range:
         """Invert `decode`. A value that the parameter cannot take gives a variable that the engine cannot take."""
         if self.spacing:
             steps = (values - self.ends[0]) / self.spacing
-            room = np.minimum(_ON_STEP + np.finfo(np.float32).eps * np.abs(values) / self.spacing, 0.25)
-            return np.where(np.abs(steps - steps.round()) <= room * (not self.whole), steps.round(), steps)
+            miss, blur = np.abs(steps - steps.round()), np.finfo(np.float32).eps * np.abs(values) / self.spacing
+            on_step = miss <= np.minimum(1e-9 + blur, 0.25)
+            # Text keeps few digits. A value that has many was run just there, even if that is close to a step.
+            near = ~on_step & (miss <= np.minimum(_ON_STEP + blur, 0.25))
+            on_step[near] = [float(f"{value:.{_TEXT_DIGITS}g}") == value for value in values[near].tolist()]
+            return np.where(on_step & (not self.whole), steps.round(), steps)
         if not self.logarithmic:
             return values
         with np.errstate(divide="ignore", invalid="ignore"):

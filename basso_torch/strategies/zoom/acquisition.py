@@ -17,6 +17,7 @@ DRAWN = 96  # Candidates from subregions, and as many again near told points.
 LEADERS, FOLLOWERS = 4, 24  # A refinement scatters so many around each of the best.
 SPREADS = (0.1, 0.03, 0.01)  # Of the refinements.
 CHOICE = 8  # A point of the first design is the most distant of so many. More would crowd the corners.
+CROWDING = 30.0  # Over the squared lengthscale. At 8, the points of a batch kept too far from the best of them.
 ADMITTED = 12  # Candidates that are moved inside the known constraints, which runs the user's functions.
 
 
@@ -124,7 +125,7 @@ def apart(view: View, pool: Tensor, worth: Tensor, count: int, exact: bool) -> T
     for _ in range(count):
         if last is not None:
             nearness = squared_distances(pool / scales, last / scales).nan_to_num_(torch.inf)
-            worth = worth + nearness.mul_(-8).expm1_().neg_().clamp_min_(1e-300).log_().sum(2)
+            worth = worth + nearness.mul_(-CROWDING).expm1_().neg_().clamp_min_(1e-300).log_().sum(2)
         picks.append(worth.argmax(1, keepdim=True))
         last, worth = pool.take_along_dim(picks[-1][..., None], 1), worth.scatter(1, picks[-1], -torch.inf)
     return torch.cat(picks, 1)

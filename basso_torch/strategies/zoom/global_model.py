@@ -19,6 +19,7 @@ NEWCOMERS = 160  # Of the points since the last fit, so many are considered.
 CROWDED = 2e-3  # Over √d. A landmark this near to a better one is the local models' business.
 MOST_CONSTRAINTS = 8  # More are modelled by their largest alone.
 COLD_FIT, WARM_FIT = (0.5, 20), (0.2, 3)  # The length and number of steps toward the likeliest hyperparameters.
+FEWEST = 4  # Values. Fewer say nothing about the hyperparameters.
 _PENDING = 64  # The latest rows, among which pending ones are kept away from.
 
 
@@ -113,10 +114,15 @@ class GlobalModel(Stateful):
         stored = self.logs if self.logs.numel() else first_logs(x, space.noisy).repeat(space.runs, self._outputs, 1)
         logs = stored[index].flatten(0, 1)
         # Hyperparameters that knew under two thirds of the points may be far off.
-        if (cold := (1.5 * self.told[runs] < ledger.told[runs]) | (self.told[runs] == 0)).any():
-            refitted = GlobalGP.fit(data, logs, *COLD_FIT).logs
-            logs = torch.where(space.tensor(cold.repeat(self._outputs)[:, None]), refitted, logs)
-        model = GlobalGP.fit(data, logs, *WARM_FIT)
+        cold = (1.5 * self.told[runs] < ledger.told[runs]) | (self.told[runs] < FEWEST)
+        enough = usable.sum(1) >= FEWEST
+        model = None
+        for due, (step, steps) in ((enough & cold, COLD_FIT), (enough & ~cold, WARM_FIT)):
+            if due.any():
+                model = GlobalGP.fit(data, logs, step, steps)
+                logs = torch.where(space.tensor(due.repeat(self._outputs)[:, None]), model.logs, logs)
+                model = model if due.all() and not space.noisy else None  # Outliers are judged at the new logs.
+        model = model or GlobalGP.at(data, logs)
         if keep:
             self.logs = stored.index_copy(0, index, model.logs.unflatten(0, (len(runs), -1)))
             self.rows[runs] = -1

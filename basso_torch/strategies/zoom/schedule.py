@@ -24,7 +24,9 @@ MEMORY, STALE = 0.5, 1.5
 SAMPLE, MOST_SLOWING = 36, 3.0  # A gradient of fewer evaluations gives noisier rates, which fade up to so much slower.
 HORIZON = 5.0  # Gradients over which gains are projected.
 CATCH_UP = 0.5  # The share of its deficit that a search must be able to make up within the horizon.
-OVERDUE = 3.0  # Patiences after which untried moves wait no longer.
+# Patiences after which untried moves wait no longer, and after which a search ends whatever its moves claim. To wait
+# longer only confirms a local minimum, with evaluations that a restart would use better.
+OVERDUE, GIVEN_UP = 2.0, 4.0
 _TINY = np.finfo(float).tiny
 
 
@@ -148,7 +150,7 @@ class Schedule(Stateful):
             # Only the search that holds the incumbent is kept alive by claims. Others live by their measured gains.
             claims = (self.predicted[runs] > 0) & (self.chance[runs] > LEAST_CHANCE)
             waiting = (claims & (self.unpaid[runs] < self._allowance(runs))) | (self.wait[runs] >= stall[:, None])
-            stalled &= ~(ready & waiting).any(1) | (deficit > 0) | (stall > 10 * self._patience)
+            stalled &= ~(ready & waiting).any(1) | (deficit > 0) | (stall > GIVEN_UP * self._patience)
         return progress, stalled | ~ready.any(1)
 
     def _allowance(self, runs: Array) -> Array:

@@ -38,7 +38,7 @@ METRIC_RATE = 1.15  # Over √k: the power of the Hessian by which one step chan
 # Of a constraint's weight in a step. The model rounds off a kink, and there finds multipliers without bound.
 WEIGHT_GROWTH = 1.5
 SMALLEST = 1e-10  # The radius, in the cube, at which a search has converged.
-PATIENCE = 4  # It also has after this many times k + 3 evaluations without gain.
+PATIENCE = 2  # It also has after this many times k + 3 evaluations without gain.
 RESTORE_EVERY = 6  # Steps, until a point is feasible.
 FREE_STEPS = 250  # After every so many steps, each proposes one point more. This bounds the time of long runs.
 CANDIDATES = 64  # And four for each coordinate: the points among which the least known are picked.

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.state.arrays import Array, between, to_host
+from basso_torch.models.iteration import idle
+from basso_torch.state.arrays import Array, between
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.local.curvature import Curvature
 from basso_torch.strategies.zoom.local.differences import Differences
@@ -184,8 +185,8 @@ class Newton(LineMove):
         last = np.arange(len(runs)), (~np.isnan(values)).sum(1) - 1
         nearer = (landing.row < 0) & (share < TOO_LONG)
         further = values[last] - values[:, 0] < STILL_STEEP * self.descent[runs] * lengths[last]
-        length = np.where(nearer, share * lengths[:, 1], np.where(further, 3 * lengths[last], np.nan))
-        return np.where(dear & (self.descent[runs] < 0), length, np.nan), np.where(nearer, share**-0.5, 3.0)
+        length = np.where(nearer, share * lengths[:, 1], np.where(further, 4 * lengths[last], np.nan))
+        return np.where(dear & (self.descent[runs] < 0), length, np.nan), np.where(nearer, share**-0.5, 2.5)
 
     def land(self, subset: RunSubset, landing: Landing) -> None:
         runs = subset.runs
@@ -204,10 +205,10 @@ class Newton(LineMove):
 
     def _step(self, subset: RunSubset, slope: Tensor, scales: Tensor, centre: Tensor, free: Tensor) -> Tensor:
         step = self.curvature.step(subset, slope, scales) * free
-        if not to_host((~free | ((centre + step - 0.5).abs() > 0.5)).any(1)).any():
+        if idle(meets := (~free | ((centre + step - 0.5).abs() > 0.5)).any(1, keepdim=True)):
             return step
         bounded = self.curvature.bounded(subset, slope, scales, step, -centre * free, (1 - centre) * free)
-        return torch.where((bounded * slope).sum(1, keepdim=True) < 0, bounded, step)
+        return torch.where(meets & ((bounded * slope).sum(1, keepdim=True) < 0), bounded, step)
 
     def _vertex(self, runs: Array, landing: Landing) -> Array:
         """Return the lowest length of the parabola that has the gradient's slope and meets the line's first point."""

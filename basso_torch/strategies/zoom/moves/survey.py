@@ -13,7 +13,8 @@ from basso_torch.strategies.zoom.schedule import MOST_CLAIM, Report
 from basso_torch.strategies.zoom.subset import RunSubset
 
 MOST = 32  # Points in a round. They are picked one by one, and more would only crowd each other.
-OPENING = 1.0  # Evaluations for each variable, after its design, in which it plays alone.
+# Rounds for each variable, after its design, in which it always plays. A round counts for at most so many points.
+OPENING, OPENING_WIDTH = 1.0, 8
 SHARE, FADING = 2.0, 3.0  # Its claim beside the best move's 1, and the turns without gain that halve that.
 VOUCHED = 0.25  # A start that the user gave is likelier to be in the right basin, so the claim is this much of it.
 
@@ -43,7 +44,8 @@ class Survey(Move):
 
     def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> Array:
         runs, dim = subset.runs, self._context.space.dim
-        opening = self._state.ledger.told[runs] < design_size(dim) + OPENING * dim
+        width = np.minimum(self._context.batching.width[runs], OPENING_WIDTH)
+        opening = self._state.ledger.told[runs] < design_size(dim) + OPENING * dim * width
         return np.where(opening & ~self._vouched(runs) & np.isfinite(self._iterate.value(runs)), 0, DONE)
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
