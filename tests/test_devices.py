@@ -1,5 +1,7 @@
 """Each test with the `device` fixture runs on the simulated device, and on CUDA where there is one."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +13,7 @@ from basso_torch.drivers.running.resources import bytes_needed, free_memory
 from basso_torch.drivers.storage import autosave, checkpoint, store
 from basso_torch.state.streams import Streams
 from basso_torch.strategies.zoom import moves
+from basso_torch.strategies.zoom.repeats import nudged
 from basso_torch.testing.simulated_device import DEVICE, simulation
 from tests.helpers import CUBE, KINDS, OURS, assert_distinct, assert_same_history, bowl, run
 
@@ -194,7 +197,7 @@ def test_random_numbers_are_made_on_the_device_and_are_the_same(device):
 
 
 def waits_of_rounds(variant, dim, runs, rounds):
-    """Return the waits of each round that does not branch."""
+    """Return the waits of each round that does not branch, less one for each redrawing of repeated points."""
     counts, branched, real = [], set(), bt.VARIANTS.get(variant, variant)
 
     def objective(x):
@@ -207,7 +210,15 @@ def waits_of_rounds(variant, dim, runs, rounds):
         branched.add(len(counts) - 1)
         return real.branching(regions)
 
-    with simulation() as kernels, pytest.raises(StopIteration):
+    def redrawn(*arguments):
+        kernels.waits -= 1
+        return nudged(*arguments)
+
+    with (
+        simulation() as kernels,
+        patch("basso_torch.strategies.zoom.rounds.nudged", redrawn),
+        pytest.raises(StopIteration),
+    ):
         bounds = torch.tensor([[-1.0] * dim, [1.0] * dim]).to(DEVICE)
         bt.minimize_batch(
             objective, bounds, 10**5, seeds=range(runs), variant=bt.Variant(real.proposal, real.rule, branching)

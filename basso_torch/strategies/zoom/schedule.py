@@ -24,9 +24,7 @@ MEMORY, STALE = 0.5, 1.5
 SAMPLE, MOST_SLOWING = 36, 3.0  # A gradient of fewer evaluations gives noisier rates, which fade up to so much slower.
 HORIZON = 5.0  # Gradients over which gains are projected.
 CATCH_UP = 0.5  # The share of its deficit that a search must be able to make up within the horizon.
-# Patiences after which untried moves wait no longer, and after which a search ends whatever its moves claim. To wait
-# longer only confirms a local minimum, with evaluations that a restart would use better.
-OVERDUE, GIVEN_UP = 2.0, 4.0
+OVERDUE = 2.0  # Patiences after which untried moves wait no longer.
 _TINY = np.finfo(float).tiny
 
 
@@ -57,10 +55,13 @@ def faded(rate: Array, gain: Array, cost: Array, kept: Array | None = None) -> A
 class Schedule(Stateful):
     """Arrays are (runs, moves) or (runs,)."""
 
-    def __init__(self, runs: int, moves: int, patience: float, gradient_cost: int = SAMPLE) -> None:
+    def __init__(
+        self, runs: int, moves: int, patience: float, gradient_cost: int = SAMPLE, limit: float = 10.0
+    ) -> None:
+        """A stalled search ends after `patience` gradients, or after `limit` patiences whatever its moves claim."""
         slowing, shape = min(max(SAMPLE / gradient_cost, 1), MOST_SLOWING), (runs, moves)
         self._patience, self._memory, self._stale = patience, MEMORY * slowing, STALE * slowing
-        self._trial = TRIAL * slowing
+        self._trial, self._limit = TRIAL * slowing, limit * patience
         self.rate, self.evidence = np.zeros(shape), np.zeros(shape)  # The gain in a gradient, and the costs behind it.
         self.predicted, self.chance = np.zeros(shape), np.zeros(shape)  # The last claim.
         self.unpaid = np.zeros(shape)  # The cost of the cycles in which a move was clearly not the best.
@@ -68,12 +69,13 @@ class Schedule(Stateful):
         self.first_turn, self.tried = np.zeros(shape), np.zeros(shape, bool)
         self.resting, self.retired = np.zeros(shape, bool), np.zeros(shape, bool)
         self.gap = np.zeros(shape)  # The least so far, as in `account`.
+        self.gaining = np.zeros(shape)  # The age at which its path last gained beyond catching up.
         self.age, self.stall, self.lifetime = np.zeros((3, runs))
 
     def reset(self, runs: Array, first_turn: Array) -> None:
         for array in (self.rate, self.evidence, self.predicted, self.wait, self.tried, self.resting):
             array[runs] = 0
-        self.age[runs], self.stall[runs], self.gap[runs] = 0, 0, np.nan
+        self.age[runs], self.stall[runs], self.gap[runs], self.gaining[runs] = 0, 0, np.nan, -np.inf
         self.unpaid[runs] = np.minimum(self.unpaid[runs], self._allowance(runs))
         self.first_turn[runs], self.retired[runs] = first_turn, np.isinf(first_turn)
 
@@ -126,6 +128,7 @@ class Schedule(Stateful):
         self.wait[cell] = 0
         self.age[runs] += cost
         self.stall[runs] += cost
+        self.gaining[cell] = np.where(net > 0, self.age[runs], self.gaining[cell])
         price = PRICE * (self._current(runs) * ~self.retired[runs]).max(1)
         nearest = np.where((gap > 0) & ~(self.gap[cell] <= gap), gap, self.gap[cell])
         closed = np.nan_to_num(np.log(self.gap[cell] / nearest))
@@ -150,7 +153,8 @@ class Schedule(Stateful):
             # Only the search that holds the incumbent is kept alive by claims. Others live by their measured gains.
             claims = (self.predicted[runs] > 0) & (self.chance[runs] > LEAST_CHANCE)
             waiting = (claims & (self.unpaid[runs] < self._allowance(runs))) | (self.wait[runs] >= stall[:, None])
-            stalled &= ~(ready & waiting).any(1) | (deficit > 0) | (stall > GIVEN_UP * self._patience)
+            waiting |= self.age[runs, None] - self.gaining[runs] <= self._patience  # A path is about to take the lead.
+            stalled &= ~(ready & waiting).any(1) | (deficit > 0) | (stall > self._limit)
         return progress, stalled | ~ready.any(1)
 
     def _allowance(self, runs: Array) -> Array:

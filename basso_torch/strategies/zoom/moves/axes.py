@@ -14,6 +14,7 @@ from basso_torch.strategies.zoom.subset import RunSubset
 from basso_torch.strategies.zoom.vectors import along_axes, root_mean_square
 
 UNEVEN = 9.0  # Log curvatures with this variance span decades.
+CLIFF = 1e3  # An axis that rises so much more on one side has met a penalty, which says nothing of its scale.
 MAX_STRIDE = 0.4
 CHANGE = 3.0  # The most that a stride changes in one visit.
 
@@ -77,7 +78,8 @@ class Axes(LineMove):
 
         slope_a = rise_a / offset_a
         curvature = ((rise_b / offset_b - slope_a) / (offset_b - offset_a)).nan_to_num_(0.0, 0.0, 0.0)
-        logs = curvature.log().nan_to_num_(torch.nan, torch.nan, torch.nan)
+        cliff = rise_a.maximum(rise_b) > CLIFF * rise_a.minimum(rise_b).abs()
+        logs = curvature.log().nan_to_num_(torch.nan, torch.nan, torch.nan).masked_fill_(cliff, torch.nan)
         variance = (logs - logs.nanmean(-1, keepdim=True)).square_().nanmean(-1)
         self._context.reads.later(variance, partial(self.unevenness.put, runs))
         stride = self.stride[index]

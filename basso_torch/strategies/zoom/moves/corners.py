@@ -22,6 +22,7 @@ DAMPING = 0.4
 DISTRUST = 0.85  # So this much of the line's say goes to the drift,
 STEADY_STEP = 0.8  # and to a step of this share of the expected one.
 MOMENTUM = 1.5  # The weight of the path beside the newest slope, as in the heavy ball of Polyak (1964).
+OVERSHOOT = 0.15  # Momentum makes slopes reverse a little even at the right radius, which is allowed for.
 PULL = 0.05  # Toward a smaller radius, where slopes are all noise.
 NARROW = 1e-3  # The radius at which corners see nothing that the other moves do not.
 POTENTIAL = 0.3  # The gain in a gradient that a box holds, as a share of the spread of its corners' values.
@@ -161,7 +162,8 @@ class Corners(LineMove):
 
         def set_drift(squares: Array) -> None:
             expected = self.path_square[runs] = (1 - new) ** 2 * self.path_square[runs] + new**2 * squares[1]
-            self.drift[runs] = new / 2 * between(squares[0] / (expected + TINY) - 1 - PULL, -1.0, 1.0)
+            excess = squares[0] / (expected + TINY) - 1 - PULL + OVERSHOOT * self.share[runs]
+            self.drift[runs] = new / 2 * between(excess, -1.0, 1.0)
 
         self._context.reads.later(torch.stack([path, slope]).square_().sum(-1), set_drift)
 
