@@ -102,7 +102,9 @@ def test_every_entry_point_makes_the_same_run(tmp_path):
             bt.minimize_batch(on_a_ball, CUBE, 30, seeds=[0], n_constraints=2)[0],
             ball(fun=lambda x: map_to_tensors(on_a_ball(x.numpy())), budget=30, bounds=torch.tensor(CUBE)),
         ]
-        assert ball(vectorized=False, workers=pool, budget=150).fun == pytest.approx(LOWEST, abs=0.01)
+        assert ball(vectorized=False, workers=pool, budget=150, target=LOWEST + 0.01).fun == pytest.approx(
+            LOWEST, abs=0.01
+        )
     for other in others:
         assert_same_history(other, expected)
         np.testing.assert_array_equal(other.history.constraints, expected.history.constraints)

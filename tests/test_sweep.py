@@ -164,9 +164,9 @@ def client():
 @pytest.mark.xdist_group("dask")
 class TestOnDask:
     def test_results_equal_those_in_process(self, client, tmp_path, monkeypatch):
-        local = sweep(tmp_path / "local")
+        local = sweep(tmp_path / "local", budget=20)
         monkeypatch.setattr(grid, "run_chunk", None)
-        same(sweep(tmp_path / "dask", client=client), local)
+        same(sweep(tmp_path / "dask", client=client, budget=20), local)
 
     def test_the_command_line_takes_an_address_and_reports_failures(self, client, tmp_path, capsys):
         arguments = ["--dims", "3", "--budget", "20", "--bounds", "-1", "1", "--out", str(tmp_path)]
@@ -187,7 +187,7 @@ class TestOnDask:
             os.kill(int(busy[0].name[5:]), signal.SIGKILL)
             (tmp_path / "released").touch()
 
-        options = {"problems": {"slow": slow}, "bounds": (-1, 2)}
+        options = {"problems": {"slow": slow}, "bounds": (-1, 2), "budget": 20}
         (killer := threading.Thread(target=kill_a_busy_worker, daemon=True)).start()
         report = sweep(tmp_path / "dask", client=client, **options)
         killer.join(5)
