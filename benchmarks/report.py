@@ -10,7 +10,7 @@ from benchmarks.common import RESULTS
 
 PAGES = [Path(__file__).parents[1] / "README.md", *sorted((Path(__file__).parents[1] / "docs").glob("*.md"))]
 SOLVERS = {"auto", "fast", "BOBYQA", "CMA-ES", "sep-CMA", "L-BFGS-B", "SLSQP", "COBYQA", "TPE", "GP", "random"}
-SOLVERS |= {"NSGA-II", "GPSampler", "SNES", "PGPE", "auto on the sum", "DFO-LS", "least_squares"}
+SOLVERS |= {"NSGA-II", "GPSampler", "SNES", "PGPE", "auto on the sum", "DFO-LS", "least_squares", "best move"}
 _MARK = re.compile(r"^(<!-- results: (\S+)(?: (\w+))? -->\n)(?:\|.*\n)*", re.MULTILINE)
 
 

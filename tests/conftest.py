@@ -1,4 +1,5 @@
 import gc
+import importlib
 import os
 
 import torch
@@ -7,6 +8,12 @@ import torch
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 torch.set_num_threads(1)
+
+
+def pytest_collectstart(collector):
+    """A `-W error` on the command line overrides the filter for GPyTorch's imports, so those are made quietly first."""
+    if collector.config.getoption("pythonwarnings"):
+        importlib.import_module("basso_torch.models.gp")
 
 
 def pytest_collection_finish():

@@ -47,6 +47,9 @@ for use in ("import basso_torch.plots", "import basso_torch.optuna", "result.his
         exec(use)
     except ImportError as error:
         print(error)
+import warnings
+warnings.simplefilter("error", DeprecationWarning)
+bt.minimize(lambda x: x.sum(), [(0, 1)] * 3, 4, variant="Bc")
 """
     lines = python("-c", script).splitlines()
     assert [line.split("'.[")[1].split("]")[0] for line in lines] == ["plot", "optuna", "pandas", "pandas", "dask"]

@@ -8,20 +8,26 @@ Importing this module imports BoTorch, which is slow and changes `linear_operato
 """
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import torch
-from botorch.acquisition.analytic import LogExpectedImprovement
-from botorch.models.model import Model
-from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from basso_torch.models.ascent import ascend
-from basso_torch.models.kernels import BatchedKernel
+
+with warnings.catch_warnings():
+    # GPyTorch's own imports warn, which must not stop a program that turns warnings into errors.
+    warnings.filterwarnings("ignore", ".*torch.jit.script", DeprecationWarning)
+    from botorch.acquisition.analytic import LogExpectedImprovement
+    from botorch.models.model import Model
+    from botorch.models.utils.gpytorch_modules import get_covar_module_with_dim_scaled_prior
+    from gpytorch.kernels import Kernel
+
+    from basso_torch.models.kernels import BatchedKernel
 
 MIN_NOISE = 1e-4
 _LOG_NOISE = -4.0  # The mean of its normal prior, whose variance is 1.
