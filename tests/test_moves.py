@@ -181,7 +181,7 @@ def rastrigin(x):
     ("name", "move", "switch", "fun", "bounds", "budget", "seeds", "factor"),
     [
         ("fast", moves.Corners, "ranks", outliers, CUBE * 20, 500, 3, 5),
-        ("fast", moves.Corners, "steady_steps", schaffer, [(-5, 5)] * 20, 2000, 150, 1.2),
+        ("fast", moves.Corners, "steady_steps", schaffer, [(-5, 5)] * 20, 2000, 150, 1.1),
         ("fast", moves.Newton, "side_scales", scaled, CUBE * 20, 1500, 3, 3),
         (
             "auto",

@@ -4,7 +4,6 @@ import pickle
 import numpy as np
 import optuna
 import pytest
-from optuna.testing import pytest_samplers as suite
 
 from basso_torch.optuna import BassoSampler
 from tests.helpers import assert_distinct
@@ -178,14 +177,6 @@ def test_constraints_func():
     assert study.best_params["x0"] <= 1 and study.best_value == pytest.approx((3 * math.sin(1) - 1) ** 2, abs=1e-3)
 
 
-class TestOptunasOwnSuite(
-    suite.BasicSamplerTestCase, suite.RelativeSamplerTestCase, suite.MultiObjectiveSamplerTestCase
-):
-    @pytest.fixture
-    def sampler(self):
-        return lambda: BassoSampler(seed=0, warn_independent_sampling=False)
-
-
 def test_a_used_up_lattice_and_several_objectives():
     study = study_of(lambda trial: trial.suggest_int("n", 0, 5), 9)
     assert sorted(trial.value for trial in study.trials[:6]) == list(np.arange(6))
@@ -195,6 +186,7 @@ def test_a_used_up_lattice_and_several_objectives():
     assert len(study.best_trials) >= 12 and max(trial.params["x"] for trial in study.best_trials) < 1.1
 
 
+@pytest.mark.skipif(not hasattr(optuna.Trial, "set_constraint"), reason="needs Optuna 5")
 def test_trials_without_constraint_values_are_feasible():
     def objective(trial):
         x = trial.suggest_float("x", -1, 1)

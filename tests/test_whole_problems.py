@@ -131,7 +131,9 @@ def test_what_must_always_hold(seed, tmp_path):
         )
         assert problem.count > 1 or result.constr_violation == pytest.approx(violation, abs=problem.blur())
         assert result.success == (violation <= 1e-6) or violation < problem.blur()
-    (again := bt.Optimizer(problem.space, **options)).tell(pd.read_csv(io.StringIO(table.to_csv())))
+    (again := bt.Optimizer(problem.space, **options)).tell(
+        pd.read_csv(io.StringIO(table.to_csv()), float_precision="round_trip")
+    )
     pd.testing.assert_frame_equal(again.result().history.to_pandas(), table, rtol=problem.blur(), atol=0)
 
 
