@@ -11,6 +11,8 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import basso_torch as bt
 
 pytestmark = pytest.mark.slow
+# From 3.1 on, pandas reads every digit by default, and deprecates the option.
+EXACTLY = {"float_precision": "round_trip"} if np.lib.NumpyVersion(pd.__version__) < "3.1.0" else {}
 
 
 class Problem:
@@ -131,9 +133,7 @@ def test_what_must_always_hold(seed, tmp_path):
         )
         assert problem.count > 1 or result.constr_violation == pytest.approx(violation, abs=problem.blur())
         assert result.success == (violation <= 1e-6) or violation < problem.blur()
-    (again := bt.Optimizer(problem.space, **options)).tell(
-        pd.read_csv(io.StringIO(table.to_csv()), float_precision="round_trip")
-    )
+    (again := bt.Optimizer(problem.space, **options)).tell(pd.read_csv(io.StringIO(table.to_csv()), **EXACTLY))
     pd.testing.assert_frame_equal(again.result().history.to_pandas(), table, rtol=problem.blur(), atol=0)
 
 
