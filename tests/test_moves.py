@@ -223,3 +223,16 @@ def test_few_variables_are_found_under_constraints_and_noise(options, budget, re
 
     result = run("auto", fun, CUBE * 100, budget, **options)
     assert bowl(result.x[[7, 70, 270]]) < regret and "screening" in result.history.source
+
+
+@pytest.mark.slow
+def test_steps_that_narrow_probes_cross_by_chance_are_not_taken_for_the_only_slopes():
+    """All variables matter. A search that kept to the few whose probes met a step would gain a third at the most."""
+    centre = np.random.default_rng(0).uniform(-0.7, 0.7, 80)
+
+    def terraces(x):
+        return np.square(np.round(200 * (x - centre))).sum(-1)
+
+    results = bt.minimize_batch(terraces, [(-1, 1)] * 80, 500, seeds=range(3))
+    assert any("sparse-model" in result.history.source for result in results)
+    assert all(result.fun < 0.2 * result.history.y[0] for result in results)

@@ -9,16 +9,18 @@ RUN, PATIENCE = np.zeros(1, np.int64), 3.0
 
 
 @np.errstate(all="ignore")
-def play(*scripts, turns=4000, first=0.0, deficit=0.0, scale=1.0):
+def play(*scripts, turns=4000, first=0.0, deficit=0.0, scale=1.0, persistence=0.0):
     """Return who played each turn. A script is a report's fields, or makes them from the turn."""
-    schedule, able, played = Schedule(1, len(scripts), PATIENCE), np.ones((1, len(scripts)), bool), []
+    schedule = Schedule(1, len(scripts), PATIENCE, persistence=persistence)
+    able, played = np.ones((1, len(scripts)), bool), []
     schedule.reset(RUN, np.broadcast_to(first, able.shape))
     for turn in range(turns):
         played.append(move := schedule.standing(RUN, able & ~schedule.retired)[1].argmax())
         fields = {"gain": 0.0, "cost": 0.01} | (scripts[move](turn) if callable(scripts[move]) else scripts[move])
         gain, cost = np.array([fields.pop("gain") * fields["cost"] * scale]), np.array([fields.pop("cost")])
+        lag = np.full(1, fields.pop("lag", 0.0))
         report = Report(gain * fields.pop("boast", 1), cost, fields.pop("predicted", 0.0) * scale, **fields)
-        schedule.account(RUN, move, gain, 0 * gain, np.ones(1), cost, report)
+        schedule.account(RUN, move, gain, lag, np.ones(1), cost, report)
         if schedule.review(RUN, np.ones(1) * scale, gain, np.full(1, deficit * scale), able & ~schedule.retired)[1][0]:
             break
     return np.array(played)
@@ -88,3 +90,14 @@ def test_when_a_search_ends(script, deficit, gradients):
 
 def test_a_claim_keeps_a_stalled_search_alive_only_for_a_while():
     assert PATIENCE < len(play({"predicted": 1.0})) / 100 < 3 * PATIENCE
+
+
+def test_a_claim_that_would_not_close_its_lag_wins_no_trial():
+    near, far = (play({"gain": 1}, {"predicted": 4.0, "lag": lag}, turns=200).mean() for lag in (1, 200))
+    assert near > 0.9 and far < 0.1
+
+
+@pytest.mark.parametrize(("deficit", "gradients"), [(0, 30), (1, 20 + PATIENCE)])
+def test_the_leading_search_waits_in_proportion_to_its_descent(deficit, gradients):
+    played = play(lambda turn: {"gain": turn < 200, "cost": 0.1}, deficit=deficit, persistence=0.5)
+    assert len(played) / 10 == pytest.approx(gradients, abs=0.2)

@@ -56,12 +56,21 @@ class Schedule(Stateful):
     """Arrays are (runs, moves) or (runs,)."""
 
     def __init__(
-        self, runs: int, moves: int, patience: float, gradient_cost: int = SAMPLE, limit: float = 10.0
+        self,
+        runs: int,
+        moves: int,
+        patience: float,
+        gradient_cost: int = SAMPLE,
+        limit: float = 10.0,
+        persistence: float = 0.0,
     ) -> None:
-        """A stalled search ends after `patience` gradients, or after `limit` patiences whatever its moves claim."""
+        """A stalled search ends after `patience` gradients, or after `limit` patiences whatever its moves claim.
+
+        One that holds the incumbent also waits for `persistence` times its age at its last progress.
+        """
         slowing, shape = min(max(SAMPLE / gradient_cost, 1), MOST_SLOWING), (runs, moves)
         self._patience, self._memory, self._stale = patience, MEMORY * slowing, STALE * slowing
-        self._trial, self._limit = TRIAL * slowing, limit * patience
+        self._trial, self._limit, self._persistence = TRIAL * slowing, limit * patience, persistence
         self.rate, self.evidence = np.zeros(shape), np.zeros(shape)  # The gain in a gradient, and the costs behind it.
         self.predicted, self.chance = np.zeros(shape), np.zeros(shape)  # The last claim.
         self.unpaid = np.zeros(shape)  # The cost of the cycles in which a move was clearly not the best.
@@ -114,16 +123,18 @@ class Schedule(Stateful):
     ) -> None:
         """Take in a cycle that lowered the move's path by `gain`, and left it `lag` above the iterate.
 
-        A path that trails has more to gain, so only what it gains beyond catching up within the horizon counts. The
-        cycle's typical point lay `gap` above the iterate. It held the caller up for at least the `round_cost`.
+        A path that trails has more to gain, so only what it gains beyond catching up within the horizon counts, and a
+        claim that would not close its lag by then counts for little. The cycle's typical point lay `gap` above the
+        iterate. It held the caller up for at least the `round_cost`.
         """
         cell, time = (runs, move), np.maximum(cost, round_cost)
         net = gain - lag * time / HORIZON
         self.evidence[cell] = evidence = self.evidence[cell] * 0.5 ** ((self.wait[cell] + cost) / self._memory) + time
         self.rate[cell] = faded(self.rate[cell], net, time, 1 - time / evidence)
-        self.predicted[cell], self.resting[cell] = np.fmax(report.predicted, 0), report.converged
+        horizons = np.fmax(lag / (HORIZON * report.predicted), 0)
+        self.predicted[cell] = np.fmax(report.predicted / (1 + np.square(horizons)), 0)
         self.cost[cell], self.chance[cell], self.tried[cell] = cost, np.fmin(np.fmax(report.chance, 0), 1), True
-        self.retired[cell] = report.retired
+        self.retired[cell], self.resting[cell] = report.retired, report.converged
         self.wait[runs] += cost[:, None]
         self.wait[cell] = 0
         self.age[runs] += cost
@@ -155,6 +166,7 @@ class Schedule(Stateful):
             waiting = (claims & (self.unpaid[runs] < self._allowance(runs))) | (self.wait[runs] >= stall[:, None])
             waiting |= self.age[runs, None] - self.gaining[runs] <= self._patience  # A path is about to take the lead.
             stalled &= ~(ready & waiting).any(1) | (deficit > 0) | (stall > self._limit)
+            stalled &= (deficit > 0) | (stall > self._persistence * (self.age[runs] - stall))
         return progress, stalled | ~ready.any(1)
 
     def _allowance(self, runs: Array) -> Array:

@@ -21,14 +21,18 @@ BLOCK = 8  # Corners in a round.
 TEST_WEIGHT = 0.01  # Of a test beside a corner, in the fit.
 PROBES_EACH = 3.0  # A fit is trusted when it has this many probes for each variable that it names.
 WIDTH = 1e-4  # Of the probes: narrow enough for the objective to be linear, and wide enough for float32.
-NOISY_WIDTH, REPLICATES, EVIDENT = 0.1, 6, 2.5  # Under noise they are wide, and count from so many noise levels.
+WIDE = 0.1  # Of the probes that must get past noise or steps.
+REPLICATES, EVIDENT = 6, 2.5  # Under noise, effects count from so many noise levels.
 INTERVAL = 2.0  # Gradients of the focus between checks of the other variables.
 NEAR = 0.5  # A constraint counts if a step this long along its slope would reach it.
 TEST, CORNERS = range(2)  # The stages.
 
 
 class Screening(Routine):
-    """Owns the focus. A *check* is a test with one group: it tells whether the other variables have more to give."""
+    """Owns the focus. A *check* is a test with one group: it tells whether the other variables have more to give.
+
+    On a stepped objective, narrow probes are quiet wherever they cross no step. So a check has a wide probe too.
+    """
 
     holds_rows = ("centre_row", "checked_row", "rows")
 
@@ -36,7 +40,7 @@ class Screening(Routine):
         super().__init__(context)
         space, runs, self._focus, self._noisy = context.space, context.space.runs, context.focus, context.space.noisy
         self._most_probes = GROUPS * (1 + int(np.log(context.dim) + 1))
-        self._width = NOISY_WIDTH if space.noisy else WIDTH
+        self._width = WIDE if space.noisy else WIDTH
         self.known, self.groups, self.probes, self.centre_row = (np.zeros(runs, np.int64) for _ in range(4))
         self.checked, self.interval = np.zeros(runs), np.zeros(runs)  # In evaluations; the interval is inf for never.
         self.checked_row = np.zeros(runs, np.int64)
@@ -82,6 +86,14 @@ class Screening(Routine):
         # At a bound, a test must go the way that is open.
         up = (signs > 0) if stage == CORNERS else ((signs > 0) | (below == point)) & (above != point)
         points = torch.where(moved, torch.where(up, above, below), point)
+        if not self._noisy and (check := count == 1).any():
+            wide = subset.from_unit((centre[:, None] + WIDE * (2.0 * up - 1)).clamp_(0, 1))
+            if check.all():
+                points = points.repeat(1, 2, 1)
+            points[:, 1:2] = torch.where(
+                subset.column(check)[..., None], wide.where(moved[:, :1], point), points[:, 1:2]
+            )
+            return points, count + check
         if not self._noisy:
             return points, count
         pairs = torch.stack([points, torch.where(moved, torch.where(up, below, above), point)], 2).flatten(1, 2)
@@ -104,9 +116,16 @@ class Screening(Routine):
             self._keep(runs, rows, rises)
             return np.where(self._pick(subset), DONE, CORNERS)
 
+        stages, check = np.full(len(runs), DONE), self.groups[runs] == 1
+        if check.any() and not self._noisy:
+            stepped = check & (effects[:, 0, 0] == 0) & (effects[:, 1, 0] > 0)
+            if stepped.any():  # Unless it was the focus that moved, to keep a known constraint.
+                moved = to_host(subset.point(rows[:, 1]) != subset.point(self.centre_row[runs]))
+                stepped &= ~(moved & self._focus.marks(runs)).any(1)
+            effects[check, 1] *= stepped[check, None] * WIDTH / WIDE
+            self.dense[runs[stepped]] = True
         slopes = np.sqrt(np.nansum(np.square(effects), 1)) / self._width
         slopes[:, 1:] *= centre[:, 0, 1:] + NEAR * slopes[:, 1:] > 0
-        stages, check = np.full(len(runs), DONE), self.groups[runs] == 1
         if check.any():
             stages[check] = self._check(runs[check], slopes[check])
         if (test := ~check).any():

@@ -60,8 +60,8 @@ class ZoomSearch(Rounds):
         self._first_lanes = np.argsort(self._elastic, kind="stable").tolist()
         self._transient = [lane for lane, each in enumerate(self._planners) if not each.outlasts_searches]
         self._multistart = next(routine for routine in self._routines if isinstance(routine, Multistart))
-        patience, limit = table.patience(context)
-        self.schedule = Schedule(runs, len(moves), patience, context.gradient_cost, limit)
+        patience, *limits = table.patience(context)
+        self.schedule = Schedule(runs, len(moves), patience, context.gradient_cost, *limits)
         self.cycles = Trace(state)
         self.begun = np.zeros(runs, bool)
         self.guessed = np.zeros(runs, bool)  # The first point is our own, so its size says nothing.

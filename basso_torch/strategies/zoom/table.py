@@ -36,9 +36,10 @@ SURVEY, NOISY_SURVEY, WHOLE_NOISY_SURVEY, FRONT_SURVEY = 120, 100, 256, 150
 FIT_LEAD = 10.0  # Gradients in which Gauss-Newton steps solve most fits that they can.
 WIDE = 32  # The fewest points in a round that hold a ladder of steps, and pairs enough to be worth it.
 LONG = (250, 10)  # A run is long after the larger of these times d and d² rounds.
-# Gradients without progress that end a search, and how many times as long claims can keep it alive. Where a local
-# process has converged, to wait would only confirm its minimum, with evaluations that a restart uses better.
-PATIENCE, SHORT_PATIENCE = (3.0, 10.0), (1.0, 4.0)
+# Gradients without progress that end a search, how many times as long claims can keep it alive, and the share of its
+# age that the leading one waits, since a restart has to repeat its whole descent. Where a local process has converged,
+# to wait would only confirm its minimum, with evaluations that a restart uses better.
+PATIENCE, SHORT_PATIENCE = (3.0, 10.0, 0.4), (1.0, 4.0, 0.0)
 
 When = Callable[[Context, Array], Array | float]
 
@@ -195,5 +196,5 @@ def delay(kind: type[Planner], context: Context) -> float:
     return FIT_LEAD if others else 0.0
 
 
-def patience(context: Context) -> tuple[float, float]:
+def patience(context: Context) -> tuple[float, float, float]:
     return SHORT_PATIENCE if _few(context) or _fit(context) else PATIENCE

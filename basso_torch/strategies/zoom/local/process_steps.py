@@ -41,6 +41,7 @@ SMALLEST = 1e-10  # The radius, in the cube, at which a search has converged.
 PATIENCE = 2  # It also has after this many times k + 3 evaluations without gain.
 RESTORE_EVERY = 6  # Steps, until a point is feasible.
 FREE_STEPS = 250  # After every so many steps, each proposes one point more. This bounds the time of long runs.
+TAME = 5.0  # Median sizes, beyond which a constraint is modelled by its logarithm.
 CANDIDATES = 64  # And four for each coordinate: the points among which the least known are picked.
 DESIGN, STEP, GEOMETRY = range(3)  # What the first point of a round is for.
 
@@ -204,6 +205,8 @@ class ProcessSteps(Stateful):
         sizes = outputs.abs().masked_fill_(~seen[..., None] | (outputs == 0), torch.nan)
         units = sizes.nanquantile(0.5, 1, keepdim=True, interpolation="lower").nan_to_num_(1.0)
         y = (outputs / units).nan_to_num_(0.0).clamp_(-1e100, 1e100)
+        if y.shape[2] > 1:
+            y[..., 1:] = _tamed(y[..., 1:])
         model = LocalGP.fit(near.z[:, :n], seen, y, subset.tensor(lengthscales), subset.column(self.jitter[runs]))
         return model, units[:, 0], bands
 
@@ -276,6 +279,12 @@ def _in_own_units(step: Step, model: LocalGP, units: Tensor) -> Step:
     outputs = torch.cat([model.expanded(step.outputs[:, 0, 0])[:, None], step.outputs[:, 0, 1:]], 1) * units
     usable = torch.where(model.chosen[:, None] < 0, torch.nan, outputs)
     return replace(step, outputs=usable[:, None], multipliers=step.multipliers * (units[:, :1] / units[:, 1:])[:, None])
+
+
+def _tamed(constraints: Tensor) -> Tensor:
+    """Compress huge values, as near a pole, which would drown the others. Where a constraint is 0 does not change."""
+    sizes = constraints.abs() / TAME
+    return torch.where(sizes > 1, (TAME * (1 + sizes.log())).copysign(constraints), constraints)
 
 
 def _padded(z: Tensor, count: int) -> Tensor:
