@@ -55,7 +55,7 @@ def test_the_last_digit_of_values_shows_through_an_offset_and_float32():
 def test_follows_a_steep_oblique_valley_to_its_last_digits(stiff):
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
     turn[:, :stiff] *= np.geomspace(1000, 1, stiff)
-    result = run("fast", lambda x: np.square((x - 0.3) @ turn).sum(-1) + 100, [(-1, 1)] * 20, 2000)
+    result = run("fast", lambda x: np.square((x - 0.3) @ turn).sum(-1) + 100, [(-1, 1)] * 20, 2000, target=100 + 1e-7)
     assert result.fun - 100 < 1e-6
 
 
@@ -127,7 +127,7 @@ def test_auto_makes_the_same_points_for_scaled_and_shifted_values(dim, budget):
 
 @pytest.mark.slow
 def test_variables_of_very_different_units():
-    result = run("auto", lambda x: bowl((x - [1e-9, 0]) / [9e-9, 1e9]), [(1e-9, 1e-8), (0, 1e9)], 200)
+    result = run("auto", lambda x: bowl((x - [1e-9, 0]) / [9e-9, 1e9]), [(1e-9, 1e-8), (0, 1e9)], 200, target=1e-13)
     assert result.fun < 1e-12
 
 

@@ -196,9 +196,8 @@ def test_constraints_on_named_parameters_are_in_their_own_units():
         LinearConstraint([[0, 1, 1], [1, 0, 0]], ub=[4, 2]),
         {"type": "ineq", "fun": lambda p: 2 - p["gain"]},
     ]
-    result = run(
-        "auto", lambda p: p["rate"] + p["dial"] + 2 * p["gain"], space, 80, constraints=constraints, maximize=True
-    )
+    options = {"constraints": constraints, "maximize": True, "target": 8 - 1e-4}
+    result = run("auto", lambda p: p["rate"] + p["dial"] + 2 * p["gain"], space, 80, **options)
     assert result.x == pytest.approx({"rate": 2, "dial": 2, "gain": 2}, abs=1e-3)
 
 

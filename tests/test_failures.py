@@ -47,7 +47,7 @@ def test_the_search_moves_away_from_failures(variant):
 @pytest.mark.parametrize("variant", KINDS)
 def test_a_penalty_does_not_blind_the_models(variant):
     failed, penalized = (
-        run(variant, half_broken, args=value, x0=[0.1, 0.9, 0.9], budget=budget_for(variant, 250))
+        run(variant, half_broken, args=value, x0=[0.1, 0.9, 0.9], budget=budget_for(variant, 250), target=1e-11)
         for value in (np.nan, 1e20)
     )
     assert (penalized.history.y == 1e20).any()
@@ -152,7 +152,7 @@ def test_a_time_limit_stops_inside_a_round():
 @pytest.mark.slow
 def test_callbacks_follow_scipys_conventions():
     points, states = [], []
-    finished = run(callback=points.append)
+    finished = run("fast", callback=points.append)
     assert len(points) == finished.nit and points[-1].tolist() == finished.x.tolist()
 
     def watch(intermediate_result):
@@ -168,8 +168,8 @@ def test_callbacks_follow_scipys_conventions():
 
 @pytest.mark.slow
 def test_progress_is_silent_in_pipes_and_shows_the_best_value(capsys, monkeypatch):
-    run()
+    run("fast")
     assert capsys.readouterr() == ("", "")
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    result = run()
+    result = run("fast")
     assert f"best={result.fun:.6g}" in (shown := capsys.readouterr().err) and "100/100 [" in shown and "<" in shown

@@ -203,8 +203,8 @@ def test_habits_of_objectives(fun, vectorized):
 
 @pytest.mark.slow
 def test_float32_values_and_extra_arguments():
-    assert run(fun=lambda x, shift: np.float32(bowl(x) + shift), args=(2,), budget=300).fun == 2
-    assert run(fun=lambda x, shift: bowl(x) + shift, args=5, vectorized=False).fun == pytest.approx(5)
+    assert run(fun=lambda x, shift: np.float32(bowl(x) + shift), args=(2,), budget=300, target=2).fun == 2
+    assert run(fun=lambda x, shift: bowl(x) + shift, args=5, vectorized=False, target=5 + 1e-6).fun == pytest.approx(5)
 
 
 @pytest.mark.slow

@@ -193,8 +193,6 @@ def rastrigin(x):
             2,
             1e3,
         ),
-        ("fast", moves.Newton, "multistart", rastrigin, [(-5, 5)] * 2, 480, 80, 1.1),
-        ("fast", moves.Newton, "giving_up", rastrigin, [(-5, 5)] * 2, 480, 400, 1.1),
     ],
     ids=lambda each: each if isinstance(each, str) else "",
 )
@@ -202,6 +200,17 @@ def test_a_part_of_one_moves_search_is_worth_a_factor(name, move, switch, fun, b
     variants = (bt.variant(name, moves=[move], **{switch: on}) for on in (True, False))
     ours, plain = (bt.minimize_batch(fun, bounds, budget, seeds=range(seeds), variant=each) for each in variants)
     assert factor * sum(result.fun for result in ours) < sum(result.fun for result in plain)
+
+
+@pytest.mark.slow
+def test_choosing_starts_and_giving_up_are_worth_a_factor():
+    def regrets(seeds, **switches):
+        variant = bt.variant("fast", moves=[moves.Newton], **switches)
+        return [r.fun for r in bt.minimize_batch(rastrigin, [(-5, 5)] * 2, 480, seeds=range(seeds), variant=variant)]
+
+    ours = regrets(400)
+    assert 1.1 * sum(ours[:80]) < sum(regrets(80, multistart=False))
+    assert 1.1 * sum(ours) < sum(regrets(400, giving_up=False))
 
 
 @pytest.mark.slow

@@ -74,7 +74,7 @@ def test_seeds_are_chunked_to_fit_memory(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_a_common_start_is_shared_by_the_variants(tmp_path):
-    first = sweep(tmp_path, common_start=True).curves().query("evaluation == 1")
+    first = sweep(tmp_path, common_start=True, budget=3).curves().query("evaluation == 1")
     assert (first.groupby(["problem", "dim", "seed"]).best.nunique() == 1).all() and first.best.nunique() == 12
 
 
