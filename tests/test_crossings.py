@@ -44,6 +44,21 @@ def test_a_yes_or_no_of_unclear_meaning_is_refused(options):
         run(**options)
 
 
+def test_a_yes_or_no_beside_a_blank_is_refused():
+    sheet = pd.read_csv(io.StringIO("a,y,g0\n0.5,1,True\n0.2,2,\n"))
+    with pytest.raises(ValueError, match="True or False"):
+        bt.Optimizer({"a": (0, 1)}, n_constraints=1).tell(sheet)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("low", [0, -1], ids=["zero is a bound", "zero is inside"])
+def test_a_count_that_no_uniform_point_meets_is_kept(low):
+    """The best two of five variables leave the squares of the other three."""
+    wanted, few = np.array([0.1, 0.7, 0.2, 0.9, 0.1]), {"type": "ineq", "fun": lambda x: 2 - np.count_nonzero(x)}
+    result = run("fast", lambda x: np.square(x - wanted).sum(1), [(low, 1)] * 5, 400, constraints=few, target=0.061)
+    assert np.count_nonzero(result.history.x, axis=1).max() == 2 and result.stopped_by == "target"
+
+
 @pytest.mark.slow
 def test_a_constraint_that_counts_is_kept():
     wanted, few = np.array([0.4, 0.3, 0.15, 0.1, 0.05]), NonlinearConstraint(lambda x: (x > 0).sum(), 0, 3)

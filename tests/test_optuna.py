@@ -195,3 +195,10 @@ def test_trials_without_constraint_values_are_feasible():
         return (x - 0.3) ** 2
 
     assert study_of(objective, 40).best_value < 1e-9
+
+
+def test_a_constraint_that_says_yes_or_no_is_refused():
+    study = optuna.create_study(sampler=BassoSampler(constraints_func=lambda trial: [trial.params["x"] >= 1]))
+    with pytest.raises(ValueError, match=r"constraints_func.*True or False"):
+        study.optimize(lambda trial: trial.suggest_float("x", -3, 3) ** 2, 1)
+    assert study.trials[0].value is not None

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from basso_torch.drivers.inputs.arguments import function, seed_from
+from basso_torch.drivers.inputs.numbers import refuse_booleans
 from basso_torch.extras import require
 from basso_torch.optuna.study import StudySearch
 from basso_torch.strategies.variants import Variant, resolve
@@ -109,6 +110,7 @@ class BassoSampler(optuna.samplers.BaseSampler):
         found = None
         try:
             values = tuple(constraints_func(trial))
+            refuse_booleans("The values of constraints_func", values)
             if any(map(math.isnan, values)):
                 raise ValueError(f"constraints_func returned {values}, which holds NaN; return numbers.")
             found = values

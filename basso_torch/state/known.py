@@ -3,6 +3,7 @@
 Arguments named `x` hold variables, and those named `v` natural values. Both are float64, (points, d) or (d,).
 """
 
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -161,13 +162,7 @@ class KnownConstraints:
         if not excess[self._nonlinear.strict].any():
             self._seen.setdefault(run, v)
             return v
-        owner, inside, middle = np.array([run]), self._anchor(run), self._linear.interior[run]
-        # A region such as that of few nonzero shares lies on the faces, and every line to the anchor misses it.
-        for push in _PUSHES if self._some_flat else ():
-            outward = self._linear.restore(owner, self._units.snapped(owner, (middle + push * (v - middle))[None]))[0]
-            if self._keeps(run, outward):
-                inside = outward
-                break
+        owner, inside = np.array([run]), self._on_a_face(run, v) if self._some_flat else self._anchor(run)
         for _ in range(_BISECTIONS):
             middle = self._units.snapped(owner, (v / 2 + inside / 2)[None])
             if self._linear.holds(owner, middle)[0] and self._keeps(run, middle[0]):
@@ -175,6 +170,22 @@ class KnownConstraints:
             else:
                 v = middle[0]
         return inside
+
+    def _on_a_face(self, run: int, v: Array) -> Array:
+        """Return an allowed point near `v`. Lines to the anchor would miss a region such as that of few nonzero shares.
+
+        It is `v` pushed out onto the bounds, or `v` with the anchor's values where the two differ least.
+        """
+        owner, anchor, middle = np.array([run]), self._anchor(run), self._linear.interior[run]
+        widths = self._units.widths(owner, v[None])[0]
+        pushed = (self._units.snapped(owner, (middle + push * (v - middle))[None]) for push in _PUSHES)
+        outward = (self._linear.restore(owner, point)[0] for point in pushed)
+        found = next((point for point in outward if self._keeps(run, point)), anchor)
+        rank = (np.abs(v - anchor) / widths).argsort().argsort()
+        taken = bisect_left(range(len(v)), True, key=lambda count: self._keeps(run, np.where(rank < count, anchor, v)))
+        mixed = np.where(rank < taken, anchor, v)
+        nearer = np.linalg.norm((mixed - v) / widths) < np.linalg.norm((found - v) / widths)
+        return mixed if nearer and self._linear.holds(owner, mixed[None])[0] else found
 
     def _anchor(self, run: int) -> Array:
         if run not in self._anchors:
@@ -188,8 +199,10 @@ class KnownConstraints:
 
     @np.errstate(all="ignore")
     def _search_for_anchor(self, run: int) -> Array | None:
-        starts, owner = self._starts(run), np.array([run])
-        starts[0] = self._linear.interior[run]
+        """Try the middle, uniform points, and last those that chance never draws: the origin and two corners."""
+        owner, low, high = np.array([run]), self._units.low[run], self._units.high[run]
+        special = self._units.snapped(owner.repeat(3), np.stack([np.zeros_like(low), low, high]))
+        starts = np.vstack([self._linear.interior[run], self._starts(run)[1:], special])
         found = (self._newton(run, self._linear.restore(owner, start[None])[0])[0] for start in starts)
         return next((point for point in found if self._keeps(run, point)), None)
 

@@ -68,7 +68,17 @@ def is_boolean(value: Any) -> bool:
     if isinstance(value, list | tuple | Mapping):
         return any(map(is_boolean, value.values() if isinstance(value, Mapping) else value))
     kinds = value.dtypes if hasattr(value, "columns") else [getattr(value, "dtype", type(value).__name__)]
+    if any(getattr(kind, "kind", None) == "O" for kind in kinds):  # As a column of True and False is beside a blank.
+        return any(isinstance(cell, bool | np.bool_) for cell in np.asarray(value, object).flat)
     return any(getattr(kind, "kind", kind) in ("b", "bool", torch.bool) for kind in kinds)
+
+
+def refuse_booleans(name: str, constraints: Any) -> None:
+    if is_boolean(constraints):
+        raise ValueError(
+            f"{name} {brief(constraints)} hold True or False, which could mean kept or broken; give numbers that are "
+            "at most 0 where a constraint holds, such as -1 and 1."
+        )
 
 
 def real_parts(name: str, value: Any) -> list[Array]:

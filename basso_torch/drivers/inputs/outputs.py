@@ -9,7 +9,7 @@ import numpy as np
 from basso_torch.drivers.inputs.arguments import brief
 from basso_torch.drivers.inputs.bounds import Labels
 from basso_torch.drivers.inputs.goal import Goal
-from basso_torch.drivers.inputs.numbers import as_array, is_boolean, is_missing, real_parts
+from basso_torch.drivers.inputs.numbers import as_array, is_missing, real_parts, refuse_booleans
 from basso_torch.drivers.inputs.tables import (
     beside,
     columns_of,
@@ -70,11 +70,7 @@ class OutputReader:
             values = values_from(names[0], self._by_label("y", names[0], y, shape, 1) if goal.names else y, shape)
         if not goal.n_constraints:
             return Outcome.of(values, None, residuals)
-        if is_boolean(constraints):
-            raise ValueError(
-                f"{names[1]} {brief(constraints)} hold True or False, which could mean kept or broken; give numbers "
-                "that are at most 0 where a constraint holds, such as -1 and 1."
-            )
+        refuse_booleans(names[1], constraints)
         return Outcome.of(
             values, self._several("constraints", names[1], constraints, shape, goal.n_constraints), residuals
         )
