@@ -19,7 +19,7 @@ _FINEST_SINGLE = 1e-4  # In float32 a last digit is so large that a rugged objec
 class NoiseCheck(Routine):
     """Tries one near copy of the incumbent. If its value differs, three more tell noise from a step or a slope."""
 
-    sets_choices, name = True, "twins"  # Histories have always had that label.
+    sets_choices = True
     holds_rows = ("original",)
 
     def __init__(self, context: Context) -> None:

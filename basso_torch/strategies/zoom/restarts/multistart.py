@@ -18,7 +18,7 @@ MOST_STARTS = 16  # A restart sends d + 4, but no more: in many dimensions no ca
 
 
 class Multistart(Routine):
-    sets_choices, name = True, "scouts"  # Histories have always had that label.
+    sets_choices = True
     holds_rows = ("rows",)
 
     def __init__(self, context: Context) -> None:
