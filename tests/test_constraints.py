@@ -184,9 +184,11 @@ def test_a_constrained_lattice_is_exhausted():
     ],
 )
 def test_nonlinear_constraints_are_kept_on_the_way(variant, constraints):
-    result = run(variant, lambda x: x @ [1, 2, 2], budget=50 if variant == "auto" else 150, constraints=constraints)
-    assert result.success and result.fun == pytest.approx(-3 * 0.5**0.5, abs=1e-4)
-    assert result.history.feasible.all()
+    lowest, (budget, seeds) = -3 * 0.5**0.5, (50, 1) if variant == "auto" else (150, 5)
+    options = {"seeds": range(seeds), "variant": variant, "constraints": constraints, "target": lowest + 1e-4}
+    results = bt.minimize_batch(lambda x: x @ [1, 2, 2], CUBE, budget, **options)
+    assert np.median([result.fun for result in results]) == pytest.approx(lowest, abs=1e-4)
+    assert all(result.success and result.history.feasible.all() for result in results)
 
 
 @pytest.mark.slow

@@ -172,10 +172,6 @@ def schaffer(x):
     return np.square((sizes**0.5 * (1 + np.sin(50 * sizes**0.2) ** 2)).mean(-1))
 
 
-def rastrigin(x):
-    return (np.square(x - 0.7) + 10 - 10 * np.cos(2 * np.pi * (x - 0.7))).sum(-1)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "move", "switch", "fun", "bounds", "budget", "seeds", "factor"),
@@ -204,13 +200,18 @@ def test_a_part_of_one_moves_search_is_worth_a_factor(name, move, switch, fun, b
 
 @pytest.mark.slow
 def test_choosing_starts_and_giving_up_are_worth_a_factor():
-    def regrets(seeds, **switches):
-        variant = bt.variant("fast", moves=[moves.Newton], **switches)
-        return [r.fun for r in bt.minimize_batch(rastrigin, [(-5, 5)] * 2, 480, seeds=range(seeds), variant=variant)]
+    """Each run has twenty wells of its own."""
+    rng, depths = np.random.default_rng(1), np.linspace(10, 1, 20)
+    centres, widths = rng.uniform(-4, 4, (400, 1, 20, 2)), rng.uniform(0.15, 1.5, (400, 1, 20, 2))
 
-    ours = regrets(400)
-    assert 1.1 * sum(ours[:80]) < sum(regrets(80, multistart=False))
-    assert 1.1 * sum(ours) < sum(regrets(400, giving_up=False))
+    def wells(x):
+        return 10 - (depths * np.exp(-(widths * np.square(x[:, :, None] - centres)).sum(-1))).max(-1)
+
+    def regret(**switches):
+        options = {"seeds": range(400), "variant": bt.variant("fast", moves=[moves.Newton], **switches), "target": 1e-3}
+        return sum(result.fun for result in bt.minimize_batch(wells, [(-5, 5)] * 2, 300, **options))
+
+    assert 1.1 * regret() < min(regret(multistart=False), regret(giving_up=False))
 
 
 @pytest.mark.slow
