@@ -2,6 +2,7 @@
 
 import ast
 import os
+import re
 import shutil
 import subprocess
 import sysconfig
@@ -31,48 +32,24 @@ def test_imports_point_one_way():
                 assert own != "models" or other == "models", f"{path} imports {node.module}"
 
 
-@pytest.mark.slow
-def test_only_a_gaussian_process_loads_botorch_and_no_extra_is_needed():
-    script = """
-import sys
-from contextlib import ExitStack
-for name in ("matplotlib", "pandas", "optuna", "distributed"):
-    sys.modules[name] = None
-import basso_torch as bt
-result = bt.minimize(lambda x: x.sum(), [(0, 1)] * 3, 30, variant="Cc")
-assert not {"botorch", "gpytorch", "loky"} & sys.modules.keys()
-for use in ("import basso_torch.plots", "import basso_torch.optuna", "result.history.to_pandas()",
-            "bt.load_sweep('.')", "from basso_torch.sweeps.cluster import connect; connect('x', ExitStack())"):
-    try:
-        exec(use)
-    except ImportError as error:
-        print(error)
-import warnings
-warnings.simplefilter("error", DeprecationWarning)
-bt.minimize(lambda x: x.sum(), [(0, 1)] * 3, 4, variant="Bc")
-"""
-    lines = python("-c", script).splitlines()
-    assert [line.split("'.[")[1].split("]")[0] for line in lines] == ["plot", "optuna", "pandas", "pandas", "dask"]
-
-
-def packaged(source, tmp_path):
-    """Return what a user would type to install the package: the path of a wheel, or a git URL."""
-    copy = tmp_path / "copy"
+@pytest.fixture(scope="module")
+def packaged(tmp_path_factory):
+    """What a user would type to install the package: the path of a wheel, and a git URL."""
+    copy, wheels = tmp_path_factory.mktemp("copy"), tmp_path_factory.mktemp("wheels")
     shutil.copytree(ROOT / "basso_torch", copy / "basso_torch", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, copy)
-    if source == "wheel":
-        python("-m", "pip", "-q", "wheel", "--no-deps", "--no-build-isolation", "-w", tmp_path, copy)
-        return str(*tmp_path.glob("*.whl"))
+    python("-m", "pip", "-q", "wheel", "--no-deps", "--no-build-isolation", "-w", wheels, copy)
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.org"]
     for command in (["init", "-q"], ["add", "."], [*identity, "commit", "-qm", "Test"]):
         subprocess.run(["git", *command], cwd=copy, check=True)
-    return copy.as_uri()
+    return {"wheel": str(*wheels.glob("*.whl")), "git": copy.as_uri()}
 
 
 @pytest.mark.slow
+@pytest.mark.xdist_group("packaged")
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_notebooks_install_into_an_empty_environment(source, tmp_path):
+def test_the_notebooks_install_into_an_empty_environment(source, packaged, tmp_path):
     notebooks = [nbformat.read(path, as_version=4) for path in sorted((ROOT / "notebooks").glob("*.ipynb"))]
     cells = [next(cell.source for cell in notebook.cells if cell.cell_type == "code") for notebook in notebooks]
     (cell,) = {each.replace(', "cma"', "") for each in cells}
@@ -86,22 +63,43 @@ def test_the_notebooks_install_into_an_empty_environment(source, tmp_path):
     offline = {"PYTHONPATH": str(tools), "PIP_NO_INDEX": "1", "PIP_NO_DEPS": "1", "PIP_NO_BUILD_ISOLATION": "0"}
     script = f"{cell}\nprint(importlib.util.find_spec('basso_torch').origin)"
     options = {"cwd": tmp_path, "env": os.environ | offline, "text": True}
-    printed = subprocess.check_output([interpreter, "-c", script], input=packaged(source, tmp_path), **options)
+    printed = subprocess.check_output([interpreter, "-c", script], input=packaged[source], **options)
     assert printed.startswith("The git URL") and str(tmp_path / "empty") in printed
     assert subprocess.check_output([interpreter, "-c", script], input="", **options).startswith(str(tmp_path / "empty"))
 
 
-@pytest.mark.slow
-def test_installs_outside_the_checkout_and_runs_the_main_job(tmp_path):
-    site = tmp_path / "site"
-    python("-m", "pip", "-q", "install", "--no-deps", "--target", site, packaged("wheel", tmp_path))
-    shutil.rmtree(tmp_path / "copy")
+BARE = """
+import runpy, sys, warnings
+from contextlib import ExitStack
+for name in ("matplotlib", "pandas", "optuna", "distributed"):
+    sys.modules[name] = None
+site, sys.argv = sys.argv[1], "basso run ackley+moved --dim 1000 --budget 500".split()
+try:
+    runpy.run_path(f"{site}/bin/basso", run_name="__main__")
+except SystemExit as end:
+    assert not end.code
+import basso_torch as bt
+assert bt.__file__.startswith(site)
+result = bt.minimize(lambda x: x.sum(), [(0, 1)] * 3, 30, variant="Cc")
+assert not {"botorch", "gpytorch", "loky"} & sys.modules.keys()
+for use in ("import basso_torch.plots", "import basso_torch.optuna", "result.history.to_pandas()",
+            "bt.load_sweep('.')", "from basso_torch.sweeps.cluster import connect; connect('x', ExitStack())"):
+    try:
+        exec(use)
+    except ImportError as error:
+        print(error)
+warnings.simplefilter("error", DeprecationWarning)
+bt.minimize(lambda x: x.sum(), [(0, 1)] * 3, 4, variant="Bc")
+"""
 
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("packaged")
+def test_the_wheel_runs_the_main_job_without_extras_and_only_a_gaussian_process_loads_botorch(packaged, tmp_path):
+    site = tmp_path / "site"
+    python("-m", "pip", "-q", "install", "--no-deps", "--target", site, packaged["wheel"])
     assert (site / "basso_torch" / "py.typed").exists()
     assert "MIT License" in next(site.glob("*.dist-info/licenses/LICENSE")).read_text()
-    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
-    assert "nfev: 500" in python(
-        site / "bin" / "basso", "run", "ackley+moved", "--dim", "1000", "--budget", "500", **options
-    )
-    locate = "import importlib.util; print(importlib.util.find_spec('basso_torch').origin)"
-    assert python("-c", locate, **options).startswith(str(site))
+    printed = python("-c", BARE, site, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)})
+    assert "nfev: 500" in printed
+    assert re.findall(r"'\.\[(\w+)\]", printed) == ["plot", "optuna", "pandas", "pandas", "dask"]

@@ -14,9 +14,7 @@ import pytest
 import basso_torch as bt
 from tests.helpers import CUBE, ROOT, bowl, run, wait_until
 
-pytestmark = pytest.mark.slow
-
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")]
 
 
 def alive(pid):
@@ -82,15 +80,22 @@ def test_stop_iteration_is_an_exception_like_any_other(workers):
     assert caught.value.result.nfev == 7
 
 
-def test_workers_end_with_a_killed_run(tmp_path):
+def test_workers_run_an_unguarded_scripts_functions_and_end_when_it_is_killed(tmp_path):
     script = f"""
 import os, time, basso_torch as bt
+SHIFT = 2
+def f(x): return x[0] + SHIFT
+print(bt.minimize(f, [(0, 1)], 30, workers=2).fun, flush=True)
 def hang(x):
     open({str(tmp_path)!r} + f"/{{os.getpid()}}", "w").close()
     time.sleep(60)
 bt.minimize(hang, [(0, 1)], 9, workers=2)
 """
-    with subprocess.Popen([sys.executable, "-c", script], cwd=ROOT, stderr=subprocess.DEVNULL) as main:
-        wait_until(lambda: len(list(tmp_path.iterdir())) == 2)
-        main.send_signal(signal.SIGKILL)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", script], cwd=ROOT, **pipes) as main:
+        try:
+            wait_until(lambda: len(list(tmp_path.iterdir())) == 2, 120)
+        finally:
+            main.send_signal(signal.SIGKILL)
+        assert float(main.stdout.readline()) == pytest.approx(2, abs=0.1)
     wait_until(lambda: not any(alive(path.name) for path in tmp_path.iterdir()), 10)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import basso_torch as bt
-from tests.helpers import CUBE, KINDS, assert_distinct, assert_same_history, bowl, budget_for, python, run
+from tests.helpers import CUBE, KINDS, assert_distinct, assert_same_history, bowl, budget_for, run
 
 pytestmark = pytest.mark.slow
 
@@ -27,16 +27,6 @@ def assert_complete(result, budget):
 def test_a_count_runs_a_lambda_in_other_processes():
     parent = os.getpid()
     assert_complete(parallel(lambda x: 50 * ((x - 0.3) ** 2).sum() if os.getpid() != parent else 1 / 0, 2), 60)
-
-
-def test_a_function_of_an_unguarded_script_works_as_a_notebooks_would():
-    script = """
-import basso_torch as bt
-SHIFT = 2
-def f(x): return x[0] + SHIFT
-print(bt.minimize(f, [(0, 1)], 30, workers=2).fun)
-"""
-    assert float(python("-c", script, timeout=120)) == pytest.approx(2, abs=0.1)
 
 
 def test_a_standard_process_pool_gets_a_lambda_too():
