@@ -1,6 +1,7 @@
 import subprocess
 import sys
 import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,12 @@ def budget_for(variant, usual):
 
 def run(variant="auto", fun=bowl, bounds=CUBE, budget=100, **options):
     return bt.minimize(fun, bounds, budget, variant=variant, **{"seed": 0, "vectorized": True, **options})
+
+
+@cache
+def plain(variant, budget):
+    """The run without any option, which many tests compare with. They share it, so none may change it."""
+    return run(variant, budget=budget)
 
 
 def assert_same_history(first, second):

@@ -6,16 +6,16 @@ import pytest
 import torch
 
 import basso_torch as bt
-from tests.helpers import CUBE, KINDS, OURS, QUICK, assert_distinct, assert_same_history, bowl, budget_for, run
+from tests.helpers import CUBE, KINDS, OURS, QUICK, assert_distinct, assert_same_history, bowl, budget_for, plain
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("variant", KINDS)
 def test_ask_and_tell_make_the_same_run_as_minimize(variant):
-    optimizer = bt.Optimizer(CUBE, variant, seed=0, budget=budget_for(variant, 90))
+    optimizer = bt.Optimizer(CUBE, variant, seed=0, budget=budget_for(variant, 100))
     while not optimizer.done:
         optimizer.tell(x := optimizer.ask(), bowl(x))
-    assert_same_history(optimizer.result(), run(variant, budget=optimizer.budget))
+    assert_same_history(optimizer.result(), plain(variant, optimizer.budget))
     assert optimizer.result().stopped_by == "budget" and optimizer.ask().shape == (0, 3)
     optimizer.budget += 2
     assert optimizer.ask(5).shape == (2, 3)

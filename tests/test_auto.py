@@ -11,7 +11,7 @@ from basso_torch.strategies.zoom.local.differences import last_digit
 from basso_torch.strategies.zoom.subset import RunSubset
 from benchmarks import objectives
 from benchmarks.peers import run_peer
-from tests.helpers import OURS, assert_distinct, assert_partition_is_sound, bowl, run
+from tests.helpers import OURS, assert_distinct, assert_partition_is_sound, bowl, plain, run
 
 
 @pytest.mark.parametrize("dim", [1, 4, 5, 20, 21, 100, 1000])
@@ -99,11 +99,11 @@ def test_the_start_does_not_give_away_a_centred_optimum():
 @pytest.mark.parametrize(("offset", "factor"), [(1e6, 1), (0, 1e-12), (0, 1e30), (-5, 2.0**-20)])
 def test_offset_and_scale_of_the_values_do_not_matter(offset, factor):
     objective, bounds = objectives.paper("rosenbrock", 6, 0, rotated=True)
-    plain, changed = (
+    usual, changed = (
         run("fast", objective, bounds, 40),
         run("fast", lambda x: objective(x) * factor + offset, bounds, 1500),
     )
-    np.testing.assert_allclose(changed.history.x[:40], plain.history.x[:40], atol=1e-6)
+    np.testing.assert_allclose(changed.history.x[:40], usual.history.x[:40], atol=1e-6)
     assert objective(changed.x) < max(1e-9, 3e3 * np.spacing(abs(offset)) / factor)
 
 
@@ -119,10 +119,10 @@ def test_scaling_variables_by_powers_of_two_changes_no_bit(variant, budget):
 @pytest.mark.parametrize(("dim", "budget"), [(3, 14), (70, 130)])
 def test_auto_makes_the_same_points_for_scaled_and_shifted_values(dim, budget):
     objective, bounds = objectives.paper("rosenbrock", dim, 0, rotated=True)
-    plain, changed = (
+    usual, changed = (
         run("auto", fun, bounds, budget).history.x for fun in (objective, lambda x: objective(x) * 2.0**-50 + 1e-12)
     )
-    np.testing.assert_allclose(changed, plain, atol=1e-3)
+    np.testing.assert_allclose(changed, usual, atol=1e-3)
 
 
 @pytest.mark.slow
@@ -180,7 +180,7 @@ def test_any_batch_size_converges(size):
 
 @pytest.mark.slow
 def test_a_run_is_the_start_of_any_longer_one():
-    np.testing.assert_array_equal(run(budget=77).history.x, run(budget=300).history.x[:77])
+    np.testing.assert_array_equal(plain("auto", 100).history.x, run(budget=300).history.x[:100])
 
 
 def test_told_points_of_a_quadratic_are_worth_as_much_as_its_own():

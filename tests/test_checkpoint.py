@@ -8,7 +8,7 @@ import torch
 
 import basso_torch as bt
 from basso_torch.drivers.storage import store
-from tests.helpers import CUBE, PARTS, assert_same_history, bowl, budget_for, python, run, stored, wait_until
+from tests.helpers import CUBE, PARTS, assert_same_history, bowl, budget_for, plain, python, run, stored, wait_until
 
 
 @pytest.mark.slow
@@ -55,6 +55,12 @@ def test_a_custom_variant_is_passed_again(tmp_path):
     assert bt.Optimizer.load(tmp_path / "run", variant=mine).result().nfev == 100
 
 
+@pytest.fixture(scope="module")
+def sound(tmp_path_factory):
+    run(budget=12, checkpoint=(path := tmp_path_factory.mktemp("sound") / "run"))
+    return path.read_bytes()
+
+
 def edit(statement):
     def apply(path):
         with closing(sqlite3.connect(path)) as database:
@@ -65,7 +71,7 @@ def edit(statement):
 
 def flip_a_point(path):
     content = bytearray(path.read_bytes())
-    content[content.index(run(budget=50).history.x[7].tobytes())] ^= 1
+    content[content.index(plain("auto", 14).history.x[7].tobytes())] ^= 1
     path.write_bytes(content)
 
 
@@ -94,8 +100,8 @@ def flip_a_point(path):
         (None, {"dtype": "float32"}, "dtype"),
     ],
 )
-def test_a_bad_checkpoint_is_refused_and_left_alone(damage, options, message, tmp_path):
-    run(budget=12, checkpoint=(path := tmp_path / "run"))
+def test_a_bad_checkpoint_is_refused_and_left_alone(damage, options, message, sound, tmp_path):
+    (path := tmp_path / "run").write_bytes(sound)
     if damage:
         damage(path)
     before = path.read_bytes()

@@ -15,7 +15,7 @@ from basso_torch.state.streams import Streams
 from basso_torch.strategies.zoom import moves
 from basso_torch.strategies.zoom.repeats import nudged
 from basso_torch.testing.simulated_device import DEVICE, simulation
-from tests.helpers import CUBE, KINDS, OURS, assert_distinct, assert_same_history, bowl, run
+from tests.helpers import CUBE, KINDS, OURS, assert_distinct, assert_same_history, bowl, plain, run
 
 pytestmark = pytest.mark.slow
 
@@ -136,7 +136,7 @@ def test_requests_corrections_and_keep_run_on_the_device(device):
 
 @pytest.mark.parametrize("variant", KINDS)
 def test_a_default_device_changes_nothing(variant):
-    expected = run(variant, budget=BUDGETS[variant[0]])
+    expected = plain(variant, BUDGETS[variant[0]])
     with torch.device("meta"):
         result = run(variant, budget=BUDGETS[variant[0]])
         np.testing.assert_allclose(result.importance, expected.importance)

@@ -8,7 +8,19 @@ import numpy as np
 import pytest
 
 import basso_torch as bt
-from tests.helpers import CUBE, KINDS, OURS, PARTS, QUICK, assert_distinct, assert_same_history, bowl, budget_for, run
+from tests.helpers import (
+    CUBE,
+    KINDS,
+    OURS,
+    PARTS,
+    QUICK,
+    assert_distinct,
+    assert_same_history,
+    bowl,
+    budget_for,
+    plain,
+    run,
+)
 
 
 def half_broken(x, failure):
@@ -101,7 +113,7 @@ def test_an_exception_propagates_with_the_result_and_a_current_checkpoint(varian
     assert caught.value is error
     assert (error.result.nfev, error.result.stopped_by, error.result.success) == (69, "interrupted", False)
     assert_same_history(bt.Optimizer.load(tmp_path / "run").result(), error.result)
-    assert_same_history(run(variant, fragile, vectorized=False, checkpoint=tmp_path / "run"), run(variant))
+    assert_same_history(run(variant, fragile, vectorized=False, checkpoint=tmp_path / "run"), plain(variant, 100))
 
 
 def test_ctrl_c_inside_the_engine_waits_until_the_state_is_whole(tmp_path, request):

@@ -223,4 +223,4 @@ def test_mistakes_are_named(options, message):
 def test_many_residuals_run_or_are_refused_at_once():
     assert fit(lambda p: np.tile(p - 0.3, 33_333), CUBE, 12, n_residuals=99_999).fun < 1e-6
     with pytest.raises(MemoryError, match="GB"):
-        fit(pytest.fail, CUBE * 333, 10**6, n_residuals=100_000)
+        fit(pytest.fail, CUBE * 10, 10**6, n_residuals=100_000)

@@ -9,7 +9,7 @@ import torch
 from scipy.optimize import Bounds, OptimizeResult
 
 import basso_torch as bt
-from tests.helpers import CUBE, KINDS, PARTS, QUICK, assert_distinct, assert_same_history, bowl, budget_for, run
+from tests.helpers import CUBE, KINDS, PARTS, QUICK, assert_distinct, assert_same_history, bowl, budget_for, plain, run
 
 
 def never(x):
@@ -88,8 +88,8 @@ def test_points_come_in_the_kind_of_the_bounds():
 
 @pytest.mark.slow
 def test_two_by_two_bounds():
-    assert run(bounds=[(0, 1), (2, 3)]).x == pytest.approx([0.3, 2], abs=1e-5)
-    assert run(bounds=torch.tensor([[0, 1], [2, 3]])).x.tolist() == pytest.approx([0.3, 1], abs=1e-5)
+    assert run(bounds=[(0, 1), (2, 3)], budget=30).x == pytest.approx([0.3, 2], abs=1e-5)
+    assert run(bounds=torch.tensor([[0, 1], [2, 3]]), budget=30).x.tolist() == pytest.approx([0.3, 1], abs=1e-5)
 
 
 @pytest.mark.slow
@@ -114,10 +114,10 @@ def test_no_point_is_outside_by_one_bit(variant, low, high, dtype):
 @pytest.mark.slow
 @pytest.mark.parametrize("variant", KINDS)
 def test_a_fixed_variable_is_exact_and_costs_nothing(variant):
-    budget = budget_for(variant, 80)
+    budget = budget_for(variant, 100)
     fixed = run(variant, lambda x: bowl(x[:, [0, 2, 3]]), [CUBE[0], (0.1, 0.1), *CUBE[1:]], budget)
     assert (fixed.history.x[:, 1] == 0.1).all()
-    np.testing.assert_array_equal(fixed.history.x[:, [0, 2, 3]], run(variant, budget=budget).history.x)
+    np.testing.assert_array_equal(fixed.history.x[:, [0, 2, 3]], plain(variant, budget).history.x)
     only = run(variant, bounds=[(0.1, 0.1)] * 3)
     assert (only.nfev, only.stopped_by, only.x.tolist()) == (1, "exhausted", [0.1] * 3)
 
@@ -198,7 +198,7 @@ def overwriting(x):
     ids=["overwrites x", "extra axis", "list", "graph"],
 )
 def test_habits_of_objectives(fun, vectorized):
-    assert_same_history(run(fun=fun, budget=15, vectorized=vectorized), run(budget=15))
+    assert_same_history(run(fun=fun, budget=15, vectorized=vectorized), plain("auto", 15))
 
 
 @pytest.mark.slow
@@ -219,7 +219,7 @@ def test_autograd_inside_and_around_the_objective(variant):
     for mode in (torch.no_grad, torch.inference_mode):
         with mode():
             inside = run(variant, **options)
-        assert_same_history(inside, run(variant, **options))
+        assert_same_history(inside, plain(variant, 14))
 
 
 def test_a_wrong_shape_shows_both_shapes():

@@ -65,7 +65,8 @@ def test_notebooks_run_from_top_to_bottom(tmp_path, monkeypatch):
     for path, notebook in zip(paths, notebooks, strict=True):
         assert any(cell.get("outputs") for cell in notebook.cells) and path.stat().st_size < 300_000, path.name
     whole = nbformat.v4.new_notebook(metadata=notebooks[0].metadata)
-    whole.cells = [cell for each in notebooks for cell in (nbformat.v4.new_code_cell("%reset -f"), *each.cells)]
+    reset = "import gc; gc.freeze()\n%reset -f"  # A reset collects garbage, which is slow among torch's objects.
+    whole.cells = [cell for each in notebooks for cell in (nbformat.v4.new_code_cell(reset), *each.cells)]
     NotebookClient(whole, timeout=300, resources={"metadata": {"path": str(tmp_path)}}).execute()
     for path, notebook in zip(paths, notebooks, strict=True):
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

@@ -153,7 +153,8 @@ def dying(x):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.parametrize("as_map", [False, True])
-def test_a_pool_whose_worker_dies_ends_the_run_with_the_cause(as_map):
+def test_a_pool_whose_worker_dies_ends_the_run_with_the_cause(as_map, monkeypatch):
+    monkeypatch.setattr("basso_torch.drivers.running.workers._GRACE_SECONDS", 0.2)  # A dead worker never answers.
     with (
         multiprocessing.get_context("fork").Pool(2) as pool,
         pytest.raises(RuntimeError, match="exit code 3") as caught,

@@ -51,7 +51,8 @@ def violations(checks: pd.DataFrame) -> pd.DataFrame:
 def assumption_2() -> pd.DataFrame:
     problem, rows = bt.problems.get("centered_sinusoidal", 1), {}
     for (low, high), (shared, base, better) in POINTS.items():
-        column = {"uniform": theory.uniform_improvement(problem, [low], [high], LEVEL, samples=10**7).value}
+        # In one variable, a grid gives the digits for which Monte Carlo needs a hundred times the points.
+        column = {"uniform": np.mean(problem(np.linspace(low, high, 10**5)[:, None]) <= LEVEL)}
         for model, estimate in (("GP", theory.gp_improvement), ("quadratic", theory.quadratic_improvement)):
             for case, fourth in (("base case", base), ("better incumbent", better)):
                 x = np.array([*shared, fourth], float)[:, None]
