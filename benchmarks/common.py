@@ -114,4 +114,5 @@ def with_peak_memory(function: Callable[[], Any]) -> tuple[Any, float]:
             1 if sys.platform == "darwin" else 1024
         ) / 1e9
 
-    return in_parallel(measured, [()])[0]
+    with loky.ProcessPoolExecutor(1, env=ONE_THREAD) as pool:
+        return pool.submit(measured).result()
