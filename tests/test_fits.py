@@ -125,6 +125,28 @@ def test_what_the_data_do_not_determine_has_an_infinite_error_and_is_named():
     )
 
 
+@pytest.mark.parametrize(
+    ("tied", "model"),
+    [
+        (0, lambda a, b, c, d: (a * d, b, c)),
+        (1, lambda a, b, c, d: (a, b / d, c)),
+        (2, lambda a, b, c, d: (a, b, c + d - 1)),
+    ],
+    ids=["product", "ratio", "sum"],
+)
+def test_a_tied_pair_is_found_and_leaves_the_other_errors_alone(tied, model):
+    """The others' errors are `curve_fit`'s without the surplus parameter, but for its degree of freedom."""
+    expected = np.append(COVARIANCE.diagonal() * 27 / 26, np.inf) ** 0.5
+    expected[tied] = np.inf
+
+    def fun(p):
+        return misfit(np.stack(model(*np.moveaxis(p, -1, 0)), -1))
+
+    results = bt.minimize_batch(fun, [(0.1, 5)] * 4, 80, seeds=range(8), n_residuals=30)
+    # About three runs in a hundred miss on the ratio, whose curvature can pass for a slope.
+    assert sum(np.allclose(result.x_error, expected, rtol=0.25) for result in results) >= 6
+
+
 def test_it_steps_before_it_has_a_whole_jacobian_and_solves_in_few_gradients():
     rng = np.random.default_rng(0)
     matrix, truth = rng.normal(size=(300, 100)) / 10, rng.uniform(-0.5, 0.5, 100)

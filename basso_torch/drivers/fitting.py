@@ -1,5 +1,7 @@
 """The covariance of a fit's parameters, from the evaluations near its best point: docs/fits.md gives the method."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from basso_torch.drivers.inputs.choice import Choice
@@ -10,9 +12,18 @@ from basso_torch.state.arrays import Array, to_host
 # In widths of the box, squared: distances below which the residuals' own roughness outweighs their curvature.
 FLOORS = 10.0 ** np.arange(-14, 1, 2)
 SKETCH = 8  # Mixtures of the residuals, on which a floor is chosen.
-FLAT = 1e-6  # A singular value below this share of the largest is within the error of the slopes.
-FAINT, VAGUE = 1e-3, 100.0  # So is a slope below this share of the largest that leaves an error of so many ranges.
-INVOLVED = 1e-3  # A parameter with so much weight in such a direction is not determined.
+UNEXPLORED = 1e-3  # A parameter with so much weight in a direction that no point took has no known slope.
+# The least error of a slope, as shares of itself and of the greatest. It counts where too few points show none.
+FLAT, FAINT = 1e-6, 1e-9
+INVOLVED = 3.0  # The slopes' error alone can give a parameter a weight of about 1 in a flat direction.
+
+
+class _LinearFit(NamedTuple):
+    residuals: Array  # (m,): at the centre.
+    slopes: Array  # (d, m)
+    explored: Array  # (d,): whether the points tell this slope from the others.
+    spread: Array  # (d, rank): a root of the covariance of a residual's slopes,
+    misfits: Array  # (m,): which is in proportion to this.
 
 
 def covariance_at(session: Session, run: int, row: int) -> Array:
@@ -28,12 +39,9 @@ def covariance_at(session: Session, run: int, row: int) -> Array:
     if not fitted.any():
         return covariance
 
-    slopes, residuals = _slopes(steps, ledger.residuals[run], rows, ledger.residuals[run, row], session.goal.noisy)
-    loss, freedom = session.goal.losses, len(residuals) - fitted.sum()
-    variance, slopes = loss.total(residuals) / max(freedom, 1), slopes * np.sqrt(loss.curvatures(residuals))
-    own, norms = _inverse(slopes), np.linalg.norm(slopes, axis=1)
-    if (idle := (norms < FAINT * norms.max()) & (own.diagonal() > VAGUE**2 / max(variance, 1e-300))).any():
-        own = _inverse(slopes * ~idle[:, None])
+    fit = _linear_fit(steps, ledger.residuals[run], rows, ledger.residuals[run, row], session.goal.noisy)
+    loss, freedom = session.goal.losses, len(fit.residuals) - fitted.sum()
+    variance, own = loss.total(fit.residuals) / max(freedom, 1), _inverse(fit, loss.curvatures(fit.residuals))
     own = np.where(np.isinf(own) | (freedom <= 0), np.inf, np.nan_to_num(own, posinf=0.0) * variance)
     variables = domain.searched[fitted]
     scales = 2 * to_host(box.half_width)[fitted] * _stretch(session, centre)[variables]
@@ -42,8 +50,8 @@ def covariance_at(session: Session, run: int, row: int) -> Array:
     return covariance
 
 
-def _slopes(steps: Array, residuals: Array, rows: Array, at_centre: Array, noisy: bool) -> tuple[Array, Array]:
-    """Return the slopes (d, m), and the residuals (m,), of a linear fit to `rows` that lie `steps` (n, d) away.
+def _linear_fit(steps: Array, residuals: Array, rows: Array, at_centre: Array, noisy: bool) -> _LinearFit:
+    """Fit each residual at `rows`, which lie `steps` (n, d) away.
 
     A point errs by about its squared distance plus a floor. The floor is the one that leaves the slopes surest.
     """
@@ -65,22 +73,35 @@ def _slopes(steps: Array, residuals: Array, rows: Array, at_centre: Array, noisy
         misfit = np.square(sketch * weights - left @ (left.T @ (sketch * weights))).sum()
         doubt = design.shape[1] - kept.sum(), misfit * (sizes**-2.0).sum()
         if best is None or doubt < best[0]:
-            best = doubt, (right.T / sizes) @ (left * weights).T, np.square(right).sum(0) > 1 - INVOLVED
+            best = doubt, weights, left, sizes, right
     assert best is not None
-    solution = best[1] @ rises * best[2][:, None]  # A direction that no point explored has no slope.
-    return solution[:dim], at_centre + (solution[dim] if noisy else 0.0)
+    _, weights, left, sizes, right = best
+    spread, explained = right.T / sizes, left.T @ (rises := rises * weights)
+    solution, explored = spread @ explained, np.square(right).sum(0) > 1 - UNEXPLORED
+    misfits = np.square(rises - left @ explained).sum(0) / max(len(chosen) - len(sizes), 1)
+    centre = at_centre + (solution[dim] if noisy and explored[dim] else 0.0)
+    return _LinearFit(centre, solution[:dim], explored[:dim], spread[:dim], misfits)
 
 
-def _inverse(slopes: Array) -> Array:
-    """Return the inverse of the Gauss-Newton matrix, with inf for parameters that move no residual in their own way."""
+def _inverse(fit: _LinearFit, curvatures: Array) -> Array:
+    """Return the inverse of the Gauss-Newton matrix, with inf for parameters that move no residual in their own way.
+
+    In coordinates where the slopes' error is 1 in every direction, a singular value under 1 is that error alone.
+    """
+    inverse, known = np.full((len(fit.slopes),) * 2, np.inf), np.flatnonzero(fit.explored)
+    slopes = fit.slopes[known] * np.sqrt(curvatures)
+    if not slopes.any():
+        return inverse
     norms = np.linalg.norm(slopes, axis=1)
-    norms = np.where(norms > 1e-9 * norms.max(), norms, np.inf)
-    padded = np.pad(slopes / norms[:, None], ((0, 0), (0, max(len(slopes) - slopes.shape[1], 0))))
-    axes, sizes, _ = np.linalg.svd(padded, full_matrices=False)
-    flat = ~(sizes > FLAT * sizes[0])
-    inverse = (axes[:, ~flat] / sizes[~flat] ** 2) @ axes[:, ~flat].T / norms / norms[:, None]
-    lost = np.linalg.norm(axes[:, flat], axis=1) > INVOLVED
-    inverse[lost], inverse[:, lost] = np.inf, np.inf
+    least = np.diag(np.maximum(FLAT * norms, FAINT * norms.max()))
+    errors = np.column_stack([fit.spread[known] * np.sqrt(fit.misfits @ curvatures), least])
+    axes, sizes, _ = np.linalg.svd(errors, full_matrices=False)
+    whitened = np.pad((axes / sizes).T @ slopes, ((0, 0), (0, max(len(known) - slopes.shape[1], 0))))
+    turn, signals, _ = np.linalg.svd(whitened, full_matrices=False)
+    directions, flat = axes / sizes @ turn, ~(signals > 1)
+    root = directions[:, ~flat] / signals[~flat]
+    sure = np.linalg.norm(directions[:, flat], axis=1) <= INVOLVED * np.linalg.norm(root, axis=1)
+    inverse[np.ix_(known[sure], known[sure])] = root[sure] @ root[sure].T
     return inverse
 
 
