@@ -147,6 +147,18 @@ def test_a_tied_pair_is_found_and_leaves_the_other_errors_alone(tied, model):
     assert sum(np.allclose(result.x_error, expected, rtol=0.25) for result in results) >= 6
 
 
+@pytest.mark.parametrize("noisy", [False, True])
+def test_parameters_that_only_moved_together_have_infinite_errors(noisy):
+    rng = np.random.default_rng(0)
+    matrix, data, basis = rng.normal(size=(20, 3)), rng.normal(size=20), np.array([[1, 0, 0], [0, 1, -0.5]])
+    x = rng.uniform(-1, 1, (12, 2)) @ basis
+    optimizer = bt.Optimizer(CUBE, n_residuals=20, noisy=noisy, seed=0)
+    optimizer.tell(x, x @ matrix.T - data)
+    result, jacobian = optimizer.result(), matrix @ basis.T
+    variance = np.square(matrix @ result.x - data).sum() / 17 * np.linalg.inv(jacobian.T @ jacobian)[0, 0]
+    np.testing.assert_allclose(result.x_error, [variance**0.5, np.inf, np.inf], rtol=1e-6)
+
+
 def test_it_steps_before_it_has_a_whole_jacobian_and_solves_in_few_gradients():
     rng = np.random.default_rng(0)
     matrix, truth = rng.normal(size=(300, 100)) / 10, rng.uniform(-0.5, 0.5, 100)

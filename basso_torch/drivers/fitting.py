@@ -12,7 +12,6 @@ from basso_torch.state.arrays import Array, to_host
 # In widths of the box, squared: distances below which the residuals' own roughness outweighs their curvature.
 FLOORS = 10.0 ** np.arange(-14, 1, 2)
 SKETCH = 8  # Mixtures of the residuals, on which a floor is chosen.
-UNEXPLORED = 1e-3  # A parameter with so much weight in a direction that no point took has no known slope.
 # The least error of a slope, as shares of itself and of the greatest. It counts where too few points show none.
 FLAT, FAINT = 1e-6, 1e-9
 INVOLVED = 3.0  # The slopes' error alone can give a parameter a weight of about 1 in a flat direction.
@@ -20,8 +19,7 @@ INVOLVED = 3.0  # The slopes' error alone can give a parameter a weight of about
 
 class _LinearFit(NamedTuple):
     residuals: Array  # (m,): at the centre.
-    slopes: Array  # (d, m)
-    explored: Array  # (d,): whether the points tell this slope from the others.
+    slopes: Array  # (d, m): zero in a direction that no point took.
     spread: Array  # (d, rank): a root of the covariance of a residual's slopes,
     misfits: Array  # (m,): which is in proportion to this.
 
@@ -77,10 +75,9 @@ def _linear_fit(steps: Array, residuals: Array, rows: Array, at_centre: Array, n
     assert best is not None
     _, weights, left, sizes, right = best
     spread, explained = right.T / sizes, left.T @ (rises := rises * weights)
-    solution, explored = spread @ explained, np.square(right).sum(0) > 1 - UNEXPLORED
+    solution = spread @ explained
     misfits = np.square(rises - left @ explained).sum(0) / max(len(chosen) - len(sizes), 1)
-    centre = at_centre + (solution[dim] if noisy and explored[dim] else 0.0)
-    return _LinearFit(centre, solution[:dim], explored[:dim], spread[:dim], misfits)
+    return _LinearFit(at_centre + (solution[dim] if noisy else 0.0), solution[:dim], spread[:dim], misfits)
 
 
 def _inverse(fit: _LinearFit, curvatures: Array) -> Array:
@@ -88,21 +85,19 @@ def _inverse(fit: _LinearFit, curvatures: Array) -> Array:
 
     In coordinates where the slopes' error is 1 in every direction, a singular value under 1 is that error alone.
     """
-    inverse, known = np.full((len(fit.slopes),) * 2, np.inf), np.flatnonzero(fit.explored)
-    slopes = fit.slopes[known] * np.sqrt(curvatures)
+    slopes, dim = fit.slopes * np.sqrt(curvatures), len(fit.slopes)
     if not slopes.any():
-        return inverse
+        return np.full((dim, dim), np.inf)
     norms = np.linalg.norm(slopes, axis=1)
     least = np.diag(np.maximum(FLAT * norms, FAINT * norms.max()))
-    errors = np.column_stack([fit.spread[known] * np.sqrt(fit.misfits @ curvatures), least])
+    errors = np.column_stack([fit.spread * np.sqrt(fit.misfits @ curvatures), least])
     axes, sizes, _ = np.linalg.svd(errors, full_matrices=False)
-    whitened = np.pad((axes / sizes).T @ slopes, ((0, 0), (0, max(len(known) - slopes.shape[1], 0))))
+    whitened = np.pad((axes / sizes).T @ slopes, ((0, 0), (0, max(dim - slopes.shape[1], 0))))
     turn, signals, _ = np.linalg.svd(whitened, full_matrices=False)
     directions, flat = axes / sizes @ turn, ~(signals > 1)
     root = directions[:, ~flat] / signals[~flat]
     sure = np.linalg.norm(directions[:, flat], axis=1) <= INVOLVED * np.linalg.norm(root, axis=1)
-    inverse[np.ix_(known[sure], known[sure])] = root[sure] @ root[sure].T
-    return inverse
+    return np.where(sure & sure[:, None], root @ root.T, np.inf)
 
 
 def _stretch(session: Session, centre: Array) -> Array:
