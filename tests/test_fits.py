@@ -143,7 +143,7 @@ def test_a_tied_pair_is_found_and_leaves_the_other_errors_alone(tied, model):
         return misfit(np.stack(model(*np.moveaxis(p, -1, 0)), -1))
 
     results = bt.minimize_batch(fun, [(0.1, 5)] * 4, 80, seeds=range(8), n_residuals=30)
-    # About three runs in a hundred miss on the ratio, whose curvature can pass for a slope.
+    # About one run in twenty misses on the ratio, whose curvature can pass for a slope.
     assert sum(np.allclose(result.x_error, expected, rtol=0.25) for result in results) >= 6
 
 
