@@ -143,8 +143,18 @@ def test_a_tied_pair_is_found_and_leaves_the_other_errors_alone(tied, model):
         return misfit(np.stack(model(*np.moveaxis(p, -1, 0)), -1))
 
     results = bt.minimize_batch(fun, [(0.1, 5)] * 4, 80, seeds=range(8), n_residuals=30)
-    # About one run in twenty misses on the ratio, whose curvature can pass for a slope.
+    # Some runs miss on the ratio, whose curvature can pass for a slope.
     assert sum(np.allclose(result.x_error, expected, rtol=0.25) for result in results) >= 6
+
+
+@pytest.mark.parametrize(("near", "width", "decimals"), [(20, 1e-7, 3), (3, 1e-6, 6)], ids=["no change", "one digit"])
+@pytest.mark.parametrize("seed", range(3))
+def test_points_too_near_for_the_last_digit_do_not_spoil_the_errors(near, width, decimals, seed):
+    widths = np.repeat([0, width, 0.03], [1, near, 30])
+    x = BEST + widths[:, None] * np.random.default_rng(seed).normal(size=(len(widths), 3))
+    optimizer = bt.Optimizer(BOX, n_residuals=30, seed=0)
+    optimizer.tell(x, (misfit(x) + DATA).round(decimals) - DATA)
+    np.testing.assert_allclose(optimizer.result().x_error, COVARIANCE.diagonal() ** 0.5, rtol=0.05)
 
 
 @pytest.mark.parametrize("noisy", [False, True])

@@ -32,8 +32,10 @@ def covariance_at(session: Session, run: int, row: int) -> Array:
     rows = np.flatnonzero(np.isfinite(ledger.score[run]))
     rows = rows[np.argsort(ledger.score[run, rows], kind="stable")[: 20 * fitted.sum() + 2000]]
     steps = to_host(box.to_unit(ledger.at(np.array(run), rows)) - box.to_unit(ledger.at(np.array(run), np.array(row))))
-    same = (steps[:, ~fitted] == 0).all(1)
-    rows, steps, covariance = rows[same], steps[same][:, fitted], np.zeros((domain.variables,) * 2)
+    # A step that changed nothing may be too short for the last digit, so it is no evidence of a zero slope.
+    unseen = steps.any(1) & (ledger.score[run, rows] == ledger.score[run, row])
+    usable = (steps[:, ~fitted] == 0).all(1) & ~unseen
+    rows, steps, covariance = rows[usable], steps[usable][:, fitted], np.zeros((domain.variables,) * 2)
     if not fitted.any():
         return covariance
 
@@ -68,7 +70,9 @@ def _linear_fit(steps: Array, residuals: Array, rows: Array, at_centre: Array, n
         left, sizes, right = np.linalg.svd(design * weights, full_matrices=False)
         kept = sizes > 1e-13 * sizes[0]
         left, sizes, right = left[:, kept], sizes[kept], right[kept]
-        misfit = np.square(sketch * weights - left @ (left.T @ (sketch * weights))).sum()
+        # Leave-one-out misfits (Allen's PRESS): a small floor lets the fit pass through the few nearest points.
+        leverages = np.minimum(np.square(left).sum(1, keepdims=True), 1 - 1e-8)
+        misfit = np.square((sketch * weights - left @ (left.T @ (sketch * weights))) / (1 - leverages)).sum()
         doubt = design.shape[1] - kept.sum(), misfit * (sizes**-2.0).sum()
         if best is None or doubt < best[0]:
             best = doubt, weights, left, sizes, right
