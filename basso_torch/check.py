@@ -3,8 +3,9 @@
 import platform
 import time
 from collections.abc import Callable
+from functools import partial
 from importlib import metadata
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from basso_torch import problems
 from basso_torch.drivers.inputs.arguments import search_device
 from basso_torch.drivers.minimize import minimize_batch
 from basso_torch.drivers.optimizer import Optimizer
-from basso_torch.state.arrays import synchronize, to_host
+from basso_torch.state.arrays import Array, synchronize, to_host
 from basso_torch.strategies.variants import VARIANTS
 from basso_torch.version import __version__
 
@@ -28,16 +29,19 @@ WORKLOADS = {
 }
 _COMPARED = 2  # First points, which only rounding may set apart. Later, a search amplifies it.
 _AGREEMENT = 0.5  # Of the gain on the CPU, which the device must reach too.
+_WARM_ROUNDS = 2  # The first rounds load kernels and allocate buffers, and are not timed.
+
+
+class Timing(NamedTuple):
+    seconds: float
+    values: Array  # (runs, evaluations)
 
 
 def check(device: Any = None, show: Callable[[str], object] = print, workloads: Any = WORKLOADS) -> bool:
     """Run each variant on the CPU and on `device`, by default a GPU. Show a table, and return whether all is well."""
     other = search_device(device or ("cuda" if torch.cuda.is_available() else "cpu"))
-    devices = [torch.device("cpu"), *[other] * (other.type != "cpu")]
-    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("torch", "numpy", "scipy", "botorch"))
-    show(
-        f"basso_torch {__version__}, {versions}, Python {platform.python_version()}, {torch.get_num_threads()} threads"
-    )
+    devices = beside_the_cpu(other)
+    show(versions())
     if other.type == "cuda":
         show(f"{other}: {torch.cuda.get_device_name(other)}, CUDA {torch.version.cuda}")
     elif len(devices) == 1:
@@ -47,57 +51,71 @@ def check(device: Any = None, show: Callable[[str], object] = print, workloads: 
     well = True
     for name in VARIANTS:
         for dim, budget, runs in workloads.get(name, workloads.get(name[0], ())):
-            try:
-                seconds, values = zip(*(_run(name, dim, budget, runs, each) for each in devices), strict=True)
-                times = "".join(
-                    f"{each:10.2f}" for each in (*seconds, *[seconds[0] / seconds[-1]] * (len(devices) > 1))
-                )
-                verdict = _verdict(values[0], values[-1])
-            except Exception as error:
-                times, verdict = "", f"FAILED: {error!r}"
-            show(f"{name:8}{dim:6}{budget:8}{runs:6}{times}  {verdict}")
-            well &= verdict == "ok"
+            seconds, outcome = _compare(partial(time_runs, name, dim, budget, runs), devices)
+            if len(seconds) > 1:
+                seconds.append(seconds[0] / seconds[1])
+            times = "".join(f"{each:10.2f}" for each in seconds)
+            show(f"{name:8}{dim:6}{budget:8}{runs:6}{times}  {outcome}")
+            well &= outcome == "ok"
     for dim, width, rounds in workloads.get("wide", ()):
-        try:
-            seconds, values = zip(*(_wide(dim, width, rounds, each) for each in devices), strict=True)
-            times = ", ".join(
-                f"{1000 * each:.0f} ms on {device}" for each, device in zip(seconds, devices, strict=True)
-            )
-            verdict = _verdict(values[0], values[-1])
-        except Exception as error:
-            times, verdict = "", f"FAILED: {error!r}"
-        show(f"A wide round of {width} points at d = {dim}, less the objective's time: {times}; result: {verdict}")
-        well &= verdict == "ok"
+        seconds, outcome = _compare(partial(time_rounds, "auto", dim, width, rounds, torch.float32), devices)
+        times = ", ".join(f"{1000 * each:.0f} ms on {device}" for each, device in zip(seconds, devices, strict=False))
+        show(f"A wide round of {width} points at d = {dim}, less the objective's time: {times}; result: {outcome}")
+        well &= outcome == "ok"
     return well
 
 
-def _wide(dim: int, width: int, rounds: int, device: torch.device) -> tuple[float, Any]:
-    """Return the search's own seconds for a round, after a warm-up, and the values (1, evaluations)."""
+def beside_the_cpu(device: torch.device) -> list[torch.device]:
+    return [device] if device.type == "cpu" else [torch.device("cpu"), device]
+
+
+def versions() -> str:
+    libraries = ", ".join(f"{name} {metadata.version(name)}" for name in ("torch", "numpy", "scipy", "botorch"))
+    return (
+        f"basso_torch {__version__}, {libraries}, Python {platform.python_version()}, {torch.get_num_threads()} threads"
+    )
+
+
+def time_runs(variant: str, dim: int, budget: int, runs: int, device: torch.device) -> Timing:
+    """Time a batch of whole runs on moved Rosenbrock, after a warm-up."""
+    problem = problems.get("rosenbrock", dim, moved=True, seed=range(runs), device=device)
+    for count in (min(4, budget), budget):
+        start = time.perf_counter()
+        results = minimize_batch(problem, problem.bounds, count, seeds=range(runs), variant=variant, progress=False)
+        values = np.stack([to_host(result.history.y) for result in results])
+    return Timing(time.perf_counter() - start, values)
+
+
+def time_rounds(variant: str, dim: int, width: int, rounds: int, dtype: torch.dtype, device: torch.device) -> Timing:
+    """Time the search's own part of a mean round of `width` points on moved Rosenbrock, after a warm-up."""
     problem = problems.get("rosenbrock", dim, moved=True, device=device)
-    optimizer, seconds = Optimizer(problem.bounds, seed=0, dtype=torch.float32), []
-    for _ in range(2 + rounds):
+    optimizer = Optimizer(problem.bounds, variant, seed=0, dtype=dtype, budget=width * (_WARM_ROUNDS + rounds))
+    seconds, values = [], []
+    for _ in range(_WARM_ROUNDS + rounds):
         start = time.perf_counter()
         x = optimizer.ask(width)
         synchronize(device)
-        asked, y = time.perf_counter(), to_host(problem(x))
+        asked = time.perf_counter()
+        values.append(to_host(problem(x)))
         evaluated = time.perf_counter()
-        optimizer.tell(x, y)
+        optimizer.tell(x, values[-1])
+        synchronize(device)
         seconds.append(asked - start + time.perf_counter() - evaluated)
-    return float(np.mean(seconds[2:])), to_host(optimizer.result().history.y)[None]
+    return Timing(float(np.mean(seconds[_WARM_ROUNDS:])), np.concatenate(values)[None])
 
 
-def _run(name: str, dim: int, budget: int, runs: int, device: torch.device) -> tuple[float, Any]:
-    """Return the seconds, after a warm-up, and the values (runs, budget)."""
-    problem = problems.get("rosenbrock", dim, moved=True, seed=range(runs), device=device)
-    for count in (3, budget):
-        start = time.perf_counter()
-        results = minimize_batch(problem, problem.bounds, count, seeds=range(runs), variant=name, progress=False)
-        values = np.stack([to_host(result.history.y) for result in results])
-    return time.perf_counter() - start, values
-
-
-def _verdict(expected: Any, found: Any) -> str:
+def verdict(expected: Array, found: Array) -> str:
+    """Judge the values (runs, evaluations) that a device found by those of the CPU."""
     if not np.allclose(found[:, :_COMPARED], expected[:, :_COMPARED], rtol=1e-3):
         return "FAILED: the first points differ from the CPU's"
     gains = [(values[:, 0] - values.min(1)).mean() for values in (expected, found)]
     return "ok" if gains[1] > _AGREEMENT * gains[0] > 0 else "FAILED: it gains too little"
+
+
+def _compare(measure: Callable[[torch.device], Timing], devices: list[torch.device]) -> tuple[list[float], str]:
+    """Return the seconds on each device, and the verdict."""
+    try:
+        timings = [measure(device) for device in devices]
+    except Exception as error:
+        return [], f"FAILED: {error!r}"
+    return [timing.seconds for timing in timings], verdict(timings[0].values, timings[-1].values)

@@ -11,9 +11,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-import loky
 import numpy as np
-import threadpoolctl
 import torch
 
 RESULTS = Path(__file__).with_name("results")
@@ -23,6 +21,8 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_
 
 
 def one_thread() -> None:
+    import threadpoolctl  # Like loky, it may be missing where `benchmarks.gpu` runs.
+
     torch.set_num_threads(1)
     threadpoolctl.threadpool_limits(1)
 
@@ -38,13 +38,13 @@ def run_parts(description: str | None, parts: dict[str, Callable[[], Any]]) -> N
     for name in chosen:
         rows = parts[name]()
         print(f"\n{name}\n{table(rows)}", flush=True)
-        store_rows(name, rows)
+        store_rows(RESULTS / f"{name}.json", rows)
 
 
-def store_rows(name: str, rows: list[dict[str, Any]]) -> None:
-    RESULTS.mkdir(exist_ok=True)
+def store_rows(path: Path, rows: list[dict[str, Any]]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
     lines = ",\n".join(json.dumps(_rounded(row)) for row in rows)
-    (RESULTS / f"{name}.json").write_text(f'{{"machine": {json.dumps(machine())}, "rows": [\n{lines}\n]}}\n')
+    path.write_text(f'{{"machine": {json.dumps(machine())}, "rows": [\n{lines}\n]}}\n')
 
 
 def machine() -> str:
@@ -85,6 +85,8 @@ def race(
 
 def in_parallel(function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> list[Any]:
     """Map over processes of one thread each. For quality, never for timing."""
+    import loky
+
     processes = int(os.environ.get("BENCHMARK_PROCESSES", os.cpu_count() or 1))
     if processes == 1:
         one_thread()
@@ -105,6 +107,7 @@ def kept(name: str, make: Callable[[], Any]) -> Any:
 
 def with_peak_memory(function: Callable[[], Any]) -> tuple[Any, float]:
     """Run in a fresh process, and return the value with that process's peak in GB."""
+    import loky
 
     def measured() -> tuple[Any, float]:
         value, status = function(), Path("/proc/self/status")

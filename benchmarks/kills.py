@@ -13,7 +13,7 @@ import numpy as np
 
 import basso_torch as bt
 from basso_torch.drivers.storage import autosave
-from benchmarks.common import one_thread, store_rows, table
+from benchmarks.common import RESULTS, one_thread, store_rows, table
 
 KINDS = {"auto": ("auto", 200, 1), "batch": ("auto", 50, 4), "Cc": ("Cc", 10, 1)}  # Variant, dimension and runs.
 ALLOWED = 2.0  # Seconds of evaluations that the manual says a kill may lose.
@@ -91,7 +91,7 @@ def main() -> int:
     rows = [campaign(kind, len(range(place, kills, len(KINDS)))) for place, kind in enumerate(KINDS)]
     print(table(rows))
     if kills == parser.get_default("kills"):
-        store_rows("kills", rows)
+        store_rows(RESULTS / "kills.json", rows)
     return int(any(row["not whole"] or row["lost too much"] for row in rows))
 
 

@@ -8,18 +8,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 from basso_torch.testing.simulated_device import DEVICE, simulation
 from benchmarks.batching import together
 from benchmarks.common import race, run_parts, timed
+from benchmarks.launches import cost_of
 
 # Variant, dimension, budget and runs.
 WORKLOADS = (("auto", 1000, 2000, 1), ("auto", 1000, 1200, 32), ("fast", 1000, 2000, 32), ("auto", 10, 50, 1))
 WORKLOADS += (("Bc", 1000, 8, 32), ("Cc", 1000, 12, 32))
-PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "mv", "dot"}
-# Multiples of n³ for one matrix of n rows (Golub and Van Loan 2013).
-FACTORIZATIONS = {"linalg_cholesky_ex": 1 / 3, "linalg_inv_ex": 2, "_linalg_solve_ex": 2 / 3, "_linalg_eigh": 9}
 
 
 @dataclass(frozen=True)
@@ -76,29 +73,8 @@ def trace(workload: tuple[str, int, int, int]) -> np.ndarray:
     rows = []
 
     def watch(operator: Any, arguments: Any, result: Any, waits: bool) -> None:
-        name = operator.overloadpacket.__name__.removesuffix("_")
-        inputs, outputs = (
-            [t for t in tree_leaves(tree) if isinstance(t, torch.Tensor)] for tree in (arguments, result)
-        )
-        if operator.is_view or "empty" in name or name == "_unsafe_view":
-            return
-        if name in ("index", "gather", "index_select"):  # These touch only the part that they pick.
-            inputs = outputs
-        elif name in ("index_put", "_index_put_impl", "index_copy"):
-            inputs, outputs = inputs[1:], inputs[-1:]
-        operations = float(outputs[0].numel()) if outputs else 0.0
-        if name in PRODUCTS:
-            operations *= 2 * inputs[-2].shape[-1]
-        elif name in FACTORIZATIONS:
-            operations = FACTORIZATIONS[name] * inputs[0].numel() * inputs[0].shape[-1]
-        elif name in ("linalg_solve_triangular", "cholesky_solve"):
-            operations *= outputs[0].shape[-2]
-        # Before torch 2.12, CUDA decomposes large matrices one at a time.
-        looped = name == "_linalg_eigh" and inputs[0].shape[-1] > 32
-        rows.extend([(0, 0, 0, False)] * (inputs[0].shape[:-2].numel() - 1 if looped else 0))
-        moved = sum(min(t.nbytes, t.untyped_storage().nbytes()) for t in inputs + outputs)
-        double = bool(outputs) and outputs[0].dtype == torch.float64
-        rows.append((moved, operations * (not double), operations * double, waits))
+        if cost := cost_of(operator, arguments, result):
+            rows.append((*cost, waits))
 
     with simulation(watch):
         together(*workload, device=DEVICE)

@@ -15,6 +15,8 @@ _MARK = re.compile(r"^(<!-- results: (\S+)(?: (\w+))? -->\n)(?:\|.*\n)*", re.MUL
 
 
 def stored(name: str) -> list[dict[str, Any]]:
+    if name == "gpu" and not (RESULTS / "gpu.json").exists():
+        return [{"card": "None has been measured yet."}]
     if "/" in name:
         with (RESULTS / f"{name}.csv").open(encoding="utf-8") as file:
             return list(csv.DictReader(file))

@@ -36,14 +36,16 @@ class Network:
 def arm(policies: Tensor, generator: torch.Generator) -> Tensor:
     """A planar arm of three links starts in a random pose, and should bring its hand to a random target."""
     layers, count = NETWORKS["arm"].layers(policies), len(policies)
-    angles = torch.rand(count, 3, generator=generator) * 2 - 1
-    target, speeds, cost = torch.rand(count, 2, generator=generator) * 1.4 - 0.7, torch.zeros(count, 3), 0.0
+    random = {"generator": generator, "device": policies.device}
+    angles = torch.rand(count, 3, **random) * 2 - 1
+    target = torch.rand(count, 2, **random) * 1.4 - 0.7
+    speeds, cost = torch.zeros_like(angles), 0.0
     for _ in range(20):
         headings = angles.cumsum(1)
         parts = torch.stack([headings.cos(), headings.sin()], 1)
         gap = target - parts.sum(2) / 3
         torque = Network.act(layers, torch.cat([parts.flatten(1), speeds / 3, 2 * gap], 1))
-        speeds = 0.6 * speeds + 1.5 * torque + 0.05 * torch.randn(count, 3, generator=generator)
+        speeds = 0.6 * speeds + 1.5 * torque + 0.05 * torch.randn(count, 3, **random)
         angles, cost = angles + 0.1 * speeds, cost + gap.norm(dim=1) + 0.01 * torque.square().sum(1)
     return cost / 20
 

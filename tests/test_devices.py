@@ -15,6 +15,7 @@ from basso_torch.state.streams import Streams
 from basso_torch.strategies.zoom import moves
 from basso_torch.strategies.zoom.repeats import nudged
 from basso_torch.testing.simulated_device import DEVICE, simulation
+from benchmarks import gpu
 from tests.helpers import CUBE, KINDS, OURS, assert_distinct, assert_same_history, bowl, plain, run
 
 pytestmark = pytest.mark.slow
@@ -174,9 +175,15 @@ def test_an_eigendecomposition_that_fails_stops_no_run(monkeypatch):
 def test_the_check_compares_a_device_with_the_cpu(device, monkeypatch):
     lines, small = [], {"fast": ((5, 40, 2),)}
     assert check.check(device, lines.append, small) and "speed-up" in lines[-2] and lines[-1].endswith("ok")
-    real = check._run
-    monkeypatch.setattr(check, "_run", lambda *a: (1.0, real(*a)[1] * (1 + (a[-1].type != "cpu"))))
+    real = check.time_runs
+    monkeypatch.setattr(check, "time_runs", lambda *a: check.Timing(1.0, real(*a).values * (1 + (a[-1].type != "cpu"))))
     assert not check.check(device, lines.append, small) and "differ" in lines[-1]
+
+
+def test_the_gpu_benchmarks_own_cases_run_on_the_device(device):
+    for case in gpu.cases(True, device):
+        if case.part in ("wide", "simulator", "sweep", "checkpoint"):
+            assert gpu.compared(case, device)["result"] == "ok", case.name
 
 
 def test_random_numbers_are_made_on_the_device_and_are_the_same(device):

@@ -47,7 +47,7 @@ def test_commands_parse_and_links_lead_somewhere():
 def test_the_tables_are_the_stored_results_and_each_result_stands_once():
     assert [page.name for page in PAGES if report.current(page) != page.read_text(encoding="utf-8")] == []
     shown = re.findall(r"<!-- results: (\w+) ", "".join(page.read_text(encoding="utf-8") for page in PAGES[1:]))
-    assert sorted(shown) == sorted(path.stem for path in report.RESULTS.glob("*.json"))
+    assert sorted(shown) == sorted({"gpu", *(path.stem for path in report.RESULTS.glob("*.json"))})
 
 
 def test_the_reference_names_all_that_is_public():
