@@ -1,14 +1,21 @@
 """Each test with the `device` fixture runs on the simulated device, and on CUDA where there is one."""
 
+import time
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
 import pytest
 import torch
+from botorch.test_functions import Hartmann
+from gpytorch.kernels import RBFKernel
+from gpytorch.priors import LogNormalPrior
 from scipy.optimize import LinearConstraint
 
 import basso_torch as bt
 from basso_torch import check
+from basso_torch.drivers.inputs.arguments import search_device
+from basso_torch.drivers.inputs.objective import bind
 from basso_torch.drivers.running.resources import bytes_needed, free_memory
 from basso_torch.drivers.storage import autosave, checkpoint, store
 from basso_torch.state.streams import Streams
@@ -151,6 +158,43 @@ def test_free_memory_names_the_device_by_its_index(monkeypatch):
     assert free_memory(torch.device("cuda")) == 7
 
 
+def test_a_gpu_without_an_index_is_pinned_to_the_callers_card(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 1)
+    monkeypatch.setattr(torch.Tensor, "to", lambda tensor, device: tensor)
+    assert search_device("cuda") == torch.device("cuda", 1) and search_device("cuda:0").index == 0
+
+
+def test_counts_may_be_tensors_on_the_device(device):
+    counts = torch.tensor([7, 5]).to(device)
+    assert run("fast", budget=counts[0], batch_size=counts[1], seed=counts[1], device=device).nfev == 7
+    results = bt.minimize_batch(bowl, CUBE, counts, seeds=counts, variant="fast", device=device)
+    assert [(result.nfev, result.seed) for result in results] == [(7, 7), (5, 5)]
+
+
+def test_a_prior_with_a_value_for_each_variable_reaches_the_device(device):
+    prior = LogNormalPrior(torch.tensor([-1.0, 0.0, 1.0]), torch.ones(3))
+    variant = bt.Variant(bt.GaussianProcess(RBFKernel(ard_num_dims=3, lengthscale_prior=prior)))
+    found, expected = (run(variant, budget=4, device=each).history.x for each in (device, "cpu"))
+    np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_a_sweep_moves_a_copy_of_a_botorch_problem(device, tmp_path):
+    problem = Hartmann(6)
+    report = bt.sweep([problem], variants="fast", seeds=2, budget=20, path=tmp_path, device=device)
+    assert (report.ran, report.failed) == (2, {}) and problem.bounds.device.type == "cpu"
+
+
+def test_an_evaluations_seconds_include_what_it_launched(monkeypatch):
+    class Launched(torch.Tensor):
+        is_cuda = True
+
+    stream = SimpleNamespace(synchronize=lambda: time.sleep(0.05))
+    monkeypatch.setattr(torch.cuda, "current_stream", lambda device: stream)
+    evaluate = bind(lambda x: (torch.zeros(1).as_subclass(Launched), 0), (), "raise")
+    assert evaluate(np.zeros(3))[1] >= 0.05
+
+
 def test_a_save_waits_for_the_stream_that_wrote_the_points(monkeypatch, tmp_path):
     waits, read = [], store._on_host
     monkeypatch.setattr(checkpoint, "synchronize", lambda device: waits.append(device))
@@ -245,6 +289,7 @@ MOST_WAITS = {"fast": 4, "auto": 10, "Ac": 3, "Bc": 150, "Cc": 45}
         ("auto", 8, 1, 16),
         ("auto", 8, 6, 15),
         ("auto", 100, 1, 25),
+        ("auto", 80, 12, 20),
         *(
             (variant, dim, runs, rounds)
             for variant, rounds in (("Ac", 30), ("Bc", 4), ("Cc", 10))
@@ -265,6 +310,8 @@ def test_a_round_waits_only_a_few_times(variant, dim, runs, rounds):
         lambda x: x[x > 0],
         lambda x: torch.linalg.eigh(x),
         lambda x: torch.linalg.cholesky(x),
+        lambda x: torch.linalg.inv_ex(x.kron(x).kron(x)),
+        lambda x: torch.linalg.solve_ex(x.kron(x).kron(x), x.kron(x).kron(x)),
     ],
 )
 def test_every_kind_of_wait_is_counted(fault):
@@ -274,6 +321,13 @@ def test_every_kind_of_wait_is_counted(fault):
         assert kernels.waits == 0
         fault(x)
         assert kernels.waits > 0
+
+
+@pytest.mark.parametrize(("size", "waits"), [(32, 1), (33, 5)])
+def test_large_eigendecompositions_wait_one_at_a_time(size, waits):
+    with simulation() as kernels:
+        torch.linalg.eigh(torch.ones(5, size, size, device=DEVICE))
+    assert kernels.waits == waits
 
 
 @pytest.mark.parametrize(("variant", "budget"), [("fast", 6000), ("Ac", 1200)])
@@ -302,6 +356,10 @@ def test_the_callers_autocast_changes_nothing(variant):
         (lambda regions: regions.volume.scatter_add(1, regions.subregion, regions.values), "same sums"),
         (lambda regions: regions.volume * regions.values.nanmedian(1, keepdim=True).values, "deterministic"),
         (lambda regions: torch.linalg.qr(regions.volume.expand(2, 2, -1)), "loops"),
+        (lambda regions: torch.cholesky_solve(*[regions.volume.expand(2, 1, 1)] * 2), "MAGMA"),
+        (lambda regions: regions.volume.erfinv(), "compiled"),
+        (lambda regions: regions.volume.scatter(1, 0 * regions.subregion, regions.values), "no set order"),
+        (lambda regions: regions.volume.index_put((0 * regions.subregion,) * 2, regions.values), "no set order"),
     ],
 )
 def test_the_other_guards_catch_planted_faults(rule, message):

@@ -1,4 +1,6 @@
 import os
+import pickle
+import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -110,3 +112,67 @@ def test_targets_and_skipped_errors_with_workers():
     with ThreadPoolExecutor(4) as pool:
         result = parallel(lambda x: bowl(x) if x[0] > 0.1 else 1 / 0, pool, budget=2000, target=0.01, on_error="skip")
     assert result.stopped_by == "target" and result.nfail > 0 and result.nfev < 1000
+
+
+class Heavy:
+    """An objective with a large model, which counts how often it is pickled, and notes each time it is loaded."""
+
+    def __init__(self, log):
+        self.log, self.model, self.pickled = log, np.ones(100_000), 0
+
+    def __call__(self, x):
+        return bowl(x)
+
+    def __getstate__(self):
+        self.pickled += 1
+        return vars(self)
+
+    def __setstate__(self, state):
+        vars(self).update(state)
+        with self.log.open("a") as file:
+            file.write(f"{os.getpid()}\n")
+
+
+class Metered(ProcessPoolExecutor):
+    sent = 0
+
+    def submit(self, *task):
+        self.sent += len(pickle.dumps(task))
+        return super().submit(*task)
+
+
+@pytest.mark.parametrize("kind", ["count", "executor", "map"])
+def test_an_objective_is_pickled_once_and_loaded_once_in_each_worker(kind, tmp_path):
+    objective = Heavy(tmp_path / "log")
+    with Metered(2, get_context("spawn")) as pool:
+        assert_complete(parallel(objective, {"count": 2, "executor": pool, "map": pool.map}[kind], "fast", 40), 40)
+    loads = objective.log.read_text().split()
+    assert objective.pickled == 1 and len(loads) == len(set(loads))
+    assert kind != "executor" or pool.sent < 10 * objective.model.nbytes
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs process groups")
+@pytest.mark.filterwarnings("ignore:A worker")
+def test_a_worker_that_loky_replaces_is_set_up_again():
+    def grow(x):
+        from loky import process_executor
+
+        process_executor._MAX_MEMORY_LEAK_SIZE = -np.inf
+        process_executor._MEMORY_LEAK_CHECK_DELAY = 0
+        watched = any("end_with_the_parent" in thread.name for thread in threading.enumerate())
+        return os.getpid() if watched and os.getpgid(0) == os.getpid() else None
+
+    result = parallel(grow, 1, "fast", 3, timeout=60)
+    assert result.nfail == 0 and len(set(result.history.y)) > 1
+
+
+def test_a_missing_library_is_named_before_any_evaluation_and_only_where_it_is_needed(monkeypatch):
+    for name in ("loky", "cloudpickle", "moocore"):
+        monkeypatch.setitem(sys.modules, name, None)
+    with ThreadPoolExecutor(2) as pool:
+        result = parallel(bowl, pool, "fast", 20)
+    assert len(result.to_pandas()) == 1 and result.history.on_front().argmax() == result.history.y.argmin()
+    with pytest.raises(ImportError, match="pip install loky"):
+        parallel(pytest.fail, 2)
+    with pytest.raises(ImportError, match="pip install moocore"):
+        run(fun=pytest.fail, n_objectives=2)

@@ -109,7 +109,7 @@ class History:
         if self.front is not None:
             return ~np.isnan(self.front[:, 0])
         values, usable = self._minimized()
-        usable[usable] = nondominated(np.column_stack([values, values])[usable] if values.ndim == 1 else values[usable])
+        usable[usable] = nondominated(values[usable, None] if values.ndim == 1 else values[usable])
         return usable
 
     @cached_property

@@ -19,6 +19,7 @@ from basso_torch.drivers.running import workers as parallel
 from basso_torch.drivers.running.monitor import Callback, Monitor
 from basso_torch.drivers.running.patience import Patience
 from basso_torch.drivers.running.report import report
+from basso_torch.drivers.running.sending import Sendable
 from basso_torch.drivers.running.session import Session
 from basso_torch.drivers.storage.autosave import Autosave
 from basso_torch.drivers.storage.checkpoint import Checkpoint, PathLike
@@ -107,7 +108,7 @@ def minimize(
         tol: By default 0. Alone, it implies patience="auto".
         timeout: Seconds after which an evaluation is stopped and counts as failed. It then runs in a worker process.
     """
-    evaluate, size = bind(fun, args, on_error), _batch_size(batch_size)
+    evaluate, size = Sendable(bind(fun, args, on_error)), _batch_size(batch_size)
     monitor = Monitor(1, target, time_limit, callback, batched=False)
     domain = Domain.parse(bounds, integrality, device, dtype)
     goal = Goal.parse(
@@ -118,11 +119,7 @@ def minimize(
     session = _open(domain, goal, variant, [seed_from("seed", seed)], budget, x0, keep, stops)
 
     with ExitStack() as cleanup:
-        workers = parallel.read_workers(workers, timeout, cleanup)
-        if workers is not None:
-            evaluate = parallel.sendable(evaluate)
-        if isinstance(workers, parallel.Processes):
-            parallel.check_sendable(evaluate, timeout)
+        workers = parallel.read_workers(workers, evaluate, timeout, cleanup)
 
         def loop() -> None:
             if hasattr(workers, "submit"):
@@ -235,7 +232,7 @@ def _budgets(budget: Any, runs: int) -> Array:
     if budget is None:
         return np.full(runs, np.inf)
     if runs > 1 and np.shape(budget) == (runs,):
-        return np.array([whole_number("budget", each) for each in np.asarray(budget)], float)
+        return np.array([whole_number("budget", each) for each in budget], float)
     return np.full(runs, float(whole_number("budget", budget)))
 
 

@@ -10,6 +10,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from basso_torch.models.linear_algebra import cholesky_solve, eigen, norm
 from basso_torch.models.programming import solve_program
 
 CORRECTIONS = 3  # Of a step, on the constraints' own models, which bend where the program's rows do not.
@@ -115,7 +116,8 @@ def constrained_step(
         held = directions * free * active.mT
         gram = held @ held.mT
         gram.diagonal(dim1=1, dim2=2).add_(1e-4)
-        shift = torch.linalg.solve_ex(gram, (excess * active).mT).result.mT.nan_to_num_(0.0, 0.0, 0.0) @ held
+        factor = torch.linalg.cholesky_ex(gram).L
+        shift = cholesky_solve(factor, (excess * active).mT).mT.nan_to_num_(0.0, 0.0, 0.0) @ held
         wanted = z - shift * (norm(z) / norm(shift)).nan_to_num_(0.0).clamp_max_(1)
         z, exact, _ = limits.allowed(wanted)
         free = free & (z == wanted)
@@ -137,20 +139,3 @@ def damping(curvatures: Tensor, slope: Tensor, radius: Tensor) -> Tensor:
     dampings = shares * (norm(slope) / radius)
     within = (norm(slope / (curvatures + dampings)) <= radius).sum(-2, keepdim=True)
     return dampings.gather(-2, within.sub_(1).clamp_min_(0))
-
-
-def eigen(symmetric: Tensor) -> tuple[Tensor, Tensor]:
-    """`eigh`, for which one broken problem of a batch must not stop the others."""
-    symmetric = symmetric.nan_to_num(0.0, 0.0, 0.0)
-    try:
-        return torch.linalg.eigh(symmetric)
-    except torch.linalg.LinAlgError:
-        # CUDA's solver can fail on repeated eigenvalues, which this parts.
-        apart = torch.linspace(0, 1e-9, symmetric.shape[-1], dtype=symmetric.dtype, device=symmetric.device)
-        return torch.linalg.eigh(
-            symmetric + apart.diag() * symmetric.abs().amax((-2, -1), keepdim=True).clamp_min(1e-290)
-        )
-
-
-def norm(vectors: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)

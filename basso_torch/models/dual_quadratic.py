@@ -85,9 +85,11 @@ class DualQuadratic:
         across = _kernel(inner, squares * self.separable, self.squares).mul_(real).mul_(self.taken.mT)
         rows = _solve(self.factor, across.mT).mT
         corner, real = _cholesky(_own_kernel(z, squares, real, self.separable).baddbmm_(rows, rows.mT, alpha=-1), real)
-        rows = (rows * real).scatter_(2, places[:, None].expand_as(corner), corner)
+        # Padding shares one place, and CUDA writes in no set order. So all padding writes zeros, and then the 1.
+        rows = (rows * real).scatter_(2, places[:, None].expand_as(corner), corner * real)
         cells = torch.arange(len(z), device=z.device)[:, None], places
         self.factor[cells], self.taken[cells] = rows, real.double()
+        self.factor.diagonal(dim1=1, dim2=2).masked_fill_(self.taken[..., 0] == 0, 1.0)
         self.points[cells], self.squares[cells] = z * real, squares * real
         self.singles[cells] = (z * real).float()
         # The old points have no errors, so the forward solve has only the new rows to do.

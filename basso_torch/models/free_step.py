@@ -6,10 +6,11 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from basso_torch.models.constrained_step import Limits, Model, Step, damping, eigen, norm
+from basso_torch.models.constrained_step import Limits, Model, Step, damping
 from basso_torch.models.iteration import idle
+from basso_torch.models.linear_algebra import BATCHED_EIGH, eigen, norm
 
-EXPLICIT_DIM = 100  # Up to so many variables, one eigendecomposition is quicker than Lanczos's iterations.
+EXPLICIT_DIM = 100  # Up to so many variables, a CPU decomposes a matrix sooner than it runs Lanczos's iterations.
 PASSES = 3  # Each holds the variables that the last one took to a bound.
 KRYLOV = 10  # Vectors. A model that is fitted to values alone is too unsure for more to matter.
 
@@ -25,7 +26,8 @@ class Quadratic(Model, Protocol):
 def free_step(model: Quadratic, limits: Limits, explicit: bool = False) -> Step:
     """Minimize the objective in the ball and the box. With `explicit`, the Hessian is decomposed at any size."""
     slope = model.slope()
-    hessian = model.derivatives(torch.zeros_like(slope))[1] if explicit or slope.shape[2] <= EXPLICIT_DIM else None
+    explicit = explicit or slope.shape[2] <= (EXPLICIT_DIM if slope.device.type == "cpu" else BATCHED_EIGH)
+    hessian = model.derivatives(torch.zeros_like(slope))[1] if explicit else None
     bend = model.bending() if hessian is None else lambda vector: vector @ hessian
     free = torch.where(slope > 0, -limits.low, limits.high) > 1e-9 * limits.radius
     held = best = torch.zeros_like(slope)

@@ -128,7 +128,4 @@ def maximize(acquisition: Callable[[Tensor], Tensor], candidates: Tensor) -> Ten
 
 @lru_cache(8)
 def _default_kernel(dim: int) -> Kernel:
-    kernel = get_covar_module_with_dim_scaled_prior(dim)
-    for distribution in (kernel.lengthscale_prior, kernel.lengthscale_prior.base_dist):
-        distribution._validate_args = False  # Each check would wait for the device.
-    return kernel
+    return get_covar_module_with_dim_scaled_prior(dim)

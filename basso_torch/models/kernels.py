@@ -37,7 +37,7 @@ class BatchedKernel:
                 module._buffers[name] = None if buffer is None else buffer.to(device, non_blocking=True)
         for part in self._kernel.modules():
             if isinstance(part, Prior):
-                part._validate_args = False  # Each check would wait for the device.
+                _prepare_prior(part, device)
         self._priors = [(module, prior, closure) for _, module, prior, closure, _ in self._kernel.named_priors()]
         for original, module in zip(kernel.modules(), self._kernel.modules(), strict=True):
             for name, parameter in list(module.named_parameters(recurse=False)):
@@ -69,6 +69,16 @@ class BatchedKernel:
     def variance(self, points: Tensor) -> Tensor:
         """Return the prior variances, (batch, q)."""
         return self._kernel(points, diag=True)
+
+
+def _prepare_prior(prior: Any, device: torch.device) -> None:
+    """Turn off the checks, each of which would wait for the device, and move what `Module.to` leaves behind."""
+    prior._validate_args = False
+    if (base := getattr(prior, "base_dist", None)) is not None:
+        for name, value in vars(base).items():
+            if isinstance(value, Tensor) and value.ndim:  # A single number on the host serves any device.
+                setattr(base, name, value.to(device, non_blocking=True))
+        _prepare_prior(base, device)
 
 
 def _is_positive(constraint: Interval | None) -> bool:

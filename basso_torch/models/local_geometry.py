@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from basso_torch.models.constrained_step import Step, eigen
+from basso_torch.models.constrained_step import Step
+from basso_torch.models.linear_algebra import eigen
 from basso_torch.models.local_gp import LocalGP
 from basso_torch.models.local_step import Region
 

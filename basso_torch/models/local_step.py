@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from basso_torch.models.constrained_step import Limits, Step, eigen
+from basso_torch.models.constrained_step import Limits, Step
 from basso_torch.models.iteration import idle
+from basso_torch.models.linear_algebra import eigen
 from basso_torch.models.local_gp import LocalGP
 
 _DAMPINGS = 14  # Points on the Levenberg-Marquardt path, from Newton's step to a short one down the slope.

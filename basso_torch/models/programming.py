@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from basso_torch.models.iteration import idle
+from basso_torch.models.linear_algebra import cholesky_solve
 
 _STEPS = 24
 _GAP = 1e-15  # The complementarity at which a program counts as solved.
@@ -64,7 +65,7 @@ def solve_program(
         diagonal.mul_(1 + _RIDGE).add_(upper_weight).add_(lower_weight)
         pull = slope.baddbmm(step, hessian).baddbmm_(multiplier.addcmul(weight, excess), every)
         factor, failed = torch.linalg.cholesky_ex(normal)
-        back = torch.cholesky_solve(pull.mT, factor).mT
+        back = cholesky_solve(factor, pull.mT).mT
         torch.mul(excess.baddbmm_(back, every_column, alpha=-1).mul_(weight), signs, out=dual_change)
         torch.addcmul(aims.sub_(primal), ratios, dual_change, value=-1, out=primal_change)
         length = (change / state).amin((1, 2), keepdim=True).clamp_max_(-_TO_BOUNDARY).reciprocal_().mul_(-_TO_BOUNDARY)

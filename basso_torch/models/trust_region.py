@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from basso_torch.models.iteration import idle
+from basso_torch.models.linear_algebra import cholesky_solve
 from basso_torch.models.quadratic import SparseQuadratic
 
 _MAX_STEPS = 25
@@ -86,7 +87,7 @@ def minimize_on_unit_box(gradient: Tensor, hessian: Tensor, start: Tensor) -> Te
         reduced.diagonal(dim1=1, dim2=2).add_(shift[:, 0])
         factor, failed = torch.linalg.cholesky_ex(reduced)
         failed = (failed[:, None, None] > 0) | factor[:, -1:, -1:].isnan()  # CUDA may report NaN as a success.
-        newton = torch.where(failed, 0.0, torch.cholesky_solve(descent.mT, factor).mT)
+        newton = torch.where(failed, 0.0, cholesky_solve(factor, descent.mT).mT)
         shift = torch.where(failed, (shift * 10).clamp_min_(0.1), (shift / 4).clamp_min_(1e-10))
 
         own_change = alone * torch.addcmul(gradient, curvature, alone, value=0.5)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from basso_torch.extras import require
 from basso_torch.state.arrays import Array
 from basso_torch.state.ledger import ASKED, PLANNED, Ledger
 
@@ -13,20 +14,20 @@ _DIRECTIONS = 2**16
 
 def nondominated(values: Array) -> Array:
     """Mark the rows of `values` (n, objectives) that no other dominates. Of equal ones, only the first is marked."""
-    import moocore
-
-    return moocore.is_nondominated(values) if len(values) > 1 else np.ones(len(values), bool)
+    if len(values) < 2:
+        return np.ones(len(values), bool)
+    if values.shape[1] == 1:
+        return np.arange(len(values)) == values.argmin()
+    return require("moocore").is_nondominated(values)
 
 
 def hypervolume(values: Array, reference: Array) -> tuple[float, float]:
     """Return the volume and its standard error, which is 0 unless the exact volume would take too long."""
-    import moocore
-
     values = values[(values < reference).all(1)]
     if not len(values):
         return 0.0, 0.0
     if values.shape[1] <= 4 or (values.shape[1] - 2) * np.log(len(values)) < np.log(_EXACT_WORK):
-        return float(moocore.hypervolume(values, ref=reference)), 0.0
+        return float(require("moocore").hypervolume(values, ref=reference)), 0.0
     # The volume in polar coordinates about the reference, over random directions (Deng and Zhang 2019).
     sides, count, generator = reference - values, values.shape[1], np.random.default_rng(0)
     scale, reaches = sides.max(0), []

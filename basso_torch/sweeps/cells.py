@@ -47,7 +47,7 @@ def common_start(bounds: Any, seed: int) -> Any:
 
 def run_chunk(chunk: Chunk, device: Any) -> dict[str, Any]:
     """Run a chunk, and return its record as plain data, so that a worker needs no shared disk."""
-    cell, settings, task, start = chunk.cell, chunk.settings, chunk.task, time.perf_counter()
+    cell, settings, task, start = chunk.cell, chunk.settings, chunk.task.on(device), time.perf_counter()
     options, ours = dict(settings.options), isinstance(chunk.solver, Variant)
     objective: Callable[..., Any]
     if task.objective is None:

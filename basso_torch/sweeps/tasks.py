@@ -1,5 +1,6 @@
 """The problems of a sweep: reading what was passed, and building one for some seeds."""
 
+import copy
 import importlib
 import sys
 import zlib
@@ -47,6 +48,17 @@ class Task:
         """Tell apart problem objects of one class and name."""
         parts = [getattr(self.objective, name, None) for name in ("minimizer", "rotation", "noise_std", "negate")]
         return f"{zlib.crc32(repr([np.round(as_array('problem', part), 6).tolist() for part in parts]).encode()):08x}"
+
+    def on(self, device: Any) -> "Task":
+        """Return the task with a problem object's own tensors on `device`. The user's object stays where it is."""
+        problem = self.objective
+        if (
+            not isinstance(problem, torch.nn.Module)
+            or self.box is None
+            or problem.bounds.device == torch.device(device)
+        ):
+            return self
+        return Task(self.name, copy.deepcopy(problem).to(device))
 
     def on_rows(self, x: torch.Tensor, *args: Any) -> Any:
         """Evaluate points (q, d). BoTorch's constraints hold where their slack is positive."""

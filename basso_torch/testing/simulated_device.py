@@ -1,8 +1,8 @@
 """A stand-in for a GPU: tensors that hold CPU data but report the `meta` device.
 
 Like CUDA, it refuses to mix devices and to share memory with the host, and it counts what would make the host
-wait: reads, blocking uploads, and operators that synchronize. It also tracks the memory in use. It says nothing
-about CUDA's own kernels.
+wait: reads, blocking uploads, and operators that synchronize. It refuses what CUDA does slowly or in no set
+order, as of torch 2.11, and it tracks the memory in use. It says nothing about the speed of CUDA's own kernels.
 """
 
 import weakref
@@ -27,7 +27,6 @@ WAITING = {
     "unique_dim",
     "bincount",
     "_linalg_check_errors",
-    "_linalg_eigh",
     "_linalg_svd",
     "linalg_eig",
     "linalg_lstsq",
@@ -35,9 +34,12 @@ WAITING = {
 }
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 UNREPEATABLE = {"scatter_add", "scatter_add_", "index_add", "index_add_"}
+LU_FACTORIZATIONS = {"_linalg_solve_ex", "linalg_inv_ex", "linalg_lu_factor_ex"}
+SMALL_LU = 16  # Larger matrices go through libraries that wait.
+BATCHED_EIGH = 32  # Larger matrices are decomposed one at a time.
 
 
-Watch = Callable[[Any, Any, Any, bool], object]
+Watch = Callable[[Any, Any, Any, int], object]
 
 
 class Simulated(torch.Tensor):
@@ -85,9 +87,8 @@ class Kernels(TorchDispatchMode):
         if on_device:
             self._check(name, args, tensors)
         leaves_device = target is not None and target != DEVICE
-        waits = (on_device and (leaves_device or _synchronizes(func, name, args))) or _blocks_on_upload(
-            name, args, kwargs
-        )
+        waits = int((on_device and leaves_device) or _blocks_on_upload(name, args, kwargs))
+        waits = waits or (_synchronizations(func, name, args) if on_device else 0)
         self.waits += waits
         if target is not None:
             kwargs["device"] = torch.device("cpu")
@@ -96,6 +97,8 @@ class Kernels(TorchDispatchMode):
         result = func(*args, **kwargs)
         if name == "_to_copy" and result.data_ptr() == args[0].data_ptr():
             result = result.clone()
+        if _writes_conflict(name, args, result):
+            raise RuntimeError(f"{name} writes different values to one place, and CUDA writes in no set order.")
         if self._watch is not None:
             self._watch(func, args, result, waits)
 
@@ -131,6 +134,10 @@ class Kernels(TorchDispatchMode):
             raise RuntimeError(f"{name} along an axis raises on CUDA under deterministic algorithms.")
         if name == "linalg_qr" and args[0].shape[:-2].numel() > 1:
             raise RuntimeError("qr loops over its batch on CUDA.")
+        if name == "cholesky_solve" and args[0].shape[:-2].numel() > 1:
+            raise RuntimeError("cholesky_solve goes through MAGMA for a batch on CUDA.")
+        if name in ("erfinv", "erfinv_"):
+            raise RuntimeError("erfinv is compiled at run time on CUDA.")
         if name == "copy_":
             return
         indices = _tensors(args[1]) if name in INDEXING and isinstance(args[0], Simulated) else []
@@ -163,7 +170,24 @@ def _held(leaf: Any) -> Any:
     return leaf.held if isinstance(leaf, Simulated) else leaf
 
 
-def _synchronizes(func: Any, name: str, args: Any) -> bool:
+def _writes_conflict(name: str, args: Any, result: Any) -> bool:
+    """Whether an indexed write left another value than its own in one of its places."""
+    if name in ("scatter", "scatter_") and isinstance(args[3], torch.Tensor):
+        written, found = args[3][tuple(map(slice, args[2].shape))], result.gather(args[1], args[2])
+    elif name in ("index_copy", "index_copy_"):
+        written, found = args[3], result.index_select(args[1], args[2])
+    elif name in INDEXING - {"index"} and not any(args[3:4]):
+        written, found = args[2], aten.index(result, args[1])
+    else:
+        return False
+    return bool(((written != found) & (written == written)).any())  # NaN differs even from itself.
+
+
+def _synchronizations(func: Any, name: str, args: Any) -> int:
+    if name == "_linalg_eigh":
+        return args[0].shape[:-2].numel() if args[0].shape[-1] > BATCHED_EIGH else 1
+    if name in LU_FACTORIZATIONS:
+        return args[0].shape[-1] > SMALL_LU
     if name == "copy_":
         return not isinstance(args[0], Simulated)
     masked = name in INDEXING and any(index is not None and index.dtype == torch.bool for index in args[1])

@@ -24,7 +24,9 @@ def brief(value: Any) -> str:
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:
-    """Accept 10, 1e4 and NumPy integers, but not 2.5, True or "10"."""
+    """Accept 10, 1e4 and NumPy's and torch's scalars, but not 2.5, True or "10"."""
+    if isinstance(value, torch.Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not real or not least <= value < math.inf or value != int(value):
         raise ValueError(f"{name}={brief(value)} is not valid; pass a whole number of at least {least}.")
@@ -83,6 +85,8 @@ def search_device(device: Any) -> torch.device:
             f"device={brief(device)} is not available: torch {torch.__version__} sees {torch.cuda.device_count()} CUDA "
             "devices. Pass device='cpu', or use a CUDA build of torch on a machine with a GPU."
         )
+    if found.type == "cuda" and found.index is None:
+        found = torch.device("cuda", torch.cuda.current_device())  # Each thread has its own current card.
     try:
         torch.zeros(1, dtype=torch.float64, device="cpu").to(found).cpu()
     except Exception as error:

@@ -14,6 +14,7 @@ from basso_torch.drivers.inputs.domain import Domain
 from basso_torch.drivers.inputs.limits import check_size
 from basso_torch.drivers.inputs.numbers import as_array
 from basso_torch.drivers.inputs.tables import beside, numbered
+from basso_torch.extras import require
 from basso_torch.state.arrays import Array
 from basso_torch.state.loss import LOSSES, Loss
 from basso_torch.state.space import Space
@@ -65,6 +66,8 @@ class Goal:
         for direction in directions:
             one_of("maximize", direction, (True, False))
         maximize = list(map(bool, directions)) if objectives > 1 else bool(directions[0])
+        if objectives > 1:
+            require("moocore")  # Now, and not after an evaluation has been paid for.
         known = Constraints.parse(constraints, domain)
         return cls(maximize, bool(noisy), count, float(tolerance), known, objectives, names, *_fit(*fit, maximize))
 

@@ -1,5 +1,6 @@
 """Calling the user's objective."""
 
+import sys
 import time
 import traceback
 from collections.abc import Callable
@@ -20,17 +21,21 @@ def bind(fun: Objective, args: Any, on_error: str) -> Evaluate:
     one_of("on_error", on_error, ("raise", "skip"))
     extra = args if isinstance(args, tuple) else (args,)
 
-    def detached(value: Any) -> Any:
+    def finished(value: Any) -> Any:
+        """Detach tensors, and wait for them: on CUDA, a call that has returned has only been launched."""
         if type(value) in (tuple, list):
-            return type(value)(map(detached, value))
+            return type(value)(map(finished, value))
         if type(value) is dict:
-            return {name: detached(part) for name, part in value.items()}
+            return {name: finished(part) for name, part in value.items()}
+        if getattr(value, "is_cuda", False) is True:
+            sys.modules["torch"].cuda.current_stream(value.device).synchronize()
         return value.detach() if hasattr(value, "requires_grad") else value
 
     def evaluate(points: Any) -> Any:
+        finished(points)  # The search's own launches are not the objective's time.
         start = time.perf_counter()
         try:
-            return detached(fun(points, *extra)), time.perf_counter() - start, None
+            return finished(fun(points, *extra)), time.perf_counter() - start, None
         except Exception as error:
             if on_error == "skip":
                 cause = f"{type(error).__name__}: {' '.join(str(error).split())}"[:300].removesuffix(": ")

@@ -1,6 +1,7 @@
 """Worker processes of our own, which can be replaced when they die and stopped when they hang."""
 
 import os
+import pickle
 import signal
 import time
 from collections.abc import Callable
@@ -10,13 +11,15 @@ from typing import Any
 
 from basso_torch.drivers.inputs.objective import Evaluate
 from basso_torch.drivers.running.resources import usable_cores
+from basso_torch.drivers.running.sending import Sendable
 
 
 class Processes:
     """Each is in a pool of its own: a death in a shared pool would fail every task in it."""
 
-    def __init__(self, count: int, timeout: float | None = None) -> None:
-        self._max_workers, self.timeout = count, timeout
+    def __init__(self, objective: Sendable, count: int, timeout: float | None = None) -> None:
+        self._objective, self._max_workers, self.timeout = objective, count, timeout
+        self._threads = max(1, usable_cores() // count)
         self._workers: list[_Worker] = []
 
     def submit(self, evaluate: Evaluate, point: Any) -> Future[Any]:
@@ -27,7 +30,7 @@ class Processes:
                 return worker.submit(evaluate, point)
             except BrokenProcessPool:
                 self._dismiss(worker)
-        self._workers.append(_Worker(evaluate, max(1, usable_cores() // self._max_workers), self.timeout is not None))
+        self._workers.append(_Worker(self._objective, self._threads, self.timeout is not None))
         return self._workers[-1].submit(evaluate, point)
 
     def stop_overdue(self) -> dict[Future[Any], float]:
@@ -48,19 +51,22 @@ class Processes:
 
 
 class _Worker:
-    def __init__(self, evaluate: Evaluate, threads: int, own_group: bool) -> None:
+    def __init__(self, objective: Sendable, threads: int, timed: bool) -> None:
         from loky import ProcessPoolExecutor
 
         names = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-        self._pool = ProcessPoolExecutor(1, env={name: os.environ.get(name, str(threads)) for name in names})
-        self._own_group, self._since = own_group and hasattr(os, "setsid"), 0.0
-        # Receiving the objective imports its modules, which should not count against its first evaluation.
-        self.task = self._ready = self._pool.submit(_settler(), evaluate, os.getpid(), self._own_group)
-        self._ready.add_done_callback(self._start_clock)
+        environment = {name: os.environ.get(name, str(threads)) for name in names}
+        self._timed, self._own_group, self._since = timed, timed and hasattr(os, "setsid"), 0.0
+        # loky replaces a process whose memory has grown, as it does when CUDA starts. An initializer sets up each.
+        arguments = objective.pickled, os.getpid(), self._own_group
+        self._pool = ProcessPoolExecutor(1, env=environment, initializer=_settler(), initargs=arguments)
 
     def submit(self, evaluate: Evaluate, point: Any) -> Future[Any]:
+        if self._timed:
+            # A process that starts imports the objective's modules, which should not count against an evaluation.
+            self._since = 0.0
+            self._pool.submit(os.getpid).add_done_callback(self._start_clock)
         self.task = self._pool.submit(evaluate, point)
-        self._start_clock()
         return self.task
 
     def seconds(self) -> float:
@@ -68,20 +74,20 @@ class _Worker:
         return time.monotonic() - self._since if self._since and not self.task.done() else 0.0
 
     def close(self, kill: bool) -> None:
-        group = self._ready.result() if self._own_group and self._ready.done() and not self._ready.exception() else None
+        groups = list(self._pool._processes or ()) if kill and self._own_group else []
         self._pool.shutdown(kill_workers=kill)  # Which also kills the descendants that it can trace.
-        if kill and group is not None:
+        for group in groups:
             with suppress(OSError):
                 os.killpg(group, signal.SIGKILL)
 
-    def _start_clock(self, *_: Any) -> None:
-        self._since = time.monotonic() if self._ready.done() else 0.0
+    def _start_clock(self, _: Future[Any]) -> None:
+        self._since = time.monotonic()
 
 
-def _settler() -> Callable[..., int]:
-    """Return a worker's first task. Being a closure, it is sent by value, and the worker need not import torch."""
+def _settler() -> Callable[..., None]:
+    """Return a worker's initializer. Being a closure, it is sent by value, and the worker need not import torch."""
 
-    def settle(evaluate: Any, parent: int, own_group: bool) -> int:
+    def settle(pickled: bytes, parent: int, own_group: bool) -> None:
         import multiprocessing
         import threading
 
@@ -97,6 +103,7 @@ def _settler() -> Callable[..., int]:
         if own_group:
             os.setsid()
         threading.Thread(target=end_with_the_parent, daemon=True).start()
-        return os.getpid()
+        with suppress(Exception):  # If it cannot be loaded, its first evaluation raises the cause in the parent.
+            pickle.loads(pickled)()
 
     return settle

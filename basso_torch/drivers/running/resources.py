@@ -8,6 +8,7 @@ from pathlib import Path
 
 import torch
 
+from basso_torch.extras import require
 from basso_torch.strategies.variants import Variant
 
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
@@ -17,18 +18,15 @@ _GROWTH = 9 / 8  # See `capacity_for`.
 
 def usable_cores() -> int:
     """Count the cores that CPU affinity and a container's quota leave to this process."""
-    import loky
-
-    return int(loky.cpu_count())
+    return int(require("loky").cpu_count())
 
 
 def free_memory(device: torch.device) -> float:
     """Return the bytes that this process can still take on a device."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return (
-            torch.cuda.mem_get_info(torch.cuda.current_device() if device.index is None else device.index)[0] + cached
-        )
+        index = torch.cuda.current_device() if device.index is None else device.index
+        return torch.cuda.mem_get_info(index)[0] + cached
     return min(_free_on_host(), *_free_in_cgroups(), *_free_under_limits(), sys.maxsize)
 
 

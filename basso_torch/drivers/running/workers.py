@@ -1,5 +1,6 @@
 """Parallel evaluation. A worker gets a new point the moment it is free, so none waits for another."""
 
+import pickle
 import time
 import warnings
 from collections import deque
@@ -18,6 +19,7 @@ from basso_torch.drivers.running.evaluation import separate
 from basso_torch.drivers.running.monitor import Monitor
 from basso_torch.drivers.running.processes import Processes
 from basso_torch.drivers.running.resources import usable_cores
+from basso_torch.drivers.running.sending import ByKey, Sendable
 from basso_torch.state.forgetting import Renumbering
 
 _WATCH_SECONDS = 0.2
@@ -70,7 +72,7 @@ class _DaskExecutor:
         return max(self._counted[1], 1)
 
 
-def read_workers(workers: Any, timeout: Any, cleanup: ExitStack) -> Any:
+def read_workers(workers: Any, objective: Sendable, timeout: Any, cleanup: ExitStack) -> Any:
     """Return an executor, a map function, or None for this process."""
     if timeout is not None:
         if not 0 < (seconds := for_each_run("timeout", timeout, 1)[0]) < np.inf or isinstance(timeout, bool):
@@ -90,21 +92,16 @@ def read_workers(workers: Any, timeout: Any, cleanup: ExitStack) -> Any:
     if hasattr(workers, "submit") or callable(workers):
         return workers
     count = usable_cores() if workers == -1 else whole_number("workers", 1 if workers is None else workers)
-    return cleanup.enter_context(closing(Processes(count, timeout))) if count > 1 or timeout else None
+    if count == 1 and not timeout:
+        return None
+    processes = Processes(objective, count, timeout)
+    _check_sendable(objective, timeout)
+    return cleanup.enter_context(closing(processes))
 
 
-def sendable(evaluate: Evaluate) -> Evaluate:
-    """Make a function picklable by value, so that lambdas and notebook functions reach any kind of process."""
-    from loky import wrap_non_picklable_objects
-
-    return wrap_non_picklable_objects(evaluate, keep_wrapper=False)
-
-
-def check_sendable(evaluate: Evaluate, timeout: Any) -> None:
-    import pickle
-
+def _check_sendable(objective: Sendable, timeout: Any) -> None:
     try:
-        pickle.dumps(evaluate)
+        pickle.dumps(objective)
     except Exception as error:
         raise TypeError(
             f"fun or args cannot be sent to worker processes ({error}). Create such objects inside the function, "
@@ -112,9 +109,9 @@ def check_sendable(evaluate: Evaluate, timeout: Any) -> None:
         ) from error
 
 
-def evaluate_on(monitor: Monitor, evaluate: Evaluate, executor: Any, width: int | None, as_rows: bool) -> None:
+def evaluate_on(monitor: Monitor, objective: Sendable, executor: Any, width: int | None, as_rows: bool) -> None:
     """Keep `width` evaluations under way on `executor`, by default one for each of its workers."""
-    flight = _Flight(monitor, evaluate, executor)
+    flight = _Flight(monitor, objective, executor)
     monitor.session.after_renumbering = flight.renumber
     try:
         while True:
@@ -141,10 +138,10 @@ def evaluate_on(monitor: Monitor, evaluate: Evaluate, executor: Any, width: int 
 class _Flight:
     """The evaluations that are under way."""
 
-    def __init__(self, monitor: Monitor, evaluate: Evaluate, executor: Any) -> None:
-        self.tasks: dict[Future[Any], tuple[int, float]] = {}  # The row, and when it was sent.
+    def __init__(self, monitor: Monitor, objective: Sendable, executor: Any) -> None:
+        self.tasks: dict[Future[Any], tuple[int, Any, float]] = {}  # The row, its point, and when it was sent.
         self._waiting: deque[tuple[int, Any]] = deque()  # Rows and points for which no process of ours is free.
-        self._monitor, self._evaluate, self._executor = monitor, evaluate, executor
+        self._monitor, self._objective, self._executor = monitor, objective, executor
         self._own = executor if isinstance(executor, Processes) else None
         self._longest, self._deaths, self._returned = 0.0, 0, 0
 
@@ -154,23 +151,30 @@ class _Flight:
     def launch(self, rows: Any, points: list[Any]) -> None:
         self._waiting.extend(zip(rows, points, strict=True))
         while self._waiting and (self._own is None or len(self.tasks) < self._own._max_workers):
-            row, point = self._waiting.popleft()
-            self.tasks[self._executor.submit(self._evaluate, point)] = row, time.monotonic()
+            self._submit(ByKey(self._objective), *self._waiting.popleft())
+
+    def _submit(self, evaluate: Evaluate, row: int, point: Any) -> None:
+        self.tasks[self._executor.submit(evaluate, point)] = row, point, time.monotonic()
 
     def renumber(self, renumbering: Renumbering) -> None:
         def new(row: int) -> int:
             return int(renumbering.before[0, row])
 
-        self.tasks = {future: (new(row), sent) for future, (row, sent) in self.tasks.items()}
+        self.tasks = {future: (new(row), point, sent) for future, (row, point, sent) in self.tasks.items()}
         self._waiting = deque((new(row), point) for row, point in self._waiting)
 
     def collect(self, timeout: float) -> bool:
         """Wait for at least one evaluation, record all that are done or overdue, and say whether there were any."""
         self.launch([], [])
         done = wait(self.tasks, max(timeout, 0), FIRST_COMPLETED).done
+        recorded = False
         for future in [future for future in self.tasks if future in done]:
-            self._record(future)
-        return self._stop_overdue() or bool(done)
+            if future.exception() is None and future.result() is None:  # Its worker does not hold the objective yet.
+                self._submit(self._objective, *self.tasks.pop(future)[:2])
+            else:
+                self._record(future)
+                recorded = True
+        return self._stop_overdue() or recorded
 
     def grace(self) -> float:
         return max(_GRACE_SECONDS, _GRACE_FACTOR * self._longest)
@@ -184,13 +188,13 @@ class _Flight:
             self._stop_overdue()
         for future in list(self.tasks):
             future.cancel()
-            if future.done() and not future.cancelled() and future.exception() is None:
+            if _has_value(future):
                 self._record(future)
 
     def _stop_overdue(self) -> bool:
         stopped = {} if self._own is None else self._own.stop_overdue()
         for future, seconds in stopped.items():
-            if future in self.tasks and future.done() and not future.cancelled() and future.exception() is None:
+            if future in self.tasks and _has_value(future):
                 self._record(future)  # It finished just in time.
             elif future in self.tasks:
                 cause = f"TimeoutError: it was stopped at its timeout of {self._executor.timeout:g} seconds"
@@ -198,7 +202,7 @@ class _Flight:
         return bool(stopped)
 
     def _record(self, future: Future[Any]) -> None:
-        row, sent = self.tasks.pop(future)
+        row, _, sent = self.tasks.pop(future)
         self._longest = max(self._longest, time.monotonic() - sent)
         if self._own is not None and type(future.exception()).__name__ == "TerminatedWorkerError":
             self._note_death()
@@ -215,3 +219,7 @@ class _Flight:
             warnings.warn(
                 "A worker process died. Its point counts as failed, and the worker is replaced.", RuntimeWarning, 2
             )
+
+
+def _has_value(future: Future[Any]) -> bool:
+    return future.done() and not future.cancelled() and future.exception() is None and future.result() is not None

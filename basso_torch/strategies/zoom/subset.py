@@ -1,5 +1,7 @@
 """The runs that play one move at one stage, and their way to the device."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -73,8 +75,13 @@ class RunSubset:
         return to_host(same.index_select(-1, choices).all(-1))
 
     def normal(self, *shape: int) -> Tensor:
-        """Return standard normal numbers (runs, *shape)."""
-        return self.state.uniform(self.runs, *shape).mul_(2).sub_(1 - 2.0**-53).erfinv_().mul_(2**0.5)
+        """Return standard normal numbers (runs, *shape), by Box and Muller. CUDA compiles `erfinv` at run time."""
+        count = math.prod(shape)
+        first, second = self.state.uniform(self.runs, (count + 1) // 2, 2).unbind(2)
+        radius = (1 - first).log_().mul_(-2).sqrt_()
+        angle = second * math.tau
+        pairs = torch.stack([angle.cos().mul_(radius), angle.sin().mul_(radius)], 2)
+        return pairs.flatten(1)[:, :count].unflatten(1, shape)
 
     def orthogonal(self, count: int, dim: int) -> Tensor:
         """Return unit vectors (runs, count, dim), of which each `dim` are the axes of a random rotation."""

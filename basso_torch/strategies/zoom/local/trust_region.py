@@ -8,7 +8,8 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
-from basso_torch.models.constrained_step import Limits, Model, Step, constrained_step, norm
+from basso_torch.models.constrained_step import Limits, Model, Step, constrained_step
+from basso_torch.models.linear_algebra import norm
 from basso_torch.state.arrays import Array, Stateful, between, to_host_together
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.subset import RunSubset

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.models.constrained_step import eigen
+from basso_torch.models.linear_algebra import cholesky_solve, eigen
 from basso_torch.models.programming import solve_program
 from basso_torch.state.arrays import Array, between, to_host
 from basso_torch.strategies.zoom.context import Context
@@ -124,9 +124,8 @@ class Averaging(Mirrored):
         misses = (subset.tensor(np.nan_to_num(halves)) - steps @ jacobian.mT) * known
         gram = steps @ steps.mT
         gram.diagonal(dim1=1, dim2=2).mul_(1.01).add_(TINY)
-        jacobian = self.jacobian[index] = (
-            jacobian + torch.linalg.solve_ex(gram, misses).result.nan_to_num_(0.0, 0.0, 0.0).mT @ steps
-        )
+        shares = cholesky_solve(torch.linalg.cholesky_ex(gram).L, misses).nan_to_num_(0.0, 0.0, 0.0)
+        jacobian = self.jacobian[index] = jacobian + shares.mT @ steps
         lengths = jacobian.norm(dim=-1).clamp_min_(1e-150)
         margin = subset.tensor(self.limits[runs] + np.sqrt(self.scatter[runs]) / 2)
         excess = (margin + (jacobian @ (moved - self.centre[index])[..., None])[..., 0]) / lengths

@@ -11,7 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.models.constrained_step import damping, eigen
+from basso_torch.models.constrained_step import damping
+from basso_torch.models.linear_algebra import eigen
 from basso_torch.state.arrays import Array, between, to_host
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.moves.move import Move
