@@ -16,7 +16,7 @@ from gpytorch import kernels, priors
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 import basso_torch as bt
-from basso_torch.models.gp import PaddedGP, log_expected_improvement, maximize
+from basso_torch.models.gp import PaddedGP, log_expected_improvement, maximize, toward_improvement
 from tests.helpers import assert_same_history, run
 
 SIZES, DIM = (3, 17, 8), 4
@@ -78,10 +78,25 @@ def test_the_fit_comes_close_to_botorchs(data):
 def test_the_proposal_beats_a_dense_search_and_stays_in_its_box(data):
     model, generator = PaddedGP(*data).fit(), torch.Generator().manual_seed(2)
     points = torch.rand(len(SIZES), 2000, DIM, generator=generator, dtype=torch.float64)
-    found = maximize(log_expected_improvement(model), points[:, :128])
+    found = maximize(log_expected_improvement(model), points[:, :128], toward_improvement(model))
     acquisition = LogExpectedImprovement(model, model.best[:, None, None], maximize=False)
     assert ((found >= 0) & (found <= 1)).all()
     assert (acquisition(found[:, None, None])[:, 0] >= acquisition(points[:, :, None]).amax(1) - 0.02).all()
+
+
+def test_written_out_gradients_equal_differences_and_botorchs(data):
+    generator = torch.Generator().manual_seed(1)
+    hyperparameters = torch.rand(len(SIZES), DIM + 2, generator=generator, dtype=torch.float64) - 1
+    model = PaddedGP(*data)
+    assert torch.autograd.gradcheck(model.log_posterior, hyperparameters.clone().requires_grad_())
+    model.condition(hyperparameters)
+    queries = torch.rand(len(SIZES), 6, 1, DIM, generator=generator, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(log_expected_improvement(model), queries)
+    ours, theirs = (
+        torch.autograd.grad(each(model)(queries).sum(), queries)[0]
+        for each in (toward_improvement, log_expected_improvement)
+    )
+    torch.testing.assert_close(ours / ours.norm(dim=-1, keepdim=True), theirs / theirs.norm(dim=-1, keepdim=True))
 
 
 def test_a_broken_model_leaves_the_others_alone(data):

@@ -5,49 +5,46 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+# From points (..., k) and whether the gradient is wanted, to the values (...) and that gradient.
+Objective = Callable[[Tensor, bool], tuple[Tensor, Tensor | None]]
+Bound = Tensor | float
 
-def ascend(
-    objective: Callable[[Tensor], Tensor],
-    start: Tensor,
-    low: Tensor | float,
-    high: Tensor | float,
-    step: float,
-    steps: int,
-) -> tuple[Tensor, Tensor]:
-    """Return the best points (..., k) that Rprop finds from `start`, and their values (...).
 
-    Rprop adapts a step for each coordinate from the signs of its slopes. It needs no line search and never reads a
-    value on the host, and a problem whose objective fails keeps its start without disturbing the others.
-    """
-
-    def with_slope(point: Tensor, wanted: bool) -> tuple[Tensor, Tensor | None]:
+def differentiated(function: Callable[[Tensor], Tensor]) -> Objective:
+    def objective(point: Tensor, wanted: bool) -> tuple[Tensor, Tensor | None]:
         with torch.set_grad_enabled(wanted):
             variable = point.detach().requires_grad_()
-            value = objective(variable)
-            return value.detach(), torch.autograd.grad(value.sum(), variable)[0] if wanted else None
+            value = function(variable)
+            return value.detach(), torch.autograd.grad(value, variable, torch.ones_like(value))[0] if wanted else None
 
-    return climb(with_slope, start, low, high, step, steps)
+    return objective
 
 
-def climb(
-    objective: Callable[[Tensor, bool], tuple[Tensor, Tensor | None]],
-    start: Tensor,
-    low: Tensor | float,
-    high: Tensor | float,
-    step: float,
-    steps: int,
-) -> tuple[Tensor, Tensor]:
-    """`ascend`, for an objective that returns its own slope when that is wanted."""
-    point, stride, last_sign = start, torch.full_like(start, step), torch.zeros_like(start)
-    best, highest = start, torch.full_like(start[..., 0], -torch.inf)
-    for remaining in reversed(range(steps + 1)):
-        value, slope = objective(point, remaining > 0)
-        better = value > highest
-        best, highest = torch.where(better[..., None], point, best), torch.where(better, value, highest)
-        if slope is None:
-            break
-        sign = slope.nan_to_num(0.0).sign()
-        agreement = sign * last_sign
-        stride = torch.where(agreement < 0, stride / 2, torch.where(agreement > 0, stride * 1.2, stride))
-        point, last_sign = (point + stride * sign).clamp(low, high), sign  # type: ignore[arg-type]
-    return best, highest
+def rprop(
+    objective: Objective, start: Tensor, low: Bound, high: Bound, step: float, steps: int
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Return the points that Rprop (Riedmiller and Braun 1993) visits, and the values of all but the last.
+
+    It adapts a stride for each coordinate from the signs of the gradient. It needs no line search and never reads a
+    value on the host, and a problem whose objective fails keeps its start without disturbing the others.
+    """
+    points, values = [start], []
+    stride, last_half_sign = torch.full_like(start, step), torch.zeros_like(start)
+    for _ in range(steps):
+        value, gradient = objective(points[-1], True)
+        assert gradient is not None
+        values.append(value)
+        sign = gradient.nan_to_num(0.0).sign_()
+        # A stride grows by a fifth while its sign holds, and halves when that turns.
+        stride.addcmul_(stride, last_half_sign.mul_(sign).clamp_max_(0.2))
+        points.append(points[-1].addcmul(stride, sign).clamp_(low, high))  # type: ignore[arg-type]
+        last_half_sign = sign.div_(2)
+    return points, values
+
+
+def climb(objective: Objective, start: Tensor, low: Bound, high: Bound, step: float, steps: int) -> Tensor:
+    """Return the highest point of each path of `rprop`."""
+    points, values = rprop(objective, start, low, high, step, steps)
+    values.append(objective(points[-1], False)[0])
+    best = torch.stack(values).nan_to_num_(-torch.inf).argmax(0)
+    return torch.stack(points).take_along_dim(best[None, ..., None], 0)[0]

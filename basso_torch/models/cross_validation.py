@@ -3,19 +3,20 @@
 import torch
 from torch import Tensor
 
-from basso_torch.models.iteration import idle
+from basso_torch.models.iteration import on_cpu
 from basso_torch.models.quadratic import QuadraticLasso
 
 FOLDS = 5
 GRID = tuple(10 ** (-step / 3) for step in range(10))  # Shares of the largest useful penalty, down to a thousandth.
 # Small penalties cost the most. With very many terms they only overfit, so the path ends once the error keeps rising.
 MANY_VARIABLES, RISES = 128, 2
+_MOST_ELEMENTS = 2**25  # A GPU fits half of the grid at once, as far as its copies of the data stay below this.
 
 
 def cross_validate(x: Tensor, y: Tensor, seen: Tensor) -> Tensor:
     """Return the λ, (batch,), with the lowest mean squared error on held-out points.
 
-    The k-th point of a problem is held out in fold k mod 5. Each λ starts from the solution for the one before.
+    The k-th point of a problem is held out in fold k mod 5. On a CPU, each λ starts from the last one's solution.
     """
     batch = len(x)
     largest = QuadraticLasso(x, y, seen).largest_penalty().clamp_min(torch.finfo(torch.float64).tiny)
@@ -26,17 +27,22 @@ def cross_validate(x: Tensor, y: Tensor, seen: Tensor) -> Tensor:
     # Training rows go first, so that the fits are a fifth narrower.
     n = x.shape[1]
     rows = train.double().argsort(dim=-1, descending=True, stable=True)[:, : n - n // FOLDS]
-    lasso = QuadraticLasso(x.take_along_dim(rows[..., None], 1), y.gather(1, rows), train.gather(1, rows))
+    together = 1 if on_cpu(x) else max((count for count in (2, 5) if count * x.numel() < _MOST_ELEMENTS), default=1)
+    data = x.take_along_dim(rows[..., None], 1), y.gather(1, rows), train.gather(1, rows)
+    lasso = QuadraticLasso(*(torch.cat([each] * together) for each in data))
+    x = torch.cat([x] * together)
 
     model, lowest, chosen = None, torch.full_like(largest, torch.inf), torch.ones_like(largest)
     patience = left = torch.full_like(largest, RISES if x.shape[2] > MANY_VARIABLES else len(GRID))
-    for share in GRID:
-        model = lasso.fit((share * largest).repeat_interleave(FOLDS), model)
-        squared = torch.where(test, model(x) - y, 0.0).square()
-        error = (squared.sum(-1) / test.sum(-1)).view(batch, FOLDS).mean(-1)
-        better = (error < lowest) & (left > 0)
-        lowest, chosen = torch.where(better, error, lowest), chosen.masked_fill(better, share)
-        left = torch.where(better, patience, left - 1)
-        if idle(left > 0, worth_waiting=True):
+    for first in range(0, len(GRID), together):
+        shares = GRID[first : first + together]
+        model = lasso.fit(torch.cat([share * largest for share in shares]).repeat_interleave(FOLDS), model)
+        squared = torch.where(test, model(x).view(together, -1, n) - y, 0.0).square()
+        errors = (squared.sum(-1) / test.sum(-1)).view(together, batch, FOLDS).mean(-1)
+        for share, error in zip(shares, errors, strict=True):
+            better = (error < lowest) & (left > 0)
+            lowest, chosen = torch.where(better, error, lowest), chosen.masked_fill(better, share)
+            left = torch.where(better, patience, left - 1)
+        if not (left > 0).any():
             break
     return largest * chosen

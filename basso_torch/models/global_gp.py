@@ -73,7 +73,7 @@ class GlobalGP(Process):
     def fit(cls, data: Data, logs: Tensor, step: float, steps: int) -> "GlobalGP":
         """Take `steps` toward the likeliest hyperparameters, from `logs`."""
         likelihood = _Likelihood.robust(data, logs)
-        return likelihood.model(climb(likelihood, logs, *_LIMITS, step, steps)[0])
+        return likelihood.model(climb(likelihood, logs, *_LIMITS, step, steps))
 
     @classmethod
     def at(cls, data: Data, logs: Tensor) -> "GlobalGP":

@@ -17,7 +17,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from basso_torch.models.ascent import ascend
+from basso_torch.models.ascent import climb, differentiated, rprop
+from basso_torch.models.derivatives import Deviance
 
 with warnings.catch_warnings():
     # GPyTorch's own imports warn, which must not stop a program that turns warnings into errors.
@@ -33,6 +34,8 @@ MIN_NOISE = 1e-4
 _LOG_NOISE = -4.0  # The mean of its normal prior, whose variance is 1.
 _LIMIT = 10.0  # On the log noise and on the mean.
 _FIT_STEPS, _SEARCH_STEPS, _RESTARTS = 12, 12, 4
+
+Acquisition = Callable[[Tensor], Tensor]  # From points (batch, candidates, 1, d) to values (batch, candidates).
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,10 @@ class PaddedGP(Model):
         self.y, self.y_mean, self.y_std = centred / std, mean * size, std * size
         self.best = torch.where(seen, self.y, self.y.amax(-1, keepdim=True)).amin(-1)
 
+        self._identity, self._padding = torch.diag_embed(self.weight), torch.diag_embed(1 - self.weight)
+        self._minus_weight = -self.weight
+        self._pairs = self.weight[:, None] * self.weight[..., None]
+        self._constant = 0.5 - _LOG_NOISE - (self.count[:, 0] + 1) * math.log(2 * math.pi) / 2
         start = torch.cat([self.kernel.start, x.new_full((1,), _LOG_NOISE - 1), x.new_zeros(1)])
         self.condition(start.expand(batch, -1))
 
@@ -71,59 +78,78 @@ class PaddedGP(Model):
     def num_outputs(self) -> int:
         return 1
 
-    def condition(self, hyperparameters: Tensor) -> None:
+    def condition(self, hyperparameters: Tensor) -> Tensor:
+        """Factor the covariance of the data, and return their deviance: (batch,)."""
         self.hyperparameters = hyperparameters
-        self.kernel.set(hyperparameters[:, :-2])
-        diagonal = torch.where(self.weight > 0, hyperparameters[:, -2:-1].exp(), 1.0)
-        covariance = self._covariance(self.x) * self.weight[..., None] + torch.diag_embed(diagonal)
-        self.factor = torch.linalg.cholesky_ex(covariance).L
-        residual = (self.y - hyperparameters[:, -1:]) * self.weight
-        self.whitened = torch.linalg.solve_triangular(self.factor, residual[..., None], upper=False)
+        of_kernel, self._log_noise, self._mean = hyperparameters.split([hyperparameters.shape[1] - 2, 1, 1], 1)
+        self.kernel.set(of_kernel)
+        diagonal = self._padding + self._identity * self._log_noise.exp()[..., None]
+        covariance = diagonal + self.kernel(self.x, self.x) * self._pairs
+        residual = (self.y + self._minus_weight * self._mean)[..., None]
+        self.factor = torch.linalg.cholesky_ex(covariance.detach()).L
+        self.whitened = torch.linalg.solve_triangular(self.factor, residual.detach(), upper=False)
+        return Deviance.apply(covariance, residual, self.factor, self.whitened)
 
     def log_posterior(self, hyperparameters: Tensor) -> Tensor:
         """Condition on `hyperparameters`, and return the log marginal likelihood plus log prior: (batch,)."""
-        self.condition(hyperparameters)
-        half_log_det = self.factor.diagonal(dim1=1, dim2=2).log().sum(-1)
-        noise = hyperparameters[:, -2]
-        squares = self.whitened.square().sum((1, 2)) + (noise - _LOG_NOISE).square()
-        constant = (self.count[:, 0] + 1) * math.log(2 * math.pi)
-        return self.kernel.log_prior() - ((squares + constant) / 2 + half_log_det + noise)
+        deviance = self.condition(hyperparameters)
+        # The log-normal density of the noise is a normal one of its logarithm, about a mean that is lower by 1.
+        offset = self._log_noise.squeeze(1) - (_LOG_NOISE - 1)
+        return self._constant.sub(deviance + offset * offset, alpha=0.5) + self.kernel.log_prior()
 
     def fit(self) -> "PaddedGP":
         limit = self.x.new_full((1,), _LIMIT)
         low = torch.cat([self.kernel.low, torch.full_like(limit, math.log(MIN_NOISE)), -limit])
         high = torch.cat([self.kernel.high, limit, limit])
-        best, _ = ascend(self.log_posterior, self.hyperparameters, low, high, 0.4, _FIT_STEPS)
+        best = climb(differentiated(self.log_posterior), self.hyperparameters, low, high, 0.4, _FIT_STEPS)
         self.condition(best)
         return self
 
     def posterior(self, X: Tensor, *args: Any, **kwargs: Any) -> Marginals:  # type: ignore[override]
         """Predict at `X` (batch, candidates, 1, d), giving shapes (batch, candidates, 1, 1)."""
-        cross = self._covariance(X[:, :, 0])
-        projected = torch.linalg.solve_triangular(self.factor, cross.mT, upper=False)
-        mean = self.hyperparameters[:, -1:] + (projected * self.whitened).sum(1)
-        prior = 1.0 if self._unit_variance else self.kernel.variance(X[:, :, 0])
-        return Marginals(mean[..., None, None], (prior - projected.square().sum(1))[..., None, None])
-
-    def _covariance(self, points: Tensor) -> Tensor:
-        """Return the covariance of `points` (batch, q, d) with the data: (batch, q, n)."""
-        return self.kernel(self.x, points).mT * self.weight[:, None]
+        points = X.squeeze(2)
+        cross = self.kernel(self.x, points) * self.weight[..., None]
+        projected = torch.linalg.solve_triangular(self.factor, cross, upper=False).mT
+        mean = self._mean[..., None].baddbmm(projected, self.whitened)
+        prior = 1.0 if self._unit_variance else self.kernel.variance(points)
+        return Marginals(mean[..., None], (prior - (projected * projected).sum(2))[..., None, None])
 
 
-def log_expected_improvement(model: PaddedGP) -> Callable[[Tensor], Tensor]:
+def log_expected_improvement(model: PaddedGP) -> Acquisition:
     return LogExpectedImprovement(model, best_f=model.best[:, None, None], maximize=False)
 
 
-def maximize(acquisition: Callable[[Tensor], Tensor], candidates: Tensor) -> Tensor:
-    """Climb an acquisition function from the best of `candidates` (batch, count, d), within the unit cube."""
+def toward_improvement(model: PaddedGP) -> Acquisition:
+    """Return a function whose gradient points where that of expected improvement does, at a sixth of the cost.
 
-    def utility(points: Tensor) -> Tensor:
-        return acquisition(points[:, :, None])
+    With u = (best - μ) / σ, the improvement changes by -Φ(u) with μ and by φ(u) with σ (Jones et al. 1998).
+    """
 
-    promising = utility(candidates).nan_to_num(-torch.inf).topk(_RESTARTS).indices
-    starts = candidates.take_along_dim(promising[..., None], 1)
-    points, values = ascend(utility, starts, 0.0, 1.0, 0.05, _SEARCH_STEPS)
-    return points.take_along_dim(values.argmax(-1)[:, None, None], 1)[:, 0]
+    def guide(X: Tensor) -> Tensor:
+        posterior = model.posterior(X)
+        mean, variance = posterior.mean[..., 0, 0], posterior.variance[..., 0, 0]
+        with torch.no_grad():
+            sigma = variance.clamp_min(1e-12).sqrt_()
+            scaled = (mean - model.best[:, None]).div_(sigma).div_(math.sqrt(2)).clamp_min_(-20)
+            weight = torch.special.erfcx(scaled).mul_(sigma).mul_(-math.sqrt(math.tau))  # -2 σ Φ(u) / φ(u)
+        return variance + weight * mean
+
+    return guide
+
+
+def maximize(acquisition: Acquisition, candidates: Tensor, guide: Acquisition | None = None) -> Tensor:
+    """Climb an acquisition function from the best of `candidates` (batch, count, d), within the unit cube.
+
+    A `guide` stands in for it on the way. Its gradient must have the same direction.
+    """
+
+    def best_of(points: Tensor, count: int) -> Tensor:
+        places = acquisition(points.unsqueeze(2)).nan_to_num(-torch.inf).topk(count).indices
+        return points.take_along_dim(places[..., None], 1)
+
+    climbed = differentiated(lambda points: (guide or acquisition)(points.unsqueeze(2)))
+    path = rprop(climbed, best_of(candidates, _RESTARTS), 0.0, 1.0, 0.05, _SEARCH_STEPS)[0]
+    return best_of(torch.cat(path, 1), 1)[:, 0]
 
 
 @lru_cache(8)

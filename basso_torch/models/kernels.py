@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +13,8 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from linear_operator import to_dense
 from torch import Tensor
+
+from basso_torch.models.derivatives import SquaredDistances
 
 _LOG_LIMIT = 10.0  # On the logarithm of a positive hyperparameter that has no limit of its own.
 
@@ -33,6 +36,8 @@ class BatchedKernel:
         for module in self._kernel.modules():
             if isinstance(module, Kernel):
                 module.batch_shape = torch.Size([batch])
+                if type(module).covar_dist is Kernel.covar_dist:
+                    module.covar_dist = partial(_distances, module)
             for name, buffer in module._buffers.items():
                 module._buffers[name] = None if buffer is None else buffer.to(device, non_blocking=True)
         for part in self._kernel.modules():
@@ -69,6 +74,13 @@ class BatchedKernel:
     def variance(self, points: Tensor) -> Tensor:
         """Return the prior variances, (batch, q)."""
         return self._kernel(points, diag=True)
+
+
+def _distances(kernel: Kernel, x1: Tensor, x2: Tensor, *arguments: Any, **options: Any) -> Tensor:
+    """Stand in for `Kernel.covar_dist`, which waits for the device to compare its two arguments."""
+    if options.get("square_dist") and not arguments and not options.get("diag") and not options.get("last_dim_is_batch"):
+        return SquaredDistances.apply(x1, x2)
+    return Kernel.covar_dist(kernel, x1, x2, *arguments, **options)
 
 
 def _prepare_prior(prior: Any, device: torch.device) -> None:

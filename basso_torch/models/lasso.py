@@ -7,7 +7,7 @@ descent crawls on them, while an active set moves from vertex to vertex and ends
 import torch
 from torch import Tensor
 
-from basso_torch.models.iteration import idle
+from basso_torch.models.iteration import idle, on_cpu
 
 TOLERANCE = 1e-7  # On the optimality conditions, relative to the penalty.
 _ROUNDING = 1e-13  # The error of a correlation, relative to the norms of column and target.
@@ -43,7 +43,7 @@ def solve_lasso(columns: Tensor, target: Tensor, penalty: Tensor, start: Tensor)
     solution, problem = torch.empty_like(coefficients), torch.arange(batch, device=columns.device)
     entering = max(4, n // 8)
 
-    for _ in range(_MAX_STEPS):
+    for step in range(_MAX_STEPS):
         residual = torch.baddbmm(target, coefficients[:, None], columns, alpha=-1)
         correlation = torch.bmm(residual, columns.mT)[:, 0]
         active = coefficients != 0
@@ -67,14 +67,16 @@ def solve_lasso(columns: Tensor, target: Tensor, penalty: Tensor, start: Tensor)
         # Each problem takes its own active set and the same number of newcomers, whatever its batch mates hold.
         sign = sign.gather(-1, chosen) * ((priority > 0) & ((priority < torch.inf).cumsum(-1) <= entering))
         basis = columns[torch.arange(len(chosen), device=chosen.device)[:, None], chosen] * sign[..., None]
-        size = _descend(basis, coefficients.gather(-1, chosen).abs(), descent.gather(-1, chosen) * sign.abs(), entering)
+        # A GPU takes every pivot that it may, and its first steps start so near the optimum that they need few.
+        pivots = 2 * entering + 4 if on_cpu(basis) else min(2 * entering, 4 * step) + 4
+        size = _descend(basis, coefficients.gather(-1, chosen).abs(), descent.gather(-1, chosen) * sign.abs(), pivots)
         coefficients.scatter_(-1, chosen, size * sign)
 
     solution[problem] = coefficients
     return (solution * inverse_norm).nan_to_num_(0.0, 0.0, 0.0)
 
 
-def _descend(basis: Tensor, size: Tensor, descent: Tensor, entering: int) -> Tensor:
+def _descend(basis: Tensor, size: Tensor, descent: Tensor, pivots: int) -> Tensor:
     """Move `size` (batch, slots) toward the optimum on `basis` (batch, slots, n), dropping each term that hits zero."""
     batch, slots = size.shape
     gram = basis @ basis.mT
@@ -86,7 +88,7 @@ def _descend(basis: Tensor, size: Tensor, descent: Tensor, entering: int) -> Ten
     # One Gauss-Jordan pivot on [inverse | goal] removes a term from both, with no new factorization.
     tableau = torch.cat([inverse, torch.baddbmm(size, inverse, descent[..., None])], -1)
     goal = tableau[..., -1:]
-    for _ in range(2 * entering + 4):
+    for _ in range(pivots):
         step, blocker = (size / (size - goal)).masked_fill_(goal >= 0, 1.0).min(1, keepdim=True)
         size = torch.lerp(size, goal, step).clamp_min_(0)
         blocked = step < 1

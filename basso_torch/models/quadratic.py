@@ -12,15 +12,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from basso_torch.models.iteration import idle
+from basso_torch.models.interior_lasso import approach_lasso
+from basso_torch.models.iteration import idle, on_cpu
 from basso_torch.models.lasso import allowance, solve_lasso
 
 _ALL_TERMS_UP_TO = 512  # So few terms are cheaper to keep than to scan.
-_STRIP = 128  # Rows of the triangle in one product.
+_STRIP = 128  # Rows of the triangle in one product on a CPU.
 _CHUNK = 32
 _SCAN_ELEMENTS = {"cpu": 2**21, "device": 2**26}  # A CPU is fastest within its cache, and a GPU with few launches.
 _MAX_PASSES = 100
 _NOMINEES = 256  # Terms that one scan offers. More would save few scans, and cost as much as one.
+_NOMINEES_EACH = 16  # For each point, on a GPU, where a scan costs far less than the solve that follows it.
+_ROUGH_SCANS, _ROUGH_STEPS = 2, 8  # The first scans miss many terms, so their interior-point steps are few.
+_FINE_STEPS = 24  # With 16, the active-set method had several steps left on a hundred points.
+_MOST_SCANS = 8  # On a GPU. The active-set method mends whatever they leave.
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,8 @@ class QuadraticLasso:
         if self.every_term is not None:
             dense = bound.new_zeros(len(bound), self.width**2).scatter_(-1, terms, coefficients)
             terms, coefficients = self.every_term, dense.gather(-1, self.every_term)
+        if not on_cpu(bound):
+            terms, coefficients = self._approached(terms, bound)
         columns, means = self._columns(terms)
         coefficients = solve_lasso(columns, self.target, bound, coefficients)
 
@@ -93,6 +100,26 @@ class QuadraticLasso:
         intercept = self.mean[:, 0] - (coefficients * means).sum(-1)
         kept = self._nearness(columns, coefficients, bound).topk(min(self.n, terms.shape[1])).indices
         return SparseQuadratic(terms.gather(-1, kept), coefficients.gather(-1, kept), intercept)
+
+    def _approached(self, terms: Tensor, bound: Tensor) -> tuple[Tensor, Tensor]:
+        """Return terms that nearly always hold the optimum's, and coefficients near it, in few operators and waits."""
+        if self.every_term is not None:
+            return terms, approach_lasso(self._columns(terms)[0], self.target, bound, _FINE_STEPS)[0]
+        residual, count = self.target, max(_NOMINEES, _NOMINEES_EACH * self.n)
+        columns = self._columns(terms)[0]
+        coefficients = torch.zeros_like(columns[..., 0])
+        for scan in range(_MOST_SCANS):
+            found = self._strongest(residual, count)
+            found = found.masked_fill_(_contains(terms, found), 0)
+            found_columns = self._columns(found)[0]
+            if scan > _ROUGH_SCANS and not ((found_columns @ residual[..., None]).abs_()[..., 0] > bound).any():
+                break
+            kept = (columns @ residual[..., None])[..., 0].abs_().topk(min(count, terms.shape[1])).indices
+            terms = torch.cat([terms.gather(-1, kept), found], -1)
+            columns = torch.cat([columns.take_along_dim(kept[..., None], 1), found_columns], 1)
+            steps = _ROUGH_STEPS if scan < _ROUGH_SCANS else _FINE_STEPS
+            coefficients, residual = approach_lasso(columns, self.target, bound, steps)
+        return terms, coefficients
 
     def _nearness(self, columns: Tensor, coefficients: Tensor, bound: Tensor) -> Tensor:
         """Return how near each term is to being used, (batch, terms): up to 1, or 2 for one that is."""
@@ -137,7 +164,7 @@ class QuadraticLasso:
         left = right * pad(residual, (0, 2))[:, None]
         left[..., -2] = right[..., -1]
         left[..., -1] = right[..., -2] = left[..., :-2].sum(-1)
-        step = max(1, _SCAN_ELEMENTS["cpu" if left.device.type == "cpu" else "device"] // self.width**2)
+        step = max(1, _SCAN_ELEMENTS["cpu" if on_cpu(left) else "device"] // self.width**2)
         return torch.cat(
             [_top_of_triangle(*pair, count) for pair in zip(left.split(step), right.split(step), strict=True)]
         )
@@ -146,19 +173,20 @@ class QuadraticLasso:
 def _top_of_triangle(left: Tensor, right: Tensor, count: int) -> Tensor:
     """Return flat indices of `count` large magnitudes in the upper triangle of `left @ right.mT`, with the largest.
 
-    The product is made a strip at a time, so that it stays in the cache, and each chunk of a column names its largest
+    A CPU makes the product a strip at a time, so that it stays in the cache. Each chunk of a column names its largest
     entry. Magnitudes order as their bits do, so the last bits can carry the entry's place through a plain maximum.
     """
     batch, width = left.shape[:2]
     right, chunks_down = right.mT, -(-width // _CHUNK)
     place = torch.arange(_CHUNK, dtype=torch.int32, device=left.device)[:, None]
     maxima = place.new_zeros((batch, chunks_down, width))
-    for first in range(0, width, _STRIP):
-        rows = left[:, first : first + _STRIP]
+    height = _STRIP if on_cpu(left) else chunks_down * _CHUNK
+    for first in range(0, width, height):
+        rows = left[:, first : first + height]
         strip = torch.bmm(pad(rows, (0, 0, 0, -rows.shape[1] % _CHUNK)), right[..., first:])
-        strip[..., :_STRIP].triu_()
+        strip[..., :height].triu_()
         chunks = strip.view(torch.int32).bitwise_and_(2**31 - _CHUNK).unflatten(1, (-1, _CHUNK)).bitwise_or_(place)
-        maxima[:, first // _CHUNK : (first + _STRIP) // _CHUNK, first:] = chunks.amax(2)
+        maxima[:, first // _CHUNK : (first + height) // _CHUNK, first:] = chunks.amax(2)
     bits, chunk = maxima.flatten(1).topk(min(count, maxima[0].numel()), sorted=False)
     return ((chunk // width * _CHUNK + bits % _CHUNK) * width + chunk % width) * (bits >= _CHUNK)
 

@@ -72,7 +72,7 @@ class GaussianProcess:
         return partial(self._propose, searched=searched)
 
     def _propose(self, draws: Draws, searched: Array) -> Tensor:
-        from basso_torch.models.gp import PaddedGP, log_expected_improvement, maximize
+        from basso_torch.models.gp import PaddedGP, log_expected_improvement, maximize, toward_improvement
 
         x, y, seen = draws.box[:, None].to_unit(draws.x), draws.y, draws.seen
         if y.shape[1] > MAX_POINTS:
@@ -94,12 +94,13 @@ class GaussianProcess:
         negated = self.acquisition is not None and self._maximizes()
         model = PaddedGP(widened(x), -y if negated else y, seen, kernel).fit()
         if self.acquisition is None:
-            acquisition = log_expected_improvement(model)
+            acquisition, guide = log_expected_improvement(model), toward_improvement(model)
         else:
             best = model.y.masked_fill(~seen, -torch.inf).amax(-1) if negated else model.best
             known = {"best_f": best[:, None, None], "maximize": True}
-            acquisition = self.acquisition(model, **{name: known[name] for name in self._supplied()})
-        return draws.box.from_unit(maximize(lambda points: acquisition(widened(points)), candidates))
+            acquisition = guide = self.acquisition(model, **{name: known[name] for name in self._supplied()})
+        found = maximize(lambda points: acquisition(widened(points)), candidates, lambda points: guide(widened(points)))
+        return draws.box.from_unit(found)
 
     def _supplied(self) -> list[str]:
         assert self.acquisition is not None

@@ -77,7 +77,7 @@ class Pointwise(Search):
         count = usable.sum(1) * usable[np.arange(len(first)), newest]
 
         proposals, keys = torch.full_like(points[: len(first)], torch.nan), state.streams.fork(fit_run)
-        for group in _groups(count, state.space.dim):
+        for group in _groups(count, state.space.dim, state.space.device):
             proposals[tensor(group)] = self._fit(
                 fit_run[group], fit_subregion[group], usable[group], scores[group], keys[group]
             )
@@ -115,11 +115,17 @@ class Pointwise(Search):
         return box.snap(proposed)
 
 
-def _groups(count: Array, dim: int) -> Iterator[Array]:
-    """Yield the fits that have data, in batches of like size and bounded memory."""
-    size_class = np.where(count > 0, np.log2(np.maximum(count * dim, _SMALL_FIT)).astype(int), -1)
-    for size in np.unique(size_class[size_class >= 0]):
-        fits = np.flatnonzero(size_class == size)
-        n = count[fits].max()
-        most = max(1, _GROUP_ELEMENTS // ((n + 128) * (dim + 8 * n)))
-        yield from np.split(fits, range(most, len(fits), most))
+def _groups(count: Array, dim: int, device: torch.device) -> Iterator[Array]:
+    """Yield the fits that have data, in batches of bounded memory.
+
+    A CPU pays for padding, so its batches hold fits of like size. A GPU pays for each batch, so it pads them all.
+    """
+    size_class = np.log2(np.maximum(count * dim, _SMALL_FIT)).astype(int) * (device.type == "cpu")
+    for size in np.unique(size_class[count > 0]):
+        fits = np.flatnonzero((size_class == size) & (count > 0))
+        while len(fits):
+            n = count[fits].max()
+            most = max(1, _GROUP_ELEMENTS // ((n + 128) * (dim + 8 * n)))
+            largest = np.sort(np.argsort(-count[fits], kind="stable")[:most])
+            yield fits[largest]
+            fits = np.delete(fits, largest)
