@@ -22,7 +22,7 @@ from basso_torch.state.streams import Streams
 from basso_torch.strategies.zoom import moves
 from basso_torch.strategies.zoom.repeats import nudged
 from basso_torch.testing.simulated_device import DEVICE, simulation
-from benchmarks import gpu
+from benchmarks import gpu, launches
 from tests.helpers import CUBE, KINDS, OURS, assert_distinct, assert_same_history, bowl, plain, run
 
 pytestmark = pytest.mark.slow
@@ -277,8 +277,7 @@ def waits_of_rounds(variant, dim, runs, rounds):
     return [count for turn, count in enumerate(np.diff(counts)) if turn and turn not in branched]
 
 
-# The lasso of C reads once in each of its steps, and B's waits are a fixed number inside GPyTorch and BoTorch.
-MOST_WAITS = {"fast": 4, "auto": 10, "Ac": 3, "Bc": 150, "Cc": 45}
+MOST_WAITS = {"fast": 4, "auto": 10, "Ac": 3, "Bc": 10, "Cc": 25}
 
 
 @pytest.mark.parametrize(
@@ -365,3 +364,26 @@ def test_the_callers_autocast_changes_nothing(variant):
 def test_the_other_guards_catch_planted_faults(rule, message):
     with simulation(), pytest.raises((RuntimeError, TypeError), match=message):
         run(bt.Variant(bt.uniform, rule), bounds=CUBE, device=DEVICE)
+
+
+@pytest.mark.parametrize(("variant", "most"), [("Bc", 2700), ("Cc", 6000)])
+def test_a_round_of_unlike_subregions_launches_few_operators(variant, most):
+    counts = launches.in_rounds(variant, 24, 4)
+    assert counts["launches, most"] <= most and counts["waits, most"] <= 30
+
+
+def test_a_wide_round_in_float32_decomposes_nothing_large_and_multiplies_in_float32():
+    sizes, operations = [0], np.zeros(2)
+
+    def watch(operator, arguments, result, waits):
+        if "eigh" in str(operator):
+            sizes.append(arguments[0].shape[-1])
+        if "mm" in str(operator):
+            operations[:] += launches.cost_of(operator, arguments, result)[1:]
+
+    with simulation(watch):
+        optimizer = bt.Optimizer(torch.tensor([[-1.0] * 400, [1.0] * 400]).to(DEVICE), dtype="float32", seed=0)
+        for _ in range(5):
+            operations[:] = 0
+            optimizer.tell(x := optimizer.ask(1600), bowl(x))
+    assert 0 < max(sizes) <= 32 and operations[1] < operations[0] / 10

@@ -6,8 +6,16 @@ from sklearn.model_selection import GridSearchCV, PredefinedSplit
 from sklearn.preprocessing import PolynomialFeatures
 
 import basso_torch as bt
+from basso_torch.models import cross_validation, lasso, quadratic
 from basso_torch.models.cross_validation import FOLDS, GRID, cross_validate
 from basso_torch.models.quadratic import QuadraticLasso, _top_of_triangle
+
+
+@pytest.fixture(autouse=True, params=["cpu", "device"])
+def path(request, monkeypatch):
+    """Each test also takes the steps that a GPU would."""
+    for module in (quadratic, lasso, cross_validation):
+        monkeypatch.setattr(module, "on_cpu", lambda tensor: request.param == "cpu")
 
 
 def sample(n, dim, seed, offset=0.0, width=4.0):

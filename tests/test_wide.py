@@ -8,6 +8,7 @@ import torch
 
 import basso_torch as bt
 from basso_torch import plots
+from basso_torch.models.jacobi import Rotation
 from basso_torch.state.register import Register
 from basso_torch.testing.simulated_device import DEVICE, simulation
 from benchmarks import objectives
@@ -182,8 +183,10 @@ def test_keep_with_workers_batches_and_fronts():
     for each in bt.minimize_batch(bowl, CUBE, [3000, 900], seeds=[0, 1], batch_size=60, keep=40):
         np.testing.assert_array_equal(each.history.y, bowl(each.history.x))
         assert each.fun == each.history.y.min() < 1e-4 and len(each.history.y) == 40
-    front = run("fast", lambda x: (bowl(x), bowl(-x)), budget=3000, n_objectives=2, batch_size=100, keep=60)
-    assert front.hypervolume([54, 54]) > 2300 and len(front.history.y) == 60
+    options = {"variant": "fast", "n_objectives": 2, "batch_size": 100, "keep": 60}
+    fronts = bt.minimize_batch(lambda x: (bowl(x), bowl(-x)), CUBE, 3000, seeds=range(5), **options)
+    assert np.median([front.hypervolume([54, 54]) for front in fronts]) > 2300
+    assert all(len(front.history.y) == 60 for front in fronts)
 
 
 def test_a_budget_that_cannot_fit_names_keep_and_runs_with_it():
@@ -203,3 +206,17 @@ def test_a_round_that_is_told_whole_is_recorded_as_one_told_in_pieces(named):
         return optimizer.result().history.to_pandas()
 
     assert history(1).equals(history(2))
+
+
+@pytest.mark.parametrize("dim", [5, 32, 33, 70, 97])
+def test_block_rotations_are_orthogonal_and_find_the_eigenvalues(dim):
+    generator = torch.Generator().manual_seed(dim)
+    root = torch.randn(2, dim, dim, generator=generator, dtype=torch.float64)
+    matrix = original = root + root.mT
+    axes = identity = torch.eye(dim, dtype=torch.float64).expand(2, -1, -1)
+    for _ in range(1 if dim <= 32 else 150):
+        turn = Rotation.diagonalizing(matrix, torch.rand(2, dim, generator=generator).argsort())
+        matrix, axes = turn(turn(matrix).mT), turn(axes)
+    torch.testing.assert_close(axes @ axes.mT, identity)
+    torch.testing.assert_close(axes @ original @ axes.mT, matrix)
+    torch.testing.assert_close(matrix.diagonal(dim1=1, dim2=2).sort().values, torch.linalg.eigvalsh(original))

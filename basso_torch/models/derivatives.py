@@ -21,7 +21,7 @@ class SquaredDistances(Function):
         return norms.sub_(left @ right.mT, alpha=2).clamp_min_(0)
 
     @staticmethod
-    def backward(context: Any, outer: Tensor) -> tuple[Tensor | None, Tensor | None]:  # type: ignore[override]
+    def backward(context: Any, outer: Tensor) -> tuple[Tensor | None, Tensor | None]:
         left, right = context.saved_tensors
         weights = -2 * outer
 
@@ -47,7 +47,7 @@ class Deviance(Function):
         return (whitened.mT @ whitened)[:, 0, 0].add_(half_log_det, alpha=2)
 
     @staticmethod
-    def backward(context: Any, outer: Tensor) -> tuple[Tensor, Tensor, None, None]:  # type: ignore[override]
+    def backward(context: Any, outer: Tensor) -> tuple[Tensor, Tensor, None, None]:
         factor, residual = context.saved_tensors
         inverse = cholesky_solve(factor, torch.eye(factor.shape[1], dtype=factor.dtype, device=factor.device))
         alpha, outer = inverse @ residual, outer[:, None, None]

@@ -78,7 +78,12 @@ class BatchedKernel:
 
 def _distances(kernel: Kernel, x1: Tensor, x2: Tensor, *arguments: Any, **options: Any) -> Tensor:
     """Stand in for `Kernel.covar_dist`, which waits for the device to compare its two arguments."""
-    if options.get("square_dist") and not arguments and not options.get("diag") and not options.get("last_dim_is_batch"):
+    if (
+        options.get("square_dist")
+        and not arguments
+        and not options.get("diag")
+        and not options.get("last_dim_is_batch")
+    ):
         return SquaredDistances.apply(x1, x2)
     return Kernel.covar_dist(kernel, x1, x2, *arguments, **options)
 

@@ -3,8 +3,9 @@
 A round is a ladder of trust-region steps, and mirrored pairs around the likeliest of them. So it takes a step and
 measures the next slope together. Half the difference of a pair is a slope, and its mean a curvature.
 
-The model lives in coordinates z, with unit = base + frame @ z, in which its Hessian is diagonal. Vectors are
-(runs, 1, d), and steps and offsets (runs, q, d).
+The model lives in coordinates z, with unit = base + z @ frame, which are turned to keep its Hessian nearly diagonal.
+Vectors are (runs, 1, d), and steps and offsets (runs, q, d). Products with the frame need the digits of the points,
+and those of z with itself only float32's.
 """
 
 import numpy as np
@@ -12,7 +13,8 @@ import torch
 from torch import Tensor
 
 from basso_torch.models.constrained_step import damping
-from basso_torch.models.linear_algebra import eigen
+from basso_torch.models.jacobi import Rotation
+from basso_torch.models.linear_algebra import cholesky_solve
 from basso_torch.state.arrays import Array, between, to_host
 from basso_torch.strategies.zoom.context import Context
 from basso_torch.strategies.zoom.moves.move import Move
@@ -43,9 +45,10 @@ class Pairs(Move):
         super().__init__(context)
         space, runs = context.space, context.space.runs
         self._ladder = space.tensor(LADDER[:, None])
-        self.base, self.slope, self.curvatures = (space.zeros(1, context.dim) for _ in range(3))
+        self.base, self.slope = (space.zeros(1, context.dim) for _ in range(2))
         # Made when first needed. The rows of `directions` are orthonormal, and those from `used` on are still fresh.
-        self.frame, self.inverse, self.directions = (space.zeros(0) for _ in range(3))
+        self.frame, self.inverse, self.hessian = (space.zeros(0) for _ in range(3))
+        self.directions = space.zeros(0).to(space.box.low.dtype)
         self.used, self.rounds, self.centre_row, self.pairs = np.zeros((4, runs), np.int64)
         self.radius, self.spacing, self.rate, self.known = np.zeros((4, runs))
         self.lengths = space.zeros(len(LADDER))
@@ -68,9 +71,15 @@ class Pairs(Move):
         centre, frame = subset.unit(self.centre_row[runs, None]), self.frame[index]
         steps = self._steps(subset, centre)
         # A pair must stay mirrored, so near a bound its middle moves inward, and its tails are cut on both sides.
-        offsets = self._next_directions(subset, pairs) @ (frame.mT * subset.column(self.spacing[runs])[..., None])
+        directions = self._next_directions(subset, pairs)
+        offsets = (directions @ (frame * subset.column(self.spacing[runs])[..., None]).to(directions.dtype)).double()
         grain = subset.grain()[:, None]
-        reach = frame.norm(dim=2)[:, None].mul_(subset.column(self.spacing[runs] / self._context.dim**0.5)[..., None])
+        reach = (
+            frame.square()
+            .sum(1, keepdim=True)
+            .sqrt_()
+            .mul_(subset.column(self.spacing[runs] / self._context.dim**0.5)[..., None])
+        )
         reach = reach.maximum(grain).clamp_max_(0.4)
         middle = box.to_unit(box.from_unit(steps[:, MIDDLE : MIDDLE + 1].clamp(reach, 1 - reach)))
         same = (middle - steps[:, MIDDLE : MIDDLE + 1]).abs().amax(2, keepdim=True) <= grain.amax(2, keepdim=True)
@@ -93,10 +102,16 @@ class Pairs(Move):
         usable[np.isinf(usable)] = np.nan
         plus, minus = (usable[:, first : HEAD + 2 * pairs : 2] for first in (HEAD, HEAD + 1))
         known = ~np.isnan(plus + minus)
-        unit = subset.unit(rows[:, HEAD - 1 : HEAD + 2 * pairs])
-        middle, offsets = unit[:, :1], (unit[:, 1::2] - unit[:, 2::2]).mul_(subset.tensor(known[..., None] / 2))
+        middle, ahead, behind = (
+            subset.unit(rows[:, HEAD - 1 : HEAD]),
+            *(subset.point(rows[:, first : HEAD + 2 * pairs : 2]) for first in (HEAD, HEAD + 1)),
+        )
+        # Halves, since a difference could overflow.
+        offsets = torch.add(ahead / 2, behind, alpha=-0.5).div_(subset.box.half_width[:, None].to(ahead.dtype))
+        if not known.all():
+            offsets.mul_(subset.tensor(known[..., None]))
         rises = np.stack([(plus - minus) / 2, plus + minus - 2 * usable[:, HEAD - 1, None]], 1)
-        hessian = self._fit(subset, middle, offsets, subset.tensor(rises), np.minimum(known.sum(1) / dim, 1))
+        hessian = self._fit(subset, middle, offsets.div_(2), subset.tensor(rises), np.minimum(known.sum(1) / dim, 1))
         self._resize(subset, values)
         self._reshape(subset, hessian, METRIC_RATE * np.sqrt(np.minimum(8 * known.sum(1) / dim**2, 1)))
         self.rounds[runs] += 1
@@ -110,26 +125,27 @@ class Pairs(Move):
     def _blank(self, subset: RunSubset) -> None:
         runs, dim = subset.runs, self._context.dim
         if not self.frame.numel():
-            self.frame, self.inverse, self.directions = (self._state.space.zeros(dim, dim) for _ in range(3))
+            self.frame, self.inverse, self.hessian = (self._state.space.zeros(dim, dim) for _ in range(3))
+            self.directions = self.frame.to(self.directions.dtype, copy=True)
         self.frame[subset.index], self.inverse[subset.index] = (
             self._iterate.shape.diag(),
             (1 / self._iterate.shape).diag(),
         )
         self.base[subset.index] = subset.unit(self._iterate.row(runs)[:, None].clip(0))
         subset.fill(self.slope, 0.0)
-        subset.fill(self.curvatures, 0.0)
+        subset.fill(self.hessian, 0.0)
         self.radius[runs] = self.spacing[runs] = self._iterate.narrow_radius(runs) * dim**0.5
-        self.directions[subset.index] = subset.orthogonal(dim, dim)
+        self.directions[subset.index] = subset.orthogonal(dim, dim).to(self.directions.dtype)
         self.used[runs] = self.rounds[runs] = self.rate[runs] = self.known[runs] = 0
 
     def _steps(self, subset: RunSubset, centre: Tensor) -> Tensor:
-        """Return the lowest point within each radius, on the model with its negative curvatures flipped."""
+        """Return the lowest point within each radius, on the model's diagonal, with negative curvatures flipped."""
         index = subset.index
-        frame, inverse, curvatures = self.frame[index], self.inverse[index], self.curvatures[index]
-        slope = self.slope[index].addcmul(curvatures, (centre - self.base[index]) @ inverse.mT) @ inverse
+        frame, inverse, hessian = self.frame[index], self.inverse[index], self.hessian[index]
+        slope = self.slope[index].baddbmm((centre - self.base[index]) @ inverse.mT, hessian) @ inverse
         # Variables that a bound holds are left out on both sides of the metric (Bertsekas 1982).
         free = torch.where(slope > 0, centre, 1 - centre) > subset.box.grain[:, None] / 2
-        slope, curvatures = (slope * free) @ frame, curvatures.abs()
+        slope, curvatures = (slope * free) @ frame.mT, hessian.diagonal(dim1=1, dim2=2).abs()[:, None]
         blind = subset.normal(1, slope.shape[2]) * 1e-150  # With no slope yet, any direction serves.
         slope = torch.where(slope.abs().amax(2, keepdim=True) > 0, slope, blind)
         radii = self._ladder * subset.column(self.radius[subset.runs])[..., None]
@@ -141,7 +157,7 @@ class Pairs(Move):
             lengths[:, MIDDLE : MIDDLE + 1] * self._ladder[:MIDDLE] ** 0.5 / lengths[:, :MIDDLE]
         ).clamp_max_(1)
         self.lengths[index] = z.norm(dim=2)
-        return (centre - (z @ frame.mT) * free).clamp_(0, 1)
+        return (centre - (z @ frame) * free).clamp_(0, 1)
 
     def _next_directions(self, subset: RunSubset, count: Array) -> Tensor:
         """Go on through the last orthonormal set, and then through new ones. So narrow rounds add up to a slope."""
@@ -160,27 +176,28 @@ class Pairs(Move):
     def _new_sets(self, subset: RunSubset, count: int) -> Tensor:
         """In many variables, the last set with its coordinates shuffled and flipped is as good as a new one."""
         if (dim := self._context.dim) < SHUFFLED:
-            return subset.orthogonal(count * dim, dim)
+            return subset.orthogonal(count * dim, dim).to(self.directions.dtype)
         order, signs = self._state.uniform(subset.runs, count, 2, 1, dim).unbind(2)
         last = self.directions[subset.index][:, None].expand(-1, count, -1, -1)
-        return last.gather(3, order.argsort(3).expand_as(last)).mul_(signs.sub_(0.5).sign_()).flatten(1, 2)
+        return (
+            last.gather(3, order.argsort(3).expand_as(last)).mul_(signs.sub_(0.5).sign_().to(last.dtype)).flatten(1, 2)
+        )
 
     def _fit(self, subset: RunSubset, middle: Tensor, offsets: Tensor, rises: Tensor, known: Array) -> Tensor:
         """Move the base to `middle`, and change the model least to explain the pairs. Return its Hessian."""
         runs, index = subset.runs, subset.index
-        spacing, inverse, curvatures = (
+        spacing, inverse, hessian = (
             subset.column(self.spacing[runs])[..., None],
             self.inverse[index],
-            self.curvatures[index],
+            self.hessian[index],
         )
-        z, shift = offsets @ (inverse.mT / spacing), (middle - self.base[index]) @ inverse.mT
-        slope, squares = self.slope[index].addcmul(curvatures, shift), z.square()
+        z, shift = offsets @ (inverse.mT / spacing).to(offsets.dtype), (middle - self.base[index]) @ inverse.mT
+        single, z = z.float(), z.double()
+        slope = self.slope[index].baddbmm(shift, hessian)
         odd = (rises[:, :1] / spacing - slope @ z.mT).nan_to_num_(0.0, 0.0, 0.0)
-        gram = z.mT @ z
+        gram = (single.mT @ single).double()
         gram.diagonal(dim1=1, dim2=2).add_(RIDGE)
-        factor = torch.linalg.cholesky_ex(gram).L
-        surprise = torch.linalg.solve_triangular(factor, (odd @ z).mT, upper=False)
-        surprise = torch.linalg.solve_triangular(factor.mT, surprise, upper=True).mT.nan_to_num_(0.0, 0.0, 0.0)
+        surprise = cholesky_solve(torch.linalg.cholesky_ex(gram).L, (odd @ z).mT).mT.nan_to_num_(0.0, 0.0, 0.0)
         self.base[index], self.slope[index] = middle, slope + surprise
 
         # Where the last slope was known, the surprise is the Hessian's fault: Powell's symmetric secant update.
@@ -188,10 +205,12 @@ class Pairs(Move):
         square = shift.square().sum(2, keepdim=True)
         along = shift / (square + SHORT * spacing.square()) * subset.column(self.known[runs] ** 2)[..., None]
         pull = surprise - shift * (surprise @ shift.mT) / (2 * square).clamp_min_(TINY)
-        hessian = torch.cat([pull, along], 1).mT @ torch.cat([along, pull], 1)
-        even = rises[:, 1:] / spacing.square() - curvatures @ squares.mT - 2 * (pull @ z.mT) * (along @ z.mT)
-        hessian += _least_change(z, squares.sum(2)[:, None] * even.isfinite(), even.nan_to_num_(0.0, 0.0, 0.0))
-        hessian.diagonal(dim1=1, dim2=2).add_(curvatures[:, 0])
+        hessian = hessian.baddbmm(torch.cat([pull, along], 1).mT, torch.cat([along, pull], 1))
+        size = hessian.abs().amax((1, 2), keepdim=True).clamp_min_(TINY)
+        predicted = (single @ (hessian / size).float()).mul_(single).sum(2)[:, None] * size
+        even = rises[:, 1:] / spacing.square() - predicted
+        squares = torch.linalg.vector_norm(z, dim=2).square_()[:, None] * even.isfinite()
+        hessian += _least_change(single, squares, even.nan_to_num_(0.0, 0.0, 0.0))
         self.known[runs] = known
         return hessian
 
@@ -210,19 +229,22 @@ class Pairs(Move):
         self.spacing[runs] = np.minimum(spacing, WIDEST * self._context.dim**0.5)
 
     def _reshape(self, subset: RunSubset, hessian: Tensor, rate: Array) -> None:
-        """Turn the frame to the Hessian's axes, and shorten it along the steep ones, at the same volume."""
-        index, (curvatures, axes) = subset.index, eigen(hessian)
-        frame, sizes = self.frame[index] @ axes, curvatures.abs()
+        """Turn the frame toward the Hessian's axes, and shorten it along the steep ones, at the same volume."""
+        index, dim = subset.index, self._context.dim
+        # Blocks of random axes find steep and flat directions, and in the next round blocks of like ones sort them out.
+        shuffled = subset.column(self.rounds[subset.runs] % 2 == 0)
+        keys = torch.where(shuffled, self._state.uniform(subset.runs, dim), hessian.diagonal(dim1=1, dim2=2))
+        turn = Rotation.diagonalizing(hessian, keys.argsort(stable=True))
+        hessian = turn(turn(hessian).mT)
+        frame, inverse, slope = turn(self.frame[index]), turn(self.inverse[index]), turn(self.slope[index].mT)
+        sizes = hessian.diagonal(dim1=1, dim2=2).abs()
         logs = sizes.maximum(FLATTEST * sizes.amax(1, keepdim=True)).clamp_min_(TINY).log_().mul_(subset.column(-rate))
-        lengths = frame.norm(dim=1)
-        stretch = (
-            (logs - logs.mean(1, keepdim=True)).exp_().maximum(NARROWEST * lengths.amax(1, keepdim=True) / lengths)
-        )
-        stretch = stretch[:, None]
-        self.frame[index], self.inverse[index] = frame * stretch, axes.mT @ self.inverse[index] / stretch.mT
-        self.slope[index], self.curvatures[index] = self.slope[index] @ axes * stretch, curvatures[:, None] * stretch**2
-        if (self.used[subset.runs] < self._context.dim).any():
-            self.directions[index] = self.directions[index] @ axes
+        lengths = frame.norm(dim=2)
+        least = NARROWEST * lengths.amax(1, keepdim=True) / lengths
+        stretch = (logs - logs.mean(1, keepdim=True)).exp_().maximum(least)[..., None]
+        self.frame[index], self.inverse[index] = frame.mul_(stretch), inverse.div_(stretch)
+        self.slope[index], self.hessian[index] = (slope * stretch).mT, hessian.mul_(stretch).mul_(stretch.mT)
+        self.directions[index] = turn(self.directions[index].mT).mT
 
 
 def _least_change(z: Tensor, squares: Tensor, errors: Tensor) -> Tensor:
@@ -235,14 +257,14 @@ def _least_change(z: Tensor, squares: Tensor, errors: Tensor) -> Tensor:
     identity = torch.eye(dim, dtype=z.dtype, device=z.device)
     mean = (errors @ squares.mT) / squares.square().sum(2, keepdim=True).clamp_min_(TINY)
     size = errors.abs().amax(2, keepdim=True).clamp_min_(TINY)
-    errors, change, direction, last = (errors - mean * squares) / size, 0 * identity, 0 * identity, None
+    errors, change, direction, last = ((errors - mean * squares) / size).to(z.dtype), 0 * identity, 0 * identity, None
     steps = int(between(np.ceil(8 * z.shape[1] / dim**2), 1, MOST_STEPS))
     for _ in range(steps):
-        slope = (z.mT * errors) @ z
+        slope = (z * errors.mT).mT @ z
         if steps == 1:
-            return slope * size + mean * identity
+            return (slope * size).addcmul_(mean, identity)
         slope -= identity * slope.diagonal(dim1=1, dim2=2).mean(1)[:, None, None]
-        square = slope.square().sum((1, 2), keepdim=True).clamp_min_(TINY)
+        square = slope.square().sum((1, 2), keepdim=True).clamp_min_(1e-20)
         direction, last = slope if last is None else slope + square / last * direction, square
         effect = (z @ direction * z).sum(2)[:, None] * present
         length = square / effect.square().sum(2, keepdim=True).clamp_min_(1e-9 * square)
