@@ -11,11 +11,11 @@ import numpy as np
 import torch
 
 from basso_torch import problems
-from basso_torch.drivers.inputs.arguments import search_device
-from basso_torch.drivers.minimize import minimize_batch
-from basso_torch.drivers.optimizer import Optimizer
-from basso_torch.state.arrays import Array, synchronize, to_host
-from basso_torch.strategies.variants import VARIANTS
+from basso_torch.api.minimize import minimize_batch
+from basso_torch.api.optimizer import Optimizer
+from basso_torch.arrays import Array, synchronize, to_host
+from basso_torch.inputs.arguments import search_device
+from basso_torch.variants import VARIANTS
 from basso_torch.version import __version__
 
 # Dimension, budget and runs, by a variant's name or first letter. `auto` is also tried where its quadratic is large.
@@ -90,7 +90,8 @@ def time_rounds(variant: str, dim: int, width: int, rounds: int, dtype: torch.dt
     """Time the search's own part of a mean round of `width` points on moved Rosenbrock, after a warm-up."""
     problem = problems.get("rosenbrock", dim, moved=True, device=device)
     optimizer = Optimizer(problem.bounds, variant, seed=0, dtype=dtype, budget=width * (_WARM_ROUNDS + rounds))
-    seconds, values = [], []
+    seconds = []
+    values = []
     for _ in range(_WARM_ROUNDS + rounds):
         start = time.perf_counter()
         x = optimizer.ask(width)

@@ -12,15 +12,15 @@ from typing import Any
 from scipy.optimize import Bounds
 
 from basso_torch import problems
+from basso_torch.api.minimize import minimize
 from basso_torch.check import check
-from basso_torch.drivers.inputs.arguments import search_device
-from basso_torch.drivers.minimize import minimize
-from basso_torch.state.loss import LOSSES
-from basso_torch.strategies.variants import VARIANTS
+from basso_torch.core.loss import LOSSES
+from basso_torch.inputs.arguments import search_device
 from basso_torch.sweeps.grid import sweep
 from basso_torch.sweeps.settings import OPTIONS
 from basso_torch.sweeps.summary import read, sweep_table
 from basso_torch.sweeps.tasks import built_in, imported, read_tasks
+from basso_torch.variants import VARIANTS
 from basso_torch.version import __version__
 
 _PROBLEMS = f"{', '.join(problems.NAMES)}. Add +moved to move the minimum, or +rotated to move it and rotate the space"
@@ -114,7 +114,8 @@ def _count(text: str) -> Any:
 def _bounds(groups: list[list[str]] | None) -> Any:
     found = {}
     for words in groups or ():
-        name, numbers = words[0] if len(words) % 2 else None, list(map(float, words[len(words) % 2 :]))
+        name = words[0] if len(words) % 2 else None
+        numbers = list(map(float, words[len(words) % 2 :]))
         found[name] = numbers if len(numbers) == 2 else Bounds(numbers[::2], numbers[1::2])
     if None in found and len(found) > 1:
         raise ValueError("--bounds is given both with and without a problem's name; name the problem each time.")
@@ -157,7 +158,8 @@ def _report(options: Any) -> int:
     from basso_torch import plots
     from basso_torch.plots.style import pyplot
 
-    curves, out = read(options.folder, curves=True), Path(options.out or Path(options.folder) / "report").expanduser()
+    curves = read(options.folder, curves=True)
+    out = Path(options.out or Path(options.folder) / "report").expanduser()
     out.mkdir(parents=True, exist_ok=True)
     runs = read(options.folder, curves=False)
     for ending, kind in (("md", "markdown"), ("csv", "csv"), ("tex", "latex")):

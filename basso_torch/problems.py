@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.drivers.inputs.arguments import one_of, whole_number
-from basso_torch.state.arrays import upload
+from basso_torch.arrays import upload
+from basso_torch.inputs.arguments import one_of, whole_number
 
 _HARTMANN_DEPTH = (1.0, 1.2, 3.0, 3.2)
 _HARTMANN_SHARPNESS = (
@@ -36,14 +36,16 @@ def ackley(x: Tensor) -> Tensor:
 
 
 def rosenbrock(x: Tensor) -> Tensor:
-    head, tail = x[..., :-1], x[..., 1:]
+    head = x[..., :-1]
+    tail = x[..., 1:]
     return (head - 1).square().sum(-1) + 100 * torch.addcmul(tail, head, head, value=-1).square().sum(-1)
 
 
 def branin(x: Tensor) -> Tensor:
     """The mean over pairs, each mapped from [-1, 1]² to [-5, 10] x [0, 15]."""
     first, second = (7.5 * _blocks(x, 2)).unbind(-1)
-    first, second = first + 2.5, second + 7.5
+    first = first + 2.5
+    second = second + 7.5
     valley = second - 5.1 / (4 * math.pi**2) * first.square() + 5 / math.pi * first - 6
     return (valley.square() + 10 * (1 - 1 / (8 * math.pi)) * first.cos() + 10).mean(-1)
 

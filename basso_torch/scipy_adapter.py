@@ -7,11 +7,11 @@ import numpy as np
 from scipy import optimize
 from scipy.optimize import Bounds
 
-from basso_torch.drivers.inputs.arguments import brief
-from basso_torch.drivers.inputs.numbers import as_array
-from basso_torch.drivers.inputs.objective import Objective
-from basso_torch.drivers.minimize import minimize
-from basso_torch.drivers.result import Result
+from basso_torch.api.minimize import minimize
+from basso_torch.inputs.arguments import brief
+from basso_torch.inputs.numbers import as_array
+from basso_torch.inputs.objective import Objective
+from basso_torch.results.result import Result
 
 _FROM_SCIPY = ("fun", "bounds", "budget", "x0", "args", "callback", "constraints")
 _OPTIONS = (

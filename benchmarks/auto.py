@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import basso_torch as bt
-from basso_torch.strategies.zoom.moves import Axes, Corners, Newton, Quadratic
+from basso_torch.auto.methods import Axes, Corners, Newton, Quadratic
 from benchmarks import objectives, real
 from benchmarks.common import in_parallel, run_parts
 from benchmarks.comparing import SOLVED, Case, coco_case, curves, finals, medians, paper_cases

@@ -22,9 +22,9 @@ import numpy as np
 import torch
 
 import basso_torch as bt
+from basso_torch.arrays import synchronize, to_host
 from basso_torch.check import Timing, beside_the_cpu, time_rounds, time_runs, verdict, versions
-from basso_torch.drivers.inputs.arguments import search_device
-from basso_torch.state.arrays import synchronize, to_host
+from basso_torch.inputs.arguments import search_device
 from benchmarks.common import RESULTS, store_rows, table
 from benchmarks.simulators import NETWORKS, arm
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import basso_torch as bt
-from basso_torch.drivers.storage import autosave
+from basso_torch.checkpoint import autosave
 from benchmarks.common import RESULTS, one_thread, store_rows, table
 
 KINDS = {"auto": ("auto", 200, 1), "batch": ("auto", 50, 4), "Cc": ("Cc", 10, 1)}  # Variant, dimension and runs.
@@ -45,7 +45,7 @@ def victim(kind: str, path: Path, log: Path, interval: float) -> None:
 def kill_once(kind: str, path: Path, patient: bool, delay: float) -> np.ndarray:
     """Return how long before the kill each evaluation of a run ended."""
     (log := path.with_name("log")).write_bytes(b"")
-    child = multiprocessing.get_context("fork").Process(
+    child = multiprocessing.get_context("fork").GP(
         target=victim, args=(kind, path, log, autosave.SAVE_INTERVAL if patient else 1e-4)
     )
     child.start()

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 import basso_torch as bt
-from basso_torch.models.quadratic import QuadraticLasso
+from basso_torch.paper.lasso.quadratic import QuadraticLasso
 from benchmarks import objectives
 from benchmarks.common import race, run_parts, timed, with_peak_memory
 from benchmarks.peers import PEERS, run_peer

@@ -13,7 +13,7 @@ torch.set_num_threads(1)
 def pytest_collectstart(collector):
     """A `-W error` on the command line overrides the filter for GPyTorch's imports, so those are made quietly first."""
     if collector.config.getoption("pythonwarnings"):
-        importlib.import_module("basso_torch.models.gp")
+        importlib.import_module("basso_torch.paper.gp.model")
 
 
 def pytest_collection_finish():

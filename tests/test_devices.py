@@ -14,13 +14,13 @@ from scipy.optimize import LinearConstraint
 
 import basso_torch as bt
 from basso_torch import check
-from basso_torch.drivers.inputs.arguments import search_device
-from basso_torch.drivers.inputs.objective import bind
-from basso_torch.drivers.running.resources import bytes_needed, free_memory
-from basso_torch.drivers.storage import autosave, checkpoint, store
-from basso_torch.state.streams import Streams
-from basso_torch.strategies.zoom import moves
-from basso_torch.strategies.zoom.repeats import nudged
+from basso_torch.auto import methods
+from basso_torch.auto.cycles.repeats import nudged
+from basso_torch.checkpoint import autosave, contents, store
+from basso_torch.core.streams import Streams
+from basso_torch.inputs.arguments import search_device
+from basso_torch.inputs.objective import bind
+from basso_torch.inputs.resources import bytes_needed, free_memory
 from basso_torch.testing.simulated_device import DEVICE, simulation
 from benchmarks import gpu, launches
 from tests.helpers import CUBE, KINDS, OURS, assert_distinct, assert_same_history, bowl, plain, run
@@ -113,7 +113,7 @@ def test_constraints_noise_and_choices(variant, noisy, device):
 @pytest.mark.parametrize(
     ("source", "fun", "dim", "budget", "options"),
     [
-        ("covariance", bowl, 2, 560, {"variant": bt.variant("fast", moves=[moves.Corners])}),
+        ("covariance", bowl, 2, 560, {"variant": bt.variant("fast", moves=[methods.HadamardGradient])}),
         ("sparse-model", lambda x: bowl(x[:, :2]), 66, 36, {}),
         ("quadratic", bowl, 102, 100, {}),
         (
@@ -121,7 +121,7 @@ def test_constraints_noise_and_choices(variant, noisy, device):
             lambda x: (bowl(x), x[:, :1]),
             21,
             8,
-            {"n_constraints": 1, "variant": bt.variant("auto", moves=[moves.Quadratic])},
+            {"n_constraints": 1, "variant": bt.variant("auto", moves=[methods.InterpolatingQuadratic])},
         ),
         ("multistart", lambda x: 0 * x[:, 0], 2, 40, {"variant": bt.variant("auto", survey=False)}),
         ("bridges", lambda x: (bowl(x), bowl(-x)), 3, 60, {"n_objectives": 2, "variant": "fast"}),
@@ -197,7 +197,7 @@ def test_an_evaluations_seconds_include_what_it_launched(monkeypatch):
 
 def test_a_save_waits_for_the_stream_that_wrote_the_points(monkeypatch, tmp_path):
     waits, read = [], store._on_host
-    monkeypatch.setattr(checkpoint, "synchronize", lambda device: waits.append(device))
+    monkeypatch.setattr(contents, "synchronize", lambda device: waits.append(device))
     monkeypatch.setattr(store, "_on_host", lambda array: waits[0] and read(array))
     run("fast", budget=5, checkpoint=tmp_path / "run")
     assert len(waits) == 2
@@ -267,7 +267,7 @@ def waits_of_rounds(variant, dim, runs, rounds):
 
     with (
         simulation() as kernels,
-        patch("basso_torch.strategies.zoom.rounds.nudged", redrawn),
+        patch("basso_torch.auto.cycles.rounds.nudged", redrawn),
         pytest.raises(StopIteration),
     ):
         bounds = torch.tensor([[-1.0] * dim, [1.0] * dim]).to(DEVICE)

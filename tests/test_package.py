@@ -12,24 +12,55 @@ from pathlib import Path
 import nbformat
 import pytest
 
-from tests.helpers import ROOT, python
+import basso_torch as bt
+from basso_torch.sweeps.settings import describe
+from tests.helpers import ROOT, python, run
 
-LAYERS = ["state", "models", "strategies", "engine", "drivers"]  # Lowest first; all else is an edge.
-ANYWHERE = {"version", "extras"}
+# Lowest first. Those on one level do not import each other, and all else is an edge.
+LAYERS = [
+    {"version", "extras", "arrays", "modes"},
+    {"numerics", "constraints"},
+    {"core"},
+    {"paper", "auto", "descent"},
+    *({name} for name in ("variants", "inputs", "results", "runtime", "checkpoint", "campaign", "api")),
+]
 
 
-@pytest.mark.slow
+def imports():
+    """Yield the parts of each module's name below the package, with those of each module that it imports from."""
+    for path in (ROOT / "basso_torch").rglob("*.py"):
+        own = path.relative_to(ROOT / "basso_torch").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("basso_torch."):
+                yield own, tuple(node.module.split(".")[1:])
+
+
 def test_imports_point_one_way():
     def level(name):
-        return -1 if name in ANYWHERE else LAYERS.index(name) if name in LAYERS else len(LAYERS)
+        return next((place for place, names in enumerate(LAYERS) if name in names), len(LAYERS))
 
-    for path in (ROOT / "basso_torch").rglob("*.py"):
-        own = path.relative_to(ROOT / "basso_torch").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("basso_torch"):
-                other = [*node.module.split("."), "__init__"][1]
-                assert level(other) <= level(own), f"{path} imports {node.module}"
-                assert own != "models" or other == "models", f"{path} imports {node.module}"
+    for own, other in imports():
+        assert own[0] == other[0] or level(other[0]) < level(own[0]) or level(own[0]) == len(LAYERS), (own, other)
+        assert own[0] != "numerics" or other[0] == "numerics", (own, other)
+
+
+def test_no_method_imports_another():
+    for own, other in imports():
+        if own[:2] == other[:2] == ("auto", "methods") and own[2] != "__init__":
+            assert own[2] == other[2], (own, other)
+
+
+def test_the_import_paths_of_earlier_releases_work():
+    from basso_torch.strategies.zoom import moves
+    from basso_torch.strategies.zoom.cohort import Cohort
+    from basso_torch.strategies.zoom.moves import MOVES, SQP, Newton
+    from basso_torch.strategies.zoom.moves.corners import Corners
+    from basso_torch.strategies.zoom.moves.move import DONE, Move, Report
+
+    assert MOVES is bt.MOVES and Move is bt.Move and SQP is Newton and DONE == -1 and Report(1, 1).chance == 1
+    assert Cohort.__name__ == "RunSubset" and bt.strategies.zoom.moves is moves
+    assert "corners" in run(bt.variant("fast", moves=[Corners])).history.source
+    assert "moves=[Corners, SparseModel]" in describe(bt.variant("auto", moves=[Corners, moves.SparseModel]))
 
 
 @pytest.fixture(scope="module")

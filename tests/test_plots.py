@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -5,7 +7,7 @@ from matplotlib.collections import PathCollection, QuadMesh
 
 import basso_torch as bt
 from basso_torch import plots
-from tests.helpers import run
+from tests.helpers import bowl, run
 
 
 @pytest.fixture
@@ -78,3 +80,18 @@ def test_convergence_keeps_the_users_sign_and_leaves_out_infeasible_points(ax):
     optimizer.tell([[0.1], [0.2], [0.3]], [1, 9, 2], constraints=[[-1], [1], [-1]])
     plots.convergence({"mine": optimizer.result()}, ax)
     assert ax.lines[0].get_ydata().tolist() == [1, 1, 2]
+
+
+@pytest.mark.slow
+def test_text_stays_text(tmp_path):
+    space = {"cost_$_per_$": (0, 1), "price": bt.Choice(["$5-$10", "$_$"])}
+    result = bt.minimize(lambda p: p["cost_$_per_$"] + len(p["price"]), space, 12, seed=0)
+    ax = plots.convergence({"_base": result, "$_$": result})
+    assert [text.get_text() for text in ax.get_legend().texts] == ["_base", "$_$"]
+    for each in (ax, plots.importance(result), plots.partition(result), plots.slices(result)[0]):
+        each.figure.savefig(io.BytesIO())
+    plots.pyplot.close("all")
+    assert (
+        bt.sweep({"函" * 80: bowl}, 2, "Aa", seeds=1, budget=3, bounds=(0, 1), path=tmp_path).table().problem[0]
+        == "函" * 80
+    )

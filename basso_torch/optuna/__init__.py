@@ -7,11 +7,11 @@ import zlib
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from basso_torch.drivers.inputs.arguments import function, seed_from
-from basso_torch.drivers.inputs.numbers import refuse_booleans
 from basso_torch.extras import require
+from basso_torch.inputs.arguments import function, seed_from
+from basso_torch.inputs.numbers import refuse_booleans
 from basso_torch.optuna.study import StudySearch
-from basso_torch.strategies.variants import Variant, resolve
+from basso_torch.variants import Variant, resolve
 
 if TYPE_CHECKING:
     import optuna
@@ -45,8 +45,10 @@ class BassoSampler(optuna.samplers.BaseSampler):
     ) -> None:
         if constraints_func is not None:
             function("constraints_func", constraints_func)
-        self._variant, self._seed = resolve(variant), seed_from("seed", seed)
-        self._fallback, self._warn = independent_sampler, warn_independent_sampling
+        self._variant = resolve(variant)
+        self._seed = seed_from("seed", seed)
+        self._fallback = independent_sampler
+        self._warn = warn_independent_sampling
         self._constraints_func = constraints_func
         self._lock = threading.Lock()
         self._searches: dict[str, StudySearch] = {}

@@ -3,9 +3,9 @@
 from collections import defaultdict
 from typing import Any
 
-from basso_torch.drivers.inputs.choice import Choice
-from basso_torch.drivers.inputs.limits import LIMITS
-from basso_torch.drivers.inputs.parameters import Integer, Parameter, Real
+from basso_torch.inputs.choice import Choice
+from basso_torch.inputs.limits import LIMITS
+from basso_torch.inputs.parameters import Integer, Parameter, Real
 
 _EXACT_INTEGERS = 2**52  # Beyond, a float cannot count.
 _MOST_VALUES = 64  # Of an integer that other parameters depend on.

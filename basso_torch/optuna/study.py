@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from basso_torch.drivers.optimizer import Optimizer
-from basso_torch.drivers.running.evaluations import Evaluations
-from basso_torch.drivers.running.matching import expect
-from basso_torch.drivers.running.telling import enter
+from basso_torch.api.optimizer import Optimizer
+from basso_torch.campaign.evaluations import Evaluations
+from basso_torch.campaign.matching import expect
+from basso_torch.campaign.telling import enter
+from basso_torch.core.outcome import Outcome
 from basso_torch.optuna.space import StudySpace, parameter
-from basso_torch.state.outcome import Outcome
-from basso_torch.strategies.variants import Variant
+from basso_torch.variants import Variant
 
 _PROPOSAL = "basso:proposal"  # A running trial's point, in its system attributes, for samplers in other processes.
 _LONGEST_PROPOSAL = 50  # Parameters. Some databases refuse longer attributes.
@@ -20,9 +20,13 @@ _LONGEST_PROPOSAL = 50  # Parameters. Some databases refuse longer attributes.
 
 class StudySearch:
     def __init__(self, variant: Variant, seed: int) -> None:
-        self._variant, self._seed, self._revealed = variant, seed, StudySpace(variant.takes_choices)
+        self._variant = variant
+        self._seed = seed
+        self._revealed = StudySpace(variant.takes_choices)
         self._identity: Any = None
-        self._count, self._running, self._finished = 0, list[Any](), list[Any]()
+        self._count = 0
+        self._running = list[Any]()
+        self._finished = list[Any]()
         self._limits: list[str] = []  # The names of the constraints.
         self._built_for: Any = None
         self._optimizer: Optimizer
@@ -34,7 +38,8 @@ class StudySearch:
 
     def read(self, trials: list[Any]) -> None:
         unread = [trials[trial.number] for trial in self._running] + trials[self._count :]
-        self._identity, self._count = trials[0].datetime_start, len(trials)
+        self._identity = trials[0].datetime_start
+        self._count = len(trials)
         self._running = [trial for trial in unread if not trial.state.is_finished()]
         for trial in (trial for trial in unread if trial.state.is_finished()):
             self._finished.append(trial)
@@ -65,9 +70,11 @@ class StudySearch:
 
     def _rebuild(self, problem: Any, number: int, maximize: list[bool]) -> None:
         """Revise the optimizer if only ranges have changed, and else make one that will be told every trial."""
-        (space, conditions, limits), before = problem, self._built_for
+        space, conditions, limits = problem
+        before = self._built_for
         bounds = {name: parameter(kind, conditions.get(name)) for name, kind in space.items()}
-        self._space, self._built_for = space, problem
+        self._space = space
+        self._built_for = problem
         if before and before[1:] == problem[1:] and _only_ranges_differ(before[0], space):
             self._optimizer = self._optimizer.revised(bounds)
             return
@@ -77,12 +84,14 @@ class StudySearch:
             bounds, self._variant, seed=self._seed + (number << 64), constraint_tol=0.0, **options
         )
         self._optimizer._session.warned_of_noise = True  # The warning's advice is not open to a sampler's users.
-        self._asked, self._told = {}, 0
+        self._asked = {}
+        self._told = 0
 
     def _catch_up(self, number: int) -> None:
         session = self._optimizer._session
         known = [(trial, point) for trial in self._finished[self._told :] if (point := self._point(trial)) is not None]
-        self._told, failure = len(self._finished), [None] * session.goal.n_objectives
+        self._told = len(self._finished)
+        failure = [None] * session.goal.n_objectives
         if known:
             values = np.array(
                 [trial.values if trial.state.name == "COMPLETE" else failure for trial, _ in known], float
@@ -94,7 +103,8 @@ class StudySearch:
                 for (t, _), blank in zip(known, lacking, strict=True)
             )
             outcome = Outcome.of(values if len(failure) > 1 else values[:, 0], np.array(list(rows), float))
-            points, everywhere = np.stack([point for _, point in known]), np.ones(len(known), bool)
+            points = np.stack([point for _, point in known])
+            everywhere = np.ones(len(known), bool)
             told = Evaluations(_active_only(points, session.domain), outcome, np.arange(len(known)), None, everywhere)
             with session.exclusive:
                 enter(session, told, session.domain.layout)
@@ -119,10 +129,8 @@ class StudySearch:
             }
         except ValueError:
             return None
-        flat, domain = (
-            np.array([point.get(name, np.nan) for name in self._space], float),
-            self._optimizer._session.domain,
-        )
+        flat = np.array([point.get(name, np.nan) for name in self._space], float)
+        domain = self._optimizer._session.domain
         if not np.isnan(flat).any():
             return flat
         assert domain.layout is not None

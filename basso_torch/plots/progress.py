@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from basso_torch.drivers.inputs.arguments import one_of
-from basso_torch.drivers.result import History, Result
+from basso_torch.arrays import Array
+from basso_torch.inputs.arguments import one_of
 from basso_torch.plots.style import BLUE, OTHER_COLOURS, axes_or_new, pyplot, styles, with_legend
-from basso_torch.state.arrays import Array
+from basso_torch.results.result import History, Result
 from basso_torch.sweeps import summary
 
 if TYPE_CHECKING:
@@ -77,7 +77,8 @@ def profiles(
     if not summary.is_sweep(shares):
         if (kind, tau, against) != ("performance", 1e-3, "evaluations"):
             raise ValueError("kind, tau and against are for a sweep; pass its folder, or leave them out.")
-        lines, label = {name: (np.arange(1, len(share) + 1), share) for name, share in shares.items()}, against
+        lines = {name: (np.arange(1, len(share) + 1), share) for name, share in shares.items()}
+        label = against
     else:
         costs = summary.profile(shares, kind, tau, against)
         grid = np.unique(np.concatenate([[1.0 * (kind == "performance")], *costs.values()]))
@@ -115,11 +116,9 @@ def trace(result: Result, axes: Any = None) -> Any:
 def _panels(curves: Any, axes: Any, minimum: float | None, band: str | None, legend: bool, against: str) -> Any:
     if minimum is not None:
         curves = curves.assign(regret=(curves["best"] - minimum).abs())
-    axis, panels, variants = (
-        summary.steps(curves, against),
-        curves.groupby(["problem", "dim"]),
-        sorted(set(curves["variant"])),
-    )
+    axis = summary.steps(curves, against)
+    panels = curves.groupby(["problem", "dim"])
+    variants = sorted(set(curves["variant"]))
     if axes is None:
         columns = min(panels.ngroups, max(curves["dim"].nunique(), 3), 4)
         rows = -(-panels.ngroups // columns)
@@ -129,7 +128,8 @@ def _panels(curves: Any, axes: Any, minimum: float | None, band: str | None, leg
             ax.remove()
     if len(axes := np.atleast_1d(axes).ravel()) < panels.ngroups:
         raise ValueError(f"ax has {len(axes)} axes for {panels.ngroups} problems; pass one for each, or none.")
-    looks, handles = dict(zip(variants, styles(variants), strict=True)), {}
+    looks = dict(zip(variants, styles(variants), strict=True))
+    handles = {}
     for ax, ((problem, dim), part) in zip(axes, panels, strict=False):
         column = summary.measure(part)
         worst = -np.inf if column == "best" and np.any(part.get("maximize", False)) else np.inf
@@ -193,7 +193,8 @@ def _counts(history: History, against: str) -> Array:
 
 
 def _mark_sources(ax: "Axes", history: History, minimum: float | None, against: str) -> None:
-    best, source = history.best_so_far(), np.asarray(history.source)
+    best = history.best_so_far()
+    source = np.asarray(history.source)
     better = np.isfinite(best) & np.append(True, best[1:] != best[:-1])
     shown = best if minimum is None else ((-1 if history.maximize else 1) * (best - minimum)).clip(1e-16)
     ax.lines[-1].set(color="0.6", linewidth=1)

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from basso_torch.drivers.inputs.arguments import whole_number
-from basso_torch.drivers.inputs.choice import Choice
-from basso_torch.drivers.inputs.goal import sign_of
-from basso_torch.drivers.inputs.numbers import as_array, real_parts
-from basso_torch.drivers.inputs.tables import numbered
-from basso_torch.drivers.result import Result, Variables
-from basso_torch.models.response import LITTLE
+from basso_torch.arrays import Array
+from basso_torch.inputs.arguments import whole_number
+from basso_torch.inputs.choice import Choice
+from basso_torch.inputs.goal import sign_of
+from basso_torch.inputs.numbers import as_array, real_parts
+from basso_torch.inputs.tables import numbered
 from basso_torch.plots.style import BLUE, OTHER_COLOURS, axes_or_new, pyplot, with_legend
-from basso_torch.state.arrays import Array
+from basso_torch.results.response import LITTLE
+from basso_torch.results.result import Result, Variables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,11 +35,9 @@ def partition(
 
     known = result.history.variables
     whole = replace(known, layout=known.layout and known.layout.unconditional())
-    low, high, points = (
-        whole.flat(result.partition.low),
-        whole.flat(result.partition.high),
-        known.flat(result.history.x),
-    )
+    low = whole.flat(result.partition.low)
+    high = whole.flat(result.partition.high)
+    points = known.flat(result.history.x)
     labels = known.labels or numbered("x", low.shape[1])
     pair: list[Any] = [labels.index(each) if each in labels else each for each in variables]
     if len(set(pair)) != 2 or not all(variable in range(low.shape[1]) for variable in pair):
@@ -49,7 +47,8 @@ def partition(
     ax = axes_or_new(ax)
     (xs, left, right), (ys, bottom, top) = (_cells(low[:, variable], high[:, variable]) for variable in pair)
     area = (xs[right] - xs[left]) / np.ptp(xs) * (ys[top] - ys[bottom]) / np.ptp(ys)
-    density, corners = as_array("result", result.partition.probability) / area, np.zeros((len(ys), len(xs)))
+    density = as_array("result", result.partition.probability) / area
+    corners = np.zeros((len(ys), len(xs)))
     for row, column, sign in ((bottom, left, 1), (bottom, right, -1), (top, left, -1), (top, right, 1)):
         np.add.at(corners, (row, column), sign * density)
     shade = corners.cumsum(0).cumsum(1)[:-1, :-1].clip(0)
@@ -63,7 +62,8 @@ def partition(
         LineCollection(list(boxes[:, [[0, 2], [1, 2], [1, 3], [0, 3], [0, 2]]]), colors="0.35", linewidths=0.5)
     )
     every = -(-len(points) // _MOST_POINTS) or 1
-    shown, feasible = points[::every, pair], result.history.feasible
+    shown = points[::every, pair]
+    feasible = result.history.feasible
     inside = np.ones(len(shown), bool) if feasible is None else feasible[::every]
     size = float(np.clip(2000 / max(len(shown), 1), 1, 9))
     ax.scatter(shown[inside, 0], shown[inside, 1], s=size, color=BLUE, linewidths=0, zorder=3)
@@ -87,12 +87,18 @@ def partition(
 
 def importance(result: Result, ax: "Axes | None" = None, *, top: int = 15) -> "Axes":
     """Plot the `top` variables' shares of the variation over the box, and the sum of the others'."""
-    shares, top = result.history.importance, whole_number("top", top)
-    labels, order = result.history.variables.labels or numbered("x", len(shares)), np.argsort(-shares, kind="stable")
-    ax, shown, rest = axes_or_new(ax), order[:top], order[top:]
-    names, widths = [labels[variable] for variable in shown], list(shares[shown])
+    shares = result.history.importance
+    top = whole_number("top", top)
+    labels = result.history.variables.labels or numbered("x", len(shares))
+    order = np.argsort(-shares, kind="stable")
+    ax = axes_or_new(ax)
+    shown = order[:top]
+    rest = order[top:]
+    names = [labels[variable] for variable in shown]
+    widths = list(shares[shown])
     if len(rest):
-        names, widths = [*names, f"the other {len(rest)}"], [*widths, shares[rest].sum()]
+        names = [*names, f"the other {len(rest)}"]
+        widths = [*widths, shares[rest].sum()]
     bars = ax.barh(range(len(names)), widths, color=[BLUE] * len(shown) + ["0.6"])
     ax.set_yticks(range(len(names)), names, parse_math=False)
     ax.bar_label(bars, [f"{width:.1%}" for width in widths], padding=3, fontsize="small")
@@ -105,20 +111,25 @@ def slices(result: Result, axes: Any = None, *, top: int = 4, objective: Any = 0
 
     Returns an array of axes, one for each variable. With several objectives, it shows the one of that number or name.
     """
-    history, known, top = result.history, result.history.variables, whole_number("top", top)
+    history = result.history
+    known = result.history.variables
+    top = whole_number("top", top)
     objective = history.names.index(objective) if objective in (history.names or ()) else objective
     if objective not in range(len(history.responses)) or not history.responses[objective].fitted:
         raise ValueError(f"objective={objective!r} has no model; pass one of the run's that has three finite values.")
     assert known.ends is not None
-    response, sign = history.responses[objective], np.atleast_1d(sign_of(history.maximize))[objective]
-    flat, values = known.flat(history.x), as_array("y", history.y).reshape(len(history.y), -1)[:, objective]
+    response = history.responses[objective]
+    sign = np.atleast_1d(sign_of(history.maximize))[objective]
+    flat = known.flat(history.x)
+    values = as_array("y", history.y).reshape(len(history.y), -1)[:, objective]
     best = np.atleast_2d(known.flat(result.x))
     best = best[(sign * as_array("fun", result.fun).reshape(len(best), -1)[:, objective]).argmin()]
     order = np.argsort(-history.importance, kind="stable")
     order = order[(known.ends[0] < known.ends[1])[order] & ~np.isnan(best[order])][:top]
     if axes is None:
         axes = pyplot.subplots(1, len(order), figsize=(1 + 3 * len(order), 3.2), sharey=True, layout="constrained")[1]
-    axes, centre = np.atleast_1d(axes).ravel(), known.unit(best[None], flat)
+    axes = np.atleast_1d(axes).ravel()
+    centre = known.unit(best[None], flat)
     for ax, variable in zip(axes, order, strict=False):
         along, discrete = _values_along(known, variable)
         points = np.where(np.arange(len(best)) == variable, along[:, None], best)
@@ -145,15 +156,18 @@ def front(result: Result, ax: "Axes | None" = None, *, names: Sequence[str] | No
 
     Two objectives are a scatter among the other evaluations. More are parallel axes, with a line for each point.
     """
-    values, chosen = as_array("y", result.history.y), np.flatnonzero(result.history.on_front())
+    values = as_array("y", result.history.y)
+    chosen = np.flatnonzero(result.history.on_front())
     if values.ndim == 1 or not len(chosen):
         raise ValueError("result has no front; pass one of a run with n_objectives, and with a feasible point.")
     values = np.where(result.history.on_front()[:, None], result.history.estimates(), values)
     names = result.history.names or numbered("y", values.shape[1]) if names is None else list(names)
     if len(names) != values.shape[1]:
         raise ValueError(f"names={names!r} does not fit {values.shape[1]} objectives; pass one for each.")
-    ax, chosen = axes_or_new(ax), chosen[values[chosen, 0].argsort()]
-    low, high = values[chosen].min(0), values[chosen].max(0)
+    ax = axes_or_new(ax)
+    chosen = chosen[values[chosen, 0].argsort()]
+    low = values[chosen].min(0)
+    high = values[chosen].max(0)
     if len(names) == 2:
         others = values[(np.abs(values - (low + high) / 2) < 1.5 * (high - low)).all(1)]
         ax.scatter(*others[:: 1 + len(others) // _MOST_POINTS].T, s=6, color="0.75", linewidths=0, label="evaluated")  # type: ignore[misc]
@@ -188,16 +202,20 @@ def fit(result: Result, axes: Any = None) -> Any:
         raise ValueError("result is no fit; pass one of a run with n_residuals, and with a finite value.")
     if axes is None:
         axes = pyplot.subplots(1, 2, figsize=(10, 4.2), layout="constrained")[1]
-    known, parts = result.history.variables, real_parts("residuals", result.residuals)
+    known = result.history.variables
+    parts = real_parts("residuals", result.residuals)
     for part, colour, label in zip(parts, (BLUE, OTHER_COLOURS[0]), ("real part", "imaginary part"), strict=False):
         axes[0].plot(part, ".", color=colour, markersize=4 if len(part) < _MOST_LINES else 1, label=label)
     axes[0].axhline(0, color="0.6", linewidth=1)
     axes[0].set(xlabel="residual number", ylabel="residual")
     with_legend(axes[0], len(parts) > 1)
 
-    best, errors = known.flat(result.x).reshape(1, -1), np.sqrt(as_array("covariance", result.covariance).diagonal())
-    shown, labels = np.flatnonzero(errors != 0) if errors.any() else np.arange(len(errors)), _labels(known)
-    place, sure = known.unit(best, best)[0], np.isfinite(errors)
+    best = known.flat(result.x).reshape(1, -1)
+    errors = np.sqrt(as_array("covariance", result.covariance).diagonal())
+    shown = np.flatnonzero(errors != 0) if errors.any() else np.arange(len(errors))
+    labels = _labels(known)
+    place = known.unit(best, best)[0]
+    sure = np.isfinite(errors)
     logs = (
         np.zeros(len(errors), bool)
         if known.layout is None

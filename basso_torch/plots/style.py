@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from basso_torch.extras import require
-from basso_torch.strategies.variants import PAPER_VARIANTS
+from basso_torch.variants import PAPER_VARIANTS
 
 pyplot = require("matplotlib.pyplot", "plot")
 if TYPE_CHECKING:
@@ -18,7 +18,9 @@ BLUE = "#0072B2"
 
 def styles(labels: Sequence[str]) -> list[dict[str, Any]]:
     """Return a distinct line style for each label. The paper's variants are coloured by proposal and dashed by rule."""
-    found, others, dashes = [], 0, ["solid", *(_RULE_DASHES[rule] for rule in "abd")]
+    found = []
+    others = 0
+    dashes = ["solid", *(_RULE_DASHES[rule] for rule in "abd")]
     for label in labels:
         if label in PAPER_VARIANTS:
             found.append({"color": _FAMILY_COLOURS[label[0]], "linestyle": _RULE_DASHES[label[1]], "linewidth": 1.3})

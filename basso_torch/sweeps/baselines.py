@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from basso_torch.drivers.inputs.numbers import as_array
-from basso_torch.drivers.inputs.objective import bind
-from basso_torch.drivers.optimizer import Optimizer
-from basso_torch.drivers.result import Result
-from basso_torch.drivers.running.evaluations import Evaluations
-from basso_torch.drivers.running.telling import enter
-from basso_torch.state.arrays import Array
-from basso_torch.state.outcome import Outcome
+from basso_torch.api.optimizer import Optimizer
+from basso_torch.arrays import Array
+from basso_torch.campaign.evaluations import Evaluations
+from basso_torch.campaign.telling import enter
+from basso_torch.core.outcome import Outcome
+from basso_torch.inputs.numbers import as_array
+from basso_torch.inputs.objective import bind
+from basso_torch.results.result import Result
 
 Baseline = Callable[..., Any]
 # The options that say what the problem is.
@@ -47,7 +47,7 @@ def check_baseline(label: str, solver: Baseline, options: Any, has_start: bool) 
             f"variants[{label!r}] is not a solver that fits this sweep; define it as solve({wanted})."
         ) from None
     for name in options.keys() & _STOPS:
-        raise ValueError(f"{name}={options[name]!r} cannot be honoured by the baseline {label!r}; leave either out.")
+        raise ValueError(f"{name}={options[name]!r} is not supported by the baseline {label!r}; leave either out.")
 
 
 def run_baseline(
@@ -58,9 +58,12 @@ def run_baseline(
     judge = Optimizer(
         np.column_stack([low, high]), "Aa", seed=0, **{k: options[k] for k in options.keys() & _OF_THE_PROBLEM}
     )
-    session, width = judge._session, options.get("batch_size") or budget
+    session = judge._session
+    width = options.get("batch_size") or budget
     evaluate = bind(objective, options.get("args", ()), options.get("on_error", "raise"))
-    points, outcomes, rounds = list[Array](), list[Any](), [0]
+    points = list[Array]()
+    outcomes = list[Any]()
+    rounds = [0]
 
     def fun(x: Any) -> Any:
         if not (left := budget + 1 - len(rounds)):
@@ -90,7 +93,8 @@ def run_baseline(
         solver(fun, np.column_stack([low, high]), budget, seed, **{"x0": start} if _takes_start(solver) else {})
     if not points:
         raise ValueError("The baseline evaluated no point; it has to call the function that it is given.")
-    outcome, x = Outcome.joined(outcomes), np.concatenate(points)
+    outcome = Outcome.joined(outcomes)
+    x = np.concatenate(points)
     with session.exclusive, warnings.catch_warnings(action="ignore"):
         enter(session, Evaluations(x, outcome, np.arange(len(x))), None)
     result = judge.result()

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from basso_torch.drivers.inputs.numbers import as_array, real_parts
-from basso_torch.drivers.minimize import minimize_batch
-from basso_torch.drivers.result import Result
-from basso_torch.drivers.storage.checkpoint import Checkpoint
-from basso_torch.strategies.variants import Variant
+from basso_torch.api.minimize import minimize_batch
+from basso_torch.checkpoint.contents import Checkpoint
+from basso_torch.inputs.numbers import as_array, real_parts
+from basso_torch.results.result import Result
 from basso_torch.sweeps.baselines import Baseline, run_baseline
 from basso_torch.sweeps.settings import Settings
 from basso_torch.sweeps.tasks import Task, built_in
+from basso_torch.variants import Variant
 from basso_torch.version import __version__
 
 _START_SEED = 1  # Keeps starting points independent of where a problem with the same seed has its minimum.
@@ -47,15 +47,22 @@ def common_start(bounds: Any, seed: int) -> Any:
 
 def run_chunk(chunk: Chunk, device: Any) -> dict[str, Any]:
     """Run a chunk, and return its record as plain data, so that a worker needs no shared disk."""
-    cell, settings, task, start = chunk.cell, chunk.settings, chunk.task.on(device), time.perf_counter()
-    options, ours = dict(settings.options), isinstance(chunk.solver, Variant)
+    cell = chunk.cell
+    settings = chunk.settings
+    task = chunk.task.on(device)
+    start = time.perf_counter()
+    options = dict(settings.options)
+    ours = isinstance(chunk.solver, Variant)
     objective: Callable[..., Any]
     if task.objective is None:
         problem = built_in(cell.problem, cell.dim, chunk.seeds if ours else chunk.seeds[0], device)
-        objective, bounds, optimum = problem, problem.bounds, None if options.get("maximize") else problem.minimum
+        objective = problem
+        bounds = problem.bounds
+        optimum = None if options.get("maximize") else problem.minimum
     else:
         box = task.box if settings.bounds is None else np.broadcast_to(settings.bounds, (cell.dim, 2)).T
-        objective, bounds = _over_runs(task.on_rows) if ours else task.on_rows, torch.tensor(box).to(device)
+        objective = _over_runs(task.on_rows) if ours else task.on_rows
+        bounds = torch.tensor(box).to(device)
         optimum = task.optimum if bool(options.get("maximize")) == getattr(task.objective, "negate", False) else None
     x0 = options.pop("x0", None)
     if settings.common_start:
@@ -74,7 +81,8 @@ def run_chunk(chunk: Chunk, device: Any) -> dict[str, Any]:
 
 
 def _stored(result: Result) -> dict[str, Any]:
-    history, best = result.history, result.history.best_so_far()
+    history = result.history
+    best = result.history.best_so_far()
     improved = np.flatnonzero(np.isfinite(best) & np.append(True, best[1:] != best[:-1]))
     return {
         "seed": result.seed,

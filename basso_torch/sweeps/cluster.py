@@ -41,7 +41,8 @@ def run_on_cluster(client: Any, chunks: list[Chunk], device: Any) -> Iterator[Ou
 
 class _Task:
     def __init__(self, chunk: Chunk, device: Any) -> None:
-        self._chunk, self._device = chunk, device
+        self._chunk = chunk
+        self._device = device
 
     def __call__(self) -> dict[str, Any]:
         try:

@@ -173,7 +173,8 @@ def load_sweep(path: str | os.PathLike[str], curves: bool = False) -> "pandas.Da
             steps[run["nfev"]] = best, run["rounds"]
             rows += [(*key, at, y, sign * (y - minimum), version, turn, maximize) for at, (y, turn) in steps.items()]
         else:
-            best, x = best if run["estimate"] is None else run["estimate"], run["x"] and np.array(run["x"])
+            best = best if run["estimate"] is None else run["estimate"]
+            x = run["x"] and np.array(run["x"])
             counts = run["nfev"], run["nfail"], run["seconds"]
             rows.append((*key, best, sign * (best - minimum), *counts, x, version, run["rounds"], maximize))
     columns = ["evaluation", "best", "regret"] if curves else ["best", "regret", "nfev", "nfail", "seconds", "x"]

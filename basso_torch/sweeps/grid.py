@@ -14,23 +14,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
-from basso_torch.drivers.inputs.arguments import (
+from basso_torch.api.optimizer import Optimizer
+from basso_torch.inputs.arguments import (
     brief,
     point_dtype,
     search_device,
     whole_number,
 )
-from basso_torch.drivers.inputs.limits import check_size, listed
-from basso_torch.drivers.optimizer import Optimizer
-from basso_torch.drivers.running.monitor import progress_bar
-from basso_torch.drivers.running.resources import bytes_needed, free_memory
-from basso_torch.strategies.variants import Variant, resolve
+from basso_torch.inputs.limits import check_size, listed
+from basso_torch.inputs.resources import bytes_needed, free_memory
+from basso_torch.runtime.monitor import progress_bar
 from basso_torch.sweeps.baselines import Baseline, check_baseline
 from basso_torch.sweeps.cells import Cell, Chunk, run_chunk
 from basso_torch.sweeps.cluster import Outcome, connect, run_on_cluster
 from basso_torch.sweeps.folder import Folder, load_sweep
 from basso_torch.sweeps.settings import OPTIONS, Settings, bounds_at, budget_at, describe, options_at
 from basso_torch.sweeps.tasks import Task, built_in, read_tasks
+from basso_torch.variants import Variant, resolve
 
 if TYPE_CHECKING:
     import pandas
@@ -98,12 +98,14 @@ def sweep(
         raise TypeError(f"The option {name}={brief(options[name])} is not known; choose from {known}.")
     if common_start and options.get("x0") is not None:
         raise ValueError("x0 does not go with common_start=True, which draws the starts; drop either.")
-    solvers, tasks = _solvers(variants), _tasks(problems, dims)
+    solvers = _solvers(variants)
+    tasks = _tasks(problems, dims)
     seeds = _listed("seeds", seeds if isinstance(seeds, Iterable) else range(whole_number("seeds", seeds)))
     seeds = [whole_number("seeds", seed, least=0) for seed in seeds]
     check_size("The sweep", total := len(tasks) * len(solvers) * len(seeds), "runs")
     shared = {"common_start": bool(common_start), "dtype": str(point_dtype(dtype))[6:]}
-    cells, distinct = {}, list(tasks.values())
+    cells = {}
+    distinct = list(tasks.values())
     for ((name, dim), task), (label, solver) in itertools.product(tasks.items(), solvers.items()):
         own = budget_at(budget, dim), bounds_at(bounds, task, dim, distinct)
         settings = Settings(*own, options=options_at(options, task, dim), **shared)  # type: ignore[arg-type]
@@ -179,7 +181,9 @@ def _batches(whole: Chunk, missing: list[int], memory: int, folder: Folder) -> l
     """Cut the missing seeds of a cell into batches. Those that were interrupted stay together."""
     if not isinstance(whole.solver, Variant):
         return [(seed,) for seed in missing]
-    batches, dim, options = [], whole.cell.dim, whole.settings.options
+    batches = []
+    dim = whole.cell.dim
+    options = whole.settings.options
     for batch in folder.unfinished(whole, _definition(whole)):
         if set(batch) <= set(missing):
             batches.append(batch)
@@ -196,7 +200,9 @@ def _batches(whole: Chunk, missing: list[int], memory: int, folder: Folder) -> l
 
 def _check(whole: Chunk) -> None:
     """Refuse bad options before any run, by setting up the problem."""
-    options, solver, dim = whole.settings.options, whole.solver, whole.cell.dim
+    options = whole.settings.options
+    solver = whole.solver
+    dim = whole.cell.dim
     if not isinstance(solver, Variant):
         check_baseline(whole.cell.variant, solver, options, whole.settings.common_start or "x0" in options)
     whole_number("batch_size", options.get("batch_size", 1))
@@ -235,7 +241,8 @@ def _listed(name: str, values: Any) -> list[Any]:
 
 
 def _tasks(problems: Any, dims: Any) -> dict[tuple[str, int], Task]:
-    given, tasks = read_tasks(problems, _listed("problems", problems)), dict[tuple[str, int], Task]()
+    given = read_tasks(problems, _listed("problems", problems))
+    tasks = dict[tuple[str, int], Task]()
     for task in given:
         if task.box is None and dims is None:
             raise ValueError(f"dims=None is not valid, since {task.name!r} has no dimension of its own; pass some.")

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from basso_torch.drivers.inputs.arguments import brief, whole_number
-from basso_torch.drivers.inputs.bounds import read_bounds
-from basso_torch.drivers.inputs.numbers import as_array
-from basso_torch.drivers.minimize import minimize_batch
-from basso_torch.strategies.variants import Variant
+from basso_torch.api.minimize import minimize_batch
+from basso_torch.auto.move import Move
+from basso_torch.inputs.arguments import brief, whole_number
+from basso_torch.inputs.bounds import read_bounds
+from basso_torch.inputs.numbers import as_array
 from basso_torch.sweeps.tasks import Task
+from basso_torch.variants import Variant
 
 _OWN = ("fun", "bounds", "budget", "seeds", "variant", "device", "dtype", "progress")
 _UNFIT = ("callback", "checkpoint", "n_objectives", "timeout")  # A sweep stores one curve for each run, by itself.
@@ -101,6 +102,8 @@ def describe(part: Any) -> str:
             and not (f.name == "multistart" and not getattr(part, "scouts", True))  # Its other name is listed.
         ]
         return f"{type(part).__name__}({', '.join(changed)})"
+    if isinstance(part, type) and issubclass(part, Move) and part.__module__.startswith("basso_torch."):
+        return part.name.title().replace("-", "")  # The label outlasts a renaming of its class.
     return str(getattr(part, "__name__", type(part).__name__))
 
 

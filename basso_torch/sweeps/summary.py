@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from basso_torch.drivers.inputs.arguments import brief, one_of
-from basso_torch.drivers.inputs.tables import is_table
-from basso_torch.state.arrays import Array
+from basso_torch.arrays import Array
+from basso_torch.inputs.arguments import brief, one_of
+from basso_torch.inputs.tables import is_table
 from basso_torch.sweeps.folder import KEYS, load_sweep
 
 if TYPE_CHECKING:
@@ -74,11 +74,14 @@ def profile(source: Any, kind: str, tau: float, against: str) -> dict[str, Array
     if not 0 <= tau <= 1:
         raise ValueError(f"tau={tau!r} is not a tolerance; pass a number from 0 to 1.")
     curves = read(source, curves=True)
-    axis, variants, costs = steps(curves, against), list(curves["variant"].unique()), []
+    axis = steps(curves, against)
+    variants = list(curves["variant"].unique())
+    costs = []
     for (_, dim, _), runs in curves.groupby(["problem", "dim", "seed"]):
         if runs["variant"].nunique() == len(variants):
             values = (np.where(runs.get("maximize", False), -1, 1) * runs["best"]).replace(np.inf, np.nan)
-            first, lowest = values.groupby(runs["variant"]).first().max(), values.min()
+            first = values.groupby(runs["variant"]).first().max()
+            lowest = values.min()
             solved = runs[values <= lowest + tau * (first - lowest)].groupby("variant")[axis].min()
             cost = solved.reindex(variants).fillna(np.inf).to_numpy(float)
             costs.append(
@@ -98,7 +101,8 @@ def sweep_table(source: Any, format: str = "markdown") -> str:
     the best value. The interval holds the true median with 95% confidence; below six runs it is their range.
     """
     one_of("format", format, ("markdown", "csv", "latex"))
-    table, rows = read(source, curves=False), []
+    table = read(source, curves=False)
+    rows = []
     for (problem, dim), part in table.groupby(["problem", "dim"]):
         for variant, runs in part.groupby("variant"):
             values = np.sort(runs[measure(part)].to_numpy(float))
@@ -108,7 +112,8 @@ def sweep_table(source: Any, format: str = "markdown") -> str:
         headings = ("problem", "dim", "variant", "measure", "runs", "median", "low", "high")
         csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows([headings, *rows])
         return text.getvalue()
-    variants, cells = sorted(table["variant"].unique()), dict[tuple[str, int, str], dict[str, str]]()
+    variants = sorted(table["variant"].unique())
+    cells = dict[tuple[str, int, str], dict[str, str]]()
     for problem, dim, variant, shown, _, median, low, high in rows:
         cells.setdefault((problem, dim, shown), {})[variant] = f"{median:.4g} [{low:.4g}, {high:.4g}]"
     escaped = _for_latex if format == "latex" else _for_markdown

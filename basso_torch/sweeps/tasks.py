@@ -13,8 +13,8 @@ import numpy as np
 import torch
 
 from basso_torch import problems
-from basso_torch.drivers.inputs.arguments import brief, function
-from basso_torch.drivers.inputs.numbers import as_array
+from basso_torch.inputs.arguments import brief, function
+from basso_torch.inputs.numbers import as_array
 
 PLACEMENTS = ("printed", "moved", "rotated")
 
@@ -92,7 +92,8 @@ def built_in(name: str, dim: int, seeds: Any, device: Any = "cpu") -> problems.P
     base, _, placement = name.partition("+")
     if placement and placement not in PLACEMENTS:
         raise ValueError(f"problem={name!r} has an unknown ending; choose one of +{', +'.join(PLACEMENTS)}.")
-    moved, rotated = placement in PLACEMENTS[1:], placement == "rotated"
+    moved = placement in PLACEMENTS[1:]
+    rotated = placement == "rotated"
     return problems.get(base, dim, moved=moved, rotated=rotated, seed=seeds, device=device)
 
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from basso_torch.drivers.inputs.numbers import as_array
-from basso_torch.drivers.minimize import minimize, minimize_batch
-from basso_torch.drivers.optimizer import Optimizer
-from basso_torch.drivers.result import Result
-from basso_torch.strategies.variants import Variant, variant
-from basso_torch.strategies.zoom.moves.move import Move
+from basso_torch.api.minimize import minimize, minimize_batch
+from basso_torch.api.optimizer import Optimizer
+from basso_torch.auto.move import Move
+from basso_torch.inputs.numbers import as_array
+from basso_torch.results.result import Result
 from basso_torch.testing.simulated_device import DEVICE, simulation
+from basso_torch.variants import Variant, variant
 
 _SEEDS = (0, 1, 2)
 _COMPARED = 12  # Points of the move. Rounding differs between batches and devices, and grows over a run.
@@ -39,7 +39,7 @@ def check_move(
     """
     chosen = variant("auto", moves=[move, *beside])
     problem = {"fun": fun or _bowl, "bounds": bounds, "variant": chosen, **options}
-    name = move.__new__(move).name
+    name = move.name
     singles = [minimize(**problem, budget=budget, seed=seed, vectorized=True) for seed in _SEEDS]
     for single in singles:
         if name not in single.history.source:

@@ -72,15 +72,18 @@ class Kernels(TorchDispatchMode):
         """`watch(operator, arguments, result, waits)` sees every operator that runs on the device."""
         super().__init__()
         self.waits = self.memory = self.peak = 0
-        self._watch, self._storages = watch, set[int]()
+        self._watch = watch
+        self._storages = set[int]()
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, (name, composite, mutable) = dict(kwargs or {}), _traits(func)
+        kwargs = dict(kwargs or {})
+        name, composite, mutable = _traits(func)
         if composite:
             with self:  # Inference mode hands over composite operators whole.
                 return func.decompose(*args, **kwargs)
         tensors = _tensors([*args, *kwargs.values()])
-        on_device, target = any(isinstance(tensor, Simulated) for tensor in tensors), kwargs.get("device")
+        on_device = any(isinstance(tensor, Simulated) for tensor in tensors)
+        target = kwargs.get("device")
         if not on_device and target != DEVICE:
             return func(*args, **kwargs)
 
@@ -93,7 +96,8 @@ class Kernels(TorchDispatchMode):
         if target is not None:
             kwargs["device"] = torch.device("cpu")
         owners = {id(tensor.held if isinstance(tensor, Simulated) else tensor): tensor for tensor in tensors}
-        args, kwargs = _mapped(_held, args), {key: _mapped(_held, value) for key, value in kwargs.items()}
+        args = _mapped(_held, args)
+        kwargs = {key: _mapped(_held, value) for key, value in kwargs.items()}
         result = func(*args, **kwargs)
         if name == "_to_copy" and result.data_ptr() == args[0].data_ptr():
             result = result.clone()
@@ -173,11 +177,14 @@ def _held(leaf: Any) -> Any:
 def _writes_conflict(name: str, args: Any, result: Any) -> bool:
     """Whether an indexed write left another value than its own in one of its places."""
     if name in ("scatter", "scatter_") and isinstance(args[3], torch.Tensor):
-        written, found = args[3][tuple(map(slice, args[2].shape))], result.gather(args[1], args[2])
+        written = args[3][tuple(map(slice, args[2].shape))]
+        found = result.gather(args[1], args[2])
     elif name in ("index_copy", "index_copy_"):
-        written, found = args[3], result.index_select(args[1], args[2])
+        written = args[3]
+        found = result.index_select(args[1], args[2])
     elif name in INDEXING - {"index"} and not any(args[3:4]):
-        written, found = args[2], aten.index(result, args[1])
+        written = args[2]
+        found = aten.index(result, args[1])
     else:
         return False
     return bool(((written != found) & (written == written)).any())  # NaN differs even from itself.

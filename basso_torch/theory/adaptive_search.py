@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from basso_torch.drivers.inputs.arguments import whole_number
+from basso_torch.inputs.arguments import whole_number
 
 
 def corollary_1(dim: int, lipschitz: float, diameter: float, epsilon: float, bettering: float = 1.0) -> float:
@@ -90,8 +90,8 @@ def simulate(
         _checked(chance.min().item())
         _checked(chance.max().item())
         # The wait for an improvement is geometric, so it is drawn at once.
-        luck = torch.rand(len(going), generator=generator, dtype=torch.float64)
-        evaluations[going] += 1 + (torch.log1p(-luck) / torch.log1p(-chance)).floor()
+        draws = torch.rand(len(going), generator=generator, dtype=torch.float64)
+        evaluations[going] += 1 + (torch.log1p(-draws) / torch.log1p(-chance)).floor()
         level[going] = problem(problem.sample_below(level[going], generator))
     return evaluations.long()
 

@@ -11,18 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.drivers.inputs.arguments import whole_number
-from basso_torch.drivers.inputs.domain import Domain
-from basso_torch.drivers.inputs.numbers import as_array
-from basso_torch.drivers.inputs.objective import Objective
-from basso_torch.drivers.inputs.outputs import RETURNED, values_from
-from basso_torch.drivers.minimize import minimize
-from basso_torch.state.arrays import Array, to_host
-from basso_torch.state.regions import RegionStats
-from basso_torch.state.space import Box
-from basso_torch.state.streams import Streams
-from basso_torch.strategies.rules import probabilities
-from basso_torch.strategies.variants import Variant, resolve
+from basso_torch.api.minimize import minimize
+from basso_torch.arrays import Array, to_host
+from basso_torch.core.engine import probabilities
+from basso_torch.core.regions import RegionStats
+from basso_torch.core.space import Box
+from basso_torch.core.streams import Streams
+from basso_torch.inputs.arguments import whole_number
+from basso_torch.inputs.domain import Domain
+from basso_torch.inputs.numbers import as_array
+from basso_torch.inputs.objective import Objective
+from basso_torch.inputs.outputs import RETURNED, values_from
+from basso_torch.variants import Variant, resolve
 
 QUANTILE = 0.2
 _SAMPLE_ELEMENTS = 2**22
@@ -54,7 +54,8 @@ class RatioCheck:
 def level_shares(fun: Objective, domain: Domain, boxes: Box, levels: list[float], samples: int, seed: int) -> Array:
     """Estimate the share of each of `boxes` (subregions, d) that is at or below each level: (levels, subregions)."""
     count, dim = boxes.low.shape
-    streams, below = Streams.from_seeds([seed]), np.zeros((len(levels), count))
+    streams = Streams.from_seeds([seed])
+    below = np.zeros((len(levels), count))
     step = max(1, _SAMPLE_ELEMENTS // (count * dim))
     for start in range(0, samples, step):
         unit = streams.uniform(np.zeros(min(step, samples - start), np.int64), count, dim)
@@ -79,7 +80,9 @@ def bettering_probability(
 
     `low` and `high` are (subregions, d), as in `result.partition`; `fun` gets points of their kind.
     """
-    lows, highs, chances = as_array("low", low), as_array("high", high), as_array("probability", probability)
+    lows = as_array("low", low)
+    highs = as_array("high", high)
+    chances = as_array("probability", probability)
     if lows.ndim != 2 or lows.shape != highs.shape or chances.shape != lows.shape[:1]:
         raise ValueError(
             f"low, high and probability have shapes {lows.shape}, {highs.shape} and {chances.shape}; "
@@ -107,8 +110,10 @@ def check_assumption_1(
     The left side takes the rule's probabilities at the incumbent, and the right side takes them with
     `regions.incumbent` raised to the 20% quantile of the values seen. `samples` points are drawn in every subregion.
     """
-    variant, samples = resolve(variant), whole_number("samples", samples)
-    domain, checks = Domain.parse(bounds, integrality, None, None), list[RatioCheck]()
+    variant = resolve(variant)
+    samples = whole_number("samples", samples)
+    domain = Domain.parse(bounds, integrality, None, None)
+    checks = list[RatioCheck]()
 
     def watched(regions: RegionStats) -> Tensor:
         seen = to_host(regions.values)[0]

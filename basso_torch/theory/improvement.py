@@ -7,13 +7,13 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from basso_torch.drivers.inputs.numbers import as_array
-from basso_torch.drivers.inputs.objective import Objective
-from basso_torch.models.quadratic import QuadraticLasso
-from basso_torch.models.trust_region import minimize_quadratic
-from basso_torch.state.arrays import Array
-from basso_torch.state.space import Box
-from basso_torch.state.streams import Streams
+from basso_torch.arrays import Array
+from basso_torch.core.space import Box
+from basso_torch.core.streams import Streams
+from basso_torch.inputs.numbers import as_array
+from basso_torch.inputs.objective import Objective
+from basso_torch.paper.lasso.minimizer import minimize_quadratic
+from basso_torch.paper.lasso.quadratic import QuadraticLasso
 from basso_torch.theory.bettering import Estimate, bettering_probability
 
 
@@ -27,7 +27,7 @@ def uniform_improvement(
 
 def gp_improvement(x: Any, y: Any, low: Any, high: Any, level: float) -> tuple[float, Array]:
     """Fit proposal B's model to `x` (n, d) and `y` (n,). Returns its normal probability, and its proposal (d,)."""
-    from basso_torch.models.gp import PaddedGP, log_expected_improvement, maximize
+    from basso_torch.paper.gp.model import PaddedGP, log_expected_improvement, maximize
 
     points, values, box = _subregion(x, y, low, high)
     model = PaddedGP(box.to_unit(points), values, torch.ones_like(values, dtype=torch.bool)).fit()

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from basso_torch.drivers.inputs.arguments import one_of
-from basso_torch.drivers.inputs.numbers import as_array
-from basso_torch.state.arrays import Array
+from basso_torch.arrays import Array
+from basso_torch.inputs.arguments import one_of
+from basso_torch.inputs.numbers import as_array
 
 
 def performance_profile(
@@ -28,7 +28,8 @@ def performance_profile(
     one_of("reference", reference, ("so_far", "final"))
     if not 0 <= tau <= 1:
         raise ValueError(f"tau={tau!r} is not a tolerance; pass a number from 0 to 1.")
-    arrays, first = [as_array(f"curves[{name!r}]", curve) for name, curve in curves.items()], as_array("start", start)
+    arrays = [as_array(f"curves[{name!r}]", curve) for name, curve in curves.items()]
+    first = as_array("start", start)
     shapes = {array.shape for array in arrays}
     if len(shapes) != 1 or arrays[0].ndim != 2 or first.shape != arrays[0].shape[:1]:
         raise ValueError(

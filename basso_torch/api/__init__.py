@@ -1,0 +1,1 @@
+"""The entry points, and the results that they build from a session."""

@@ -1,0 +1,267 @@
+"""`minimize` and `minimize_batch`."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from basso_torch.api.report import report
+from basso_torch.arrays import Array
+from basso_torch.checkpoint.autosave import Autosave
+from basso_torch.checkpoint.contents import Checkpoint, PathLike
+from basso_torch.inputs.arguments import brief, listing_options, one_of, seed_from, whole_number
+from basso_torch.inputs.domain import Domain
+from basso_torch.inputs.goal import Goal
+from basso_torch.inputs.limits import listed
+from basso_torch.inputs.objective import Objective, bind
+from basso_torch.inputs.spread import read_spread
+from basso_torch.results.result import Result
+from basso_torch.runtime import serial
+from basso_torch.runtime import workers as parallel
+from basso_torch.runtime.monitor import Callback, Monitor
+from basso_torch.runtime.patience import Patience
+from basso_torch.runtime.sending import Sendable
+from basso_torch.runtime.session import Session
+from basso_torch.variants import Variant, resolve
+
+
+@listing_options
+def minimize(
+    fun: Objective,
+    bounds: Any,
+    budget: float | None = None,
+    *,
+    variant: str | Variant = "auto",
+    seed: int | np.random.Generator | None = None,
+    x0: Any = None,
+    args: Any = (),
+    integrality: Any = None,
+    maximize: bool | Sequence[bool] | Mapping[str, bool] = False,
+    n_objectives: int = 1,
+    noisy: bool = False,
+    n_constraints: int = 0,
+    constraints: Any = None,
+    constraint_tol: float = 1e-6,
+    vectorized: bool = False,
+    batch_size: int | None = None,
+    workers: Any = 1,
+    device: Any = None,
+    dtype: Any = None,
+    target: float | None = None,
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
+    on_error: str = "raise",
+    progress: bool | None = None,
+    n_residuals: int | None = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    sigma0: Any = None,
+    keep: int | None = None,
+    patience: int | str | None = None,
+    tol: float | None = None,
+    timeout: float | None = None,
+) -> Result:
+    """Minimize `fun` over a box.
+
+        >>> result = minimize(lambda x: (x[0] - 1) ** 2 + abs(x[1]), [(-5, 5), (-5, 5)], budget=100)
+        >>> result.x, result.fun
+
+    Args:
+        fun: `fun(x, *args)` maps a point (d,) to a number or, if `vectorized`, points (q, d) to (q,).
+            NaN, inf and None are failed evaluations.
+        bounds: (low, high) pairs, an array or `scipy.optimize.Bounds`, for NumPy points; a tensor, for tensors;
+            or a dict from names to pairs, `Real`, `Integer` and `Choice`, for points that are dicts.
+        budget: The number of points to evaluate, over all resumes. Optional if something else ends the run.
+        variant: "auto"; "fast", for cheap objectives; one of the paper's "Aa" to "Cd"; or a `Variant`.
+        seed: Repeats a run. If None, one is drawn and reported in the result.
+        x0: A point to evaluate first.
+        args: Further arguments of `fun`.
+        integrality: Marks the integer variables.
+        maximize: Seek the highest value. Everything that is passed or returned keeps the sign of `fun`.
+        n_objectives: How many values `fun` returns. With several, `maximize` may list a direction for each, or map
+            their names to directions, and the result holds the front.
+        noisy: Whether values are random. The result is then a recommendation, with an estimate of its true value.
+        n_constraints: How many constraints `fun` returns, as `(value, g)`. They hold where g <= 0.
+        constraints: SciPy's constraints, for those that cost nothing to compute.
+        constraint_tol: The violation up to which a constraint holds.
+        vectorized: Whether `fun` takes points in rows.
+        batch_size: Points in each round; by default as many as suit the method.
+        workers: A number of processes (-1 for all cores), a map function, an executor, a pool or a Dask client.
+        device: Where the search runs; by default where the bounds are.
+        dtype: Of the points: float64, the default, or float32.
+        target: Stop at a feasible value this good.
+        time_limit: Stop after this many seconds.
+        callback: Called after each round as `callback(intermediate_result)` or `callback(xk)`. It stops the run by
+            raising StopIteration or returning True.
+        checkpoint: A file that is kept current, and from which the run resumes if it exists.
+        on_error: "raise" lets an exception of `fun` through, with the partial result as its `.result`;
+            "skip" counts it as a failed evaluation.
+        progress: Whether to show a bar; by default in terminals and notebooks.
+        n_residuals: How many residuals `fun` returns in place of a value. Their sum of squares is minimized.
+        loss, f_scale: A robust loss of the residuals and its scale, as in `scipy.optimize.least_squares`.
+        sigma0: The first spread about `x0`, in the user's units: a number, or one for each variable or name.
+        keep: Hold only so many evaluations, in memory and in the checkpoint: the records, the best and the latest.
+        patience: Stop after so many evaluations in a row have gained no more than `tol`, or "auto".
+        tol: By default 0. Alone, it implies patience="auto".
+        timeout: Seconds after which an evaluation is stopped and counts as failed. It then runs in a worker process.
+    """
+    evaluate = Sendable(bind(fun, args, on_error))
+    size = _batch_size(batch_size)
+    monitor = Monitor(1, target, time_limit, callback, batched=False)
+    domain = Domain.parse(bounds, integrality, device, dtype)
+    goal = Goal.parse(
+        domain, maximize, noisy, n_constraints, constraint_tol, constraints, n_objectives, (n_residuals, loss, f_scale)
+    )
+    goal = replace(goal, spread=read_spread(sigma0, x0, domain))
+    stops = target, time_limit, callback, Patience.parse(patience, tol, goal.n_objectives)
+    session = _open(domain, goal, variant, [seed_from("seed", seed)], budget, x0, keep, stops)
+
+    with ExitStack() as cleanup:
+        workers = parallel.read_workers(workers, evaluate, timeout, cleanup)
+
+        def loop() -> None:
+            if hasattr(workers, "submit"):
+                parallel.evaluate_on(monitor, evaluate, workers, size, vectorized)
+            elif workers is None and vectorized:
+                serial.evaluate_vectorized(monitor, evaluate, size)
+            else:
+                serial.evaluate_each(monitor, evaluate, size, workers, vectorized)
+
+        return _drive(session, monitor, loop, checkpoint, seed is not None, progress, lambda results: results[0])
+
+
+@listing_options
+def minimize_batch(
+    fun: Objective,
+    bounds: Any,
+    budget: Any = None,
+    *,
+    seeds: Iterable[int],
+    variant: str | Variant = "auto",
+    x0: Any = None,
+    args: Any = (),
+    integrality: Any = None,
+    maximize: bool | Sequence[bool] | Mapping[str, bool] = False,
+    n_objectives: int = 1,
+    noisy: bool = False,
+    n_constraints: int = 0,
+    constraints: Any = None,
+    constraint_tol: float = 1e-6,
+    batch_size: int | None = None,
+    device: Any = None,
+    dtype: Any = None,
+    target: Any = None,
+    time_limit: float | None = None,
+    callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
+    on_error: str = "raise",
+    progress: bool | None = None,
+    n_residuals: int | None = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    sigma0: Any = None,
+    keep: int | None = None,
+    patience: int | str | None = None,
+    tol: float | None = None,
+    timeout: float | None = None,
+) -> list[Result]:
+    """Make an independent run for each of `seeds`, in lock step, and return their results.
+
+    `fun` maps (runs, q, d) to (runs, q). It always gets every run, in order; a run that has stopped repeats its best
+    point, and those values are ignored. `bounds`, `budget`, `x0` and `target` may have a first axis of runs. The
+    callback sees the best points and values of all runs. The other arguments are those of `minimize`.
+    """
+    if timeout is not None:
+        raise ValueError(f"timeout={brief(timeout)} cannot be enforced on a call for all runs; use minimize for each.")
+    given = listed("seeds", seeds, "runs") if isinstance(seeds, Iterable) else []
+    if not (every := [seed_from("seeds", seed) for seed in given]):
+        raise ValueError(f"seeds={brief(seeds)} is not valid; pass one seed for each run, such as range(8).")
+    evaluate = bind(fun, args, on_error)
+    size = _batch_size(batch_size)
+    monitor = Monitor(len(every), target, time_limit, callback, batched=True)
+    domain = Domain.parse(bounds, integrality, device, dtype, runs=len(every))
+    goal = Goal.parse(
+        domain, maximize, noisy, n_constraints, constraint_tol, constraints, n_objectives, (n_residuals, loss, f_scale)
+    )
+    goal = replace(goal, spread=read_spread(sigma0, x0, domain))
+    stops = target, time_limit, callback, Patience.parse(patience, tol, goal.n_objectives)
+    session = _open(domain, goal, variant, every, budget, x0, keep, stops)
+    return _drive(
+        session, monitor, lambda: serial.evaluate_batch(monitor, evaluate, size), checkpoint, True, progress, list
+    )
+
+
+def _batch_size(batch_size: Any) -> int | None:
+    return None if batch_size is None else whole_number("batch_size", batch_size)
+
+
+def _open(
+    domain: Domain,
+    goal: Goal,
+    variant: str | Variant,
+    seeds: list[int],
+    budget: Any,
+    x0: Any,
+    keep: Any,
+    other_stops: tuple[Any, ...],
+) -> Session:
+    variant = resolve(variant)
+    open_ended = any(stop is not None for stop in other_stops)
+    if budget is None and not open_ended:
+        raise ValueError(
+            "budget=None would never end the run; pass a budget, a target, a time_limit, a patience or a callback."
+        )
+    if other_stops[0] is not None and goal.n_objectives > 1:
+        raise ValueError(f"target={brief(other_stops[0])} is not supported with several objectives; use a callback.")
+    budgets = _budgets(budget, len(seeds))
+    session = Session(domain, goal, variant, seeds, keep, other_stops[-1])
+    session.budget = budgets
+    try:
+        session.check_memory(budgets.max())
+    except MemoryError:
+        # With another way to stop, a budget may be a bound that is never meant to be reached.
+        if not open_ended:
+            raise
+        session.ledger.expected = session.engine.runs.partition.expected = 0
+    if x0 is not None:
+        session.start_at(x0)
+    return session
+
+
+def _budgets(budget: Any, runs: int) -> Array:
+    if budget is None:
+        return np.full(runs, np.inf)
+    if runs > 1 and np.shape(budget) == (runs,):
+        return np.array([whole_number("budget", each) for each in budget], float)
+    return np.full(runs, float(whole_number("budget", budget)))
+
+
+def _drive(
+    session: Session,
+    monitor: Monitor,
+    loop: Callable[[], None],
+    path: PathLike | Checkpoint | None,
+    seeds_given: bool,
+    progress: bool | None,
+    present: Callable[[list[Result]], Any],
+) -> Any:
+    one_of("progress", progress, (None, True, False))
+    checkpoint = path if path is None or isinstance(path, Checkpoint) else Checkpoint(path)
+    if checkpoint is not None and checkpoint.path.exists():
+        session = checkpoint.resume(session, seeds_given)
+    runs = range(len(session.seeds))
+    try:
+        with ExitStack() as cleanup:
+            cleanup.enter_context(session.exclusive.watching_interrupts())
+            if checkpoint is not None:
+                monitor.after_tell = cleanup.enter_context(Autosave(checkpoint, session)).check
+            monitor.start(session, progress)
+            cleanup.callback(monitor.close)
+            loop()
+    except BaseException as error:
+        vars(error)["result"] = present([report(session, run, "interrupted", final=True) for run in runs])
+        raise
+    return present([report(session, run, monitor.ending(run), final=True) for run in runs])

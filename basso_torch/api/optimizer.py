@@ -1,0 +1,253 @@
+"""Ask and tell."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from basso_torch.api.report import report
+from basso_torch.arrays import Array
+from basso_torch.campaign.corrections import replaced, withdrawn
+from basso_torch.campaign.matching import record_round, whole_round
+from basso_torch.campaign.requests import ask_among, ask_fixed
+from basso_torch.campaign.revision import carry_over
+from basso_torch.campaign.telling import NOT_GIVEN, enter, read_outcome, read_told, warn_of_repeats
+from basso_torch.checkpoint.contents import Checkpoint, PathLike
+from basso_torch.inputs.arguments import brief, listing_options, one_of, seed_from, whole_number
+from basso_torch.inputs.constraints import Constraints
+from basso_torch.inputs.domain import Domain, Points
+from basso_torch.inputs.goal import Goal
+from basso_torch.inputs.points import read_points
+from basso_torch.inputs.spread import read_spread
+from basso_torch.results.result import Result
+from basso_torch.runtime.patience import Patience
+from basso_torch.runtime.session import Session
+from basso_torch.variants import Variant, resolve
+
+_ONLY_RUN = np.zeros(1, np.int64)
+
+
+class Optimizer:
+    """One run, for callers who evaluate the points themselves. The arguments are those of `minimize`."""
+
+    _checkpoint: Checkpoint | None = None
+    offered_again: Array = np.zeros(0, bool)  # Marks the points of the last `ask` that were pending before a `load`.
+
+    @listing_options
+    def __init__(
+        self,
+        bounds: Any,
+        variant: str | Variant = "auto",
+        *,
+        budget: float | None = None,
+        seed: int | np.random.Generator | None = None,
+        x0: Any = None,
+        integrality: Any = None,
+        maximize: bool | Sequence[bool] | Mapping[str, bool] = False,
+        n_objectives: int = 1,
+        noisy: bool = False,
+        n_constraints: int = 0,
+        constraints: Any = None,
+        constraint_tol: float = 1e-6,
+        device: Any = None,
+        dtype: Any = None,
+        n_residuals: int | None = None,
+        loss: str = "linear",
+        f_scale: float = 1.0,
+        sigma0: Any = None,
+        keep: int | None = None,
+        patience: int | str | None = None,
+        tol: float | None = None,
+    ) -> None:
+        domain = Domain.parse(bounds, integrality, device, dtype)
+        goal = Goal.parse(
+            domain,
+            maximize,
+            noisy,
+            n_constraints,
+            constraint_tol,
+            constraints,
+            n_objectives,
+            (n_residuals, loss, f_scale),
+        )
+        goal = dataclasses.replace(goal, spread=read_spread(sigma0, x0, domain))
+        stop = Patience.parse(patience, tol, goal.n_objectives)
+        self._session = Session(domain, goal, resolve(variant), [seed_from("seed", seed)], keep, stop)
+        self.budget = budget
+        if x0 is not None:
+            self._session.start_at(x0)
+
+    @property
+    def budget(self) -> float | None:
+        """The most points that are told or pending before `ask` returns none. It can be changed at any time."""
+        budget = self._session.budget[0]
+        return None if np.isinf(budget) else int(budget)
+
+    @budget.setter
+    def budget(self, budget: float | None) -> None:
+        if budget is not None:
+            self._session.check_memory(whole_number("budget", budget))
+        self._session.budget = np.full(1, np.inf if budget is None else float(budget))
+
+    @property
+    def patience(self) -> int | str | None:
+        """As in `minimize`. It can be changed at any time, and a run that had converged then goes on."""
+        patience = self._session.progress.patience
+        return None if patience is None else patience.evaluations
+
+    @patience.setter
+    def patience(self, patience: int | str | None) -> None:
+        progress = self._session.progress
+        tol = None if patience is None or progress.patience is None else progress.patience.tol
+        progress.patience = Patience.parse(patience, tol, self._session.goal.n_objectives)
+        progress.replay()
+
+    @property
+    def done(self) -> bool:
+        """Whether `ask` has nothing more to give: the budget or the box is used up, or the run has converged."""
+        return not self._session.remaining()[0]
+
+    @property
+    def pending(self) -> Points:
+        """The points that were asked for and not yet told, oldest first."""
+        return self._session.points(np.array(0), self._session.pending_rows())
+
+    def ask(self, n: int | None = None, *, fixed: Mapping[Any, Any] | None = None, among: Any = None) -> Points:
+        """Return new points, (q, d): `n` of them, or as many as suit the method. Fewer come only at the end.
+
+        Args:
+            fixed: Values that these points must have, by name or by index.
+            among: A table, a list of dicts or an array. The best of its rows that are not yet told or pending come
+                back as they were given.
+        """
+        session = self._session
+        count = None if n is None else whole_number("n", n)
+        with session.exclusive:
+            most = int(min(count or 1, session.remaining()[0]))
+            if most > 1 and session.ledger.size[0] + most > session.ledger.points.shape[1]:
+                session.check_memory(session.ledger.size[0] + most, at_once=most)
+            if among is not None:
+                points, rows = ask_among(session, most, among, fixed)
+            elif fixed is not None:
+                points, rows = ask_fixed(session, most, fixed)
+            else:
+                rows = session.ask(_ONLY_RUN[: min(most, 1)], count)[1].ravel()
+                points = session.points(np.array(0), rows)
+            session.engine.rounds += len(rows) > 0 and (among is not None or fixed is not None)
+            self.offered_again = session.ledger.offers[0, rows] > 1
+            return points
+
+    def tell(
+        self,
+        x: Any,
+        y: Any = NOT_GIVEN,
+        constraints: Any = NOT_GIVEN,
+        *,
+        replace: bool = False,
+        outside: str = "refuse",
+    ) -> None:
+        """Record values, or residuals: of any points, asked or not, in any order. NaN, inf and None mark failures.
+
+        Tables and dicts are followed by label. With `n_constraints=m`, `constraints` is (q, m). A table such as that of
+        `history.to_pandas()` can be told alone.
+
+        Args:
+            replace: Correct the earlier values of these points, in place of adding replicates.
+            outside: "keep" takes rows that were run between steps or out of range. They are never the result.
+        """
+        one_of("replace", replace, (True, False))
+        one_of("outside", outside, ("refuse", "keep"))
+        session = self._session
+        labels = dict(self._session.labels)
+        repeats = 0
+        with session.exclusive:
+            try:
+                if y is not NOT_GIVEN and not replace and (rows := whole_round(session, x)) is not None:
+                    record_round(session, rows, read_outcome(session, y, constraints, len(rows)))
+                    return
+                told, layout = read_told(session, x, y, constraints, outside == "keep")
+                if replace:
+                    self._go_on_with(replaced(session, told, layout))
+                else:
+                    repeats = enter(session, told, layout)
+            except (ValueError, TypeError):
+                session.labels |= labels  # A table that is refused teaches no labels.
+                raise
+        warn_of_repeats(repeats, told, x)
+        self._session.warn_of_replicates()
+
+    def withdraw(self, points: Any) -> None:
+        """Take back pending or told points. They stay in the history, marked, and count for nothing."""
+        session = self._session
+        with session.exclusive:
+            domain = dataclasses.replace(session.domain, layout=session.known_layout)
+            self._go_on_with(withdrawn(session, read_points("points", points, domain, session.labels["x"])))
+
+    def _go_on_with(self, session: Session) -> None:
+        if session is not self._session:
+            session.exclusive = self._session.exclusive
+            self._session = session
+            self._checkpoint = None
+
+    def revised(
+        self,
+        bounds: Any = None,
+        *,
+        fill: Mapping[Any, Any] | None = None,
+        constraints: Any = NOT_GIVEN,
+        integrality: Any = None,
+    ) -> "Optimizer":
+        """Return an optimizer for a changed problem, which has all evaluations of this one. This one stays as it is.
+
+        Args:
+            bounds: The new ranges, steps, options and parameters; by default the old ones.
+            fill: For each new parameter, by name or by place, the value that it had so far.
+            constraints: The new explicit constraints, or None for none; by default the old ones.
+            integrality: As in `minimize`; by default as before, for plain bounds.
+        """
+        old = self._session
+        new = type(self).__new__(type(self))
+        if fill is not None and not isinstance(fill, Mapping):
+            raise TypeError(f"fill={brief(fill)} is not valid; pass a dict from new parameters to their values so far.")
+        domain = old.domain.revised(bounds, integrality)
+        known = old.goal.constraints if constraints is NOT_GIVEN else Constraints.parse(constraints, domain)
+        if known is not None and constraints is NOT_GIVEN:
+            known = known.carried_over(old.domain, domain)
+        new._session = old.like(domain, dataclasses.replace(old.goal, constraints=known, spread=None))
+        carry_over(old, new._session, fill or {})
+        return new
+
+    def result(self) -> Result:
+        return report(self._session, 0, self._session.natural_ending(0))
+
+    def save(self, path: PathLike) -> None:
+        """Write a checkpoint, atomically. Saving to the same path again writes only what is new."""
+        checkpoint = Checkpoint(path)
+        if self._checkpoint is None or self._checkpoint.path != checkpoint.path:
+            self._checkpoint = checkpoint
+        with self._session.exclusive:
+            self._checkpoint.save(self._session)
+
+    @classmethod
+    def load(
+        cls,
+        path: PathLike,
+        *,
+        device: Any = "cpu",
+        variant: Variant | None = None,
+        bounds: Any = None,
+        constraints: Any = None,
+    ) -> "Optimizer":
+        """Open a checkpoint of `save` or `minimize`, on any device. Points that were pending are offered again.
+
+        A file holds no code. Pass again a `variant` of your own, `constraints` if any is nonlinear, and `bounds` if a
+        `Choice` holds objects.
+        """
+        optimizer = cls.__new__(cls)
+        checkpoint = Checkpoint(path)
+        optimizer._session = checkpoint.load(device, variant, bounds, constraints)
+        optimizer._checkpoint = checkpoint
+        if (runs := len(optimizer._session.seeds)) > 1:
+            raise ValueError(f"path={str(path)!r} holds a batch of {runs} runs; resume it with minimize_batch.")
+        return optimizer

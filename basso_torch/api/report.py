@@ -1,0 +1,242 @@
+"""Turning a session into the result of one of its runs."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from basso_torch.api.fit_errors import covariance_at
+from basso_torch.arrays import Array, to_host
+from basso_torch.core.forgetting import worth_keeping
+from basso_torch.core.ledger import TOLD
+from basso_torch.core.outcome import Outcome
+from basso_torch.core.protocols import Standing
+from basso_torch.inputs.arguments import brief
+from basso_torch.inputs.domain import Points
+from basso_torch.inputs.tables import numbered
+from basso_torch.results.history import NO_VALUE, History, Variables
+from basso_torch.results.result import ENDINGS, Result, Subregions, Trace
+from basso_torch.runtime.session import Session
+
+_INFEASIBLE = " No feasible point was found: x is the least violating one,"
+_SHARE_ABOVE = 2**20  # Bytes. A finished run hands over larger buffers instead of copying them.
+
+
+def report(session: Session, run: int, ending: str, final: bool = False) -> Result:
+    """With `final`, the session will not be used again."""
+    state = session.engine.runs
+    ledger = session.ledger
+    domain = session.domain
+    outside = session.outside
+    with session.exclusive:
+        state.locate_new(np.array([run]))
+        rows = ledger.history(run) if session.keep is None else worth_keeping(state, run, session.keep)
+        front = None if session.goal.n_objectives == 1 else session.engine.search.front(run)
+        history = _history(session, run, rows, front, final)
+        boxes = state.partition.whole(run)
+        found, fault, remark = _best(session, run) if front is None else (*_front(session, run, front), "")
+        located = ledger.subregion[run, rows]
+        failures, errors = _failures(session, run)
+        if outside is not None:
+            located = np.append(located, np.full(len(outside), -1))[outside.order(ledger.turn[run, rows])[1]]
+        if errors:
+            remark += f" Evaluations failed with {', '.join(f'{kind} ({count})' for kind, count in errors.items())}."
+        status, success, message = ENDINGS[ending]
+        if ending == "exhausted" and state.space.explicit is not None:
+            message = "Evaluated every point that was found inside the constraints: the search space is exhausted."
+        return Result(
+            message=message + fault + remark,
+            success=success and not fault,
+            status=status,
+            stopped_by=ending,
+            **found,
+            nfev=int(session.evaluations[run]),
+            nfail=failures,
+            errors=errors,
+            nit=int(session.engine.rounds[run]),
+            seed=session.seeds[run],
+            history=history,
+            partition=Subregions(
+                *(_handed_over(session, end, run, final, whole=True) for end in (boxes.low, boxes.high)),  # type: ignore[call-arg]
+                domain.beside_points(state.partition.probability[run, : len(boxes.low)].copy()),
+                domain.beside_points(located),
+                int(state.iteration[run]),
+            ),
+            trace=_trace(session, run),
+        )
+
+
+def _trace(session: Session, run: int) -> Trace | None:
+    if (columns := session.engine.search.trace(run)) is None:
+        return None
+    return Trace(**columns | {"value": columns["value"] * (-1 if session.goal.maximize is True else 1)})
+
+
+def _failures(session: Session, run: int) -> tuple[int, dict[str, int]]:
+    """Count the failed evaluations, and by its type those with a known cause."""
+    ledger = session.ledger
+    outside = session.outside
+    rows = np.flatnonzero((ledger.status[run] == TOLD) & np.isinf(ledger.score[run]))
+    causes = list(ledger.outcome(np.array(run), rows).error)
+    if outside is not None:
+        failed = ~np.isfinite(outside.outcome.values.reshape(len(outside), -1)).all(1)
+        causes += list(outside.outcome.error[failed & ~outside.withdrawn])
+    return len(causes) + int(ledger.dropped[run, 1]), dict(
+        Counter(cause.partition(":")[0] for cause in causes if cause)
+    )
+
+
+def _history(session: Session, run: int, rows: Array, front: Standing | None, final: bool) -> History:
+    ledger = session.ledger
+    domain = session.domain
+    goal = session.goal
+    outside = session.outside
+    suspects = session.engine.search.suspects(run)
+    in_order = np.array_equal(rows, np.arange(len(rows)))
+    x = (
+        _handed_over(session, ledger.points[run, : len(rows)], run, final)
+        if in_order
+        else session.points(np.array(run), rows)
+    )
+    ends = np.stack([domain.low[run], domain.high[run]])
+    variables = Variables(domain.layout, domain.labels, None if suspects is None else domain.searched[suspects], ends)
+    outcome = ledger.outcome(np.array(run), rows)
+    source = ledger.source[run, rows]
+    places = ledger.turn[run, rows]
+    outcome = replace(outcome, values=goal.sign * outcome.values)
+    feasible = ledger.violation[run, rows] <= goal.constraint_tol
+    away = withdrawn = estimates = None
+    rounds = ledger.round[run, rows]
+    if front is not None and goal.noisy:
+        estimates = np.full(ledger.value.shape[1:], np.nan)
+        holds = front.violation <= goal.constraint_tol
+        estimates[front.row[holds]] = goal.sign * front.value[holds]
+        estimates = estimates[rows]
+    if outside is not None:
+        places, order = outside.order(places)
+
+        def merged(inside: Array, others: Any) -> Array:
+            return np.concatenate([inside, np.broadcast_to(others, (len(outside), *inside.shape[1:]))])[order]
+
+        x = domain.arranged(merged(variables.flat(x), outside.points), outside.layout)
+        outcome = Outcome.joined([outcome, outside.outcome])[order]
+        variables = replace(variables, layout=outside.layout)
+        marks = (merged(np.zeros(len(rows), bool), each) for each in (~outside.withdrawn, outside.withdrawn))
+        away, withdrawn = (each if each.any() else None for each in marks)
+        source = merged(source, outside.source)
+        feasible = merged(feasible, False)
+        rounds = merged(rounds, 0)
+        estimates = None if estimates is None else merged(estimates, np.nan)
+    failed = ~np.isfinite(outcome.values.reshape(len(source), goal.n_objectives)).all(1)
+    outcome.error[failed & ~outcome.error.astype(bool) & ~np.isnan(outcome.seconds)] = NO_VALUE
+    return History(
+        x,
+        domain.beside_points(outcome.values),
+        domain.beside_points(outcome.constraints),
+        feasible if session.engine.runs.space.constrained or outside is not None else None,
+        goal.maximize,
+        variables,
+        np.array(ledger.source_names, object)[source],
+        away,
+        goal.noisy,
+        _residuals(session, outcome.residuals) if goal.n_residuals else None,
+        outcome.seconds,
+        outcome.error,
+        withdrawn,
+        places + 1,
+        rounds,
+        goal.names,
+        estimates,
+    )
+
+
+def _residuals(session: Session, parts: Array) -> Points:
+    count = session.goal.n_residuals
+    return session.domain.beside_points(
+        parts if parts.shape[-1] == count else parts[..., :count] + 1j * parts[..., count:]
+    )
+
+
+def _fit(session: Session, run: int, row: int) -> tuple[dict[str, Any], str]:
+    """Return the fields of a fit, and a remark on the parameters that it leaves open."""
+    domain = session.domain
+    count = session.domain.variables
+    covariance = np.full((count, count), np.inf) if row < 0 else covariance_at(session, run, row)
+    residuals = np.full(session.goal.n_residuals, np.nan) if row < 0 else session.ledger.residuals[run, row].copy()
+    errors = np.sqrt(covariance.diagonal())
+    labels = domain.labels or numbered("x", count)
+    fields = {
+        "residuals": _residuals(session, residuals),
+        "covariance": domain.beside_points(covariance),
+        "x_error": Variables(domain.layout).by_name(domain.beside_points(errors)),
+    }
+    open_ = [labels[variable] for variable in np.flatnonzero(np.isinf(errors) & (row >= 0))]
+    return fields, f" The evaluations do not determine {brief(open_)[1:].removesuffix(']')}." if open_ else ""
+
+
+def _handed_over(session: Session, points: torch.Tensor, run: int, final: bool, whole: bool = False) -> Points:
+    """With `whole`, nothing is left out as inactive."""
+    domain = session.domain
+    shared = final and points.numel() * points.element_size() > _SHARE_ABOVE
+    if whole and domain.layout is not None and domain.layout.conditions:
+        domain = replace(domain, layout=domain.layout.unconditional())
+    return domain.outward(points if shared else points.clone(), run)
+
+
+def _best(session: Session, run: int) -> tuple[dict[str, Any], str, str]:
+    """Return the fields that describe the best point, why it is no success if it is none, and any other remark."""
+    domain = session.domain
+    goal = session.goal
+    best = session.engine.search.recommendation(run)
+    found = {"fun": goal.sign * best.value, "fun_error": best.error, "constr_violation": best.violation}
+    fit, remark = _fit(session, run, best.row) if goal.n_residuals else ({}, "")
+    if best.row < 0:
+        blank = domain.beside_points(np.full(domain.variables, np.nan, domain.usable[0].dtype))
+        return found | {"x": Variables(domain.layout).by_name(blank)} | fit, _nothing_found(session, run), remark
+    fault = ""
+    rows = np.array([best.row])
+    if not goal.noisy:
+        found["constr_violation"] = _violation(session, run, rows)
+    if best.violation > goal.constraint_tol:
+        unsure = goal.noisy and goal.n_constraints > 0
+        fault = " No point is shown to be feasible: x is estimated to violate" if unsure else _INFEASIBLE
+        fault += f" by {found['constr_violation']:.3g}."
+    return found | {"x": session.points(np.array(run), np.array(best.row))} | fit, fault, remark
+
+
+def _front(session: Session, run: int, front: Standing) -> tuple[dict[str, Any], str]:
+    rows = front.row
+    goal = session.goal
+    fault = ""
+    violation = np.inf
+    if not len(rows):
+        fault = _nothing_found(session, run)
+    else:
+        violation = float(front.violation.max()) if goal.noisy else _violation(session, run, rows)
+        if front.violation.max() > goal.constraint_tol:
+            fault = f"{_INFEASIBLE} by {violation:.3g}."
+    return {
+        "fun": session.domain.beside_points(goal.sign * front.value),
+        "fun_error": session.domain.beside_points(front.error) if np.ndim(front.error) else 0.0,
+        "constr_violation": violation,
+        "x": session.points(np.array(run), rows),
+    }, fault
+
+
+def _violation(session: Session, run: int, rows: Array) -> float:
+    """Return the largest violation of `rows`, in the user's own units."""
+    ledger = session.ledger
+    known = session.engine.runs.space.explicit
+    if known is None or not 0 < ledger.explicit_violation[run, rows].max() < np.inf:
+        return float(ledger.violation[run, rows].max())
+    owner = np.full(len(rows), run)
+    explicit = known.violation(owner, to_host(ledger.at(owner, rows).double()), as_given=True)
+    return float(np.nan_to_num(np.append(explicit, ledger.constraints[run, rows]), nan=np.inf, posinf=np.inf).max())
+
+
+def _nothing_found(session: Session, run: int) -> str:
+    if told := session.ledger.told[run]:
+        return f" No finite value: all {told} evaluations failed."
+    return " No evaluations yet." if not session.counted_outside else " No evaluation lies inside the problem yet."

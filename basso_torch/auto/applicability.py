@@ -1,0 +1,203 @@
+"""Which moves and routines apply to which problem, and from when: docs/algorithm.md, "The moves".
+
+Every threshold on the dimension, the width of a round or the length of a run is here. A move that has no row, such as
+a user's, answers for itself by its `applies` and `first_turn`. A sweep is d + 4 evaluations.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from basso_torch.arrays import Array
+from basso_torch.auto import methods
+from basso_torch.auto.context.context import Context
+from basso_torch.auto.methods.cma.restarts import RestartedCMAES
+from basso_torch.auto.multiobjective.routines import Bridges, FrontSurvey
+from basso_torch.auto.noise.check import NoiseCheck
+from basso_torch.auto.noise.replicates import Replicates
+from basso_torch.auto.planner import Planner
+from basso_torch.auto.restarts import Multistart
+from basso_torch.auto.screening import Screening
+from basso_torch.auto.settings import LARGEST_QUADRATIC
+
+FEW = 12  # Up to so many variables, a local Gaussian process has the points for every term of a quadratic.
+SURVEYED = 20  # Up to so many, some tens of points say something about the whole box.
+NO_QUADRATIC = 32  # Up to so many, a quasi-Newton method soon has all curvatures, unless there are constraints.
+# Up to so many, a whole gradient costs less than finding a sparse one, and a long run can learn a covariance.
+MODERATE = 64
+# Evaluations in which a local Gaussian process plays alone: where it holds all variables, at least where it only opens
+# a run, and among integers, which its narrow steps soon no longer change.
+LEAD, OPENING, INTEGER_LEAD = 200, 120, 50
+OPENING_SWEEPS = 3.0  # Before so many, no other move has both a gradient and a curvature.
+# Evaluations in which the global model proposes points. Later, restarts compare basins better, and under noise local
+# steps use a long budget better. With several objectives its fits then cost much, and local models gain more.
+SURVEY, NOISY_SURVEY, WHOLE_NOISY_SURVEY, FRONT_SURVEY = 120, 100, 256, 150
+FIT_LEAD = 10.0  # Sweeps in which Gauss-Newton steps solve most fits that they can.
+WIDE = 32  # The fewest points in a round that hold a ladder of steps, and pairs enough to be worth it.
+LONG = (250, 10)  # A run is long after the larger of these times d and d² rounds.
+# Sweeps without progress that end a search, how many times as long claims can keep it alive, and the share of its
+# age that the leading one waits, since a restart has to repeat its whole descent. Where a local GP has converged,
+# to wait would only confirm its minimum, with evaluations that a restart uses better.
+PATIENCE, SHORT_PATIENCE = (3.0, 10.0, 0.4), (1.0, 4.0, 0.0)
+
+When = Callable[[Context, Array], Array | float]
+
+
+@dataclass(frozen=True)
+class Role:
+    applies: Callable[[Context], object] = lambda c: True  # To the problem.
+    first_turn: When | None = None  # The age of a search, in sweeps, at which a move is first tried.
+    plays: When | None = None  # Marks the runs in which it may play now.
+
+
+def _exact(c: Context) -> bool:
+    return not c.space.noisy
+
+
+def _fit(c: Context) -> bool:
+    return c.settings.models and c.space.residuals > 0 and c.dim <= LARGEST_QUADRATIC
+
+
+def _few(c: Context) -> bool:
+    return c.settings.models and 0 < c.dim <= FEW
+
+
+def _surveyed(c: Context) -> bool:
+    return c.settings.models and c.settings.survey and c.space.dim <= SURVEYED
+
+
+def _survey(c: Context) -> bool:
+    helps = _few(c) or c.space.choices is not None or c.space.noisy
+    return _surveyed(c) and helps and c.space.objectives == 1
+
+
+def _quadratic(c: Context) -> bool:
+    fewest = FEW if c.space.constrained else NO_QUADRATIC
+    return c.settings.models and c.settings.quadratic and fewest < c.dim <= LARGEST_QUADRATIC
+
+
+def _quadratic_leads(c: Context) -> bool:
+    """Under constraints, it follows them better than the other narrow moves do."""
+    return c.settings.models and c.dim > FEW and c.space.constrained
+
+
+def _local_gp(c: Context) -> bool:
+    return c.settings.models and 0 < c.dim <= (SURVEYED if c.space.constrained else MODERATE)
+
+
+def _screened(c: Context) -> bool:
+    return c.settings.models and c.settings.sparse and c.dim > MODERATE and c.space.objectives == 1
+
+
+def _opening(c: Context) -> float:
+    return max(OPENING, OPENING_SWEEPS * c.sweep_cost) if FEW < c.dim <= MODERATE else LEAD
+
+
+def _local_gp_plays(c: Context, runs: Array) -> Array:
+    return _local_gp(c) & (_few(c) | (c.batching.spent[runs] < _opening(c)))
+
+
+def _survey_plays(c: Context, runs: Array) -> Array:
+    ledger = c.runs.ledger
+    budget = c.runs.budget[runs]
+    if _exact(c):
+        return (ledger.told[runs] < SURVEY) & ~c.iterate.local[runs]
+    # A search that was told its points begins with it too, to learn where it stands.
+    last = np.where(np.isinf(budget) | (budget <= WHOLE_NOISY_SURVEY), WHOLE_NOISY_SURVEY, NOISY_SURVEY)
+    return ((ledger.planned[runs] < last) | (c.batching.spent[runs] == 0)) & ~c.iterate.local[runs]
+
+
+def _after_survey(c: Context, runs: Array) -> Array:
+    """Under noise, single values cannot tell who gains, so the global model plays alone."""
+    return ~(_survey(c) & _survey_plays(c, runs)) | _wide(c, runs)
+
+
+def _wide(c: Context, runs: Array) -> Array:
+    return c.batching.width[runs] >= max(WIDE, c.dim // 4)
+
+
+def _very_wide(c: Context, runs: Array) -> Array:
+    """Whether a round holds a whole quadratic, and as much again."""
+    return c.batching.width[runs] >= max(4 * WIDE, 2 * c.dim**2)
+
+
+def _later(age: float, beside_quadratic: float | None = None, under_constraints: float | None = None) -> When:
+    """Return `age`, but later where a local Gaussian process, whose steps are far cheaper, has the first go."""
+
+    def first_turn(c: Context, runs: Array) -> Array:
+        other = under_constraints if _quadratic_leads(c) else beside_quadratic if _quadratic(c) else None
+        lead = _opening(c) if len(c.window.smooth) == c.dim else INTEGER_LEAD
+        modelled = _local_gp_plays(c, runs) & (not _quadratic_leads(c)) | (c.focus.found[runs] > 0)
+        return (age if other is None else other) + c.in_sweeps(runs, lead * modelled)
+
+    return first_turn
+
+
+def _at_once(c: Context, runs: Array) -> float:
+    return 0.0
+
+
+TABLE: dict[type[Planner], Role] = {
+    methods.GaussNewton: Role(_fit, _at_once),
+    methods.GlobalEI: Role(_survey, plays=_survey_plays),
+    methods.OptionSearch: Role(plays=lambda c, runs: _exact(c) | _after_survey(c, runs)),
+    methods.SparseGP: Role(lambda c: _exact(c) and _screened(c), _at_once),
+    methods.LocalGP: Role(lambda c: _exact(c) and _local_gp(c), _at_once, _local_gp_plays),
+    # Corners know nothing of constraints. Otherwise they go first, since they move all variables at once.
+    methods.HadamardGradient: Role(_exact, _later(0.0, under_constraints=3.0)),
+    methods.InterpolatingQuadratic: Role(
+        lambda c: _exact(c) and _quadratic(c),
+        _later(0.5, under_constraints=6.0),
+        lambda c, runs: c.space.constrained | ~_wide(c, runs),
+    ),
+    methods.CoordinateSearch: Role(lambda c: _exact(c) and c.settings.axes and not _quadratic_leads(c), _later(1.5)),
+    # A quadratic gets more from the same probes, until it has to forget curvature.
+    methods.LBFGS: Role(
+        lambda c: _exact(c) and c.settings.newton and (c.space.constrained or not _few(c)),
+        _later(2.0, beside_quadratic=12.0, under_constraints=0.0),
+    ),
+    methods.NoisyGP: Role(lambda c: c.space.noisy and _few(c), _at_once, _after_survey),
+    methods.SPSA: Role(lambda c: c.space.noisy and not _few(c), _at_once, _after_survey),
+    methods.BatchQuadratic: Role(
+        lambda c: _exact(c) and c.settings.quadratic and c.dim <= LARGEST_QUADRATIC, _at_once, _wide
+    ),
+    methods.Subregions: Role(lambda c: _exact(c) and c.dim <= MODERATE, _at_once, _very_wide),
+    methods.CMAES: Role(first_turn=_at_once, plays=lambda c, runs: _exact(c) & _wide(c, runs)),
+    # Routines. Of those that are due, the first plays first.
+    Multistart: Role(),
+    FrontSurvey: Role(
+        lambda c: c.space.objectives > 1 and _surveyed(c),
+        plays=lambda c, runs: c.runs.ledger.told[runs] < (FRONT_SURVEY if _exact(c) else WHOLE_NOISY_SURVEY),
+    ),
+    Bridges: Role(lambda c: c.space.objectives > 1),
+    Replicates: Role(lambda c: c.space.noisy and c.space.objectives == 1, plays=_after_survey),
+    # These three need a score that holds still.
+    NoiseCheck: Role(lambda c: _exact(c) and c.space.objectives == 1),
+    Screening: Role(
+        lambda c: _screened(c) and not _fit(c), plays=lambda c, runs: ~_wide(c, runs) | (c.focus.found[runs] > 0)
+    ),
+    RestartedCMAES: Role(
+        lambda c: _exact(c) and c.space.objectives == 1 and c.settings.covariance and 1 < c.dim <= MODERATE,
+        plays=lambda c, runs: c.batching.spent[runs] > c.dim * max(LONG[0], LONG[1] * c.dim) * c.batching.width[runs],
+    ),
+}
+
+
+def role_of(kind: type[Planner]) -> Role:
+    """A subclass has the row of its parent."""
+    return next((TABLE[each] for each in kind.__mro__ if each in TABLE), Role())
+
+
+def applies(kind: type[Planner], context: Context) -> bool:
+    return bool(role_of(kind).applies(context)) and kind.applies(context)
+
+
+def delay(kind: type[Planner], context: Context) -> float:
+    """Return the sweeps by which a first turn is put off. A fit's own model learns far more from each point."""
+    others = _fit(context) and _exact(context) and not issubclass(kind, methods.GaussNewton | methods.OptionSearch)
+    return FIT_LEAD if others else 0.0
+
+
+def patience(context: Context) -> tuple[float, float, float]:
+    return SHORT_PATIENCE if _few(context) or _fit(context) else PATIENCE

@@ -1,0 +1,86 @@
+"""The best point of the current search."""
+
+import numpy as np
+from torch import Tensor
+
+from basso_torch.arrays import Array, Stateful, to_host
+from basso_torch.auto.context.merit import Merit
+from basso_torch.auto.context.window import Window
+from basso_torch.core.runs import Runs
+
+FIRST_RADIUS = 0.2  # As CMA-ES's users set its first step.
+MOST_RAISES = 6  # Of the weights, in one round.
+
+
+class Iterate(Stateful):
+    """The ledger keeps it where values alone decide. Otherwise it is the lowest merit that `see` was shown."""
+
+    holds_rows = ("chosen",)
+
+    def __init__(self, state: Runs, merit: Merit, window: Window) -> None:
+        self._state = state
+        self._merit = merit
+        self._plain = not (state.space.constrained or state.space.noisy)
+        self.chosen = np.full(state.space.runs, -1, np.int64)
+        self.radius = np.zeros(state.space.runs)  # Of the search's first steps.
+        self.local = np.zeros(state.space.runs, bool)  # The user has said how far those go.
+        # The user's spreads, in widths of the box, are a radius times a shape (dim,) of geometric mean 1.
+        spread = np.ones(window.dim) if state.space.spread is None else state.space.spread[window.variables]
+        self._first_radius = float(np.exp(np.log(spread).mean())) if window.dim else FIRST_RADIUS
+        self._shape = state.space.tensor(spread / self._first_radius)
+        self._window = window
+
+    @property
+    def shape(self) -> Tensor:
+        """How far the first steps go in each variable, over the radius, (dim,)."""
+        return self._shape
+
+    def begin(self, runs: Array, first: Array, resumed: Array) -> None:
+        """Set the radius of a new search. A restart should stay in its basin."""
+        self.local[runs] = local = first & (self._state.space.spread is not None)
+        self.radius[runs] = np.where(local, self._first_radius, FIRST_RADIUS / np.where(resumed, 1, 2))
+        if local.any() and self._window.narrowed.any():
+            narrowing = (self._window.whole.half_width / self._window.box.half_width).log().mean(1).exp()
+            self.radius[runs[local]] = np.minimum(self._first_radius * to_host(narrowing)[runs[local]], FIRST_RADIUS)
+
+    def row(self, runs: Array) -> Array:
+        """Return -1 until the search has a point."""
+        return (self._state.ledger.recent.row if self._plain else self.chosen)[runs]
+
+    def value(self, runs: Array) -> Array:
+        return self._state.ledger.recent.score[runs] if self._plain else self._merit(runs, self.chosen[runs])
+
+    def wide_radius(self, runs: Array) -> Array:
+        """Return the radius for first steps that are meant to see past small basins."""
+        return np.where(self.local[runs], self.radius[runs], np.minimum(2 * self.radius[runs], FIRST_RADIUS))
+
+    def narrow_radius(self, runs: Array) -> Array:
+        """Return the radius for the first probes of a quadratic."""
+        return self.radius[runs] / np.where(self.local[runs], 1, 2)
+
+    def set(self, runs: Array, rows: Array) -> None:
+        ledger = self._state.ledger
+        self.chosen[runs] = rows
+        scores, excess = (
+            np.where(rows < 0, np.inf, each) for each in (ledger.score[runs, rows], ledger.infeasibility(runs, rows))
+        )
+        ledger.recent.put(runs, rows, scores, excess)
+
+    def see(self, runs: Array, rows: Array) -> None:
+        """Take in a round's `rows` (runs, q)."""
+        space = self._state.space
+        ledger = self._state.ledger
+        if space.noisy and len(blind := runs[self.chosen[runs] < 0]):
+            # A first batch was planned before the start had its value. Its lowest point is only its luckiest.
+            self.chosen[blind] = np.where(np.isfinite(ledger.score[blind, 0]), 0, ledger.best.row[blind])
+        if not space.constrained:
+            return
+        self._merit.guess(runs, 2 * space.dim + 8)
+        if not space.noisy:
+            rows = np.column_stack([self.chosen[runs], self._state.ledger.recent.row[runs], rows])
+            for _ in range(MOST_RAISES):
+                values = np.fmin(self._merit(runs, rows), np.inf)
+                best = rows[np.arange(len(runs)), values.argmin(1)]
+                self.chosen[runs] = np.where(np.isinf(values.min(1)), -1, best)
+                if not self._merit.rein_in(runs, np.where(self.chosen[runs] == rows[:, 1], -1, self.chosen[runs])):
+                    break

@@ -1,0 +1,1 @@
+"""Running the cycles of all moves and runs side by side."""

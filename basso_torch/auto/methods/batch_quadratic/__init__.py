@@ -1,0 +1,1 @@
+"""Trust-region steps on a quadratic that is fitted to a whole round."""

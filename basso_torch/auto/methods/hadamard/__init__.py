@@ -1,0 +1,1 @@
+"""Descent along sweeps from Hadamard designs."""

@@ -1,0 +1,266 @@
+"""The narrow move: a gradient by finite differences, and a limited-memory quasi-Newton step.
+
+Without constraints the step is searched along its line. With them, the same probes give their gradients too, the curvature
+is the Lagrangian's, and the steps are those of the trust region.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.arrays import Array, clip
+from basso_torch.auto.context.context import Context
+from basso_torch.auto.context.subset import RunSubset
+from basso_torch.auto.context.vectors import TINY, can_descend, root_mean_square
+from basso_torch.auto.line_search import FEWEST, LINE, PROBES, LineMove, LineResult, SearchLine
+from basso_torch.auto.methods.lbfgs.curvature import Curvature
+from basso_torch.auto.methods.lbfgs.differences import Differences
+from basso_torch.auto.methods.lbfgs.sqp import SecantSteps
+from basso_torch.auto.planner import DONE
+from basso_torch.auto.scheduler import Report, faded
+from basso_torch.numerics.iteration import idle
+
+YOUNG = 3  # Cycles, before which its gains say nothing, as long as its lines agree with its gradients.
+GROWTH = 3.0  # It claims so many times its rate, since its gains grow as it learns the curvature.
+STIFF = 1e4  # A ratio of curvatures that no other move can cope with.
+VALLEY = 30.0  # A ratio of curvatures above this shows a valley, whose floor is found only after many steps:
+PAIRS_EACH = 0.5  # so many for each variable.
+SURPRISE, MISFIT = 0.2, 0.25  # The weight of the last line in `surprise`, and the share of it that a parabola may miss.
+DEPTH = 100.0  # Probes start this many of their widths inside linear constraints, so that none is cut short.
+RETRIES, DEAR = 3, 4  # Further rounds on a line that missed its minimum, where a gradient costs so many rounds.
+TOO_LONG, STILL_STEEP = 0.2, 0.75  # A line missed if its vertex is within this share of it, or its chord this steep.
+BEHIND = 3.0  # Sweeps of its own gains by which it may trail the iterate.
+
+
+class LBFGS(LineMove):
+    """Keeps a centre of its own, since small moves by others would spoil the conjugacy of its steps."""
+
+    name = "newton"
+    holds_rows = ("row",)
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        space = context.space
+        runs = context.space.runs
+        dim = context.dim
+        self.differences = Differences(context)
+        self.curvature = Curvature(context)
+        self.steps = SecantSteps(context) if space.constrained else None
+        self.row = np.full(runs, -1, np.int64)  # The centre,
+        # or where it goes next.
+        self.vertex = space.zeros(dim)
+        self.untried = np.zeros(runs, bool)
+        self.rate = np.zeros(runs)
+        self.cycles = np.zeros(runs, np.int64)
+        self.surprise = np.zeros(runs)  # The recent share of lines that contradicted their gradient.
+        self.length = np.ones(runs)
+        self.rose = np.zeros(runs, bool)
+        self.lines = np.zeros(runs, np.int64)  # Rounds on the current line.
+        # The gradient along the line, and its length.
+        self.descent = np.zeros(runs)
+        self.step_size = np.zeros(runs)
+        self.distance = space.zeros(1)  # Of the last step.
+        self.last_centre = space.zeros(dim)
+        self.last_gradient = space.zeros(dim)
+
+    @classmethod
+    def applies(cls, context: Context) -> bool:
+        return len(context.window.smooth) > 0
+
+    def reset(self, subset: RunSubset) -> None:
+        runs = subset.runs
+        self.row[runs] = -1
+        self.reached[runs] = -1
+        self.rose[runs] = False
+        self.length[runs] = 1.0
+        self.rate[runs] = self.cycles[runs] = self.surprise[runs] = 0
+        self.curvature.reset(subset)
+        self.differences.reset(runs)
+        self.distance[subset.index] = subset.column(self._iterate.radius[runs])
+        subset.fill(self.last_gradient, torch.nan)
+        if self.steps is not None:
+            self.steps.reset(runs)
+
+    def start(self, subset: RunSubset) -> None:
+        """Go on from the iterate if that is some sweeps ahead, and forget the curvature if it is very many."""
+        runs = subset.runs
+        context = self._context
+        if self.steps is not None:  # The merit keeps changing, and only the iterate follows it.
+            self.row[runs] = self.reached[runs] = self._iterate.row(runs)
+            return
+        lag = self._lag(runs) / self.rate[runs].clip(TINY)
+        if not len(behind := runs[~(lag <= BEHIND)]):
+            return
+        if len(lost := runs[(lag > BEHIND**4) & (self.curvature.remembered[runs] > 0)]):
+            self.curvature.remembered[lost] = 0
+            RunSubset(context, lost).fill(self.last_gradient, torch.nan)
+        self.row[behind] = self.reached[behind] = self._iterate.row(behind)
+        self.untried[behind] = False
+        if len(moved := behind[self.cycles[behind] > 0]):
+            # After a long jump, steps as short as the last ones would get nowhere.
+            part = RunSubset(context, moved)
+            jump = root_mean_square(part.unit(self.row[moved]) - self.last_centre[part.index])
+            self.distance[part.index] = self.distance[part.index].maximum(jump / 10)
+
+    def report(self, runs: Array, gain: Array, cost: Array) -> Report:
+        """Its first step knows no curvature, and so says nothing of the next."""
+        self.rate[runs] = faded(self.rate[runs], gain, cost)
+        self.cycles[runs] = self.cycles[runs] + 1
+        condition = self.curvature.greatest[runs] / self.curvature.least[runs]
+        cycles = self.cycles[runs]
+        learned = np.maximum(np.minimum(cycles / (PAIRS_EACH * self._context.dim), 1) ** 2, condition > STIFF)
+        valley = (condition > VALLEY) & (self.surprise[runs] < 0.5) & (learned > 0.1)
+        young = cycles < YOUNG * (self.surprise[runs] == 0)
+        chance = np.square(1 - self.surprise[runs]) * np.where(valley, learned, 1)
+        claim = np.where(valley | young, np.inf, GROWTH * self.rate[runs])
+        return Report(gain, cost, claim, chance=chance, radius=self.step_size[runs])
+
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        if self.steps is None:
+            return super().plan(subset, stage)
+        if stage != PROBES:
+            return self.steps.plan(subset)
+        runs = subset.runs
+        explicit = self._state.space.explicit
+        point = subset.point(self.row[runs])
+        moved = explicit is not None and explicit.has_linear
+        if explicit is not None and moved:
+            inner = subset.box.to_unit(self._context.window.ordered(subset.tensor(explicit.interior[runs]))).clamp_(
+                0, 1
+            )
+            pull = np.minimum(DEPTH * self.differences.next_width(runs), 0.01)
+            point = subset.box.from_unit(subset.box.to_unit(point).lerp_(inner, subset.column(pull)))
+        return self.differences.probe(subset, point), np.full(len(runs), self.differences.count + moved)
+
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> Array | int:
+        if (steps := self.steps) is None:
+            return super().learn(subset, stage, rows, values)
+        runs = subset.runs
+        ledger = self._state.ledger
+        if stage != PROBES:
+            going = steps.learn(subset, rows[:, 0], values[:, 0], self.reached[runs], self.rate[runs])
+            self.step_size[runs] = steps.region.radius[runs] / self._context.dim**0.5
+            failed = runs[~going & (self.reached[runs] == self.row[runs])]
+            self.differences.failures[failed] += 1
+            self.curvature.remembered[failed] = 0
+            steps.region.radius[failed] = steps.region.radius[failed].clip(1e-4)
+            return np.where(going, LINE, DONE)
+        base = rows[:, -1] if rows.shape[1] > self.differences.count else self.row[runs]
+        gradients = self.differences.gradients(
+            subset, ledger.outputs(runs[:, None], rows).swapaxes(1, 2), ledger.outputs(runs, base)
+        )
+        centre = subset.unit(self.row[runs])
+        change = steps.lagrangian_change(subset, gradients)
+        change += subset.column(np.where(self.cycles[runs] > 0, 0.0, np.nan))
+        scales = self.curvature.learn(subset, torch.stack([centre - self.last_centre[subset.index], change], 1))
+        self.last_centre[subset.index] = centre
+        # With no curvature known, the first guess makes a step as long as the radius.
+        guess = gradients[:, 0].norm(dim=1, keepdim=True) / subset.column(steps.region.radius[runs])
+        hessian = torch.diag_embed(guess.expand_as(centre))
+        informed = self.curvature.remembered[runs] > 0
+        if informed.any():
+            hessian = torch.where(subset.column(informed)[..., None], self.curvature.matrix(subset, scales), hessian)
+        steps.start(subset, self.row[runs], gradients, hessian)
+        return LINE
+
+    def probe(self, subset: RunSubset) -> tuple[Tensor, Array]:
+        untried = self.untried[subset.runs]  # A vertex is evaluated with its differences, which saves a round.
+        point = subset.box.from_unit(self.vertex[subset.index])
+        if not untried.all():
+            point = torch.where(subset.column(untried), point, subset.point(self.row[subset.runs]))
+        return self.differences.probe(subset, point), self.differences.count + untried
+
+    def search_line(self, subset: RunSubset, rows: Array, values: Array) -> SearchLine:
+        runs = subset.runs
+        index = subset.index
+        self.row[runs] = np.where(self.untried[runs], rows[:, -1], self.row[runs])
+        value = self._merit(runs, self.row[runs])
+        centre = subset.unit(self.row[runs])
+        gradient = self.differences.gradients(subset, values[:, None], value[:, None])[:, 0]
+
+        pair = torch.stack([centre - self.last_centre[index], gradient - self.last_gradient[index]], 1)
+        self.last_centre[index] = centre
+        self.last_gradient[index] = gradient
+        scales = self.curvature.learn(subset, pair)
+        self.differences.curvature[runs] = self.curvature.greatest[runs]
+
+        free = can_descend(gradient, centre, subset.box.resolution / 2)
+        gradient = gradient * free
+        informed = self.curvature.remembered[runs] > 0
+        direction = self._step(subset, gradient, scales, centre, free) if informed.any() else gradient
+        self.lines[runs] = 0
+        if not informed.all():
+            steepest = scales * gradient * self._iterate.shape**2
+            steepest *= -self.distance[index] / root_mean_square(steepest)
+            direction = torch.where(subset.column(informed), direction, steepest)
+        length = np.where(informed, self.length[runs], 0.1)
+        ratio = np.where(informed, 2.0, 10.0)
+        self._context.reads.later(
+            (gradient * direction.nan_to_num_(0.0, 0.0, 0.0)).sum(-1), partial(self.descent.put, runs)
+        )
+        return SearchLine(centre, direction, value, length, ratio)
+
+    def retry(self, runs: Array, line: LineResult) -> tuple[Array, Array] | None:
+        """A gradient is dear, so a line that only rose is searched nearer, and one that only fell further."""
+        batching = self._context.batching
+        lengths, values = line.tried
+        if batching.stride > 1:
+            return None
+        self.lines[runs] += 1
+        dear = (self.differences.count >= DEAR * batching.width[runs].clip(FEWEST)) & (self.lines[runs] <= RETRIES)
+        share = np.nan_to_num(self._vertex(runs, line) / lengths[:, 1]).clip(0.01)
+        last = np.arange(len(runs)), (~np.isnan(values)).sum(1) - 1
+        nearer = (line.row < 0) & (share < TOO_LONG)
+        further = values[last] - values[:, 0] < STILL_STEEP * self.descent[runs] * lengths[last]
+        length = np.where(nearer, share * lengths[:, 1], np.where(further, 4 * lengths[last], np.nan))
+        return np.where(dear & (self.descent[runs] < 0), length, np.nan), np.where(nearer, share**-0.5, 2.5)
+
+    def after_line(self, subset: RunSubset, line: LineResult) -> None:
+        runs = subset.runs
+        self.surprise[runs] += SURPRISE * (self._surprising(runs, line) - self.surprise[runs])
+        line = self._backed_off(runs, line)
+        origin = self.origin[subset.index]
+        direction = self.direction[subset.index]
+        self.vertex[subset.index] = torch.addcmul(origin, direction, subset.column(line.length)).clamp_(0, 1)
+        self.untried[runs] = line.untried
+        learned = clip(self.length[runs] * line.length, 0.003, 9.0) ** 0.35
+        self.length[runs] = np.where(self.curvature.remembered[runs] > 0, learned, 1.0)
+        self.distance[subset.index] = (root_mean_square(direction) * subset.column(line.length)).clamp_(1e-12, 1.0)
+        self._context.reads.later(self.distance[subset.index], partial(self.step_size.put, runs))
+        self.row[runs] = np.where(line.row < 0, self.row[runs], line.row)
+        self.differences.failures[runs] += line.failed
+        self.curvature.remembered[runs[line.failed]] = 0
+
+    def _step(self, subset: RunSubset, gradient: Tensor, scales: Tensor, centre: Tensor, free: Tensor) -> Tensor:
+        step = self.curvature.step(subset, gradient, scales) * free
+        if idle(meets := (~free | ((centre + step - 0.5).abs() > 0.5)).any(1, keepdim=True)):
+            return step
+        bounded = self.curvature.bounded(subset, gradient, scales, step, -centre * free, (1 - centre) * free)
+        return torch.where(meets & ((bounded * gradient).sum(1, keepdim=True) < 0), bounded, step)
+
+    def _vertex(self, runs: Array, line: LineResult) -> Array:
+        """Return the lowest length of the parabola that has the gradient's gradient and meets the line's first point."""
+        lengths, values = line.tried
+        expected = self.descent[runs] * lengths[:, 1]
+        return lengths[:, 1] * expected / (expected - (values[:, 1] - values[:, 0])) / 2
+
+    def _surprising(self, runs: Array, line: LineResult) -> Array:
+        """Whether a line contradicts its gradient. On a parabola, chords flatten in proportion to their length."""
+        lengths, values = line.tried
+        flattening = 1 - (values[:, 1:] - values[:, :1]) / (lengths[:, 1:] * self.descent[runs, None])
+        explicit = ~np.isnan(values[:, 1:])
+        lengths = lengths[:, 1:] * explicit
+        flattening = np.where(explicit, flattening, 0.0)
+        total = np.square(flattening).sum(1)
+        unexplained = total - (flattening * lengths).sum(1) ** 2 / np.square(lengths).sum(1)
+        return line.failed | ~(unexplained < MISFIT**2 * np.maximum(total, 0.01))
+
+    def _backed_off(self, runs: Array, line: LineResult) -> LineResult:
+        """Where the first line in a row only rose, go to its vertex."""
+        vertex = self._vertex(runs, line)
+        back = line.failed & (vertex > 0) & ~self.rose[runs]
+        self.rose[runs] = line.row < 0
+        return replace(line, length=np.where(back, vertex, line.length), untried=line.untried | back)

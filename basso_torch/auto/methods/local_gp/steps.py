@@ -1,0 +1,313 @@
+"""Trust-region steps on a local Gaussian process, in a metric that it learns: docs/algorithm.md, "The local model".
+
+It works in the unit cube of k coordinates. The move that owns it says what they stand for, and feeds it points.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.arrays import Array, Stateful, clip, to_host_together
+from basso_torch.auto.context.context import Context
+from basso_torch.auto.context.merit import ROUNDING
+from basso_torch.auto.context.subset import RunSubset
+from basso_torch.auto.methods.local_gp.bands import Bands, unfolded
+from basso_torch.auto.methods.local_gp.geometry import least_known, reshaped, unspanned_directions
+from basso_torch.auto.methods.local_gp.neighbourhood import Neighbourhood, Neighbours, model_size
+from basso_torch.auto.trust_region import TrustRegion
+from basso_torch.numerics.gp.isotropic import JITTER, IsotropicGP
+from basso_torch.numerics.gp.step import Known, Region, minimize_mean
+from basso_torch.numerics.subproblem.constrained import Step
+
+# Lengths in trust radii.
+FARTHEST = 300.0  # Points beyond only strain the model.
+NEAR = 2.5  # With fewer than k + 2 points this near, a failed step blames the points and not the radius.
+SHORTEST = 1e-3  # A shorter step says that the model's minimum is reached.
+PROBE = 0.5  # Of a point that is meant to inform the model. A shorter step counts as inside the region.
+DESIGN_STEP = 1.2  # Over √k: a first step along a coordinate, which is then about a fifth of the cube.
+LENGTHSCALES, FIRST_LENGTHSCALE = (0.3, 100.0), 4.0
+LENGTH_CHANGE = 1.7  # Each step also tries a lengthscale this many times longer or shorter.
+
+PACE = 0.27  # Times √(3 / k): how much a failed step shrinks the region, beside one on a model that is sure of its gradient.
+SHRINK, SHRINK_AT_MINIMUM = 0.83, 0.44  # After a point that failed, and once the model's minimum is reached.
+METRIC_RATE = 1.15  # Over √k: the power of the Hessian by which one step changes the metric.
+# Of a constraint's weight in a step. The model rounds off a kink, and there finds multipliers without bound.
+WEIGHT_GROWTH = 1.5
+SMALLEST = 1e-10  # The radius, in the cube, at which a search has converged.
+PATIENCE = 2  # It also has after this many times k + 3 evaluations without gain.
+RESTORE_EVERY = 6  # Steps, until a point is feasible.
+FREE_STEPS = 250  # After every so many steps, each proposes one point more. This bounds the time of long runs.
+TAME = 5.0  # Median sizes, beyond which a constraint is modelled by its logarithm.
+CANDIDATES = 64  # And four for each coordinate: the points among which the least known are picked.
+DESIGN, STEP, GEOMETRY = range(3)  # What the first point of a round is for.
+
+
+@dataclass(frozen=True)
+class Feed:
+    """What the owner hands over for a step."""
+
+    centre_row: Array  # (runs,)
+    centre: Tensor  # (runs, k)
+    rows: Array  # (runs, n): points that the region has not seen, with -1 for padding,
+    places: Tensor  # (runs, n, k): and where they are.
+    known: Known | None = None
+    resolution: Tensor | None = None  # (runs, k): the spacing of integer coordinates, and 0 for the others.
+    active: Tensor | None = None  # (runs, 1, k): the coordinates that are in use, unless those are the first.
+
+
+class GPSteps(Stateful):
+    def __init__(self, context: Context, size: int, sees_copies: bool = False) -> None:
+        space = context.space
+        runs = context.space.runs
+        self._state = context.runs
+        self._context = context
+        self._merit = context.merit
+        self._size = size
+        self.points = Neighbourhood(context.runs, size, sees_copies)
+        self.live = np.full(runs, size, np.int64)  # The coordinates that are in use; the others pad.
+        self.region = TrustRegion(context, WEIGHT_GROWTH)
+        self.frame = space.zeros(size, size)  # The metric times the radius,
+        self.size = np.ones(
+            runs
+        )  # as that was when the frame was last scaled: a step's coordinates, in root mean square.
+        self.lengthscale = np.ones(runs)
+        self.jitter = np.zeros(runs)
+        self.fresh = np.ones(runs, bool)
+        self.steps = np.zeros(runs, np.int64)
+        self.failures = np.zeros(runs, np.int64)
+        self.idle = np.zeros(runs, np.int64)
+        self.kind = np.zeros(runs, np.int64)  # Of the round that is out.
+
+    def reset(self, subset: RunSubset, radius: Array) -> None:
+        """Start with no points and a round region, whose `radius` is the root mean square of a step's coordinates."""
+        runs = subset.runs
+        identity = torch.eye(self._size, dtype=torch.float64, device=self.frame.device)
+        identity *= self._context.iterate.shape if self._size == self._context.dim else 1.0
+        self.frame[subset.index] = identity * subset.column(radius * np.sqrt(self.live[runs]))[..., None]
+        self.size[runs] = radius
+        self.fresh[runs] = True
+        self.region.reset(runs, radius)
+        self.lengthscale[runs] = FIRST_LENGTHSCALE
+        self.jitter[runs] = JITTER
+        self.failures[runs] = self.idle[runs] = 0
+        self.points.forget(runs)
+
+    def converged(self, runs: Array) -> Array:
+        return (self.region.radius[runs] < SMALLEST) | (self.idle[runs] > PATIENCE * (self.live[runs] + 3))
+
+    def count(self, runs: Array) -> Array:
+        """Return how many points a step proposes. Beyond half a model's points, they would crowd each other out."""
+        wanted = self._context.batching.filled(runs, np.minimum(1 + self.steps[runs] // FREE_STEPS, 2 * self._size))
+        return np.minimum(wanted, np.maximum(model_size(self.live[runs]) // 2, 16))
+
+    def propose(self, subset: RunSubset, feed: Feed) -> tuple[Tensor, Array]:
+        """Return points of the cube (runs, q, k), and how many are real."""
+        runs = subset.runs
+        live = self.live[subset.runs]
+        count = self.count(subset.runs)
+        self.region.start(runs)
+        if self._state.space.constraints:  # A run can be stopped at any time, so now and then a step goes inside.
+            self.region.restoring[runs] = (self.steps[runs] % RESTORE_EVERY == RESTORE_EVERY - 1) & (
+                self._state.ledger.best.infeasibility[runs] > 0
+            )
+        region, near = self._look_around(subset, feed)
+        # A model needs k + 1 points. Once they are planned, it starts on those that have their values.
+        ready = (near.known > live) | ((near.present > live) & (near.known > 1))
+        facts = {"order": near.order, "size": region.frame.square().sum((1, 2))}
+        if ready.any():
+            z, read = self._from_model(subset, region, near, feed, ready, count, facts)
+        else:
+            z = region.centre
+            read = dict(zip(facts, to_host_together(list(facts.values())), strict=True))
+        self.points.keep(runs, near, read["order"])
+        size = np.sqrt(read["size"] / (self._size * live))
+        self.region.radius[runs] *= size / self.size[runs]
+        self.size[runs] = size
+        self.region.centre_row[runs] = feed.centre_row
+        self.fresh[runs] = False
+        if not ready.all():
+            # The design goes in parts, each from the best point so far.
+            part = clip(live + 1 - near.present, 1, np.maximum(live // 4, 1))
+            count = np.where(ready, count, np.maximum(part, np.minimum(self._context.batching.room[runs], count)))
+            design = self._design(subset, region, near, int(count.max()))
+            z = torch.where(subset.column(ready)[..., None], _padded(z, count.max()), design)
+            self.kind[runs[~ready]] = DESIGN
+        return region.to_cube(z), count
+
+    def learn(self, runs: Array, rows: Array, values: Array) -> None:
+        region = self.region
+        kind = self.kind[runs]
+        count = (~np.isnan(values)).sum(1)
+        centre = self._merit(runs, region.centre_row[runs])
+        stepped = kind == STEP
+        # In many dimensions one point says little, since the model is short of points in most directions.
+        pace = PACE * np.sqrt(3 * np.minimum(count, self.live[runs]) / self.live[runs])
+        region.corrections[runs] = 2**30  # Its next step is no correction, since it starts from a new fit.
+        region.judge(runs[stepped], rows[stepped, 0], values[stepped, 0], pace[stepped])
+        region.radius[runs[~stepped & np.isinf(values[:, 0])]] *= SHRINK
+        self.failures[runs] = np.where(stepped & (values[:, 0] < centre), 0, self.failures[runs] + (kind != DESIGN))
+        gained = centre - np.fmin.reduce(values, 1) > ROUNDING * np.abs(centre)
+        self.idle[runs] = np.where(gained, 0, self.idle[runs] + count)
+
+    def _look_around(self, subset: RunSubset, feed: Feed) -> tuple[Region, Neighbours]:
+        runs = subset.runs
+        live = self.live[subset.runs]
+        frame = self.frame[subset.index] * subset.column(self.region.radius[runs] / self.size[runs])[..., None]
+        held = None if (live == self._size).all() else subset.tensor((np.arange(self._size) >= live[:, None])[:, None])
+        held = held if feed.active is None else ~feed.active
+        region = Region(feed.centre[:, None], frame, torch.linalg.inv_ex(frame).inverse, held)
+        near = self.points.nearest(subset, region, feed.centre_row, feed.rows, feed.places)
+        if (fitting := self.fresh[runs] & (near.present > live + 1)).any():
+            # Among points that others have left, the region need be no larger than it takes to hold enough of them.
+            enough = near.distance.gather(1, subset.column(np.minimum(live + 1, near.present - 1)))
+            scale = torch.where(subset.column(fitting), enough.clamp_(SHORTEST**2, 1.0), 1.0)[..., None]
+            region = replace(region, frame=frame * scale, inverse=region.inverse / scale)
+            near = replace(near, z=near.z / scale, distance=near.distance / scale[..., 0])
+        self.frame[subset.index] = region.frame
+        self.size[runs] = self.region.radius[runs]
+        return region, near
+
+    def _from_model(
+        self,
+        subset: RunSubset,
+        region: Region,
+        near: Neighbours,
+        feed: Feed,
+        ready: Array,
+        count: Array,
+        facts: dict[str, Tensor],
+    ) -> tuple[Tensor, dict[str, Array]]:
+        """Return `count` points z from a model, and `facts` as read on the host."""
+        runs = subset.runs
+        live = self.live[subset.runs]
+        size = np.minimum(near.present, model_size(live))
+        change = LENGTH_CHANGE ** (np.where(self.steps[runs, None] % 2, -1, 1) * [0, 1])
+        lengthscales = clip(self.lengthscale[runs, None] * change, *LENGTHSCALES)
+        model, units, bands = self._fit(subset, near, size, lengthscales)
+        step = self._step(subset, model, region, units, feed, bands)
+        facts = facts | {
+            "chosen": model.chosen,
+            "crowd": (near.distance < NEAR).sum(1),
+            "novelty": torch.linalg.vector_norm(near.z - step.z, dim=-1).amin(1),
+        }
+        read = self.region.expect(runs, feed.centre_row, _in_own_units(step, model, units), region.limits(None), facts)
+        self._note(runs, ready, read, lengthscales)
+
+        reached = ~(read["length"] > SHORTEST)
+        stale = ~(read["novelty"] > SHORTEST / 2)
+        exploring = reached | stale | ((self.failures[runs] % 2 == 1) & (read["crowd"] < live + 2) & (count == 1))
+        self.kind[runs] = np.where(exploring, GEOMETRY, STEP)
+        self.region.radius[runs[reached & ready]] *= SHRINK_AT_MINIMUM
+        z = step.z
+        if exploring.any() or count.max() > 1:
+            others = self._geometry(subset, model, region, z, exploring, count - ~exploring)
+            choices = (_padded(points, count.max()) for points in (others, torch.cat([z, others], 1)))
+            z = torch.where(subset.column(exploring)[..., None], next(choices), next(choices))
+        if self._context.settings.metric:
+            # A Hessian from fewer than 3 k points is mostly the prior's.
+            rate = METRIC_RATE * np.sqrt(clip(count, 1, live / 2) / live) * np.minimum(1, size / (3 * live)) * ready
+            self.frame[subset.index] = reshaped(region, step, subset.column(rate))
+        return z, read
+
+    def _fit(
+        self, subset: RunSubset, near: Neighbours, size: Array, lengthscales: Array
+    ) -> tuple[IsotropicGP, Tensor, Bands | None]:
+        """Fit the `size` nearest points. Return the model, and the median sizes (runs, 1 + m) that are its units."""
+        n = int(size.max())
+        runs = subset.runs
+        place = np.arange(n)
+        outputs = near.outputs[:, :n]
+        reach = np.where(place < size[:, None], np.where(place < self.live[runs, None] + 2, np.inf, FARTHEST), 0.0)
+        seen = (near.distance[:, :n] < subset.tensor(reach)) & ~outputs[..., 0].isnan()
+        outputs, bands = unfolded(subset, near.z[:, :n], seen, outputs, self.lengthscale[runs])
+        sizes = outputs.abs().masked_fill_(~seen[..., None] | (outputs == 0), torch.nan)
+        units = sizes.nanquantile(0.5, 1, keepdim=True, interpolation="lower").nan_to_num_(1.0)
+        y = (outputs / units).nan_to_num_(0.0).clamp_(-1e100, 1e100)
+        if y.shape[2] > 1:
+            y[..., 1:] = _tamed(y[..., 1:])
+        model = IsotropicGP.fit(near.z[:, :n], seen, y, subset.tensor(lengthscales), subset.column(self.jitter[runs]))
+        return model, units[:, 0], bands
+
+    def _note(self, runs: Array, ready: Array, read: dict[str, Array], lengthscales: Array) -> None:
+        chosen = read["chosen"].astype(np.int64)
+        fitted = np.flatnonzero(ready & (chosen >= 0))
+        self.lengthscale[runs[fitted]] = lengthscales[fitted, chosen[fitted]]
+        self.jitter[runs] = clip(self.jitter[runs] * np.where(ready & (chosen < 0), 1e3, 0.1), JITTER, 1.0)
+        self.steps[runs] += ready
+
+    def _step(
+        self, subset: RunSubset, model: IsotropicGP, region: Region, units: Tensor, feed: Feed, bands: Bands | None
+    ) -> Step:
+        if bands is not None:  # A band is too narrow to aim inside.
+            self.region.error_rate[subset.runs] *= ~bands.folded
+
+        def solve(region: Region) -> Step:
+            limits = region.limits(feed.known)
+            limits = limits if bands is None else bands.limits(subset, limits, model, units[:, None])
+            step = self.region.solve(subset, model, limits, lambda: minimize_mean(model, region), units[:, None])
+            if step.outputs is None:
+                return step
+            useful = (step.reduction > 0) | subset.tensor(self.region.restoring[subset.runs])
+            return replace(step, z=step.z * useful[:, None, None])
+
+        step = solve(region)
+        if feed.resolution is None:
+            return step
+        # Integers are rounded. If that leaves them as they are, the other variables make the best of it.
+        resolution = feed.resolution[:, None]
+        unit = region.to_cube(step.z)
+        whole = resolution > 0
+        moves = ((unit - region.centre) / resolution).round_()
+        rest = solve(replace(region, held=whole if region.held is None else whole | region.held))
+        rounded = region.to_local(torch.where(whole, region.centre + moves * resolution, unit))
+        z = torch.where((whole & (moves != 0)).any(-1, keepdim=True), rounded, rest.z)
+        reduction = (model.mean(torch.zeros_like(z)) - model.mean(z))[:, 0, 0]
+        return replace(step, z=z, reduction=reduction if step.multipliers is None else step.reduction)
+
+    def _geometry(
+        self, subset: RunSubset, model: IsotropicGP, region: Region, z: Tensor, exploring: Array, count: Array
+    ) -> Tensor:
+        """Return the points that tell the model most: around the centre, or around the step `z` if one is taken."""
+        if not (needy := count > 0).all():
+            index = subset.tensor(np.flatnonzero(needy))
+            part = subset.only(needy), model.only(index), region.only(index), z[index], exploring[needy], count[needy]
+            return z.new_zeros(len(z), count.max(), self._size).index_copy_(0, index, self._geometry(*part))
+        around = subset.normal(CANDIDATES + 4 * self._size, self._size)
+        if region.held is not None:
+            around.masked_fill_(region.held, 0.0)
+        length = PROBE * np.where(exploring, 1.0, clip(self.region.length[subset.runs], 0.2, 1.0))
+        around *= subset.column(length)[..., None] / torch.linalg.vector_norm(around, dim=-1, keepdim=True)
+        around += z * subset.column(~exploring)[..., None]
+        return least_known(model, region.to_local(region.to_cube(around)), int(count.max()))
+
+    def _design(self, subset: RunSubset, region: Region, near: Neighbours, count: int) -> Tensor:
+        """Return points along the directions that the nearest points span least, and then along their opposites."""
+        live = self.live[subset.runs, None]
+        directions = unspanned_directions(near.z, region.held, subset.normal(2, self._size))
+        turn, which = np.divmod(np.arange(count), live)
+        lengths = DESIGN_STEP / np.sqrt(live.clip(3)) * (-1.0) ** turn / (1 + turn // 2)
+        z = directions.take_along_dim(subset.tensor(which)[..., None], 1) * subset.tensor(lengths)[..., None]
+        # A step that the bounds would cut short goes the other way.
+        ahead, back = (region.to_local(region.to_cube(each)).norm(dim=-1, keepdim=True) for each in (z, -z))
+        return torch.where(ahead < SHRINK * back, -z, z)
+
+
+def _in_own_units(step: Step, model: IsotropicGP, units: Tensor) -> Step:
+    """Undo the compression, and the scaling of the outputs by `units` (runs, 1 + m)."""
+    if step.outputs is None or step.multipliers is None:
+        return replace(step, reduction=model.expanded(step.reduction) * units[:, 0])
+    outputs = torch.cat([model.expanded(step.outputs[:, 0, 0])[:, None], step.outputs[:, 0, 1:]], 1) * units
+    usable = torch.where(model.chosen[:, None] < 0, torch.nan, outputs)
+    return replace(step, outputs=usable[:, None], multipliers=step.multipliers * (units[:, :1] / units[:, 1:])[:, None])
+
+
+def _tamed(constraints: Tensor) -> Tensor:
+    """Compress huge values, as near a pole, which would drown the others. Where a constraint is 0 does not change."""
+    sizes = constraints.abs() / TAME
+    return torch.where(sizes > 1, (TAME * (1 + sizes.log())).copysign(constraints), constraints)
+
+
+def _padded(z: Tensor, count: int) -> Tensor:
+    return z[:, :count] if z.shape[1] >= count else torch.nn.functional.pad(z, (0, 0, 0, count - z.shape[1]))

@@ -1,0 +1,1 @@
+"""Steps under noise, from mirrored pairs of probes."""

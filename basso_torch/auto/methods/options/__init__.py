@@ -1,0 +1,1 @@
+"""Coordinate search over options that have no order."""

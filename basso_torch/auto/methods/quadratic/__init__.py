@@ -1,0 +1,1 @@
+"""Trust-region steps on an interpolating quadratic (Powell 2004)."""

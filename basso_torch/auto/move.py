@@ -1,0 +1,45 @@
+"""What the search asks of a move, beyond planning and learning."""
+
+import numpy as np
+
+from basso_torch.arrays import Array, Names
+from basso_torch.auto.context.context import Context
+from basso_torch.auto.context.subset import RunSubset
+from basso_torch.auto.planner import DONE, Planner
+from basso_torch.auto.scheduler import Report
+
+__all__ = ["DONE", "Move", "Report"]
+
+
+class Move(Planner):
+    """Competes for evaluations by what it gains. It knows nothing of the other moves."""
+
+    # Whether it plays while all variables are searched, and while only a focus is.
+    serves_all = True
+    serves_few = False
+    retries = True
+    elastic = False  # It can use any number of points, and takes the `room` that the context's `batching` offers it.
+    starts_blind = False  # It can plan a run's first round, before any value is known.
+    averages_noise = False  # Otherwise, under noise, its best point has to win a race of replicates.
+    holds_rows: Names = ("reached",)
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        # The best row on the move's own path. The search keeps it current.
+        self.reached = np.full(context.space.runs, -1, np.int64)
+
+    def first_turn(self, runs: Array) -> Array | float:
+        """Return the age of a search, in sweeps, at which the move should first be tried, or inf for never."""
+        return 1.0
+
+    def start(self, subset: RunSubset) -> None:
+        """By default the move's path goes on from the iterate."""
+        self.reached[subset.runs] = self._iterate.row(subset.runs)
+
+    def report(self, runs: Array, gain: Array, cost: Array) -> Report:
+        """Sum up a cycle that lowered the merit of `reached` by `gain`, and took `cost` sweeps."""
+        return Report(gain, cost)
+
+    def _lag(self, runs: Array) -> Array:
+        """Return how far its own path trails the iterate."""
+        return self._merit(runs, self.reached[runs]) - self._iterate.value(runs)

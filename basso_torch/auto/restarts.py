@@ -1,0 +1,119 @@
+"""Where a search starts: the paper's step 1, on several drawn subregions at once. See docs/algorithm.md, "Restarts"."""
+
+import numpy as np
+from torch import Tensor
+
+from basso_torch.arrays import Array, clip, rank_in_run, to_host
+from basso_torch.auto.context.context import Context
+from basso_torch.auto.context.subset import RunSubset
+from basso_torch.auto.global_model.acquisition import expected_improvement
+from basso_torch.auto.planner import DONE, Routine
+from basso_torch.numerics.gp.kriging import OPTION_GAP, squared_distances
+
+KEPT = 128  # Drawn starts, and points where searches ended.
+CANDIDATES = 16  # In each drawn subregion.
+GUIDED_DIM = 64  # Up to so many variables, the global model picks among them.
+SPREAD_DIM = 12
+MOST_STARTS = 16  # A restart sends d + 4, but no more: in many dimensions no candidate says much about its basin.
+
+
+class Multistart(Routine):
+    name = "multistart"
+    sets_choices = True
+    holds_rows = ("rows",)
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        runs = context.space.runs
+        self.rows = np.full((runs, KEPT), -1, np.int64)
+        self.unused = np.zeros((runs, KEPT), bool)
+        self.cursor = np.zeros(runs, np.int64)
+
+    @classmethod
+    def applies(cls, context: Context) -> bool:
+        return True
+
+    def due(self, runs: Array) -> Array:
+        """A first batch in few variables is spread over the box. In many, it tells more about its start."""
+        spread = (self._state.space.dim <= SPREAD_DIM) & ~self._iterate.local[runs]
+        return (self._iterate.row(runs) < 0) & (spread | (self._state.ledger.told[runs] > 0))
+
+    def remember_end(self, runs: Array, rows: Array) -> None:
+        self._remember(runs, rows, unused=False)
+
+    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
+        state = self._state
+        runs = subset.runs
+        context = self._context
+        settings = context.settings
+        dim = context.space.dim
+        # A first batch takes no more than its round, so that a model can plan the second.
+        usual = context.batching.filled(runs, min(context.sweep_cost, MOST_STARTS))
+        first = (state.ledger.told[runs] == 0) & (context.batching.width[runs] > 1)
+        count = np.where(first | (not settings.multistart), context.batching.room[runs], usual).clip(max=KEPT)
+        run = np.repeat(runs, count)
+        guided = settings.multistart and context.settings.models and 0 < context.dim <= GUIDED_DIM
+        subregion = state.draw_subregions(run) if settings.multistart else None
+        box = context.space.box[subset.tensor(run)] if subregion is None else state.partition.box(run, subregion)
+        drawn = box[:, None].from_unit(state.uniform(run, CANDIDATES if guided else 1, dim))
+        points = drawn.new_zeros((len(runs), count.max(), *drawn.shape[1:])) + drawn[0]
+        points[tuple(map(subset.tensor, (np.arange(count.max()) < count[:, None]).nonzero()))] = drawn
+        if (barren := (state.ledger.best.row[runs] < 0) & (state.ledger.told[runs] > 0)).any():
+            # With no value yet, the neighbourhood of the first point is as likely to work as the rest of the box.
+            first = state.ledger.at(runs, np.zeros_like(runs))[:, None, None]
+            box = context.space.box[subset.index][:, None, None]
+            pull = subset.tensor(np.where(barren[:, None], 0.5 ** (np.arange(count.max()) % 6), 1.0))[..., None, None]
+            points = box.from_unit(box.to_unit(first).lerp(box.to_unit(points), pull))
+        return (self._most_promising(subset, points) if guided else points[:, :, 0]), count
+
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> int:
+        runs = subset.runs
+        context = self._context
+        fresh = np.isfinite(values).any(1)
+        row = rows[np.arange(len(runs)), np.fmin(values, np.inf).argmin(1)]
+        self.adopt(runs.repeat(rows.shape[1]), np.where(np.isfinite(values), rows, -1).ravel())
+        if context.space.noisy:
+            context.iterate.set(runs[fresh], row[fresh])
+        elif context.settings.multistart:
+            fresh &= ~(rows == self._state.ledger.best.row[runs, None]).any(1)
+            context.iterate.set(runs[fresh], self.rows[runs, self._most_isolated(subset)][fresh])
+        self.unused[runs] &= self.rows[runs] != context.iterate.row(runs)[:, None]
+        return DONE
+
+    def adopt(self, run: Array, rows: Array) -> None:
+        self._remember(run, rows, unused=True)
+
+    def _remember(self, run: Array, rows: Array, unused: bool) -> None:
+        run = run[rows >= 0]
+        rows = rows[rows >= 0]
+        place = (self.cursor[run] + rank_in_run(run)) % KEPT
+        self.rows[run, place] = rows
+        self.unused[run, place] = unused
+        self.cursor += np.bincount(run, minlength=len(self.cursor))
+
+    def _known(self, subset: RunSubset) -> tuple[Tensor, Array]:
+        """Return the remembered points in the unit cube, (runs, n, d), and their values, with inf for padding."""
+        runs = subset.runs
+        box = self._state.space.box[subset.index][:, None]
+        rows = self.rows[runs, : clip(self.cursor[runs].max(), 1, KEPT)]
+        unit = box.to_unit(self._state.ledger.at(runs[:, None], rows.clip(0)))
+        return unit, self._merit(runs, rows)
+
+    def _most_promising(self, subset: RunSubset, candidates: Tensor) -> Tensor:
+        """Pick the candidate (runs, q, candidates, d) of each subregion that has the highest expected improvement."""
+        utility = expected_improvement(self._context.global_model.view(subset.runs), self._state.space.noisy)
+        unit = self._state.space.box[subset.index][:, None].to_unit(candidates.flatten(1, 2))
+        best = utility(unit).nan_to_num_(-1e300).unflatten(1, candidates.shape[1:3]).argmax(-1)
+        return candidates.take_along_dim(best[..., None, None], 2)[:, :, 0]
+
+    def _most_isolated(self, subset: RunSubset) -> Array:
+        """Return the place of the unused candidate that is low, and far from any better point (Preuss 2010)."""
+        known, values = self._known(subset)
+        better = values[:, None] < values[..., None]
+        seen = np.isfinite(values)
+        ordered = self._context.window.ordered(known)
+        choices = known[..., subset.tensor(self._context.window.choices)]
+        gaps = squared_distances(ordered, ordered) + OPTION_GAP * (choices[:, None] != choices[:, :, None]).sum(-1)
+        gaps = gaps.masked_fill_(subset.tensor(~better), 1e6).amin(-1)
+        merit = to_host(gaps) * np.square(1 - better.sum(-1) / seen.sum(1, keepdims=True).clip(1))
+        return np.where(self.unused[subset.runs, : values.shape[1]] & seen, merit, -1.0).argmax(1)

@@ -1,0 +1,1 @@
+"""The engine, and what every search knows: the box, its partition and the ledger of evaluations."""

@@ -1,0 +1,172 @@
+"""The paper's steps 0 to 3, once, for every variant and any number of runs. Step 4, stopping, is the drivers'.
+
+The engine is lazy: values are only stored when told, and the steps run when more points are wanted. A run's points
+therefore do not depend on how its rounds were cut into calls.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.arrays import Array, rank_in_run, to_host, under
+from basso_torch.core.forgetting import SLACK, Renumbering, forget
+from basso_torch.core.ledger import ASKED, PLANNED, UNLOCATED, VOID
+from basso_torch.core.protocols import Parts, Rule
+from basso_torch.core.regions import RegionStats
+from basso_torch.core.runs import Runs
+from basso_torch.core.space import Space
+
+TOP_UP_AT_ONCE = 2048  # Points for each run. A late branching needs a fifth of the run, and drawing takes six copies.
+# An array is stored under its attribute's name. A released format fixes that name, so one that was renamed is listed.
+STORED = {"ledger.explicit_violation": "ledger.breach", "rounding_grid.step": "dials.step"}
+
+
+class Engine:
+    def __init__(self, space: Space, variant: Parts, seeds: Sequence[int]) -> None:
+        self._parts = variant
+        self.runs = Runs(space, seeds)
+        self.search = variant.search(self.runs)
+        self.sampling = np.zeros(space.runs, bool)  # In step 1, as opposed to waiting for step 3.
+        self.provisional = np.zeros(space.runs, bool)  # Step 3 ran while points were still out.
+        self.rounds = np.zeros(space.runs, np.int64)
+        self.held = np.zeros(1, np.int64)  # The rows that were left when some were last dropped.
+        # What a saved working state must have been at its start, for this engine to go on from it.
+        self.layout = {name: [str(array.dtype), *array.shape] for name, array in self.working_state().items()}
+
+    def paid_state(self) -> dict[str, Array | Tensor]:
+        """Return what every release can go on from: points, values, the partition and the streams."""
+        runs = self.runs.state()
+        return {STORED.get(name, name).removeprefix("ledger."): runs[name] for name in runs} | {"rounds": self.rounds}
+
+    def working_state(self) -> dict[str, Array | Tensor]:
+        """Return what only this revision of the search can go on from."""
+        parts = {"search": self.search.state(), "recent": self.runs.ledger.recent.state()}
+        found = {f"{part}.{name}": array for part, state in parts.items() for name, array in state.items()}
+        return found | {"sampling": self.sampling, "provisional": self.provisional, "held": self.held}
+
+    def resume(self, paid: Mapping[str, Array], working: Mapping[str, Array] | None) -> bool:
+        """Go on from a saved state, and return whether the explicit constraints now judge its points otherwise.
+
+        If they do, or without the working part, the search starts again from all its points.
+        """
+        saved = {**paid, **{f"ledger.{name}": array for name, array in paid.items()}}
+        self.runs.restore(saved | {name: saved[stored] for name, stored in STORED.items()})
+        self.rounds = paid["rounds"]
+        changed = self.runs.space.explicit is not None and (self.runs.ledger.judge_again() | self.runs.drop_unfit())
+        if working is not None and not changed:
+            self.search.restore(under("search", working))
+            self.runs.ledger.recent.restore(under("recent", working))
+            self.sampling, self.provisional, self.held = (working[name] for name in ("sampling", "provisional", "held"))
+        return changed
+
+    def fill(self, runs: Array, count: int | None) -> None:
+        """Plan until each of `runs` has `count` points queued or, given None, any. Only a used-up box has fewer."""
+        state = self.runs
+        ledger = self.runs.ledger
+
+        def lacking(among: Array) -> Array:
+            return among[(ledger.queued[among] < (count or 1)) & ~state.exhausted[among]]
+
+        runs = lacking(runs)
+        self.rounds[runs] += 1
+        if len(new := runs[ledger.size[runs] == 0]):
+            self.start(new, self.search.first_points(new))
+            runs = lacking(runs)
+        while len(runs):
+            sampling = runs[self.sampling[runs]]
+            if len(sampling) and len(over := sampling[self.search.advance(sampling)]):
+                self._branch(over)
+                runs = lacking(runs)
+            if len(due := runs[~self.sampling[runs] | self.provisional[runs]]):
+                self._update_probabilities(due)
+            if len(runs):
+                self.search.propose(runs, None if count is None else count - ledger.queued[runs])
+            runs = lacking(runs)
+
+    def forget(self, most: int) -> Renumbering | None:
+        """Drop rows if a run has clearly more than `most`. Only their numbers change for the search."""
+        ledger = self.runs.ledger
+        if (ledger.size - ledger.queued - ledger.pending).max() <= max(most, self.held[0]) * (1 + SLACK):
+            return None
+        renumbering = forget(self.runs, self.search, most, self.search.rows_in_use())
+        self.held[0] = (ledger.size - ledger.queued - ledger.pending).max()
+        return renumbering
+
+    def start(self, runs: Array, points: Tensor, name: str = "start") -> None:
+        """Step 0: queue the first point of each run."""
+        source = self.runs.ledger.source_number(name)
+        self.runs.plan(runs, points, lambda again: self.runs.uniform_in(runs[again], np.zeros_like(again)), source)
+
+    def adopt(self, run: Array, points: Tensor) -> Array:
+        """Give rows to points that were never planned or are replicates, so that their values can be told."""
+        ledger = self.runs.ledger
+        rows = ledger.next_rows(run)
+        ledger.claim(run, rows, points)
+        ledger.append(run, rows, points, UNLOCATED, np.full(len(run), VOID), ledger.source_number("told"))
+        return rows
+
+    def _branch(self, runs: Array) -> None:
+        """Step 2: split the chosen subregions, and queue top-up points where a part has too few."""
+        state = self.runs
+        partition = self.runs.partition
+        regions = RegionStats.of(state, runs)
+        cuts = self._parts.branching(regions)
+        side = regions.longest if cuts.side is None else cuts.side
+        fraction = torch.full_like(regions.visits, 0.5) if cuts.fraction is None else cuts.fraction
+        chosen, sides, fractions = to_host(torch.stack([cuts.chosen & (regions.longest >= 0), side, fraction.double()]))
+        where = np.nonzero(chosen)
+        self.sampling[runs] = False
+        state.iteration[runs] += 1
+        if not len(where[0]):
+            return
+        run = runs[where[0]]
+        parent = where[1]
+        child = state.split(run, parent, sides[where].astype(np.int64), fractions[where])
+
+        run = np.repeat(run, 2)
+        part = np.stack([parent, child], 1).ravel()
+        held = state.visits(runs)[np.searchsorted(runs, run), part]
+        room = np.where(partition.longest[run, part] < 0, 1, cuts.top_up)
+        missing = (np.minimum(cuts.top_up, room) - held).clip(0)
+        run = np.repeat(run, missing)
+        part = np.repeat(part, missing)
+        turn = rank_in_run(run) // TOP_UP_AT_ONCE
+        for now in np.unique(turn):
+            self._plan_uniformly(run[turn == now], part[turn == now])
+
+    def _plan_uniformly(self, run: Array, part: Array) -> None:
+        state = self.runs
+        source = self.runs.ledger.source_number("top-up")
+        state.plan(
+            run, state.uniform_in(run, part), lambda again: state.uniform_in(run[again], part[again]), source, part
+        )
+
+    def _update_probabilities(self, runs: Array) -> None:
+        """Step 3, and the start of step 1."""
+        state = self.runs
+        ledger = self.runs.ledger
+        chances = to_host(probabilities(self._parts.rule, RegionStats.of(state, runs)))
+        state.partition.probability[runs, : chances.shape[1]] = chances
+        if len(fresh := runs[~self.sampling[runs]]):
+            ledger.recent.clear(fresh, ledger.size[fresh])
+            self.sampling[fresh] = True
+            self.search.begin(fresh)
+        status = ledger.status[runs, : ledger.size[runs].max()]
+        earlier = np.arange(status.shape[1]) < ledger.recent.since[runs, None]
+        self.provisional[runs] = (earlier & ((status == PLANNED) | (status == ASKED))).any(1)
+
+
+def probabilities(rule: Rule, regions: RegionStats) -> Tensor:
+    """Normalize a rule's weights. Those that are negative or not finite count as 0; with none left, volume decides."""
+    weights = rule(regions)
+    if weights.shape != regions.visits.shape:
+        raise ValueError(
+            f"The selection rule {rule!r} returned weights of shape {tuple(weights.shape)}; "
+            f"return one for each subregion, shape {tuple(regions.visits.shape)}."
+        )
+    weights = weights.double().nan_to_num(0.0, 0.0, 0.0).clamp_min(0) * regions.exists
+    largest = weights.amax(-1, keepdim=True)
+    weights = torch.where(largest > 0, weights / largest, regions.volume)
+    return weights / weights.sum(-1, keepdim=True)

@@ -1,0 +1,159 @@
+"""What the engine asks of a variant's parts."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.arrays import Array, Stateful
+from basso_torch.core.regions import RegionStats
+from basso_torch.core.runs import Runs
+from basso_torch.core.space import Box
+from basso_torch.core.streams import Streams
+
+
+@dataclass(frozen=True)
+class Cuts:
+    """Which subregions to split, and how. Tensors are (runs, subregions)."""
+
+    chosen: Tensor  # Boolean.
+    side: Tensor | None = None  # The coordinate to cut; by default the longest side.
+    fraction: Tensor | None = None  # Where along it, in (0, 1); by default the middle.
+    top_up: int = 2  # Both parts get uniform points until they hold this many.
+
+
+@dataclass(frozen=True)
+class Draws:
+    """A batch of drawn subregions, from any runs, each with its observations. A proposal returns a point for each."""
+
+    box: Box  # (subregions, d)
+    x: Tensor  # (subregions, n, d), float64, oldest first.
+    y: Tensor  # (subregions, n)
+    seen: Tensor  # (subregions, n), false for padding. Failures and penalties are left out.
+    count: Array  # (subregions,): real rows, at least 1.
+    notes: Tensor  # (subregions, n, 4): kept beside each observation for the proposal, which may overwrite them.
+    streams: Streams
+
+    def uniform(self, *shape: int) -> Tensor:
+        """Return numbers in [0, 1) of shape (subregions, *shape), from the stream of each subregion's run."""
+        return self.streams.uniform_on(self.y.device, np.arange(len(self.y)), *shape)
+
+    @property
+    def best(self) -> Tensor:
+        """The lowest point of each subregion: (subregions, d)."""
+        row = self.y.masked_fill(~self.seen, torch.inf).argmin(-1)
+        return self.x[torch.arange(len(row), device=row.device), row]
+
+
+Branching = Callable[[RegionStats], Cuts]
+Rule = Callable[[RegionStats], Tensor]  # Weights (runs, subregions), which the engine normalizes.
+Proposal = Callable[[Draws], Tensor]  # Points (subregions, d), which the engine snaps into their boxes.
+
+
+@dataclass(frozen=True)
+class Standing:
+    """What a search recommends: arrays (runs,), or numbers for one run."""
+
+    row: Any  # -1 without a finite value.
+    value: Any
+    error: Any  # The standard error of the value.
+    violation: Any
+
+    def of(self, run: int) -> "Standing":
+        return Standing(*(array[run].item() for array in vars(self).values()))
+
+
+@dataclass(frozen=True)
+class Request:
+    """Limits on the points of one call: a `pool` (n, d) to pick from, or else a map to allowed points, or fewer."""
+
+    pool: Tensor | None = None
+    admit: Callable[[Tensor], Tensor] = lambda points: points
+
+
+class Search(Stateful, ABC):
+    """The paper's step 1: plans points in drawn subregions until it is time to branch.
+
+    `runs` is always an ascending array of the runs that the call is about.
+    """
+
+    # Change it when the state's arrays change their meaning. A change of their names or shapes is noticed anyway.
+    revision: ClassVar[str]
+    supports: ClassVar[tuple[str, ...]] = ()  # Those of `keep`, `sigma0`, `fixed` and `among` that it can.
+
+    def __init__(self, state: Runs) -> None:
+        self._state = state
+
+    @abstractmethod
+    def first_points(self, runs: Array) -> Tensor:
+        """Return the points of step 0, (len(runs), d)."""
+
+    @abstractmethod
+    def begin(self, runs: Array) -> None:
+        """Start step 1, with fresh probabilities."""
+
+    @abstractmethod
+    def advance(self, runs: Array) -> Array:
+        """Take in the values told so far, and return for each run whether its step 1 is over."""
+
+    @abstractmethod
+    def propose(self, runs: Array, wanted: Array | None) -> None:
+        """Plan at least `wanted` points for each run or, given None, as many as suit the method."""
+
+    def standing(self) -> Standing:
+        """Return what each run would recommend now. This must be cheap."""
+        ledger = self._state.ledger
+        best = ledger.best
+        violation = np.zeros(len(ledger.size))
+        if self._state.space.constrained:
+            found = np.flatnonzero(best.row >= 0)
+            violation[best.row < 0] = np.inf
+            violation[found] = ledger.violation[found, best.row[found]]
+        return Standing(best.row, best.score, np.zeros_like(violation), violation)
+
+    def recommendation(self, run: int) -> Standing:
+        return self.standing().of(run)
+
+    def rows_in_use(self) -> Array:
+        """Mark the rows, (runs, rows), that it will read again without holding their numbers."""
+        return np.zeros((self._state.space.runs, self._state.ledger.size.max()), bool)
+
+    def front(self, run: int) -> Standing:
+        """Return the front that a run recommends. Each field has a first axis of its points."""
+        ledger = self._state.ledger
+        rows = self._state.fronts.rows(run)
+        return Standing(rows, ledger.value[run, rows], 0.0, ledger.violation[run, rows])
+
+    def choose(self, count: int, request: "Request") -> Tensor:
+        """Return up to `count` points (q, d) of the one run that `request` allows. They need not be new."""
+        raise NotImplementedError
+
+    def trace(self, run: int) -> dict[str, Array] | None:
+        """Return the columns of a table with a row for each cycle, if the search has cycles."""
+        return None
+
+    def suspects(self, run: int) -> Array | None:
+        """Return the few variables that were found to matter, if the search knows of any."""
+        return None
+
+    def check_saved(self) -> None:
+        """Raise if the search has state that a checkpoint misses."""
+
+    def noticed_noise(self) -> bool:
+        return False
+
+
+class Parts(Protocol):
+    """A variant, as the engine sees it."""
+
+    @property
+    def rule(self) -> Rule: ...
+
+    @property
+    def branching(self) -> Branching: ...
+
+    def search(self, state: Runs) -> Search: ...

@@ -1,1 +1,0 @@
-"""The entry points: they check and convert input, evaluate, stop, report and checkpoint."""

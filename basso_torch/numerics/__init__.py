@@ -1,0 +1,1 @@
+"""Batched numerical methods that several parts use. They know nothing of BASSO."""

@@ -1,0 +1,1 @@
+"""The trust-region subproblem, with and without constraints."""

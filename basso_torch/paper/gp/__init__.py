@@ -1,0 +1,1 @@
+"""Proposal B: a Gaussian process on each subregion."""

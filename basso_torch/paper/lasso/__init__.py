@@ -1,0 +1,1 @@
+"""Proposal C: a full quadratic on each subregion, fitted by the lasso."""

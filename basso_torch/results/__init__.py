@@ -1,0 +1,1 @@
+"""What a run returns: the result, its history and a model of its values."""

@@ -1,0 +1,1 @@
+"""A run under way: its session, the loops that evaluate its points, and when it stops."""

@@ -1,0 +1,225 @@
+"""An engine with the user's side of it: domain, goal, seeds and budget. Every entry point drives one."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from basso_torch.arrays import Array, to_host
+from basso_torch.core.engine import Engine
+from basso_torch.core.forgetting import SLACK, Renumbering
+from basso_torch.core.ledger import ASKED, PLANNED, TOLD
+from basso_torch.core.outcome import Outcome
+from basso_torch.inputs.arguments import brief, whole_number
+from basso_torch.inputs.bounds import Labels
+from basso_torch.inputs.domain import Domain, Points
+from basso_torch.inputs.goal import Goal
+from basso_torch.inputs.layout import Layout
+from basso_torch.inputs.outputs import OutputReader
+from basso_torch.inputs.points import read_points
+from basso_torch.inputs.resources import bytes_needed, check_memory
+from basso_torch.runtime.exclusive import Exclusive
+from basso_torch.runtime.outside import Outside
+from basso_torch.runtime.patience import Patience, Progress
+from basso_torch.variants import Variant
+
+_DISAGREEMENTS = 3  # So many replicates that differ from their originals are noise, and no slip of the pen.
+
+
+class Session:
+    def __init__(
+        self,
+        domain: Domain,
+        goal: Goal,
+        variant: Variant,
+        seeds: Sequence[int],
+        keep: Any = None,
+        patience: Patience | None = None,
+    ) -> None:
+        self.domain = domain
+        self.goal = goal
+        self.seeds = list(seeds)
+        self.variant = variant
+        self.keep = None if keep is None else whole_number("keep", keep)
+        # Those of the first table that was told.
+        self.labels: dict[str, Labels] = dict.fromkeys(("x", "y", "constraints", "residuals"))
+        self.reader = OutputReader(goal, domain.named, self.labels)
+        self.outside: Outside | None = None
+        self.counted_outside = 0  # Those of them that count against the budget.
+        self.resumed = self.warned_of_noise = False
+        self.after_renumbering: Callable[[Renumbering], None] = lambda renumbering: None
+        self._disagreements = 0
+        self.exclusive = Exclusive()
+        self._check_memory(variant, 0)
+        with self.exclusive:
+            self.engine = Engine(goal.space(domain), variant, seeds)
+        self.ledger = self.engine.runs.ledger
+        self.progress = Progress(self.engine, patience)
+        self.budget = np.full(len(self.seeds), np.inf)
+        self.require("keep", keep)
+        self.require("sigma0", goal.spread)
+
+    def like(self, domain: Domain | None = None, goal: Goal | None = None, seeds: Sequence[int] = ()) -> "Session":
+        """Return an empty session with the same settings, but for those that are given."""
+        parts = domain or self.domain, goal or self.goal, self.variant, seeds or self.seeds
+        new = Session(*parts, self.keep, self.progress.patience)
+        new.budget = self.budget
+        return new
+
+    def require(self, option: str, given: Any) -> None:
+        if given is not None and option not in self.engine.search.supports:
+            shown = f"keep={given}" if option == "keep" else option
+            raise ValueError(
+                f"{shown} is not supported by this variant; leave it out, or choose variant='auto' or 'fast'."
+            )
+
+    @property
+    def known_layout(self) -> Layout | None:
+        """The problem's, with the further options of the evaluations that lie outside it."""
+        return self.domain.layout if self.outside is None else self.outside.layout
+
+    @property
+    def evaluations(self) -> Array:
+        return self.ledger.told + self.counted_outside
+
+    @property
+    def budget(self) -> Array:
+        """(runs,), with inf for none."""
+        return self.engine.runs.budget + self.counted_outside
+
+    @budget.setter
+    def budget(self, budget: Array) -> None:
+        self.engine.runs.budget = budget - self.counted_outside
+        rows = self.variant.rows_expected(self.domain.space.dim, self._held(budget.max()))
+        self.ledger.expected = int(rows) if np.isfinite(rows) else 0
+        self.engine.runs.partition.expected = self.ledger.expected // 2
+
+    def set_aside(self, more: Outside) -> None:
+        """Keep evaluations that the problem does not hold. They count against the budget."""
+        budget = self.budget
+        self.outside = more if self.outside is None else self.outside.extended(more)
+        self.counted_outside = int((~self.outside.withdrawn).sum())
+        self.budget = budget
+        self.engine.runs.hints = self.outside.hints(self.domain, self.goal)
+
+    def check_memory(self, budget: float, at_once: int = 0) -> None:
+        """Refuse a budget for which the memory is not free. Even with `keep`, the points of one round must fit."""
+        held = self.ledger.points[:, : self.ledger.size.max()]
+        self._check_memory(self.variant, budget, held.numel() * held.element_size(), at_once)
+
+    def start_at(self, x0: Any) -> None:
+        """Queue `x0`, one point or one for each run, as the first point of each run."""
+        domain = self.domain
+        runs = np.arange(len(self.seeds))
+        sheet = read_points("x0", x0, domain)
+        if len(sheet.points) not in (1, len(runs)):
+            hint = ", or one for each run" * (len(runs) > 1)
+            raise ValueError(f"x0 has {len(sheet.points)} rows; pass one point{hint}.")
+        points = np.broadcast_to(sheet.points, (len(runs), domain.variables))
+        if domain.layout is None:  # As in SciPy, integer variables are rounded.
+            inside = (points >= domain.low) & (points <= domain.high)
+            points = np.where(domain.integer & inside, points.round().clip(*domain.usable), points)
+        domain.check_inside("x0", points, runs)
+        with self.exclusive:
+            wanted = domain.inward(domain.encode(points), runs)
+            known = self.engine.runs.space.explicit
+            violation = 0.0 if known is None else known.violation(runs, to_host(wanted.double())).max()
+            self.engine.start(runs, wanted, "x0")
+            self.engine.rounds += 1
+            moved = not torch.equal(self.ledger.at(runs, 0 * runs), wanted)
+        if violation > 0 and moved:
+            warnings.warn(
+                f"x0={brief(x0)} breaks the constraints, so a point near it that keeps them is evaluated in its place.",
+                stacklevel=5,
+            )
+
+    def remaining(self) -> Array:
+        """Count the points that each run may still ask for; inf without a budget."""
+        ledger = self.ledger
+        left = np.maximum(self.engine.runs.budget - (ledger.told + ledger.pending), 0)
+        if self.progress.patience is not None:
+            left[self.progress.converged()] = 0
+        return np.where(self.engine.runs.exhausted, np.minimum(left, ledger.queued), left)
+
+    def ask(self, runs: Array, count: int | None) -> tuple[Array, Array]:
+        """Hand out equally many points for `runs`, but for those whose box turns out to be used up.
+
+        Returns the runs served and their rows, (runs, q).
+        """
+        with self.exclusive:
+            if self.keep is not None and (renumbering := self.engine.forget(self.keep)) is not None:
+                self.after_renumbering(renumbering)
+            self.progress.width = max(self.progress.width, count or 1)
+            self.engine.fill(runs, count)
+            if not self.warned_of_noise and self.engine.search.noticed_noise():
+                self._warn_of_noise("points that differ only in their last digit")
+            runs = runs[self.ledger.queued[runs] > 0]
+            rows = np.zeros((0, 0), np.int64)
+            if len(runs):
+                available = min(np.minimum(self.ledger.queued, self.remaining())[runs].min(), count or np.inf)
+                rows = self.ledger.hand_out(runs, int(available))
+            return runs, rows
+
+    def record(self, run: Array, rows: Array, outcome: Outcome, status: int = TOLD) -> None:
+        """Store an outcome whose values are in the user's sign."""
+        with self.exclusive:
+            if self.goal.maximize is not False:
+                outcome = replace(outcome, values=self.goal.sign * outcome.values)
+            self.ledger.tell(run, rows, outcome, status)
+            self.progress.update()
+
+    def pending_rows(self) -> Array:
+        """Return the rows of a single run that were handed out, before or since a resume, and have no value yet."""
+        status = self.ledger.status[0]
+        return np.flatnonzero((status == ASKED) | ((status == PLANNED) & (self.ledger.offers[0] > 0)))
+
+    def compare_replicates(self, originals: Array, rows: Array) -> None:
+        """Count the `rows` whose values differ from those of the rows that first held their points."""
+        before = self.ledger.score[0, originals]
+        again = self.ledger.score[0, rows]
+        self._disagreements += (np.isfinite(before) & np.isfinite(again) & ~np.isclose(before, again, atol=0)).sum()
+
+    def warn_of_replicates(self) -> None:
+        if self._disagreements >= _DISAGREEMENTS and not (
+            self.warned_of_noise or self.goal.noisy or self.goal.n_objectives > 1
+        ):
+            self._warn_of_noise("replicates of one point")
+
+    def points(self, run: Array, rows: Array) -> Points:
+        with self.exclusive:
+            return self.domain.outward(self.ledger.at(run, rows), run)
+
+    def natural_ending(self, run: int) -> str:
+        ledger = self.ledger
+        if self.engine.runs.exhausted[run] and not ledger.queued[run] + ledger.pending[run]:
+            return "exhausted"
+        if self.progress.converged()[run]:
+            return "converged"
+        return "budget" if ledger.told[run] >= self.engine.runs.budget[run] else "running"
+
+    def _held(self, budget: float) -> float:
+        """Bound the rows in memory. While some are dropped, there are two copies."""
+        return budget if self.keep is None else min(budget, (2 + SLACK) * self.keep)
+
+    def _check_memory(self, variant: Variant, budget: float, held: int = 0, at_once: int = 0) -> None:
+        domain = self.domain
+        runs = len(self.seeds)
+        dim = len(self.domain.searched)
+        constraints = self.goal.n_constraints or (
+            0 if self.goal.constraints is None else 1 + len(self.goal.constraints.linear) // 10
+        )
+        needed = bytes_needed(
+            variant, runs, dim, max(self._held(budget), at_once), domain.dtype, constraints, self.goal.n_residuals
+        )
+        check_memory(needed - held, domain.device, runs, dim, budget)
+
+    def _warn_of_noise(self, evidence: str) -> None:
+        self.warned_of_noise = True
+        warnings.warn(
+            f"The objective looks noisy: {evidence} gave clearly different values, so the result is its luckiest "
+            "draw. Pass noisy=True for a recommendation with an estimate of its true value.",
+            stacklevel=4,
+        )

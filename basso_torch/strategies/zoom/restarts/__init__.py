@@ -1,1 +1,0 @@
-"""The restart policy: where the next search begins, and the covariance that long runs learn."""
