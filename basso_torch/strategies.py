@@ -10,6 +10,12 @@ from basso_torch.auto.context import context, subset
 from basso_torch.core import protocols
 from basso_torch.paper import branching, rules
 
+
+class Subregions(methods.CMAES):
+    name = "subregions"
+    replacement = methods.CMAES
+
+
 MOVE_NAMES = {
     "Averaging": methods.SPSA,
     "Axes": methods.CoordinateSearch,
@@ -24,7 +30,7 @@ MOVE_NAMES = {
     "Regression": methods.NoisyGP,
     "SQP": methods.LBFGS,
     "SparseModel": methods.SparseGP,
-    "Subregions": methods.Subregions,
+    "Subregions": Subregions,
     "Survey": methods.GlobalEI,
 }
 __path__: list[str] = []

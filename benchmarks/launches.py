@@ -101,7 +101,6 @@ def in_rounds(variant: str, width: int, rounds: int, dtype: str = "float64") -> 
 def launches() -> list[dict[str, Any]]:
     return [
         in_runs("Cc", 30),
-        in_runs("Cc", 90),
         in_rounds("Cc", 64, 8),
         in_runs("Bc", 12),
         in_rounds("Bc", 64, 5),

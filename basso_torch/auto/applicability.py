@@ -12,7 +12,6 @@ import numpy as np
 from basso_torch.arrays import Array
 from basso_torch.auto import methods
 from basso_torch.auto.context.context import Context
-from basso_torch.auto.methods.cma.restarts import RestartedCMAES
 from basso_torch.auto.multiobjective.routines import Bridges, FrontSurvey
 from basso_torch.auto.noise.check import NoiseCheck
 from basso_torch.auto.noise.replicates import Replicates
@@ -36,10 +35,6 @@ SURVEY, NOISY_SURVEY, WHOLE_NOISY_SURVEY, FRONT_SURVEY = 120, 100, 256, 150
 FIT_LEAD = 10.0  # Sweeps in which Gauss-Newton steps solve most fits that they can.
 WIDE = 32  # The fewest points in a round that hold a ladder of steps, and pairs enough to be worth it.
 LONG = (250, 10)  # A run is long after the larger of these times d and d² rounds.
-# Sweeps without progress that end a search, how many times as long claims can keep it alive, and the share of its
-# age that the leading one waits, since a restart has to repeat its whole descent. Where a local GP has converged,
-# to wait would only confirm its minimum, with evaluations that a restart uses better.
-PATIENCE, SHORT_PATIENCE = (3.0, 10.0, 0.4), (1.0, 4.0, 0.0)
 
 When = Callable[[Context, Array], Array | float]
 
@@ -117,9 +112,11 @@ def _wide(c: Context, runs: Array) -> Array:
     return c.batching.width[runs] >= max(WIDE, c.dim // 4)
 
 
-def _very_wide(c: Context, runs: Array) -> Array:
-    """Whether a round holds a whole quadratic, and as much again."""
-    return c.batching.width[runs] >= max(4 * WIDE, 2 * c.dim**2)
+def _long(c: Context, runs: Array) -> Array:
+    """Whether a run has had the rounds to learn a covariance. That pays in rotated, rugged valleys."""
+    rounds = c.dim * max(LONG[0], LONG[1] * c.dim)
+    suits = _exact(c) and c.space.objectives == 1 and c.settings.covariance and 1 < c.dim <= MODERATE
+    return suits & (c.batching.spent[runs] > rounds * c.batching.width[runs])
 
 
 def _later(age: float, beside_quadratic: float | None = None, under_constraints: float | None = None) -> When:
@@ -144,7 +141,7 @@ TABLE: dict[type[Planner], Role] = {
     methods.OptionSearch: Role(plays=lambda c, runs: _exact(c) | _after_survey(c, runs)),
     methods.SparseGP: Role(lambda c: _exact(c) and _screened(c), _at_once),
     methods.LocalGP: Role(lambda c: _exact(c) and _local_gp(c), _at_once, _local_gp_plays),
-    # Corners know nothing of constraints. Otherwise they go first, since they move all variables at once.
+    # A Hadamard design knows nothing of constraints. Otherwise it goes first, since it moves all variables at once.
     methods.HadamardGradient: Role(_exact, _later(0.0, under_constraints=3.0)),
     methods.InterpolatingQuadratic: Role(
         lambda c: _exact(c) and _quadratic(c),
@@ -162,8 +159,7 @@ TABLE: dict[type[Planner], Role] = {
     methods.BatchQuadratic: Role(
         lambda c: _exact(c) and c.settings.quadratic and c.dim <= LARGEST_QUADRATIC, _at_once, _wide
     ),
-    methods.Subregions: Role(lambda c: _exact(c) and c.dim <= MODERATE, _at_once, _very_wide),
-    methods.CMAES: Role(first_turn=_at_once, plays=lambda c, runs: _exact(c) & _wide(c, runs)),
+    methods.CMAES: Role(first_turn=_at_once, plays=_long),
     # Routines. Of those that are due, the first plays first.
     Multistart: Role(),
     FrontSurvey: Role(
@@ -172,14 +168,10 @@ TABLE: dict[type[Planner], Role] = {
     ),
     Bridges: Role(lambda c: c.space.objectives > 1),
     Replicates: Role(lambda c: c.space.noisy and c.space.objectives == 1, plays=_after_survey),
-    # These three need a score that holds still.
+    # These two need a score that holds still.
     NoiseCheck: Role(lambda c: _exact(c) and c.space.objectives == 1),
     Screening: Role(
         lambda c: _screened(c) and not _fit(c), plays=lambda c, runs: ~_wide(c, runs) | (c.focus.found[runs] > 0)
-    ),
-    RestartedCMAES: Role(
-        lambda c: _exact(c) and c.space.objectives == 1 and c.settings.covariance and 1 < c.dim <= MODERATE,
-        plays=lambda c, runs: c.batching.spent[runs] > c.dim * max(LONG[0], LONG[1] * c.dim) * c.batching.width[runs],
     ),
 }
 
@@ -197,7 +189,3 @@ def delay(kind: type[Planner], context: Context) -> float:
     """Return the sweeps by which a first turn is put off. A fit's own model learns far more from each point."""
     others = _fit(context) and _exact(context) and not issubclass(kind, methods.GaussNewton | methods.OptionSearch)
     return FIT_LEAD if others else 0.0
-
-
-def patience(context: Context) -> tuple[float, float, float]:
-    return SHORT_PATIENCE if _few(context) or _fit(context) else PATIENCE

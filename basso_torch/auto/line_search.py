@@ -47,11 +47,6 @@ class LineResult:
     def failed(self) -> Array:
         return (self.row < 0) & ~self.untried
 
-    def only(self, marked: Array) -> "LineResult":
-        lengths, values = self.tried
-        tried = lengths[marked], values[marked]
-        return LineResult(self.row[marked], self.length[marked], self.untried[marked], tried, self.rows[marked])
-
 
 class LineMove(Move):
     shortest = 0.0  # The move steps at least this far, even uphill.
@@ -74,10 +69,6 @@ class LineMove(Move):
     @abstractmethod
     def search_line(self, subset: RunSubset, rows: Array, values: Array) -> SearchLine:
         """Fit the probes' `values` (runs, probes)."""
-
-    def retry(self, runs: Array, line: LineResult) -> tuple[Array, Array] | None:
-        """Return the length and the ratio of a further round on the same line. The length is NaN for none."""
-        return None
 
     def after_line(self, subset: RunSubset, line: LineResult) -> None:
         """Learn from the line."""
@@ -104,7 +95,8 @@ class LineMove(Move):
     def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> Array | int:
         runs = subset.runs
         if stage == LINE:
-            return self._conclude(subset, self._result(runs, rows, values))
+            self.after_line(subset, self._result(runs, rows, values))
+            return DONE
         real = np.arange(self.probes[runs].max()) < self.probes[runs, None]
         rows = np.where(real, rows[:, : real.shape[1]], rows[:, :1])
         values = np.where(real, values[:, : real.shape[1]], np.nan)
@@ -119,16 +111,6 @@ class LineMove(Move):
         count = self._count(runs)
         exponents = np.sqrt(count / FEWEST) * (_PLACES * (2 / (count - 1)) - 1)
         self.lengths[runs] = (length * ratio**exponents).T
-
-    def _conclude(self, subset: RunSubset, line: LineResult) -> Array | int:
-        retry = self.retry(subset.runs, line)
-        if retry is None or not (again := ~np.isnan(retry[0])).any():
-            self.after_line(subset, line)
-            return DONE
-        self._spread(subset.runs[again], retry[0][again], retry[1][again])
-        if not again.all():
-            self.after_line(subset.only(~again), line.only(~again))
-        return np.where(again, LINE, DONE)
 
     def _in_step(self, subset: RunSubset, points: Tensor, count: Array) -> tuple[Tensor, Array]:
         """Follow the probes with points between them, up to a whole stride. `search_line` does not see those."""

@@ -21,6 +21,7 @@ class Move(Planner):
     elastic = False  # It can use any number of points, and takes the `room` that the context's `batching` offers it.
     starts_blind = False  # It can plan a run's first round, before any value is known.
     averages_noise = False  # Otherwise, under noise, its best point has to win a race of replicates.
+    replacement: "type[Move] | None" = None  # Set on a released move that has gone: the one that plays for it.
     holds_rows: Names = ("reached",)
 
     def __init__(self, context: Context) -> None:

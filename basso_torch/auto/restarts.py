@@ -6,14 +6,11 @@ from torch import Tensor
 from basso_torch.arrays import Array, clip, rank_in_run, to_host
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.subset import RunSubset
-from basso_torch.auto.global_model.acquisition import expected_improvement
 from basso_torch.auto.planner import DONE, Routine
 from basso_torch.numerics.gp.kriging import OPTION_GAP, squared_distances
 
 KEPT = 128  # Drawn starts, and points where searches ended.
-CANDIDATES = 16  # In each drawn subregion.
-GUIDED_DIM = 64  # Up to so many variables, the global model picks among them.
-SPREAD_DIM = 12
+SPREAD_DIM = 12  # Up to so many variables, a first batch that is spread over the box says something about it.
 MOST_STARTS = 16  # A restart sends d + 4, but no more: in many dimensions no candidate says much about its basin.
 
 
@@ -52,19 +49,19 @@ class Multistart(Routine):
         first = (state.ledger.told[runs] == 0) & (context.batching.width[runs] > 1)
         count = np.where(first | (not settings.multistart), context.batching.room[runs], usual).clip(max=KEPT)
         run = np.repeat(runs, count)
-        guided = settings.multistart and context.settings.models and 0 < context.dim <= GUIDED_DIM
-        subregion = state.draw_subregions(run) if settings.multistart else None
-        box = context.space.box[subset.tensor(run)] if subregion is None else state.partition.box(run, subregion)
-        drawn = box[:, None].from_unit(state.uniform(run, CANDIDATES if guided else 1, dim))
-        points = drawn.new_zeros((len(runs), count.max(), *drawn.shape[1:])) + drawn[0]
+        box = context.space.box[subset.tensor(run)]
+        if settings.multistart:
+            box = state.partition.box(run, state.draw_subregions(run))
+        drawn = box.from_unit(state.uniform(run, dim))
+        points = drawn.new_zeros((len(runs), count.max(), dim)) + drawn[0]
         points[tuple(map(subset.tensor, (np.arange(count.max()) < count[:, None]).nonzero()))] = drawn
         if (barren := (state.ledger.best.row[runs] < 0) & (state.ledger.told[runs] > 0)).any():
             # With no value yet, the neighbourhood of the first point is as likely to work as the rest of the box.
-            first = state.ledger.at(runs, np.zeros_like(runs))[:, None, None]
-            box = context.space.box[subset.index][:, None, None]
-            pull = subset.tensor(np.where(barren[:, None], 0.5 ** (np.arange(count.max()) % 6), 1.0))[..., None, None]
-            points = box.from_unit(box.to_unit(first).lerp(box.to_unit(points), pull))
-        return (self._most_promising(subset, points) if guided else points[:, :, 0]), count
+            start = state.ledger.at(runs, np.zeros_like(runs))[:, None]
+            box = context.space.box[subset.index][:, None]
+            pull = subset.tensor(np.where(barren[:, None], 0.5 ** (np.arange(count.max()) % 6), 1.0))[..., None]
+            points = box.from_unit(box.to_unit(start).lerp(box.to_unit(points), pull))
+        return points, count
 
     def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> int:
         runs = subset.runs
@@ -98,13 +95,6 @@ class Multistart(Routine):
         rows = self.rows[runs, : clip(self.cursor[runs].max(), 1, KEPT)]
         unit = box.to_unit(self._state.ledger.at(runs[:, None], rows.clip(0)))
         return unit, self._merit(runs, rows)
-
-    def _most_promising(self, subset: RunSubset, candidates: Tensor) -> Tensor:
-        """Pick the candidate (runs, q, candidates, d) of each subregion that has the highest expected improvement."""
-        utility = expected_improvement(self._context.global_model.view(subset.runs), self._state.space.noisy)
-        unit = self._state.space.box[subset.index][:, None].to_unit(candidates.flatten(1, 2))
-        best = utility(unit).nan_to_num_(-1e300).unflatten(1, candidates.shape[1:3]).argmax(-1)
-        return candidates.take_along_dim(best[..., None, None], 2)[:, :, 0]
 
     def _most_isolated(self, subset: RunSubset) -> Array:
         """Return the place of the unused candidate that is low, and far from any better point (Preuss 2010)."""

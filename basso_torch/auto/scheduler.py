@@ -1,7 +1,13 @@
 """The one rule that shares out evaluations and ends a search: docs/algorithm.md, "The schedule".
 
-It sees numbers alone, and of values only differences and their ratios. Costs and ages are in sweeps: one
-sweep of the axes is d + 4 evaluations, as finite differences and a line search take.
+1. A move's rate is its recent gain in a sweep, less what it needs to catch up with the iterate.
+2. Its share of the evaluations is the square of its rate over the best rate, but never under a small floor.
+3. A move may claim a higher rate with some chance, and then has the share of that rate times the chance.
+4. The move that has waited longest for its share plays next, and a new move plays as soon as its first turn has come.
+5. A search ends after some sweeps without a gain that could catch up with the incumbent.
+
+It sees numbers alone, and of values only differences and their ratios. Costs and ages are in sweeps: a sweep of the
+axes is d + 4 evaluations, as finite differences and a line search take.
 """
 
 from dataclasses import dataclass
@@ -11,20 +17,14 @@ import numpy as np
 from basso_torch.arrays import Array, Stateful
 from basso_torch.auto.context.merit import ROUNDING
 
-# Of the best move's share: enough to notice when a move begins to pay. It falls while the move does not.
-LEAST_SHARE = 0.04
-TRIAL = 3.0  # Sweeps that a move's claims can win it, beside the root of the run's. Only measured gains win more.
+LEAST_SHARE = 0.04  # Of the best move's share: enough to notice when a move begins to pay.
 MOST_CLAIM = 16.0  # A claim, however high, counts as at most this many times the share of the best move.
-PRICE = 0.5  # The share of the best move's rate at which a cycle pays for itself.
-CONTRACTION = 4.0  # Sweeps that a move earns when its points come e times nearer to the iterate's value.
-LEAST_CHANCE = 0.1  # A claim less likely than this keeps no search alive.
-# Sweeps that halve the weight of a cycle in a rate, and the rate of a move that waits. All gains shrink as a search
-# converges, so a longer memory keeps paying moves for what they did at the start.
-MEMORY, STALE = 0.5, 1.5
-SAMPLE, MOST_SLOWING = 36, 3.0  # A sweep of fewer evaluations gives noisier rates, which fade up to so much slower.
+# All gains shrink as a search converges, so a longer memory keeps paying moves for what they did at the start.
+MEMORY = 0.5  # Sweeps that halve the weight of a cycle in a rate.
+STALE = 1.5  # Sweeps that halve the rate of a move that waits.
 HORIZON = 5.0  # Sweeps over which gains are projected.
 CATCH_UP = 0.5  # The share of its deficit that a search must be able to make up within the horizon.
-OVERDUE = 2.0  # Patiences after which untried moves wait no longer.
+PATIENCE = 3.0  # Sweeps without progress that end a search.
 _TINY = np.finfo(float).tiny
 
 
@@ -32,7 +32,7 @@ _TINY = np.finfo(float).tiny
 class Report:
     """What a move says of a cycle. Each field is (runs,), or one number for all.
 
-    The schedule measures gain and cost itself, so it reads neither from here.
+    The scheduler measures gain and cost itself, so it reads neither from here.
     """
 
     gain: Array  # By how much the cycle lowered the merit of the move's path.
@@ -48,62 +48,31 @@ def faded(rate: Array, gain: Array, cost: Array, kept: Array | None = None) -> A
     """Return the recent gain in a sweep. The old `rate` has the weight `kept`; by default a sweep halves it."""
     new = np.where(np.isfinite(gain) & (gain > 0), gain / cost, 0.0)
     kept = 0.5**cost * (rate > 0) if kept is None else kept
-    # One huge early gain must not outweigh many poor cycles.
-    return kept * np.minimum(rate, np.maximum(10 * new, 0.3 ** np.minimum(cost, 1) * rate)) + (1 - kept) * new
+    return kept * rate + (1 - kept) * new
 
 
 class Scheduler(Stateful):
     """Arrays are (runs, moves) or (runs,)."""
 
-    def __init__(
-        self,
-        runs: int,
-        moves: int,
-        patience: float,
-        sweep_cost: int = SAMPLE,
-        limit: float = 10.0,
-        persistence: float = 0.0,
-    ) -> None:
-        """A stalled search ends after `patience` sweeps, or after `limit` patiences whatever its moves claim.
-
-        One that holds the incumbent also waits for `persistence` times its age at its last progress.
-        """
-        slowing = min(max(SAMPLE / sweep_cost, 1), MOST_SLOWING)
-        shape = (runs, moves)
-        self._patience = patience
-        self._memory = MEMORY * slowing
-        self._stale = STALE * slowing
-        self._trial = TRIAL * slowing
-        self._limit = limit * patience
-        self._persistence = persistence
-        # The gain in a sweep, and the costs behind it.
+    def __init__(self, runs: int, moves: int) -> None:
+        shape = runs, moves
         self.rate = np.zeros(shape)
-        self.evidence = np.zeros(shape)
-        # The last claim.
+        self.evidence = np.zeros(shape)  # The faded cost of the cycles behind a rate.
         self.predicted = np.zeros(shape)
         self.chance = np.zeros(shape)
-        self.unpaid = np.zeros(shape)  # The cost of the cycles in which a move was clearly not the best.
-        # Of the last cycle, and since it.
-        self.cost = np.ones(shape)
-        self.wait = np.zeros(shape)
+        self.cost = np.ones(shape)  # Of the last cycle.
+        self.wait = np.zeros(shape)  # The cost of all cycles since.
         self.first_turn = np.zeros(shape)
         self.tried = np.zeros(shape, bool)
         self.resting = np.zeros(shape, bool)
         self.retired = np.zeros(shape, bool)
-        self.gap = np.zeros(shape)  # The least so far, as in `account`.
-        self.gaining = np.zeros(shape)  # The age at which its path last gained beyond catching up.
         self.age = np.zeros(runs)
-        self.stall = np.zeros(runs)
-        self.lifetime = np.zeros(runs)
+        self.stall = np.zeros(runs)  # The cost since the last progress.
 
     def reset(self, runs: Array, first_turn: Array) -> None:
         for array in (self.rate, self.evidence, self.predicted, self.wait, self.tried, self.resting):
             array[runs] = 0
-        self.age[runs] = 0
-        self.stall[runs] = 0
-        self.gap[runs] = np.nan
-        self.gaining[runs] = -np.inf
-        self.unpaid[runs] = np.minimum(self.unpaid[runs], self._allowance(runs))
+        self.age[runs] = self.stall[runs] = 0
         self.first_turn[runs] = first_turn
         self.retired[runs] = np.isinf(first_turn)
 
@@ -112,25 +81,21 @@ class Scheduler(Stateful):
 
         A move whose share has paid for another cycle has a priority above 1.
         """
-        wait = self.wait[runs]
-        stall = self.stall[runs, None]
         tried = self.tried[runs]
-        unpaid = self.unpaid[runs]
         ready = able & ~self.resting[runs]
         rate = self._current(runs) * ready
-        top = np.maximum(rate.max(1, keepdims=True), _TINY)
+        top = rate.max(1, keepdims=True).clip(_TINY)
         claim = self.chance[runs] * np.minimum(np.square(self.predicted[runs] / top), MOST_CLAIM)
-        share = np.maximum(np.square(rate / top), claim * (unpaid < self._allowance(runs))) * (ready & tried)
-        share /= share.max(1, keepdims=True).clip(1)
-        share = np.maximum(share, LEAST_SHARE / np.sqrt(1 + unpaid))
+        share = np.maximum(np.square(rate / top), claim) * (ready & tried)
+        share = np.maximum(share / share.max(1, keepdims=True).clip(1), LEAST_SHARE)
+
         early = np.maximum(self.first_turn[runs] - self.age[runs, None], 0)
-        share = np.where(tried, share, np.where(early == 0, 1.0, share)) * ready
+        due = ~tried & (early == 0)
+        share = np.where(due, 1.0, share) * ready
         share /= share.max(1, keepdims=True).clip(_TINY)
-        priority = np.where(tried, share * (1 + wait / self.cost[runs]), -early / (1 + early))
-        # Before a search is given up, every move gets another try.
-        retry = (stall > self._patience) & (wait >= stall)
-        urgent = np.where(tried, retry, (early == 0) | (stall > OVERDUE * self._patience))
-        return share, np.where(ready, np.where(urgent, np.inf, priority), able - 3)
+        priority = np.where(tried, share * (1 + self.wait[runs] / self.cost[runs]), -early / (1 + early))
+        priority[due] = np.inf
+        return share, np.where(ready, priority, able - 3)
 
     def account(
         self,
@@ -138,26 +103,23 @@ class Scheduler(Stateful):
         move: int,
         gain: Array,
         lag: Array,
-        gap: Array,
         cost: Array,
         report: Report,
-        round_cost: Array | float = 0.0,
+        round_cost: Array | float = 0,
     ) -> None:
         """Take in a cycle that lowered the move's path by `gain`, and left it `lag` above the iterate.
 
-        A path that trails has more to gain, so only what it gains beyond catching up within the horizon counts, and a
-        claim that would not close its lag by then counts for little. The cycle's typical point lay `gap` above the
-        iterate. It held the caller up for at least the `round_cost`.
+        It held the caller up for at least the `round_cost`.
         """
-        cell = (runs, move)
+        cell = runs, move
         time = np.maximum(cost, round_cost)
-        net = gain - lag * time / HORIZON
-        self.evidence[cell] = evidence = self.evidence[cell] * 0.5 ** ((self.wait[cell] + cost) / self._memory) + time
-        self.rate[cell] = faded(self.rate[cell], net, time, 1 - time / evidence)
+        self.evidence[cell] = self.evidence[cell] * 0.5 ** ((self.wait[cell] + cost) / MEMORY) + time
+        self.rate[cell] = faded(self.rate[cell], gain - lag * time / HORIZON, time, 1 - time / self.evidence[cell])
+        # A claim that would not close the lag within the horizon counts for little.
         horizons = np.fmax(lag / (HORIZON * report.predicted), 0)
         self.predicted[cell] = np.fmax(report.predicted / (1 + np.square(horizons)), 0)
-        self.cost[cell] = cost
         self.chance[cell] = np.fmin(np.fmax(report.chance, 0), 1)
+        self.cost[cell] = cost
         self.tried[cell] = True
         self.retired[cell] = report.retired
         self.resting[cell] = report.converged
@@ -165,14 +127,6 @@ class Scheduler(Stateful):
         self.wait[cell] = 0
         self.age[runs] += cost
         self.stall[runs] += cost
-        self.gaining[cell] = np.where(net > 0, self.age[runs], self.gaining[cell])
-        price = PRICE * (self._current(runs) * ~self.retired[runs]).max(1)
-        nearest = np.where((gap > 0) & ~(self.gap[cell] <= gap), gap, self.gap[cell])
-        closed = np.nan_to_num(np.log(self.gap[cell] / nearest))
-        earned = np.fmax(net, 0) / price.clip(_TINY) * cost / time + CONTRACTION * closed
-        self.unpaid[cell] = np.maximum(self.unpaid[cell] + cost - earned, 0)
-        self.gap[cell] = nearest
-        self.lifetime[runs] += cost
 
     def review(self, runs: Array, value: Array, gained: Array, deficit: Array, able: Array) -> tuple[Array, Array]:
         """Return whether each search has made progress, and whether it is over.
@@ -180,26 +134,13 @@ class Scheduler(Stateful):
         Its iterate has the merit `value`, which is `gained` below that of its last progress and `deficit` above the
         incumbent's.
         """
-        needed = CATCH_UP * deficit
         top = (self._current(runs) * (able & ~self.resting[runs])).max(1)
-        progress = (gained > ROUNDING * np.abs(value)) & (np.maximum(HORIZON * top, gained) > needed)
+        progress = (gained > ROUNDING * np.abs(value)) & (np.maximum(HORIZON * top, gained) > CATCH_UP * deficit)
         if len(moved := runs[progress]):
             self.stall[moved] = 0
             self.resting[moved] &= self.wait[moved] == 0
-        stall = self.stall[runs]
-        ready = able & ~self.resting[runs]
-        if (stalled := stall > self._patience).any():
-            # Only the search that holds the incumbent is kept alive by claims. Others live by their measured gains.
-            claims = (self.predicted[runs] > 0) & (self.chance[runs] > LEAST_CHANCE)
-            waiting = (claims & (self.unpaid[runs] < self._allowance(runs))) | (self.wait[runs] >= stall[:, None])
-            waiting |= self.age[runs, None] - self.gaining[runs] <= self._patience  # A path is about to take the lead.
-            stalled &= ~(ready & waiting).any(1) | (deficit > 0) | (stall > self._limit)
-            stalled &= (deficit > 0) | (stall > self._persistence * (self.age[runs] - stall))
-        return progress, stalled | ~ready.any(1)
-
-    def _allowance(self, runs: Array) -> Array:
-        return self._trial + np.sqrt(self.lifetime[runs, None])
+        return progress, (self.stall[runs] > PATIENCE) | ~(able & ~self.resting[runs]).any(1)
 
     def _current(self, runs: Array) -> Array:
         """A rate says less and less while other moves change the iterate."""
-        return self.rate[runs] * 0.5 ** (self.wait[runs] / self._stale)
+        return self.rate[runs] * 0.5 ** (self.wait[runs] / STALE)

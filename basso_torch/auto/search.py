@@ -39,14 +39,13 @@ class ZoomSearch(Rounds):
     def __init__(self, state: Runs, settings: Zoom) -> None:
         context = Context(state, settings)
         runs = state.space.runs
-        listed = [
-            kind(context) for kind in dict.fromkeys(settings.moves or MOVES) if applicability.applies(kind, context)
-        ]
+        kinds = [kind.replacement or kind for kind in settings.moves or MOVES]
+        listed = [kind(context) for kind in dict.fromkeys(kinds) if applicability.applies(kind, context)]
         names = [move.name for move in listed]
         if not names or len(set(names)) < len(names):
             fault = "has two moves of one name" if names else "has no move that applies to this problem"
             raise ValueError(f"moves={settings.moves!r} {fault}; start from bt.MOVES, and list each move once.")
-        # A population can plan any number of points at any time, so it takes those that no other move does.
+        # CMA-ES can plan any number of points at any time, so it takes those that no other move does.
         moves = listed if any(isinstance(move, CMAES) for move in listed) else [*listed, CMAES(context)]
         served = state.space.noisy or any(move.serves_few for move in listed)
         routines = [
@@ -66,15 +65,13 @@ class ZoomSearch(Rounds):
         self._first_lanes = np.argsort(self._elastic, kind="stable").tolist()
         self._transient = [lane for lane, each in enumerate(self._planners) if not each.outlasts_searches]
         self._multistart = next(routine for routine in self._routines if isinstance(routine, Multistart))
-        patience, *limits = applicability.patience(context)
-        self.schedule = Scheduler(runs, len(moves), patience, context.sweep_cost, *limits)
+        self.schedule = Scheduler(runs, len(moves))
         self.cycles = Trace(state)
         self.begun = np.zeros(runs, bool)
         self.guessed = np.zeros(runs, bool)  # The first point is our own, so its size says nothing.
         # Where each lane's path stood when its cycle began: a row or, under noise, the estimated level.
         self.began_at = np.zeros(self.stage.shape, np.int64)
         self.level = np.zeros(self.stage.shape)
-        self.typical = np.zeros(self.stage.shape)  # The median value of each cycle's first round.
         self.mark = np.full(runs, -1, np.int64)  # The iterate at the last progress.
         self.focused = np.zeros(runs, np.int64)  # The size of the focus with which the moves began.
 
@@ -248,9 +245,6 @@ class ZoomSearch(Rounds):
             best = np.arange(len(runs)), lowest.argmin(1)
             lower = lowest[best] < self.context.merit(runs, move.reached[runs])
             move.reached[runs[lower]] = rows[best][lower]
-            if (first := self.cycle_cost[runs, lane] == 0).any():
-                median = np.sort(values)[np.arange(len(runs)), np.isfinite(values).sum(1) // 2]
-                self.typical[runs[first], lane] = median[first]
 
     def _account(self, lane: int, runs: Array) -> None:
         """Measure a cycle. Under noise only the estimate can show a gain, and no path is known to trail."""
@@ -276,7 +270,6 @@ class ZoomSearch(Rounds):
                 lane,
                 gain,
                 np.fmax(reached - value, 0),
-                self.typical[runs, lane] - value,
                 cost,
                 report,
                 context.in_sweeps(runs, context.batching.width[runs]),

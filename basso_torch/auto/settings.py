@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-GONE = ("narrowing", "kinks", "leaps", "span")  # Switches that are still accepted, though their parts have gone.
+# Switches that are still accepted, though their parts have gone.
+GONE = ("narrowing", "kinks", "leaps", "span", "steady_steps", "side_scales")
 LARGEST_QUADRATIC = 1200  # Variables. With more, a quadratic's memory and time, as d², are too much.
 
 
@@ -52,6 +53,11 @@ class Zoom:
                 raise TypeError(
                     f"moves={self.moves!r} is not valid; pass a list of subclasses of Move, such as [*bt.MOVES, Mine]."
                 )
+            for kind in listed:
+                if (other := getattr(kind, "replacement", None)) is not None:
+                    warnings.warn(
+                        f"The move {kind.__name__} has gone, and {other.__name__} plays for it.", stacklevel=3
+                    )
             object.__setattr__(self, "moves", listed)
 
     def working_bytes(self, dim: int, constraints: int, residuals: int) -> float:

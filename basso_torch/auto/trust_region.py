@@ -19,9 +19,7 @@ GOOD, POOR = 0.6, 0.1  # Step ratios: the reduction that came, over the one that
 GROW = 2.0  # A good step sets the radius to this many times its length.
 SHRINK, SHRINK_INSIDE = 0.5, 0.25  # After a failed step to the edge, and after one that stopped short of it.
 MEMORY = 0.3  # The weight of the last step in the averages of step ratios and of the constraints' errors.
-MARGIN, RESTORING_MARGIN = 0.5, 2.5  # SearchLine inside the constraints by so many of their recent errors.
-CORRECTIONS = 3  # Second-order corrections (Fletcher 1982), before a step that ends outside is called too long,
-CLOSER = 0.8  # as long as each leaves at most this share of the last miss.
+MARGIN, RESTORING_MARGIN = 0.5, 2.5  # Aim inside the constraints by so many of their recent errors.
 RESTORATIONS = 3  # Steps back to feasibility, in a cycle.
 WEIGHT_GROWTH = 30.0  # Of a constraint's weight in a step. One that a model takes for flat has no bounded multiplier.
 
@@ -50,18 +48,15 @@ class TrustRegion(Stateful):
         self.hits = np.zeros(runs)  # The recent step ratio, between 0 and 1.
         # In this cycle.
         self.steps = np.zeros(runs, np.int64)
-        self.corrections = np.zeros(runs, np.int64)
         self.restorations = np.zeros(runs, np.int64)
         # What the next step is for.
         self.restoring = np.zeros(runs, bool)
-        self.correcting = np.zeros(runs, bool)
         # Of that step: where it starts, its length in radii, and what the model expects of the merit and the outputs.
         self.centre_row = np.zeros(runs, np.int64)
         self.length = np.zeros(runs)
         self.predicted = np.zeros(runs)
         self.expected = np.zeros((runs, 1 + constraints))
         self.multipliers, self.error_rate = np.zeros((2, runs, constraints))  # An error rate is for a unit of length.
-        self.miss = np.zeros(runs)  # What the constraints' errors cost the last step.
 
     def reset(self, runs: Array, radius: Array) -> None:
         self.radius[runs] = radius
@@ -69,8 +64,8 @@ class TrustRegion(Stateful):
         self.multipliers[runs] = self.error_rate[runs] = 0
 
     def start(self, runs: Array) -> None:
-        self.steps[runs] = self.corrections[runs] = self.restorations[runs] = 0
-        self.restoring[runs] = self.correcting[runs] = False
+        self.steps[runs] = self.restorations[runs] = 0
+        self.restoring[runs] = False
 
     def limits(self, subset: RunSubset, row: Array, scales: Tensor | float, unit: Array | float = 1.0) -> Limits:
         """Return the limits of a step from `row`, for a model whose lengths are `unit` times `scales` (runs, 1, d)."""
@@ -151,7 +146,7 @@ class TrustRegion(Stateful):
         ratio = (self._merit(runs, self.centre_row[runs]) - values) / predicted
         judged = free & ~np.isnan(ratio)
         if self._context.space.constraints:
-            judged &= ~self._can_correct(runs, rows, ratio, predicted)
+            self._measure_errors(runs, rows)
         kept = clip(GROW * length, np.where(ratio > GOOD, 1 / GROW, 0.7), np.where(ratio > GOOD, GROW, 1.0))
         change = np.where(ratio > POOR * (pace == 1), kept, np.where(length > 0.5, SHRINK, SHRINK_INSIDE))
         change = np.where(judged, np.where(change < 1, change**pace, change), 1.0)
@@ -164,7 +159,6 @@ class TrustRegion(Stateful):
     def may_go_on(self, runs: Array, most_steps: int, rate: Array) -> Array:
         """Decide what a further step would be for, and return whether there may be one."""
         room = self.steps[runs] < most_steps
-        self.correcting[runs] &= room
         if self._context.space.constraints:
             # A run can be stopped at any time, so it should have a feasible point that is nearly as good.
             ledger = self._ledger
@@ -172,31 +166,17 @@ class TrustRegion(Stateful):
             best = self._ledger.best.row[runs]
             gap = self._merit(runs, best) - self._context.iterate.value(runs)
             behind = (ledger.infeasibility(runs, row) > 0) & ((ledger.infeasibility(runs, best) > 0) | (gap > rate / 2))
-            self.restoring[runs] = (
-                behind & (self.restorations[runs] < RESTORATIONS) & (self.steps[runs] > 0) & ~self.correcting[runs]
-            )
+            self.restoring[runs] = behind & (self.restorations[runs] < RESTORATIONS) & (self.steps[runs] > 0)
         return room | self.restoring[runs]
 
     def pays(self, runs: Array, reached: Array, rate: Array) -> Array:
         """By the marginal value theorem, a further step must promise the average gain of an evaluation."""
         gained = np.fmax(self._merit(runs, self.centre_row[runs]) - self._merit(runs, reached), 0)
         promise = self.hits[runs] * (self.predicted[runs] - gained) * self._context.sweep_cost
-        needed = (self.steps[runs] == 0) | self.restoring[runs] | self.correcting[runs]
+        needed = (self.steps[runs] == 0) | self.restoring[runs]
         return (needed | (promise > rate)) & (self.length[runs] > 0)
 
-    def _can_correct(self, runs: Array, rows: Array, ratio: Array, predicted: Array) -> Array:
-        """Whether a step fell short only because the constraints curved, which the model has now seen."""
-        errors = self._ledger.outputs(runs, rows) - self.expected[runs]
-        errors[:, 0] -= self._ledger.score[runs, self.centre_row[runs]]
-        seen = np.abs(errors[:, 1:]) / (self.length[runs] * self.radius[runs])[:, None]
+    def _measure_errors(self, runs: Array, rows: Array) -> None:
+        errors = np.abs(self._ledger.outputs(runs, rows) - self.expected[runs])[:, 1:]
+        seen = errors / (self.length[runs] * self.radius[runs])[:, None]
         self.error_rate[runs] += np.where(np.isfinite(seen), MEMORY * (seen - self.error_rate[runs]), 0.0)
-        # To first order, going back onto the constraints changes the objective by the multipliers times the errors.
-        hoped = 1 - (errors[:, 0] + (errors[:, 1:] * self.multipliers[runs]).sum(1)) / predicted
-        miss = (np.abs(errors[:, 1:]) * self._merit.weights[runs, :-1]).sum(1)
-        closer = (self.corrections[runs] == 0) | (miss < CLOSER * self.miss[runs])
-        can = (self._ledger.infeasibility(runs, rows) > 0) & (ratio < GOOD) & (hoped > POOR) & closer
-        can &= (self.corrections[runs] < CORRECTIONS) & ~self.restoring[runs]
-        self.correcting[runs] = can
-        self.corrections[runs] = can * (self.corrections[runs] + 1)
-        self.miss[runs] = miss
-        return can

@@ -20,7 +20,7 @@ _SAMPLES = 24  # Of those, at which a constraint is tried for a gradient.
 _EDGE_DIM = 30  # An edge takes some tens of calls for each variable.
 _PUSHES = (1.3, 2.0, 4.0, 16.0)  # Factors on a point's distance from the middle of the allowed region.
 _AIM = 0.1  # The share of the tolerance within which a nonlinear equality is left alone.
-_INSIDE = 0.01  # SearchLine inside an inequality by this share of its violation, since the next step errs by less.
+_INSIDE = 0.01  # Aim inside an inequality by this share of its violation, since the next step errs by less.
 
 
 @dataclass(frozen=True)

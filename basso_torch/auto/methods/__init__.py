@@ -2,7 +2,6 @@
 
 from basso_torch.auto.methods.batch_quadratic.move import BatchQuadratic
 from basso_torch.auto.methods.cma.move import CMAES
-from basso_torch.auto.methods.cma.subregions import Subregions
 from basso_torch.auto.methods.coordinate import CoordinateSearch
 from basso_torch.auto.methods.gauss_newton.move import GaussNewton
 from basso_torch.auto.methods.global_ei import GlobalEI
@@ -29,6 +28,5 @@ MOVES: list[type[Move]] = [
     LBFGS,
     NoisyGP,
     SPSA,
-    Subregions,
     CMAES,
 ]

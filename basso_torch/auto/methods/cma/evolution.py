@@ -1,11 +1,10 @@
-"""Evolution strategies, several for each run: the updates of active CMA-ES, numbered as in Hansen's tutorial (2016).
+"""Active CMA-ES, with the symbols and the equation numbers of Hansen's tutorial (2016).
 
 Steps are read back from the points that were evaluated, so rounding, repairs and late values do no harm. As for any
 injected point (Hansen 2011), a step that is too long for the distribution is shortened.
-
-    searches  (batch,): places among the runs times the searches of each
-    steps     (batch, q, d): from the mean, in radii
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -18,143 +17,144 @@ from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.context.vectors import TINY, root_mean_square
 
 FULL = 64  # A covariance has d² entries to learn. With more variables it is diagonal (Ros and Hansen 2008).
-SMALLEST = 1e-10  # The size, in the cube, at which a search has converged.
-HOPELESS = 1e-2  # A search also ends when its values vary by less than this share of its deficit.
+SMALLEST = 1e-10  # The size, in the cube, at which a descent has converged.
+HOPELESS = 1e-2  # A descent also ends when its values vary by less than this share of its deficit.
+
+
+@dataclass(frozen=True)
+class _Rates:
+    """The weights (runs, q) and the learning rates (runs, 1) of one generation."""
+
+    w_positive: Array
+    w_negative: Array  # As sizes.
+    mu_eff: Array
+    c_sigma: Array
+    d_sigma: Array
+    c_c: Array
+    c_1: Array
+    c_mu: Array
+
+    @classmethod
+    def of(cls, values: Array, n: int, full: bool) -> "_Rates":
+        known = ~np.isnan(values)
+        rank = values.argsort(kind="stable").argsort(kind="stable") + 1
+        w = np.log((known.sum(1, keepdims=True).clip(2) + 1) / (2 * rank)) * known  # (49)
+        w_positive, w_negative = (part / part.sum(1, keepdims=True).clip(TINY) for part in (w.clip(0), (-w).clip(0)))
+        mu_eff = 1 / np.square(w_positive).sum(1, keepdims=True).clip(1e-9, 1)
+        c_sigma = (mu_eff + 2) / (n + mu_eff + 5)  # (55)
+        d_sigma = 1 + 2 * np.maximum(0, np.sqrt((mu_eff - 1) / (n + 1)) - 1) + c_sigma  # (55)
+        c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)  # (56)
+        alpha_cov = 2 if full else 2 * (n + 2) / 3
+        c_1 = np.minimum(alpha_cov / ((n + 1.3) ** 2 + mu_eff), 0.5)  # (57)
+        c_mu = np.minimum(1 - c_1, alpha_cov * (mu_eff - 1.75 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff))  # (58)
+        alpha_mu = 1 + c_1 / c_mu  # (50)
+        alpha_posdef = (1 - c_1 - c_mu) / (n * c_mu)  # (52)
+        w_negative *= np.nan_to_num(np.minimum(alpha_mu, alpha_posdef))  # (53)
+        return cls(w_positive, w_negative, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu)
 
 
 class Evolution(Stateful):
-    def __init__(self, context: Context, each: int = 1) -> None:
+    """One distribution for each run, in the unit cube. Vectors are (runs, 1, d)."""
+
+    def __init__(self, context: Context) -> None:
         space = context.space
         dim = context.dim
-        count = context.space.runs * each
         self._context = context
-        self._each = each
         self._full = dim <= FULL
-        self.mean = space.zeros(each, 1, dim).flatten(0, 1)
-        self.path = space.zeros(each, 1, dim).flatten(0, 1)
-        self.step_path = space.zeros(each, 1, dim).flatten(0, 1)
-        self.factor = space.zeros(each, dim if self._full else 1, dim).flatten(0, 1)  # Of the covariance.
-        self.radius = space.zeros(each, 1, 1).flatten(0, 1)
-        self.size = np.zeros(count)  # The root mean square of a step's coordinates.
-        # -1 until it begins.
-        self.generation = np.full(count, -1, np.int64)
-        self.idle = np.zeros(count, np.int64)
-        self.shown = np.zeros(count, np.int64)  # The last generation whose mean was among its points.
-        self.lowest = np.zeros(count)  # The best median, which was `idle` generations ago.
+        self.m = space.zeros(1, dim)
+        self.sigma = space.zeros(1, 1)
+        self.A = space.zeros(dim if self._full else 1, dim)  # C = A Aᵀ, or the diagonal of that A.
+        self.p_c = space.zeros(1, dim)
+        self.p_sigma = space.zeros(1, dim)
+        self.size = np.zeros(space.runs)  # The root mean square of a step's coordinates.
+        self.generation = np.full(space.runs, -1, np.int64)  # -1 until a descent begins.
+        self.shown = np.zeros(space.runs, np.int64)  # The last generation whose mean was among its points.
+        self.lowest = np.zeros(space.runs)  # The best median,
+        self.idle = np.zeros(space.runs, np.int64)  # which was so many generations ago.
 
-    def begin(self, searches: Array, mean: Tensor, radius: Array) -> None:
-        """Start round about `mean` (batch, d)."""
-        tensor = self._context.space.tensor
-        index = tensor(searches)
+    def begin(self, subset: RunSubset, mean: Tensor, radius: Array) -> None:
+        """Start round about `mean` (runs, d)."""
+        runs = subset.runs
         shape = self._context.iterate.shape[None]
-        self.mean[index] = mean[:, None]
-        self.radius[index] = tensor(radius[:, None, None])
-        self.factor[index] = torch.diag_embed(shape) if self._full else shape[None]
-        self.path.index_fill_(0, index, 0.0), self.step_path.index_fill_(0, index, 0.0)
-        self.size[searches] = radius
-        self.lowest[searches] = np.inf
-        self.generation[searches] = self.idle[searches] = self.shown[searches] = 0
+        self.m[subset.index] = mean[:, None]
+        self.sigma[subset.index] = subset.column(radius)[..., None]
+        self.A[subset.index] = torch.diag_embed(shape) if self._full else shape[None]
+        subset.fill(self.p_c, 0.0)
+        subset.fill(self.p_sigma, 0.0)
+        self.size[runs] = radius
+        self.lowest[runs] = np.inf
+        self.generation[runs] = self.idle[runs] = self.shown[runs] = 0
 
     def sample(self, subset: RunSubset, count: int) -> Tensor:
-        """Return `count` points of the cube for each search of each run, (runs, each, count, d)."""
-        each = self._each
-        dim = self._context.dim
-        mean, factor, radius = (
-            array.unflatten(0, (-1, each))[subset.index] for array in (self.mean, self.factor, self.radius)
-        )
-        if self._full:  # Orthogonal samples (Wang, Emmerich and Bäck 2014) are the corners of a turned box.
-            blocks = -(-count // dim)
-            white = subset.orthogonal(blocks * each * dim, dim).unflatten(1, (blocks, each, dim))
-            lengths = (
-                subset.normal(count, each, 1).transpose(1, 2).mul_((2 * dim) ** -0.5).exp_()
-            )  # As normal steps have.
-            steps = (white.transpose(1, 2).flatten(2, 3)[:, :, :count] * lengths) @ (factor.mT * (radius * dim**0.5))
+        """Return points of the cube, (runs, count, d). The first of each new generation is its mean."""
+        runs = subset.runs
+        n = self._context.dim
+        scaled = self.A[subset.index] * self.sigma[subset.index]
+        if self._full:  # Orthogonal samples (Wang, Emmerich and Bäck 2014), as long as normal ones are.
+            lengths = subset.normal(count, 1).mul_((2 * n) ** -0.5).exp_().mul_(n**0.5)
+            steps = (subset.orthogonal(count, n) * lengths) @ scaled.mT
         else:
-            steps = subset.normal(count, each, dim).transpose(1, 2).mul_(factor * radius)
-        steps[:, :, 0] *= subset.tensor(
-            self.generation.reshape(-1, each)[subset.runs, :, None]
-            <= self.shown.reshape(-1, each)[subset.runs, :, None]
-        )
-        self.shown.reshape(-1, each)[subset.runs] = self.generation.reshape(-1, each)[subset.runs]
+            steps = subset.normal(count, n) * scaled
+        steps[:, 0] *= subset.column(self.generation[runs] <= self.shown[runs])
+        self.shown[runs] = self.generation[runs]
         # The box is mirrored at its faces, where clipping would pile points up.
-        return steps.add_(mean).remainder_(2).sub_(1).abs_().neg_().add_(1)
+        return steps.add_(self.m[subset.index]).remainder_(2).sub_(1).abs_().neg_().add_(1)
 
-    def learn(self, searches: Array, unit: Tensor, values: Array, incumbent: Array) -> None:
-        """Take in a generation, (batch, q, d) and (batch, q). A search that has ended gets the generation -1."""
-        context = self._context
+    def learn(self, subset: RunSubset, x: Tensor, values: Array, incumbent: Array) -> None:
+        """Take in a generation, (runs, q, d) and (runs, q). A descent that has ended gets the generation -1."""
+        runs = subset.runs
         ordered = np.sort(values)
         known = np.isfinite(values).sum(1)
-        self.size[searches] = size = self._update(searches, unit, values)
-        self.generation[searches] += 1
         best = ordered[:, 0]
         median = ordered[np.arange(len(values)), known // 2]
-        self.idle[searches] = np.where(median < self.lowest[searches], 0, self.idle[searches] + 1)
-        self.lowest[searches] = np.fmin(self.lowest[searches], median)
+        self.size[runs] = self._update(subset, x, values)
+        self.generation[runs] += 1
+        self.idle[runs] = np.where(median < self.lowest[runs], 0, self.idle[runs] + 1)
+        self.lowest[runs] = np.fmin(self.lowest[runs], median)
         settled = ~(median - best > np.maximum(HOPELESS * (best - incumbent), ROUNDING * np.abs(best)))
-        settled &= self.generation[searches] > context.sweep_cost
-        stagnant = self.idle[searches] > 30 + 30 * context.dim**1.5 / known.clip(1)
-        self.generation[searches[settled | stagnant | ~(size > SMALLEST)]] = -1
+        settled &= self.generation[runs] > self._context.sweep_cost
+        stagnant = self.idle[runs] > 30 + 30 * self._context.dim**1.5 / known.clip(1)
+        self.generation[runs[settled | stagnant | ~(self.size[runs] > SMALLEST)]] = -1
 
-    def _update(self, searches: Array, unit: Tensor, values: Array) -> Array:
-        """Return the size of the new distribution, or NaN if it broke down."""
-        tensor = self._context.space.tensor
-        dim = self._context.dim
-        index = tensor(searches)
-        factor = self.factor[index]
-        radius = self.radius[index]
-        mean = self.mean[index]
-        steps = unit.sub_(mean).div_(radius)
-        white = (
-            torch.linalg.solve_triangular(factor.mT, steps, upper=True, left=False) if self._full else steps / factor
+    def _update(self, subset: RunSubset, x: Tensor, values: Array) -> Array:
+        """Return the size of the new distribution, or NaN if it broke down. Lengths are root mean squares."""
+        index = subset.index
+        n = self._context.dim
+        rates = vars(_Rates.of(values, n, self._full))
+        w_positive, w_negative, mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu = (
+            subset.tensor(each[:, None]) for each in rates.values()
         )
-        lengths = root_mean_square(white).mT
-        shortening = ((1 + 2 * dim**0.5 / (dim + 2)) / lengths).clamp_max_(1)
+        A = self.A[index]
+        sigma = self.sigma[index]
+        y = x.sub_(self.m[index]).div_(sigma)
+        z = torch.linalg.solve_triangular(A.mT, y, upper=True, left=False) if self._full else y / A
+        z_length = root_mean_square(z).mT
+        shortening = ((1 + 2 * n**0.5 / (n + 2)) / z_length).clamp_max_(1)
+        w = w_positive * shortening
+        y_w = w @ y  # (41)
 
-        up, down, mass = _weights(values)
-        step_rate = (mass + 2) / (dim + mass + 5)  # (55)
-        path_rate = (4 + mass / dim) / (dim + 4 + 2 * mass / dim)  # (56)
-        damping = 1 + 2 * np.maximum(0, np.sqrt((mass - 1) / (dim + 1)) - 1) + step_rate
-        haste = 1 if self._full else (dim + 2) / 3
-        rank_one = np.minimum(2 * haste / ((dim + 1.3) ** 2 + mass), 0.5)  # (57)
-        rank_many = np.minimum(1 - rank_one, 2 * haste * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass))  # (58)
-        most_down = np.minimum(1 + rank_one / rank_many, (1 - rank_one - rank_many) / (dim * rank_many))  # (50), (52)
-        down *= np.nan_to_num(most_down)
-        step_gain, path_gain = (np.sqrt(rate * (2 - rate) * mass) for rate in (step_rate, path_rate))
-        kept = 1 - rank_one - rank_many * (1 - down.sum(1, keepdims=True))
-        numbers = np.stack([1 - step_rate, step_gain, 1 - path_rate, path_gain, kept, rank_one, step_rate / damping])
-        step_fade, step_push, path_fade, path_push, old, one, pace = tensor(numbers[..., None])
-
-        ups = tensor(up[:, None]) * shortening
-        shift = ups @ steps
-        step_path = self.step_path[index] * step_fade + (ups @ white) * step_push  # (43)
-        length = root_mean_square(step_path)
-        path = self.path[index] * path_fade + shift * (length < 1.4 + 2 / (dim + 1)) * path_push  # (45)
-        downs = tensor(down[:, None]) / lengths.square().clamp_min_(1e-6)  # (46)
-        weights = (ups * shortening - downs) * tensor(rank_many[..., None])
+        p_sigma = (1 - c_sigma) * self.p_sigma[index] + (c_sigma * (2 - c_sigma) * mu_eff).sqrt() * (w @ z)  # (43)
+        p_length = root_mean_square(p_sigma)
+        h_sigma = p_length < 1.4 + 2 / (n + 1)
+        p_c = (1 - c_c) * self.p_c[index] + h_sigma * (c_c * (2 - c_c) * mu_eff).sqrt() * y_w  # (45)
+        w_circle = w * shortening - w_negative / z_length.square().clamp_min_(1e-6)  # (46)
+        kept = 1 - c_1 - c_mu * (1 - w_negative.sum(2, keepdim=True))
         if self._full:
-            covariance = factor @ factor.mT * old + (path * one).mT @ path + (steps.mT * weights) @ steps  # (47)
-            covariance.diagonal(dim1=1, dim2=2).mul_(1 + 1e-14)
-            factor, failed = torch.linalg.cholesky_ex(covariance)
-            factor = factor.masked_fill_(failed[:, None, None] > 0, torch.nan)
+            C = kept * (A @ A.mT) + c_1 * (p_c.mT @ p_c) + c_mu * ((y.mT * w_circle) @ y)  # (47)
+            C.diagonal(dim1=1, dim2=2).mul_(1 + 1e-14)
+            A, failed = torch.linalg.cholesky_ex(C)
+            A = A.masked_fill_(failed[:, None, None] > 0, torch.nan)
         else:
-            factor = (factor.square() * old + path.square() * one + weights @ steps.square_()).sqrt_()
-        size = factor.square().sum((1, 2), keepdim=True).div_(dim).sqrt_()
-        expected = 1 - 1 / (4 * dim) + 1 / (21 * dim**2)
+            A = (kept * A.square() + c_1 * p_c.square() + c_mu * (w_circle @ y.square_())).sqrt_()
+
+        chi_n = 1 - 1 / (4 * n) + 1 / (21 * n**2)
         # The path is slow to tell, so the lengths of the steps that were chosen count too, as in Schwefel's strategies.
-        chosen = (tensor(up[:, None]) * (lengths.square() - 1).clamp_(-0.5, 1) * (lengths > 1e-3)).sum(2, keepdim=True)
-        growth = ((length / expected - 1) * pace + chosen).clamp_max_(1).exp_()  # (44)
-        self.mean[index] = mean.addcmul(radius, shift)  # (42)
-        self.radius[index] = radius = torch.minimum(radius * growth, 0.5 / size)
-        self.factor[index] = factor
-        self.path[index] = path
-        self.step_path[index] = step_path
-        return to_host(radius * size)[:, 0, 0]
-
-
-def _weights(values: Array) -> tuple[Array, Array, Array]:
-    """Return the weights (batch, q) of the better and the worse half, each of sum 1, and the first's mass: (49)."""
-    known = ~np.isnan(values)
-    ranks = np.argsort(np.argsort(values, kind="stable"), kind="stable")
-    raw = np.log((known.sum(1, keepdims=True).clip(2) + 1) / (2 * ranks + 2)) * known
-    up, down = (part / part.sum(1, keepdims=True).clip(TINY) for part in (raw.clip(0), (-raw).clip(0)))
-    return up, down, 1 / np.square(up).sum(1, keepdims=True).clip(1e-9, 1)
+        chosen = (w_positive * (z_length.square() - 1).clamp_(-0.5, 1) * (z_length > 1e-3)).sum(2, keepdim=True)
+        growth = (c_sigma / d_sigma * (p_length / chi_n - 1) + chosen).clamp_max_(1).exp_()  # (44)
+        size = A.square().sum((1, 2), keepdim=True).div_(n).sqrt_()
+        self.m[index] = self.m[index] + sigma * y_w  # (42)
+        self.sigma[index] = torch.minimum(sigma * growth, 0.5 / size)
+        self.A[index] = A
+        self.p_c[index] = p_c
+        self.p_sigma[index] = p_sigma
+        return to_host(self.sigma[index] * size)[:, 0, 0]

@@ -1,4 +1,4 @@
-"""The population move, for ripples, plateaus and chaos: one evolution strategy, which takes any number of points."""
+"""CMA-ES with restarts of doubling population (Auger and Hansen 2005), for long runs and for spare points."""
 
 import numpy as np
 import torch
@@ -13,7 +13,8 @@ from basso_torch.auto.move import Move
 from basso_torch.auto.planner import DONE
 from basso_torch.auto.scheduler import Report
 
-CHANCE = 0.25  # That a landscape is one on which a population wins.
+CHANCE = 0.25  # Of its claim, which gives it four times the share of the best other move.
+MOST_POPULATION = 512  # Larger generations leave too few of them in any budget.
 PARENTS = 8  # The best points of the last generation, whose options the next one inherits.
 
 
@@ -48,7 +49,7 @@ class CMAES(Move):
         row = np.where(first, self._iterate.row(runs), state.ledger.best.row[runs]).clip(0)
         drawn = part.box.to_unit(self._context.window.ordered(state.uniform_in(runs, state.draw_subregions(runs))))
         mean = part.unit(row).lerp_(drawn.clamp_(0, 1), part.column(np.where(first, 0.0, 0.5)))
-        self.evolution.begin(runs, mean, np.where(first, self._iterate.radius[runs], FIRST_RADIUS))
+        self.evolution.begin(part, mean, np.where(first, self._iterate.radius[runs], FIRST_RADIUS))
         self.reached[runs] = -1
         self.waiting[runs] = -1
         self.parents[runs] = row[:, None]
@@ -58,10 +59,10 @@ class CMAES(Move):
         runs = subset.runs
         context = self._context
         space = self._state.space
-        count = np.where(context.batching.width[runs] > 1, context.batching.room[runs], self._fewest)
+        count = np.where(context.batching.width[runs] > 1, context.batching.room[runs], self._generation_size(runs))
         most = int(count.max())
         choices = len(context.window.choices)
-        points = subset.from_unit(self.evolution.sample(subset, most)[:, 0]) if context.dim else None
+        points = subset.from_unit(self.evolution.sample(subset, most)) if context.dim else None
         if not choices and points is not None:
             return points, count
         parents = (self._state.streams.uniform(runs, most) * PARENTS).astype(np.int64)
@@ -76,16 +77,16 @@ class CMAES(Move):
         rows = np.sort(np.column_stack([self.waiting[runs], rows]))[:, ::-1]
         rows = np.where(np.diff(rows, prepend=-1) == 0, -1, rows)
         values = np.where(rows < 0, np.nan, self._merit(runs, rows))
-        if (full := (~np.isnan(values)).sum(1) >= self._fewest).any():
+        if (full := (~np.isnan(values)).sum(1) >= self._generation_size(runs)).any():
             part = subset.only(full)
             used = rows[full].clip(0)
             best = np.argsort(values[full], kind="stable")[:, :PARENTS]
             self.parents[part.runs] = np.take_along_axis(used, best, 1)
             if self._context.dim:
                 incumbent = self._merit(part.runs, ledger.best.row[part.runs])
-                self.evolution.learn(part.runs, part.unit(used), values[full], incumbent)
+                self.evolution.learn(part, part.unit(used), values[full], incumbent)
         left = -np.sort(-np.where(full[:, None] & ~np.isnan(values), -1, rows))
-        left = left[:, : min((left >= 0).sum(1).max(), self._fewest + 2 * self._context.batching.width[runs].max())]
+        left = left[:, : min((left >= 0).sum(1).max(), MOST_POPULATION + 2 * self._context.batching.width[runs].max())]
         self.waiting = widened(self.waiting, left.shape[1], -1)
         self.waiting[runs] = widened(left, self.waiting.shape[1], -1)
         return DONE
@@ -93,3 +94,6 @@ class CMAES(Move):
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
         """Its best point says little of where it is heading."""
         return Report(gain, cost, np.inf, chance=CHANCE, radius=self.evolution.size[runs])
+
+    def _generation_size(self, runs: Array) -> Array:
+        return np.minimum(self._fewest << (self.descents[runs] - 1).clip(0, 9), MOST_POPULATION)

@@ -131,7 +131,7 @@ class GaussNewton(Move):
         promise = -np.log1p(-np.minimum(region.predicted[runs] / value, 0.999)) * clip(ratio, POOR, 1.0)
         retry = fresh & (self.failures[runs] % 4 != 3) & (value >= self.value[runs])
         pays = ((promise > mean) & (region.hits[runs] > POOR)) | (region.steps[runs] == 0) | retry
-        going &= (pays | region.restoring[runs] | region.correcting[runs]) & (region.length[runs] > 0)
+        going &= (pays | region.restoring[runs]) & (region.length[runs] > 0)
         return np.where(going & ~self.settled[runs], STEP, DONE)
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:

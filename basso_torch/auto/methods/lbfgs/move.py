@@ -15,7 +15,7 @@ from basso_torch.arrays import Array, clip
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.context.vectors import TINY, can_descend, root_mean_square
-from basso_torch.auto.line_search import FEWEST, LINE, PROBES, LineMove, LineResult, SearchLine
+from basso_torch.auto.line_search import LINE, PROBES, LineMove, LineResult, SearchLine
 from basso_torch.auto.methods.lbfgs.curvature import Curvature
 from basso_torch.auto.methods.lbfgs.differences import Differences
 from basso_torch.auto.methods.lbfgs.sqp import SecantSteps
@@ -30,8 +30,6 @@ VALLEY = 30.0  # A ratio of curvatures above this shows a valley, whose floor is
 PAIRS_EACH = 0.5  # so many for each variable.
 SURPRISE, MISFIT = 0.2, 0.25  # The weight of the last line in `surprise`, and the share of it that a parabola may miss.
 DEPTH = 100.0  # Probes start this many of their widths inside linear constraints, so that none is cut short.
-RETRIES, DEAR = 3, 4  # Further rounds on a line that missed its minimum, where a gradient costs so many rounds.
-TOO_LONG, STILL_STEEP = 0.2, 0.75  # A line missed if its vertex is within this share of it, or its chord this steep.
 BEHIND = 3.0  # Sweeps of its own gains by which it may trail the iterate.
 
 
@@ -58,7 +56,6 @@ class LBFGS(LineMove):
         self.surprise = np.zeros(runs)  # The recent share of lines that contradicted their gradient.
         self.length = np.ones(runs)
         self.rose = np.zeros(runs, bool)
-        self.lines = np.zeros(runs, np.int64)  # Rounds on the current line.
         # The gradient along the line, and its length.
         self.descent = np.zeros(runs)
         self.step_size = np.zeros(runs)
@@ -155,14 +152,14 @@ class LBFGS(LineMove):
         centre = subset.unit(self.row[runs])
         change = steps.lagrangian_change(subset, gradients)
         change += subset.column(np.where(self.cycles[runs] > 0, 0.0, np.nan))
-        scales = self.curvature.learn(subset, torch.stack([centre - self.last_centre[subset.index], change], 1))
+        self.curvature.learn(subset, torch.stack([centre - self.last_centre[subset.index], change], 1))
         self.last_centre[subset.index] = centre
         # With no curvature known, the first guess makes a step as long as the radius.
         guess = gradients[:, 0].norm(dim=1, keepdim=True) / subset.column(steps.region.radius[runs])
         hessian = torch.diag_embed(guess.expand_as(centre))
         informed = self.curvature.remembered[runs] > 0
         if informed.any():
-            hessian = torch.where(subset.column(informed)[..., None], self.curvature.matrix(subset, scales), hessian)
+            hessian = torch.where(subset.column(informed)[..., None], self.curvature.matrix(subset), hessian)
         steps.start(subset, self.row[runs], gradients, hessian)
         return LINE
 
@@ -184,16 +181,15 @@ class LBFGS(LineMove):
         pair = torch.stack([centre - self.last_centre[index], gradient - self.last_gradient[index]], 1)
         self.last_centre[index] = centre
         self.last_gradient[index] = gradient
-        scales = self.curvature.learn(subset, pair)
+        self.curvature.learn(subset, pair)
         self.differences.curvature[runs] = self.curvature.greatest[runs]
 
         free = can_descend(gradient, centre, subset.box.resolution / 2)
         gradient = gradient * free
         informed = self.curvature.remembered[runs] > 0
-        direction = self._step(subset, gradient, scales, centre, free) if informed.any() else gradient
-        self.lines[runs] = 0
+        direction = self._step(subset, gradient, centre, free) if informed.any() else gradient
         if not informed.all():
-            steepest = scales * gradient * self._iterate.shape**2
+            steepest = gradient * self._iterate.shape**2
             steepest *= -self.distance[index] / root_mean_square(steepest)
             direction = torch.where(subset.column(informed), direction, steepest)
         length = np.where(informed, self.length[runs], 0.1)
@@ -202,21 +198,6 @@ class LBFGS(LineMove):
             (gradient * direction.nan_to_num_(0.0, 0.0, 0.0)).sum(-1), partial(self.descent.put, runs)
         )
         return SearchLine(centre, direction, value, length, ratio)
-
-    def retry(self, runs: Array, line: LineResult) -> tuple[Array, Array] | None:
-        """A gradient is dear, so a line that only rose is searched nearer, and one that only fell further."""
-        batching = self._context.batching
-        lengths, values = line.tried
-        if batching.stride > 1:
-            return None
-        self.lines[runs] += 1
-        dear = (self.differences.count >= DEAR * batching.width[runs].clip(FEWEST)) & (self.lines[runs] <= RETRIES)
-        share = np.nan_to_num(self._vertex(runs, line) / lengths[:, 1]).clip(0.01)
-        last = np.arange(len(runs)), (~np.isnan(values)).sum(1) - 1
-        nearer = (line.row < 0) & (share < TOO_LONG)
-        further = values[last] - values[:, 0] < STILL_STEEP * self.descent[runs] * lengths[last]
-        length = np.where(nearer, share * lengths[:, 1], np.where(further, 4 * lengths[last], np.nan))
-        return np.where(dear & (self.descent[runs] < 0), length, np.nan), np.where(nearer, share**-0.5, 2.5)
 
     def after_line(self, subset: RunSubset, line: LineResult) -> None:
         runs = subset.runs
@@ -234,15 +215,15 @@ class LBFGS(LineMove):
         self.differences.failures[runs] += line.failed
         self.curvature.remembered[runs[line.failed]] = 0
 
-    def _step(self, subset: RunSubset, gradient: Tensor, scales: Tensor, centre: Tensor, free: Tensor) -> Tensor:
-        step = self.curvature.step(subset, gradient, scales) * free
+    def _step(self, subset: RunSubset, gradient: Tensor, centre: Tensor, free: Tensor) -> Tensor:
+        step = self.curvature.step(subset, gradient) * free
         if idle(meets := (~free | ((centre + step - 0.5).abs() > 0.5)).any(1, keepdim=True)):
             return step
-        bounded = self.curvature.bounded(subset, gradient, scales, step, -centre * free, (1 - centre) * free)
+        bounded = self.curvature.bounded(subset, gradient, step, -centre * free, (1 - centre) * free)
         return torch.where(meets & ((bounded * gradient).sum(1, keepdim=True) < 0), bounded, step)
 
     def _vertex(self, runs: Array, line: LineResult) -> Array:
-        """Return the lowest length of the parabola that has the gradient's gradient and meets the line's first point."""
+        """Return the lowest length of the parabola that has the gradient's descent and meets the line's first point."""
         lengths, values = line.tried
         expected = self.descent[runs] * lengths[:, 1]
         return lengths[:, 1] * expected / (expected - (values[:, 1] - values[:, 0])) / 2
@@ -251,9 +232,9 @@ class LBFGS(LineMove):
         """Whether a line contradicts its gradient. On a parabola, chords flatten in proportion to their length."""
         lengths, values = line.tried
         flattening = 1 - (values[:, 1:] - values[:, :1]) / (lengths[:, 1:] * self.descent[runs, None])
-        explicit = ~np.isnan(values[:, 1:])
-        lengths = lengths[:, 1:] * explicit
-        flattening = np.where(explicit, flattening, 0.0)
+        known = ~np.isnan(values[:, 1:])
+        lengths = lengths[:, 1:] * known
+        flattening = np.where(known, flattening, 0.0)
         total = np.square(flattening).sum(1)
         unexplained = total - (flattening * lengths).sum(1) ** 2 / np.square(lengths).sum(1)
         return line.failed | ~(unexplained < MISFIT**2 * np.maximum(total, 0.01))

@@ -75,7 +75,7 @@ class SecantSteps(Stateful):
         # The Lagrangian's curvature along the step rescales the Hessian (Oren and Luenberger 1974).
         seen = excess[..., :1] + excess[..., 1:] @ subset.tensor(region.multipliers[runs, :, None])
         factor = (2 * seen / (step @ self.hessian[index] @ step.mT)).nan_to_num_(1.0).clamp_(*RESCALING)
-        self.hessian[index] *= torch.where(free & ~subset.column(region.correcting[runs])[..., None], factor, 1.0)
+        self.hessian[index] *= torch.where(free, factor, 1.0)
         going = region.may_go_on(runs, MOST_STEPS, rate) & ~np.isnan(values)
         if going.any():
             self._prepare(subset.only(going))

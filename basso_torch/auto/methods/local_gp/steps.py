@@ -13,7 +13,6 @@ from basso_torch.arrays import Array, Stateful, clip, to_host_together
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.merit import ROUNDING
 from basso_torch.auto.context.subset import RunSubset
-from basso_torch.auto.methods.local_gp.bands import Bands, unfolded
 from basso_torch.auto.methods.local_gp.geometry import least_known, reshaped, unspanned_directions
 from basso_torch.auto.methods.local_gp.neighbourhood import Neighbourhood, Neighbours, model_size
 from basso_torch.auto.trust_region import TrustRegion
@@ -23,7 +22,6 @@ from basso_torch.numerics.subproblem.constrained import Step
 
 # Lengths in trust radii.
 FARTHEST = 300.0  # Points beyond only strain the model.
-NEAR = 2.5  # With fewer than k + 2 points this near, a failed step blames the points and not the radius.
 SHORTEST = 1e-3  # A shorter step says that the model's minimum is reached.
 PROBE = 0.5  # Of a point that is meant to inform the model. A shorter step counts as inside the region.
 DESIGN_STEP = 1.2  # Over √k: a first step along a coordinate, which is then about a fifth of the cube.
@@ -76,7 +74,6 @@ class GPSteps(Stateful):
         self.jitter = np.zeros(runs)
         self.fresh = np.ones(runs, bool)
         self.steps = np.zeros(runs, np.int64)
-        self.failures = np.zeros(runs, np.int64)
         self.idle = np.zeros(runs, np.int64)
         self.kind = np.zeros(runs, np.int64)  # Of the round that is out.
 
@@ -91,7 +88,7 @@ class GPSteps(Stateful):
         self.region.reset(runs, radius)
         self.lengthscale[runs] = FIRST_LENGTHSCALE
         self.jitter[runs] = JITTER
-        self.failures[runs] = self.idle[runs] = 0
+        self.idle[runs] = 0
         self.points.forget(runs)
 
     def converged(self, runs: Array) -> Array:
@@ -144,10 +141,8 @@ class GPSteps(Stateful):
         stepped = kind == STEP
         # In many dimensions one point says little, since the model is short of points in most directions.
         pace = PACE * np.sqrt(3 * np.minimum(count, self.live[runs]) / self.live[runs])
-        region.corrections[runs] = 2**30  # Its next step is no correction, since it starts from a new fit.
         region.judge(runs[stepped], rows[stepped, 0], values[stepped, 0], pace[stepped])
         region.radius[runs[~stepped & np.isinf(values[:, 0])]] *= SHRINK
-        self.failures[runs] = np.where(stepped & (values[:, 0] < centre), 0, self.failures[runs] + (kind != DESIGN))
         gained = centre - np.fmin.reduce(values, 1) > ROUNDING * np.abs(centre)
         self.idle[runs] = np.where(gained, 0, self.idle[runs] + count)
 
@@ -185,11 +180,10 @@ class GPSteps(Stateful):
         size = np.minimum(near.present, model_size(live))
         change = LENGTH_CHANGE ** (np.where(self.steps[runs, None] % 2, -1, 1) * [0, 1])
         lengthscales = clip(self.lengthscale[runs, None] * change, *LENGTHSCALES)
-        model, units, bands = self._fit(subset, near, size, lengthscales)
-        step = self._step(subset, model, region, units, feed, bands)
+        model, units = self._fit(subset, near, size, lengthscales)
+        step = self._step(subset, model, region, units, feed)
         facts = facts | {
             "chosen": model.chosen,
-            "crowd": (near.distance < NEAR).sum(1),
             "novelty": torch.linalg.vector_norm(near.z - step.z, dim=-1).amin(1),
         }
         read = self.region.expect(runs, feed.centre_row, _in_own_units(step, model, units), region.limits(None), facts)
@@ -197,7 +191,7 @@ class GPSteps(Stateful):
 
         reached = ~(read["length"] > SHORTEST)
         stale = ~(read["novelty"] > SHORTEST / 2)
-        exploring = reached | stale | ((self.failures[runs] % 2 == 1) & (read["crowd"] < live + 2) & (count == 1))
+        exploring = reached | stale
         self.kind[runs] = np.where(exploring, GEOMETRY, STEP)
         self.region.radius[runs[reached & ready]] *= SHRINK_AT_MINIMUM
         z = step.z
@@ -211,9 +205,7 @@ class GPSteps(Stateful):
             self.frame[subset.index] = reshaped(region, step, subset.column(rate))
         return z, read
 
-    def _fit(
-        self, subset: RunSubset, near: Neighbours, size: Array, lengthscales: Array
-    ) -> tuple[IsotropicGP, Tensor, Bands | None]:
+    def _fit(self, subset: RunSubset, near: Neighbours, size: Array, lengthscales: Array) -> tuple[IsotropicGP, Tensor]:
         """Fit the `size` nearest points. Return the model, and the median sizes (runs, 1 + m) that are its units."""
         n = int(size.max())
         runs = subset.runs
@@ -221,14 +213,13 @@ class GPSteps(Stateful):
         outputs = near.outputs[:, :n]
         reach = np.where(place < size[:, None], np.where(place < self.live[runs, None] + 2, np.inf, FARTHEST), 0.0)
         seen = (near.distance[:, :n] < subset.tensor(reach)) & ~outputs[..., 0].isnan()
-        outputs, bands = unfolded(subset, near.z[:, :n], seen, outputs, self.lengthscale[runs])
         sizes = outputs.abs().masked_fill_(~seen[..., None] | (outputs == 0), torch.nan)
         units = sizes.nanquantile(0.5, 1, keepdim=True, interpolation="lower").nan_to_num_(1.0)
         y = (outputs / units).nan_to_num_(0.0).clamp_(-1e100, 1e100)
         if y.shape[2] > 1:
             y[..., 1:] = _tamed(y[..., 1:])
         model = IsotropicGP.fit(near.z[:, :n], seen, y, subset.tensor(lengthscales), subset.column(self.jitter[runs]))
-        return model, units[:, 0], bands
+        return model, units[:, 0]
 
     def _note(self, runs: Array, ready: Array, read: dict[str, Array], lengthscales: Array) -> None:
         chosen = read["chosen"].astype(np.int64)
@@ -237,15 +228,9 @@ class GPSteps(Stateful):
         self.jitter[runs] = clip(self.jitter[runs] * np.where(ready & (chosen < 0), 1e3, 0.1), JITTER, 1.0)
         self.steps[runs] += ready
 
-    def _step(
-        self, subset: RunSubset, model: IsotropicGP, region: Region, units: Tensor, feed: Feed, bands: Bands | None
-    ) -> Step:
-        if bands is not None:  # A band is too narrow to aim inside.
-            self.region.error_rate[subset.runs] *= ~bands.folded
-
+    def _step(self, subset: RunSubset, model: IsotropicGP, region: Region, units: Tensor, feed: Feed) -> Step:
         def solve(region: Region) -> Step:
             limits = region.limits(feed.known)
-            limits = limits if bands is None else bands.limits(subset, limits, model, units[:, None])
             step = self.region.solve(subset, model, limits, lambda: minimize_mean(model, region), units[:, None])
             if step.outputs is None:
                 return step

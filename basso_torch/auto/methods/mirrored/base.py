@@ -17,7 +17,7 @@ RECENCY = 5.0  # The average weighs the t-th centre as t to this power (Shamir a
 METRIC_DIM = 64  # Up to so many variables, a long run can learn a metric.
 LONGEST = 0.3  # The metric stretches no probe beyond this share of the box.
 MEMORY = 5  # Rounds over which the noise level is averaged.
-INSIDE = 0.003  # SearchLine inside the constraints by this share of their variation, or by half their noise.
+INSIDE = 0.003  # Aim inside the constraints by this share of their variation, or by half their noise.
 REPLICATES = 2  # Of the centre in each round, for the noise level.
 
 

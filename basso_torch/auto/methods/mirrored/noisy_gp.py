@@ -54,7 +54,7 @@ class NoisyGP(Mirrored):
         region = Region(self.centre[index][:, None], frame, torch.linalg.inv_ex(frame).inverse)
         model, units, trials = self._fit(subset, region)
         if space.constrained:
-            # SearchLine inside by the noise of the constraints, or else by a sliver of their variation.
+            # Aim inside by the noise of the constraints, or else by a sliver of their variation.
             margins = (subset.tensor(np.sqrt(self.scatter[runs])) / units[:, 1:] / 2).clamp_min_(INSIDE)[:, None]
             inside = replace(model, constant=model.constant + torch.nn.functional.pad(margins, (1, 0)))
             limits = region.limits(None if space.explicit is None else subset.explicit_constraints)

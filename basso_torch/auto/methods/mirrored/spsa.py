@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.arrays import Array, clip, to_host
+from basso_torch.arrays import Array, clip
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.design import Design
 from basso_torch.auto.context.subset import RunSubset
@@ -14,7 +14,7 @@ from basso_torch.auto.planner import DONE
 from basso_torch.numerics.linear_algebra import cholesky_solve, eigen
 from basso_torch.numerics.qp import solve_program
 
-FIRST_GAIN, MOST_GAIN = 0.5, 3.0  # As a share of Newton's step on a round bowl.
+GAIN = 0.5  # As a share of Newton's step on a round bowl.
 # Where the noise hides the curvature: a pass's step over the radius, at the start of a run. It falls to 0 at the end.
 STRIDE = 0.7
 OUTLIER = 3.0  # Half differences are cut at so many times their median size, once a round has many (Huber 1964).
@@ -31,16 +31,7 @@ class SPSA(Mirrored):
         dim = context.dim
         self.blur = np.zeros(space.runs)  # The variance of a half difference, over the squared rise.
         self.design = Design(context.runs, dim)
-        self.gain = np.ones(space.runs)
-        self.passed = np.zeros(space.runs)
-        # The steps of this pass and of the last.
-        self.path = space.zeros(dim)
-        self.last_path = space.zeros(dim)
         self.jacobian = space.zeros(space.constraints, dim)
-
-    def reset(self, subset: RunSubset) -> None:
-        super().reset(subset)
-        self.gain[subset.runs] = FIRST_GAIN
 
     def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
         runs = subset.runs
@@ -96,7 +87,7 @@ class SPSA(Mirrored):
         budget = self._state.budget[runs]
         stride = STRIDE * np.where(np.isinf(budget), 0.5, 1 - self._state.ledger.planned[runs] / budget)
         gain = np.minimum(
-            self.gain[runs] / passes,
+            GAIN / passes,
             np.fmax(clarity, stride * (self._context.batching.room[runs] > 2 * PAIRS) / scatter),
         )
         lengths = np.nan_to_num(-gain[:, None] * halves[..., 0] / (2 * rise[:, None]), posinf=0.0, neginf=0.0)
@@ -106,7 +97,6 @@ class SPSA(Mirrored):
             moved = self._inside(subset, moved, steps, halves[..., 1:])
         if 1 < self._context.dim <= METRIC_DIM:
             self._even_out(subset, steps, (outputs[:, ::2, 0] + outputs[:, 1::2, 0]) / (2 * rise[:, None]), clarity)
-        self._adapt(subset, moved - centre, share)
         self.advance(subset, rows, values, moved)
         return DONE
 
@@ -117,20 +107,6 @@ class SPSA(Mirrored):
         white = torch.linalg.solve_ex(self.metric[subset.index], steps.mT).result
         white /= white.norm(dim=1, keepdim=True).clamp_min_(TINY)
         self.stretch(subset, *eigen(white * subset.tensor(logs)[:, None] @ white.mT))
-
-    def _adapt(self, subset: RunSubset, step: Tensor, share: Array) -> None:
-        """Raise the gain where successive passes agree, and lower it where they reverse (Kesten 1958)."""
-        self.path[subset.index] += step
-        self.passed[subset.runs] += share
-        if (done := self.passed[subset.runs] >= 1).any():
-            part = subset.only(done)
-            path = self.path[part.index]
-            last = self.last_path[part.index]
-            agreement = to_host(torch.cosine_similarity(path, last, eps=TINY))
-            self.gain[part.runs] = np.minimum(self.gain[part.runs] * np.exp(agreement / 2), MOST_GAIN)
-            self.last_path[part.index] = path
-            self.passed[part.runs] = 0
-            part.fill(self.path, 0.0)
 
     def _inside(self, subset: RunSubset, moved: Tensor, steps: Tensor, halves: Array) -> Tensor:
         """Correct the constraints' gradients along the `steps` (Kaczmarz 1937), and project `moved` onto their model."""
