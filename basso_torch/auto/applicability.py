@@ -12,6 +12,7 @@ import numpy as np
 from basso_torch.arrays import Array
 from basso_torch.auto import methods
 from basso_torch.auto.context.context import Context
+from basso_torch.auto.methods.lbfgs.sqp import SQP
 from basso_torch.auto.multiobjective.routines import Bridges, FrontSurvey
 from basso_torch.auto.noise.check import NoiseCheck
 from basso_torch.auto.noise.replicates import Replicates
@@ -150,10 +151,8 @@ TABLE: dict[type[Planner], Role] = {
     ),
     methods.CoordinateSearch: Role(lambda c: _exact(c) and c.settings.axes and not _quadratic_leads(c), _later(1.5)),
     # A quadratic gets more from the same probes, until it has to forget curvature.
-    methods.LBFGS: Role(
-        lambda c: _exact(c) and c.settings.newton and (c.space.constrained or not _few(c)),
-        _later(2.0, beside_quadratic=12.0, under_constraints=0.0),
-    ),
+    methods.LBFGS: Role(lambda c: _exact(c) and c.settings.newton and not _few(c), _later(2.0, beside_quadratic=12.0)),
+    SQP: Role(lambda c: _exact(c) and c.settings.newton, _later(2.0, under_constraints=0.0)),
     methods.NoisyGP: Role(lambda c: c.space.noisy and _few(c), _at_once, _after_survey),
     methods.SPSA: Role(lambda c: c.space.noisy and not _few(c), _at_once, _after_survey),
     methods.BatchQuadratic: Role(

@@ -22,6 +22,7 @@ class Move(Planner):
     starts_blind = False  # It can plan a run's first round, before any value is known.
     averages_noise = False  # Otherwise, under noise, its best point has to win a race of replicates.
     replacement: "type[Move] | None" = None  # Set on a released move that has gone: the one that plays for it.
+    under_constraints: "type[Move] | None" = None  # The move that plays for this very class there.
     holds_rows: Names = ("reached",)
 
     def __init__(self, context: Context) -> None:

@@ -40,6 +40,8 @@ class ZoomSearch(Rounds):
         context = Context(state, settings)
         runs = state.space.runs
         kinds = [kind.replacement or kind for kind in settings.moves or MOVES]
+        if state.space.constrained:
+            kinds = [vars(kind).get("under_constraints") or kind for kind in kinds]
         listed = [kind(context) for kind in dict.fromkeys(kinds) if applicability.applies(kind, context)]
         names = [move.name for move in listed]
         if not names or len(set(names)) < len(names):

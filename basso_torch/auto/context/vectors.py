@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-from basso_torch.arrays import empty
-
 TINY = torch.finfo(torch.float64).tiny
 
 
@@ -15,9 +13,3 @@ def root_mean_square(vectors: Tensor) -> Tensor:
 def can_descend(gradient: Tensor, at: Tensor, margin: Tensor | float = 0.0) -> Tensor:
     """Mark the coordinates in which going downhill does not leave the unit cube."""
     return torch.where(gradient > 0, at, 1 - at) > margin
-
-
-def along_axes(centre: Tensor, axis: Tensor, value: Tensor) -> Tensor:
-    """Return copies of `centre` (runs, d), the j-th with `value[:, j]` in coordinate `axis[:, j]`."""
-    copies = empty(centre, (*axis.shape, centre.shape[1])).copy_(centre[:, None])
-    return copies.scatter_(2, axis[..., None], value[..., None])

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from basso_torch.arrays import Array, clip
 from basso_torch.auto.context.context import Context
+from basso_torch.auto.context.probes import axis_probes, offsets_of
 from basso_torch.auto.context.subset import RunSubset
-from basso_torch.auto.context.vectors import along_axes, root_mean_square
+from basso_torch.auto.context.vectors import root_mean_square
 from basso_torch.auto.line_search import LineMove, SearchLine
 from basso_torch.auto.scheduler import Report
 
@@ -33,7 +34,7 @@ class CoordinateSearch(LineMove):
         self.axes = np.zeros(space.runs, np.int64)
         self.centre_row = np.zeros(space.runs, np.int64)
         self.length = np.zeros(space.runs)  # The strides' root mean square.
-        self.offsets = space.zeros(2, dim)  # Of the two probes on each axis.
+        self.offsets = space.zeros(2, dim) + 1  # Of the two probes on each axis.
 
     def reset(self, subset: RunSubset) -> None:
         runs = subset.runs
@@ -52,18 +53,18 @@ class CoordinateSearch(LineMove):
         )
         self.centre_row[runs] = self._iterate.row(runs)
         point = subset.point(self.centre_row[runs])
-        centre = box.to_unit(point)
-        stride = torch.maximum(self.stride[subset.index], subset.resolution())
-        # At a bound, the probe that has no room goes halfway to the other.
-        below = torch.where(point > box.low, centre - stride, centre + stride / 2)
-        above = torch.where(point < box.high, centre + stride, centre - stride / 2)
-        unit = torch.stack([below, above]).clamp_(0, 1)
-        moved = box.from_unit(unit)
-        self.offsets[subset.index] = (box.to_unit(moved) - centre).transpose(0, 1)
-        axis = self._state.space.tensor(self._next_axes(runs, axes.max()))
-        values = moved.gather(2, axis.expand(2, -1, -1)).permute(1, 2, 0).flatten(1)
         self.axes[runs] = axes
-        return along_axes(point, axis.repeat_interleave(2, 1), values), 2 * axes
+        axis = subset.tensor(self._next_axes(runs, axes.max()))
+        at = box.to_unit(point).gather(1, axis)
+        stride = torch.maximum(self.stride[subset.index], subset.resolution()).gather(1, axis)
+        # Near a bound a probe stops there. At one, the probe that has no room goes halfway to the other.
+        below = torch.where((point > box.low).gather(1, axis), -stride.minimum(at), stride / 2)
+        above = torch.where((point < box.high).gather(1, axis), stride.minimum(1 - at), -stride / 2)
+        both = axis.repeat_interleave(2, 1)
+        probes = axis_probes(box, point, both, torch.stack([below, above], 2).flatten(1), box.resolution / 2)
+        offsets = offsets_of(box, point, both, probes).unflatten(1, (-1, 2)).mT
+        self.offsets[subset.index] = self.offsets[subset.index].scatter(2, axis[:, None].expand_as(offsets), offsets)
+        return probes, 2 * axes
 
     def search_line(self, subset: RunSubset, rows: Array, values: Array) -> SearchLine:
         runs = subset.runs

@@ -9,9 +9,10 @@ from torch import Tensor
 from basso_torch.numerics.gp.isotropic import IsotropicGP
 from basso_torch.numerics.iteration import idle
 from basso_torch.numerics.linear_algebra import eigen
+from basso_torch.numerics.subproblem.ball import ball_steps, convex
 from basso_torch.numerics.subproblem.constrained import Limits, Step
 
-_DAMPINGS = 14  # Points on the Levenberg-Marquardt path, from Newton's step to a short one down the gradient.
+_RUNGS = 6  # Radii from 2 down to 0.03, each of which gives a trial step.
 _STIFF = 1e7  # The curvature, over the model's own, that holds a step on a bound.
 
 # Explicit constraints at points (batch, k) of the cube: the nearest allowed points, and there g and its gradients.
@@ -59,11 +60,10 @@ class Region:
 
 
 def minimize_mean(model: IsotropicGP, region: Region) -> Step:
-    """Take Newton steps. Each tries the whole path of damped steps (Moré 1978) on the mean itself."""
+    """Take Newton steps. Each tries a ladder of radii on the mean itself."""
     z = torch.zeros_like(region.centre)
     start = value = model.mean(z)[..., :1]
-    dampings = torch.logspace(-4.5, 2, _DAMPINGS, dtype=z.dtype, device=z.device)[:, None]
-    dampings[:1].fill_(1e-9)
+    radii = torch.logspace(1, -5, _RUNGS, 2, dtype=z.dtype, device=z.device)[:, None]
     normals = region.frame / torch.linalg.vector_norm(region.frame, dim=-1, keepdim=True)
     for count in range(model.linearizations):
         gradient, hessian = model.derivatives(z)
@@ -84,9 +84,8 @@ def minimize_mean(model: IsotropicGP, region: Region) -> Step:
         else:
             both = eigen(torch.cat([bounded, hessian]))
             (curvatures, first_curvatures), (axes, first_axes) = (part.chunk(2) for part in both)
-        curvatures = (curvatures - curvatures[:, :1].clamp_max(0))[:, None]
-        steps = (gradient @ axes / curvatures.addcmul(dampings, size)).nan_to_num_(0.0, 0.0, 0.0)
-        trials = _in_ball(region.to_local(region.to_cube(_in_ball(z.baddbmm(steps, axes.mT, alpha=-1)))))
+        steps = ball_steps(convex(curvatures), gradient @ axes, radii)
+        trials = _in_ball(region.to_local(region.to_cube(_in_ball(z.baddbmm(steps, axes.mT)))))
         lowest, best = model.mean(trials)[..., :1].min(1, keepdim=True)
         z = torch.where(lowest < value, trials.take_along_dim(best, 1), z)
         value = torch.fmin(lowest, value)

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from basso_torch.numerics.linear_algebra import cholesky_solve, eigen, norm
 from basso_torch.numerics.qp import solve_program
+from basso_torch.numerics.subproblem.ball import damping
 
 CORRECTIONS = 3  # Of a step, on the constraints' own models, which curve where the program's rows do not.
-_DAMPINGS = 96
 _FLATTEST = 1e-6  # The least curvature of a convexified Hessian, as a share of its greatest.
 _TINY = 1e-150
 
@@ -143,13 +143,3 @@ def constrained_step(
     there = values.take_along_dim(best, 1)
     relief = ((start[..., 1:].clamp_min(0) - there[..., 1:].clamp_min(0)) * weights).sum(-1)
     return Step(z, (relief - there[..., 0])[:, 0], first_curvatures, first_axes, multipliers, there)
-
-
-def damping(curvatures: Tensor, gradient: Tensor, radius: Tensor) -> Tensor:
-    """Return nearly the least addition to nonnegative `curvatures` at which Newton's step is within the radius."""
-    shares = (
-        torch.linspace(0, 1, _DAMPINGS, dtype=gradient.dtype, device=gradient.device).pow_(2).mul_(-30).exp_()[:, None]
-    )
-    dampings = shares * (norm(gradient) / radius)
-    within = (norm(gradient / (curvatures + dampings)) <= radius).sum(-2, keepdim=True)
-    return dampings.gather(-2, within.sub_(1).clamp_min_(0))

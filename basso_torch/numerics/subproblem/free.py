@@ -1,14 +1,15 @@
 """Trust-region steps without constraints, on any quadratic. Shapes are those of `constrained_step`."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import torch
 from torch import Tensor
 
 from basso_torch.numerics.iteration import idle
 from basso_torch.numerics.linear_algebra import BATCHED_EIGH, eigen, norm
-from basso_torch.numerics.subproblem.constrained import Limits, Model, Step, damping
+from basso_torch.numerics.subproblem.ball import ball_step, convex
+from basso_torch.numerics.subproblem.constrained import Limits, Model, Step
 
 EXPLICIT_DIM = 100  # Up to so many variables, a CPU decomposes a matrix sooner than it runs Lanczos's iterations.
 PASSES = 3  # Each holds the variables that the last one took to a bound.
@@ -16,6 +17,8 @@ KRYLOV = 10  # Vectors. A model that is fitted to values alone is too unsure for
 
 
 class Quadratic(Model, Protocol):
+    decomposed: ClassVar[bool]  # Whether its Hessian is so well known that it is decomposed at any size.
+
     def gradient(self) -> Tensor:
         """Return the objective's at the centre, (batch, 1, k)."""
 
@@ -23,10 +26,12 @@ class Quadratic(Model, Protocol):
         """Return the product of vectors (batch, 1, k) with its Hessian."""
 
 
-def free_step(model: Quadratic, limits: Limits, explicit: bool = False) -> Step:
-    """Minimize the objective in the ball and the box. With `explicit`, the Hessian is decomposed at any size."""
+def free_step(model: Quadratic, limits: Limits) -> Step:
+    """Minimize the objective in the ball and the box."""
     gradient = model.gradient()
-    explicit = explicit or gradient.shape[2] <= (EXPLICIT_DIM if gradient.device.type == "cpu" else BATCHED_EIGH)
+    explicit = model.decomposed or gradient.shape[2] <= (
+        EXPLICIT_DIM if gradient.device.type == "cpu" else BATCHED_EIGH
+    )
     hessian = model.derivatives(torch.zeros_like(gradient))[1] if explicit else None
     times_hessian = model.hessian_product() if hessian is None else lambda vector: vector @ hessian
     free = torch.where(gradient > 0, -limits.low, limits.high) > 1e-9 * limits.radius
@@ -74,7 +79,4 @@ def _lanczos(times_hessian: Callable[[Tensor], Tensor], start: Tensor, free: Ten
 def _in_ball(hessian: Tensor, gradient: Tensor, radius: Tensor) -> Tensor:
     """Minimize a small quadratic in a ball."""
     curvatures, axes = eigen(hessian)
-    curvatures = curvatures - curvatures[:, :1].clamp_max(0)
-    curvatures = curvatures[:, None]
-    along = gradient @ axes
-    return -(along / (curvatures + damping(curvatures, along, radius))).nan_to_num_(0.0, 0.0, 0.0) @ axes.mT
+    return ball_step(convex(curvatures), gradient @ axes, radius) @ axes.mT

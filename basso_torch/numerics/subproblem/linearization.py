@@ -16,6 +16,7 @@ class Linearization:
     curvatures: Tensor | None = None  # (batch, 1, 1 + m): what each output does beyond its gradient, over ‖z‖².
 
     linearizations: ClassVar[int] = 1
+    decomposed: ClassVar[bool] = True
 
     def mean(self, z: Tensor) -> Tensor:
         outputs = torch.nn.functional.pad(self.values, (1, 0)).baddbmm(z, self.gradients.mT)

@@ -21,13 +21,15 @@ from basso_torch.auto.move import Move
 from basso_torch.auto.planner import DONE
 from basso_torch.auto.scheduler import Report, faded
 from basso_torch.numerics.linear_algebra import cholesky_solve
-from basso_torch.numerics.subproblem.constrained import damping
+from basso_torch.numerics.metric import stretches
+from basso_torch.numerics.subproblem.ball import ball_steps
 
 LADDER, MIDDLE = 2 ** np.linspace(-3, 2.25, 8), 3  # The steps' radii over the trust radius, and the likeliest.
 HEAD = len(LADDER) + 1  # The points before the pairs: the steps, and the middle of the pairs.
 WIDEST, SMALLEST = 0.3, 1e-13  # The spacing of the pairs, in each coordinate.
 METRIC_RATE = 0.12  # The power of the Hessian by which a round that holds a whole one changes the frame.
-FLATTEST, NARROWEST = 1e-4, 1e-6  # The least curvature over the greatest in one change, and the same for the axes.
+CONDITION = 1e4  # The greatest curvature over the least that one change of the frame believes.
+NARROWEST = 1e-6  # The shortest axis over the longest, which points in float32 can still tell apart.
 OUTLIER = 50.0  # A value this many usual deviations above the median is a penalty, which no quadratic explains.
 RIDGE = 1e-3  # Of the gradient's fit, for directions that no pair has.
 SHORT = 0.1  # A step whose square is this share of the spacing's tells half as much of the Hessian as a long one.
@@ -172,7 +174,7 @@ class BatchQuadratic(Move):
         blind = subset.normal(1, gradient.shape[2]) * 1e-150  # With no gradient yet, any direction serves.
         gradient = torch.where(gradient.abs().amax(2, keepdim=True) > 0, gradient, blind)
         radii = self._ladder * subset.column(self.radius[subset.runs])[..., None]
-        z = gradient / (curvatures + damping(curvatures[:, None], gradient[:, None], radii[..., None])[..., 0])
+        z = -ball_steps(curvatures, gradient, radii)
         # Radii beyond the model's minimum would all give that, so their steps are drawn out or cut short.
         lengths = z.nan_to_num_(0.0, 0.0, 0.0).norm(dim=2, keepdim=True).clamp_min_(TINY)
         z *= (radii / torch.maximum(lengths, radii[:, MIDDLE : MIDDLE + 1].minimum(radii))).sqrt_()
@@ -269,11 +271,8 @@ class BatchQuadratic(Move):
         frame = turn(self.frame[index])
         inverse = turn(self.inverse[index])
         gradient = turn(self.gradient[index].mT)
-        sizes = hessian.diagonal(dim1=1, dim2=2).abs()
-        logs = sizes.maximum(FLATTEST * sizes.amax(1, keepdim=True)).clamp_min_(TINY).log_().mul_(subset.column(-rate))
-        lengths = frame.norm(dim=2)
-        least = NARROWEST * lengths.amax(1, keepdim=True) / lengths
-        stretch = (logs - logs.mean(1, keepdim=True)).exp_().maximum(least)[..., None]
+        curvatures = hessian.diagonal(dim1=1, dim2=2)
+        stretch = stretches(curvatures, frame.norm(dim=2), subset.column(rate), CONDITION, NARROWEST)[..., None]
         self.frame[index] = frame.mul_(stretch)
         self.inverse[index] = inverse.div_(stretch)
         self.gradient[index] = (gradient * stretch).mT

@@ -7,11 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.arrays import Stateful, to_host
+from basso_torch.arrays import Array, Stateful, to_host
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.subset import RunSubset
 
 PAIRS, MOST_NUMBERS = 100, 40_000  # Pairs of L-BFGS, and their entries. A steep valley takes about 3 d pairs.
+YOUNG = 3  # Cycles, before which its gains say nothing, as long as its lines agree with its gradients.
+GROWTH = 3.0  # It claims so many times its rate, since its gains grow as it learns the curvature.
+STIFF = 1e4  # A ratio of curvatures that no other move can cope with.
+VALLEY = 30.0  # A ratio of curvatures above this shows a valley, whose floor is found only after many steps:
+PAIRS_EACH = 0.5  # so many for each variable.
 BOUND_PASSES = 3  # Of a step that meets bounds. Each holds more variables at them.
 
 
@@ -43,6 +48,14 @@ class Curvature(Stateful):
         self.remembered[runs] += convex
         self.greatest[runs] = np.maximum(self.greatest[runs], np.where(convex, change / along, 0.0))
         self.least[runs] = np.minimum(self.least[runs], np.where(convex, along / step, np.inf))
+
+    def claim(self, runs: Array, rate: Array, cycles: Array, surprise: Array | float) -> tuple[Array, Array]:
+        """Return the gain to claim, and its chance. `surprise` is the share of steps that contradicted the gradient."""
+        condition = self.greatest[runs] / self.least[runs]
+        learned = np.maximum(np.minimum(cycles / (PAIRS_EACH * self.pairs.shape[-1]), 1) ** 2, condition > STIFF)
+        valley = (condition > VALLEY) & (surprise < 0.5) & (learned > 0.1)
+        young = cycles < YOUNG * (surprise == 0)
+        return np.where(valley | young, np.inf, GROWTH * rate), np.square(1 - surprise) * np.where(valley, learned, 1)
 
     def step(self, subset: RunSubset, gradient: Tensor) -> Tensor:
         """Return the L-BFGS step (Nocedal 1980). Each of its two loops over the memory is one triangular solve."""

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from basso_torch.arrays import Array, Stateful, clip
 from basso_torch.auto.context.context import Context
+from basso_torch.auto.context.probes import axis_probes, offsets_of
 from basso_torch.auto.context.subset import RunSubset
-from basso_torch.auto.context.vectors import along_axes
 
 WIDENINGS = (1.0, 30.0, 1e3, 3e4)  # A failed step may mean noise, so the next differences are wider, in turn.
 RESOLUTION = 100.0  # Differences also widen until they change the value by this many of its last digits.
@@ -27,7 +27,7 @@ class Differences(Stateful):
         self.failures = np.zeros(space.runs, np.int64)
         self.digit = np.zeros(space.runs)  # The last digit of the last values.
         self.curvature = np.zeros(space.runs)  # The greatest that the owner has seen lately; 0 while unknown.
-        self.offset = space.zeros(context.dim)
+        self.offsets = space.zeros(self.count)
 
     def reset(self, runs: Array) -> None:
         self.width[runs] = self.failures[runs] = self.curvature[runs] = 0
@@ -42,15 +42,12 @@ class Differences(Stateful):
     def probe(self, subset: RunSubset, point: Tensor) -> Tensor:
         """Return the probes around `point` (runs, d), and last the point itself: (runs, count + 1, d)."""
         runs = subset.runs
-        box = subset.box
-        centre = box.to_unit(point)
         self.width[runs] = self.next_width(runs)
-        offset = torch.maximum(subset.resolution(differences=True), subset.column(self.width[runs]))
-        moved = box.from_unit(torch.where(centre + offset > 1, centre - offset, centre + offset))
-        self.offset[subset.index] = box.to_unit(moved) - centre
         axes = self._axes.expand(len(runs), -1)
-        values = torch.cat([moved.gather(1, axes), point.gather(1, axes[:, :1])], 1)
-        return along_axes(point, torch.cat([axes, axes[:, :1]], 1), values)
+        widths = subset.column(self.width[runs]).expand_as(axes)
+        probes = axis_probes(subset.box, point, axes, widths, subset.resolution(differences=True))
+        self.offsets[subset.index] = offsets_of(subset.box, point, axes, probes)
+        return torch.cat([probes, point[:, None]], 1)
 
     def gradients(self, subset: RunSubset, probed: Array, at_centre: Array) -> Tensor:
         """Return (runs, outputs, d) from values (runs, outputs, probes) and (runs, outputs). The objective is first."""
@@ -58,11 +55,8 @@ class Differences(Stateful):
         self.digit[subset.runs] = digit = np.fmax(np.spacing(np.abs(at_centre[:, 0])), last_digit(rises[:, 0]))
         blur = RESOLUTION * digit / np.abs(rises[:, 0]).mean(1)
         self.width[subset.runs] *= np.sqrt(np.where(np.isfinite(blur), blur, 0.0))
-        offset = self.offset[subset.index][:, None]
-        gradients = offset.new_zeros((*rises.shape[:2], offset.shape[-1])).index_copy_(
-            2, self._axes, subset.tensor(rises)
-        )
-        return gradients.div_(offset).nan_to_num_(0.0, 0.0, 0.0)
+        quotients = (subset.tensor(rises) / self.offsets[subset.index][:, None]).nan_to_num_(0.0, 0.0, 0.0)
+        return quotients.new_zeros((*rises.shape[:2], subset.context.dim)).index_copy_(2, self._axes, quotients)
 
 
 def last_digit(rises: Array) -> Array:

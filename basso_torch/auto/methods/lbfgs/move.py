@@ -1,8 +1,4 @@
-"""The narrow move: a gradient by finite differences, and a limited-memory quasi-Newton step.
-
-Without constraints the step is searched along its line. With them, the same probes give their gradients too, the curvature
-is the Lagrangian's, and the steps are those of the trust region.
-"""
+"""L-BFGS on finite differences, with a line search: docs/algorithm.md, "L-BFGS"."""
 
 from dataclasses import replace
 from functools import partial
@@ -15,21 +11,14 @@ from basso_torch.arrays import Array, clip
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.context.vectors import TINY, can_descend, root_mean_square
-from basso_torch.auto.line_search import LINE, PROBES, LineMove, LineResult, SearchLine
+from basso_torch.auto.line_search import LineMove, LineResult, SearchLine
 from basso_torch.auto.methods.lbfgs.curvature import Curvature
 from basso_torch.auto.methods.lbfgs.differences import Differences
-from basso_torch.auto.methods.lbfgs.sqp import SecantSteps
-from basso_torch.auto.planner import DONE
+from basso_torch.auto.methods.lbfgs.sqp import SQP
 from basso_torch.auto.scheduler import Report, faded
 from basso_torch.numerics.iteration import idle
 
-YOUNG = 3  # Cycles, before which its gains say nothing, as long as its lines agree with its gradients.
-GROWTH = 3.0  # It claims so many times its rate, since its gains grow as it learns the curvature.
-STIFF = 1e4  # A ratio of curvatures that no other move can cope with.
-VALLEY = 30.0  # A ratio of curvatures above this shows a valley, whose floor is found only after many steps:
-PAIRS_EACH = 0.5  # so many for each variable.
 SURPRISE, MISFIT = 0.2, 0.25  # The weight of the last line in `surprise`, and the share of it that a parabola may miss.
-DEPTH = 100.0  # Probes start this many of their widths inside linear constraints, so that none is cut short.
 BEHIND = 3.0  # Sweeps of its own gains by which it may trail the iterate.
 
 
@@ -37,6 +26,7 @@ class LBFGS(LineMove):
     """Keeps a centre of its own, since small moves by others would spoil the conjugacy of its steps."""
 
     name = "newton"
+    under_constraints = SQP
     holds_rows = ("row",)
 
     def __init__(self, context: Context) -> None:
@@ -46,7 +36,6 @@ class LBFGS(LineMove):
         dim = context.dim
         self.differences = Differences(context)
         self.curvature = Curvature(context)
-        self.steps = SecantSteps(context) if space.constrained else None
         self.row = np.full(runs, -1, np.int64)  # The centre,
         # or where it goes next.
         self.vertex = space.zeros(dim)
@@ -56,8 +45,7 @@ class LBFGS(LineMove):
         self.surprise = np.zeros(runs)  # The recent share of lines that contradicted their gradient.
         self.length = np.ones(runs)
         self.rose = np.zeros(runs, bool)
-        # The gradient along the line, and its length.
-        self.descent = np.zeros(runs)
+        self.descent = np.zeros(runs)  # The derivative along the line.
         self.step_size = np.zeros(runs)
         self.distance = space.zeros(1)  # Of the last step.
         self.last_centre = space.zeros(dim)
@@ -78,16 +66,11 @@ class LBFGS(LineMove):
         self.differences.reset(runs)
         self.distance[subset.index] = subset.column(self._iterate.radius[runs])
         subset.fill(self.last_gradient, torch.nan)
-        if self.steps is not None:
-            self.steps.reset(runs)
 
     def start(self, subset: RunSubset) -> None:
         """Go on from the iterate if that is some sweeps ahead, and forget the curvature if it is very many."""
         runs = subset.runs
         context = self._context
-        if self.steps is not None:  # The merit keeps changing, and only the iterate follows it.
-            self.row[runs] = self.reached[runs] = self._iterate.row(runs)
-            return
         lag = self._lag(runs) / self.rate[runs].clip(TINY)
         if not len(behind := runs[~(lag <= BEHIND)]):
             return
@@ -103,65 +86,10 @@ class LBFGS(LineMove):
             self.distance[part.index] = self.distance[part.index].maximum(jump / 10)
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
-        """Its first step knows no curvature, and so says nothing of the next."""
         self.rate[runs] = faded(self.rate[runs], gain, cost)
-        self.cycles[runs] = self.cycles[runs] + 1
-        condition = self.curvature.greatest[runs] / self.curvature.least[runs]
-        cycles = self.cycles[runs]
-        learned = np.maximum(np.minimum(cycles / (PAIRS_EACH * self._context.dim), 1) ** 2, condition > STIFF)
-        valley = (condition > VALLEY) & (self.surprise[runs] < 0.5) & (learned > 0.1)
-        young = cycles < YOUNG * (self.surprise[runs] == 0)
-        chance = np.square(1 - self.surprise[runs]) * np.where(valley, learned, 1)
-        claim = np.where(valley | young, np.inf, GROWTH * self.rate[runs])
+        self.cycles[runs] += 1
+        claim, chance = self.curvature.claim(runs, self.rate[runs], self.cycles[runs], self.surprise[runs])
         return Report(gain, cost, claim, chance=chance, radius=self.step_size[runs])
-
-    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
-        if self.steps is None:
-            return super().plan(subset, stage)
-        if stage != PROBES:
-            return self.steps.plan(subset)
-        runs = subset.runs
-        explicit = self._state.space.explicit
-        point = subset.point(self.row[runs])
-        moved = explicit is not None and explicit.has_linear
-        if explicit is not None and moved:
-            inner = subset.box.to_unit(self._context.window.ordered(subset.tensor(explicit.interior[runs]))).clamp_(
-                0, 1
-            )
-            pull = np.minimum(DEPTH * self.differences.next_width(runs), 0.01)
-            point = subset.box.from_unit(subset.box.to_unit(point).lerp_(inner, subset.column(pull)))
-        return self.differences.probe(subset, point), np.full(len(runs), self.differences.count + moved)
-
-    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> Array | int:
-        if (steps := self.steps) is None:
-            return super().learn(subset, stage, rows, values)
-        runs = subset.runs
-        ledger = self._state.ledger
-        if stage != PROBES:
-            going = steps.learn(subset, rows[:, 0], values[:, 0], self.reached[runs], self.rate[runs])
-            self.step_size[runs] = steps.region.radius[runs] / self._context.dim**0.5
-            failed = runs[~going & (self.reached[runs] == self.row[runs])]
-            self.differences.failures[failed] += 1
-            self.curvature.remembered[failed] = 0
-            steps.region.radius[failed] = steps.region.radius[failed].clip(1e-4)
-            return np.where(going, LINE, DONE)
-        base = rows[:, -1] if rows.shape[1] > self.differences.count else self.row[runs]
-        gradients = self.differences.gradients(
-            subset, ledger.outputs(runs[:, None], rows).swapaxes(1, 2), ledger.outputs(runs, base)
-        )
-        centre = subset.unit(self.row[runs])
-        change = steps.lagrangian_change(subset, gradients)
-        change += subset.column(np.where(self.cycles[runs] > 0, 0.0, np.nan))
-        self.curvature.learn(subset, torch.stack([centre - self.last_centre[subset.index], change], 1))
-        self.last_centre[subset.index] = centre
-        # With no curvature known, the first guess makes a step as long as the radius.
-        guess = gradients[:, 0].norm(dim=1, keepdim=True) / subset.column(steps.region.radius[runs])
-        hessian = torch.diag_embed(guess.expand_as(centre))
-        informed = self.curvature.remembered[runs] > 0
-        if informed.any():
-            hessian = torch.where(subset.column(informed)[..., None], self.curvature.matrix(subset), hessian)
-        steps.start(subset, self.row[runs], gradients, hessian)
-        return LINE
 
     def probe(self, subset: RunSubset) -> tuple[Tensor, Array]:
         untried = self.untried[subset.runs]  # A vertex is evaluated with its differences, which saves a round.

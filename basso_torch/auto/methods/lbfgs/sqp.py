@@ -1,98 +1,146 @@
-"""A quasi-Newton move's steps under constraints: sequential quadratic programming (Powell 1978) on its gradients."""
+"""L-BFGS under constraints: sequential quadratic programming (Powell 1978) on finite differences."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.arrays import Array, Stateful
+from basso_torch.arrays import Array
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.subset import RunSubset
-from basso_torch.auto.trust_region import TrustRegion, log_room
+from basso_torch.auto.methods.lbfgs.curvature import Curvature
+from basso_torch.auto.methods.lbfgs.differences import Differences
+from basso_torch.auto.scheduler import Report, faded
+from basso_torch.auto.trust_region.loop import LocalModel, TrustRegionMove
+from basso_torch.auto.trust_region.region import log_room
 from basso_torch.numerics.subproblem.linearization import Linearization
 
-MOST_STEPS = 10  # That one set of gradients may pay for.
 RESCALING = (0.3, 3.0)  # Of the Hessian by one step, which sees only one direction.
-SMALLEST = 1e-12  # The radius.
+SMALLEST = 1e-12  # The radius, near the last digit.
 ROOM = 0.2  # Of a coordinate's share of the radius: the least distance from a bound that it is scaled by.
+DEPTH = 100.0  # Probes start this many of their widths inside linear constraints, so that none is cut short.
 
 
-class SecantSteps(Stateful):
-    """Each step shows how the outputs curve, which corrects the next from the same centre."""
+class SQP(TrustRegionMove):
+    """The same probes give the gradients of all outputs. Each step shows how those curve, which corrects the next."""
 
-    holds_rows = ("row",)
+    name = "newton"
+    most_steps = 10
+    ladder = ()
 
     def __init__(self, context: Context) -> None:
+        super().__init__(context)
         space = context.space
         dim = context.dim
-        outputs = 1 + context.space.constraints
-        self._context = context
-        self._ledger = context.runs.ledger
-        self.region = TrustRegion(context)
         self._smooth = space.tensor(np.isin(np.arange(dim), context.window.smooth))
-        self.gradients = space.zeros(outputs, dim)
-        self.hessian = space.zeros(dim, dim)
-        # The point of the next step.
-        self.curvatures = space.zeros(1, outputs)
-        self.point = space.zeros(1, dim)
+        self.differences = Differences(context)
+        self.curvature = Curvature(context)
+        self.jacobian = space.zeros(1 + space.constraints, dim)  # The objective's gradient comes first.
+        self.hessian = space.zeros(dim, dim)  # Of the Lagrangian.
+        self.curvatures = space.zeros(1, 1 + space.constraints)  # Of each output, along the last step.
         self.scale = space.zeros(1, dim)  # The model's lengths. Their geometric mean is 1.
-        self.row = np.zeros(space.runs, np.int64)  # Where the gradients were measured.
+        self.last_centre = space.zeros(dim)
+        self.cycles = np.zeros(space.runs, np.int64)
 
-    def reset(self, runs: Array) -> None:
-        self.region.reset(runs, self._context.iterate.radius[runs] * self._context.dim**0.5 / 1.4)
+    @classmethod
+    def applies(cls, context: Context) -> bool:
+        return len(context.window.smooth) > 0
 
-    def lagrangian_change(self, subset: RunSubset, gradients: Tensor) -> Tensor:
-        """Return how the gradient of the Lagrangian differs between `gradients` (runs, 1 + m, d) and the last ones."""
-        change = gradients - self.gradients[subset.index]
-        return change[:, :1].baddbmm(subset.tensor(self.region.multipliers[subset.runs, None]), change[:, 1:])[:, 0]
-
-    def start(self, subset: RunSubset, row: Array, gradients: Tensor, hessian: Tensor) -> None:
+    def reset(self, subset: RunSubset) -> None:
         runs = subset.runs
-        self.row[runs] = row
-        self.gradients[subset.index] = gradients
-        self.hessian[subset.index] = hessian
-        subset.fill(self.curvatures, 0.0)
-        side = subset.column(self.region.radius[runs] / self._context.dim**0.5)[..., None]
-        self.scale[subset.index] = log_room(subset.unit(row[:, None]), ROOM * side).exp_()
-        self.region.start(runs)
-        self.region.error_rate[runs] = 0  # Fresh gradients err only by their curvatures, which a first step is to show.
-        self._prepare(subset)
+        self.region.reset(runs, self._iterate.radius[runs] * self._context.dim**0.5 / 1.4)
+        self.rate[runs] = self.cycles[runs] = 0
+        self.curvature.reset(subset)
+        self.differences.reset(runs)
+        subset.fill(self.last_centre, torch.nan)
 
-    def plan(self, subset: RunSubset) -> tuple[Tensor, Array]:
-        return subset.from_unit(self.point[subset.index]), np.ones(len(subset.runs), np.int64)
+    def start(self, subset: RunSubset) -> None:
+        """The merit keeps changing, and only the iterate follows it."""
+        self.first_row[subset.runs] = self.reached[subset.runs] = self._iterate.row(subset.runs)
+        super().start(subset)
 
-    def learn(self, subset: RunSubset, rows: Array, values: Array, reached: Array, rate: Array) -> Array:
-        """Take in a step, and return whether another follows."""
+    def centre(self, runs: Array) -> Array:
+        return np.where(self.region.restoring[runs], self._iterate.row(runs), self.first_row[runs])
+
+    def shrinking(self, runs: Array) -> tuple[float, float]:
+        return 1.0, SMALLEST
+
+    def probes(self, subset: RunSubset) -> tuple[Tensor, Array]:
+        runs = subset.runs
+        box = subset.box
+        explicit = self._state.space.explicit
+        point = subset.point(self.first_row[runs])
+        moved = explicit is not None and explicit.has_linear
+        if explicit is not None and moved:
+            interior = self._context.window.ordered(subset.tensor(explicit.interior[runs]))
+            pull = np.minimum(DEPTH * self.differences.next_width(runs), 0.01)
+            point = box.from_unit(box.to_unit(point).lerp_(box.to_unit(interior).clamp_(0, 1), subset.column(pull)))
+        return self.differences.probe(subset, point), np.full(len(runs), self.differences.count + moved)
+
+    def update_by_probes(self, subset: RunSubset, base: Array, rows: Array, values: Array) -> None:
         runs = subset.runs
         index = subset.index
-        region = self.region
-        free = subset.column(~region.restoring[runs])[..., None]
-        region.judge(runs, rows, values, least=SMALLEST)
-        step = subset.unit(rows[:, None]) - subset.unit(self.row[runs, None])
-        rises = self._ledger.outputs(runs, rows) - self._ledger.outputs(runs, self.row[runs])
-        excess = subset.tensor(rises[:, None]) - step @ self.gradients[index].mT
-        curvatures = (excess / (step / self.scale[index]).square().sum(2, keepdim=True)).nan_to_num_(0.0, 0.0, 0.0)
+        outputs = self._state.ledger.outputs
+        origin = rows[:, -1] if rows.shape[1] > self.differences.count else base
+        jacobian = self.differences.gradients(
+            subset, outputs(runs[:, None], rows).swapaxes(1, 2), outputs(runs, origin)
+        )
+        centre = subset.unit(base)
+        change = jacobian - self.jacobian[index]
+        y = change[:, :1].baddbmm(subset.tensor(self.region.multipliers[runs, None]), change[:, 1:])
+        s = (centre - self.last_centre[index])[:, None]
+        self.curvature.learn(subset, torch.cat([s, y], 1))
+        self.last_centre[index] = centre
+        self.jacobian[index] = jacobian
+
+        # With no curvature known, the first guess makes a step as long as the radius.
+        radius = subset.column(self.region.radius[runs])
+        hessian = torch.diag_embed((jacobian[:, 0].norm(dim=1, keepdim=True) / radius).expand_as(centre))
+        if (informed := self.curvature.remembered[runs] > 0).any():
+            hessian = torch.where(subset.column(informed)[..., None], self.curvature.matrix(subset), hessian)
+        self.hessian[index] = hessian
+        self.scale[index] = log_room(centre, ROOM * radius / self._context.dim**0.5).exp_()[:, None]
+        subset.fill(self.curvatures, 0.0)
+        self.region.error_rate[runs] = 0  # Fresh gradients err only by curvature, which a first step is to show.
+
+    @contextmanager
+    def model(self, subset: RunSubset, centre: Array) -> Iterator[LocalModel]:
+        runs = subset.runs
+        index = subset.index
+        scale = self.scale[index]
+        model = Linearization(
+            subset.tensor(self._state.ledger.outputs(runs, centre)[:, None, 1:]),
+            self.jacobian[index] * scale,
+            self.hessian[index] * scale * scale.mT,
+            self.curvatures[index] * subset.column(~self.region.restoring[runs])[..., None],
+        )
+        yield LocalModel(model, scale, movable=self._smooth, ball=False)
+
+    def update_by_step(self, subset: RunSubset, rows: Array, values: Array, ratio: Array, length: Array) -> None:
+        runs = subset.runs
+        index = subset.index
+        outputs = self._state.ledger.outputs
+        free = subset.column(~self.region.restoring[runs])[..., None]
+        s = subset.unit(rows) - subset.unit(self.first_row[runs, None])
+        rises = outputs(runs, rows[:, 0]) - outputs(runs, self.first_row[runs])
+        excess = subset.tensor(rises[:, None]) - s @ self.jacobian[index].mT
+        curvatures = (excess / (s / self.scale[index]).square().sum(2, keepdim=True)).nan_to_num_(0.0, 0.0, 0.0)
         self.curvatures[index] = torch.where(free, curvatures, self.curvatures[index])
         # The Lagrangian's curvature along the step rescales the Hessian (Oren and Luenberger 1974).
-        seen = excess[..., :1] + excess[..., 1:] @ subset.tensor(region.multipliers[runs, :, None])
-        factor = (2 * seen / (step @ self.hessian[index] @ step.mT)).nan_to_num_(1.0).clamp_(*RESCALING)
+        seen = excess[..., :1] + excess[..., 1:] @ subset.tensor(self.region.multipliers[runs, :, None])
+        factor = (2 * seen / (s @ self.hessian[index] @ s.mT)).nan_to_num_(1.0).clamp_(*RESCALING)
         self.hessian[index] *= torch.where(free, factor, 1.0)
-        going = region.may_go_on(runs, MOST_STEPS, rate) & ~np.isnan(values)
-        if going.any():
-            self._prepare(subset.only(going))
-        gained = self._context.merit(runs, reached) < self._context.merit(runs, self.row[runs])
-        return going & (region.pays(runs, reached, rate) | ~gained & (region.length[runs] > 0))
 
-    def _prepare(self, subset: RunSubset) -> None:
-        runs = subset.runs
-        index = subset.index
-        region = self.region
-        row = np.where(region.restoring[runs], self._context.iterate.row(runs), self.row[runs])
-        values = subset.tensor(self._ledger.outputs(runs, row)[:, None, 1:])
-        curvatures = self.curvatures[index] * subset.column(~region.restoring[runs])[..., None]
-        scale = self.scale[index]
-        model = Linearization(values, self.gradients[index] * scale, self.hessian[index] * scale * scale.mT, curvatures)
-        limits = region.limits(subset, row, scale)
-        limits.low.mul_(self._smooth), limits.high.mul_(self._smooth)
-        step = region.solve(subset, model, limits)
-        region.expect(runs, row, step, limits)
-        self.point[index] = (subset.unit(row[:, None]) + step.z * scale).clamp_(0, 1)
+    def end_cycle(self, runs: Array) -> None:
+        failed = runs[self.reached[runs] == self.first_row[runs]]
+        self.differences.failures[failed] += 1
+        self.curvature.remembered[failed] = 0
+        self.region.resize(failed, least=1e-4)
+
+    def report(self, runs: Array, gain: Array, cost: Array) -> Report:
+        self.rate[runs] = faded(self.rate[runs], gain, cost)
+        self.cycles[runs] += 1
+        claim, chance = self.curvature.claim(runs, self.rate[runs], self.cycles[runs], 0.0)
+        return Report(gain, cost, claim, chance=chance, radius=self.region.radius[runs] / self._context.dim**0.5)

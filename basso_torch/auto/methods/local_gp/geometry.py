@@ -6,11 +6,11 @@ from torch import Tensor
 from basso_torch.numerics.gp.isotropic import IsotropicGP
 from basso_torch.numerics.gp.step import Region
 from basso_torch.numerics.linear_algebra import eigen
+from basso_torch.numerics.metric import stretches
 from basso_torch.numerics.subproblem.constrained import Step
 
-_FLATTEST = 300.0  # One update takes no curvature as more than this many times below the greatest.
+_CONDITION = 300.0  # One update takes no curvature as more than this many times below the greatest.
 _LONGEST = 0.5  # Over √k: the longest axis of a region, in widths of the cube.
-_NARROWEST = 1e-8  # Its shortest, over its longest. Beyond, the inverse loses its digits.
 
 
 def least_known(model: IsotropicGP, candidates: Tensor, count: int) -> Tensor:
@@ -48,16 +48,11 @@ def reshaped(region: Region, step: Step, rate: Tensor) -> Tensor:
     """Return the frame times the step's Hessian to the power -rate / 2, at the same volume. `rate` is (batch, 1)."""
     assert step.curvatures is not None and step.axes is not None
     held = region.held
-    sizes = step.curvatures.abs()
-    logs = sizes.maximum(sizes.amax(-1, keepdim=True) / _FLATTEST).clamp_min_(1e-300).log_()
-    moving = torch.ones_like(logs) if held is None else (step.axes.square() * ~held.mT).sum(1)
+    moving = torch.ones_like(step.curvatures) if held is None else (step.axes.square() * ~held.mT).sum(1)
     live = moving.sum(-1, keepdim=True)
-    logs = (logs - (logs * moving).sum(-1, keepdim=True) / live).mul_(rate / -2).mul_(moving)
     axes = region.frame @ step.axes
     lengths = torch.linalg.vector_norm(axes, dim=1)
-    factors = logs.exp_().clamp_(
-        _NARROWEST * lengths.amax(-1, keepdim=True) / lengths, _LONGEST * live.sqrt() / lengths
-    )
+    factors = stretches(step.curvatures, lengths, rate / 2, _CONDITION, longest=_LONGEST * live.sqrt(), moving=moving)
     frame = axes * factors[:, None] @ step.axes.mT
     if held is not None:  # Padding keeps the size of the rest.
         size = (frame.square() * ~held).sum((1, 2), keepdim=True).div_(live[..., None]).sqrt_()

@@ -15,7 +15,7 @@ from basso_torch.auto.context.merit import ROUNDING
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.methods.local_gp.geometry import least_known, reshaped, unspanned_directions
 from basso_torch.auto.methods.local_gp.neighbourhood import Neighbourhood, Neighbours, model_size
-from basso_torch.auto.trust_region import TrustRegion
+from basso_torch.auto.trust_region.region import TrustRegion
 from basso_torch.numerics.gp.isotropic import JITTER, IsotropicGP
 from basso_torch.numerics.gp.step import Known, Region, minimize_mean
 from basso_torch.numerics.subproblem.constrained import Step
@@ -120,7 +120,7 @@ class GPSteps(Stateful):
             read = dict(zip(facts, to_host_together(list(facts.values())), strict=True))
         self.points.keep(runs, near, read["order"])
         size = np.sqrt(read["size"] / (self._size * live))
-        self.region.radius[runs] *= size / self.size[runs]
+        self.region.resize(runs, size / self.size[runs])
         self.size[runs] = size
         self.region.centre_row[runs] = feed.centre_row
         self.fresh[runs] = False
@@ -142,7 +142,7 @@ class GPSteps(Stateful):
         # In many dimensions one point says little, since the model is short of points in most directions.
         pace = PACE * np.sqrt(3 * np.minimum(count, self.live[runs]) / self.live[runs])
         region.judge(runs[stepped], rows[stepped, 0], values[stepped, 0], pace[stepped])
-        region.radius[runs[~stepped & np.isinf(values[:, 0])]] *= SHRINK
+        region.resize(runs[~stepped & np.isinf(values[:, 0])], SHRINK)
         gained = centre - np.fmin.reduce(values, 1) > ROUNDING * np.abs(centre)
         self.idle[runs] = np.where(gained, 0, self.idle[runs] + count)
 
@@ -193,7 +193,7 @@ class GPSteps(Stateful):
         stale = ~(read["novelty"] > SHORTEST / 2)
         exploring = reached | stale
         self.kind[runs] = np.where(exploring, GEOMETRY, STEP)
-        self.region.radius[runs[reached & ready]] *= SHRINK_AT_MINIMUM
+        self.region.resize(runs[reached & ready], SHRINK_AT_MINIMUM)
         z = step.z
         if exploring.any() or count.max() > 1:
             others = self._geometry(subset, model, region, z, exploring, count - ~exploring)

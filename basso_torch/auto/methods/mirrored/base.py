@@ -9,6 +9,7 @@ from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.context.vectors import root_mean_square
 from basso_torch.auto.move import Move, Report
+from basso_torch.numerics.metric import stretches
 
 SIGNAL = 5.0  # Times (d² / n)^(1/3): how many noise levels the probes should rise above the centre.
 RADII = (1e-9, 0.25)
@@ -16,6 +17,7 @@ TRAVEL = 0.15  # Of the distance from the user's start: the probes may always be
 RECENCY = 5.0  # The average weighs the t-th centre as t to this power (Shamir and Zhang 2013).
 METRIC_DIM = 64  # Up to so many variables, a long run can learn a metric.
 LONGEST = 0.3  # The metric stretches no probe beyond this share of the box.
+CONDITION = 10.0  # Of the Hessian in one change of the metric. It is far less sure than without noise.
 MEMORY = 5  # Rounds over which the noise level is averaged.
 INSIDE = 0.003  # Aim inside the constraints by this share of their variation, or by half their noise.
 REPLICATES = 2  # Of the centre in each round, for the noise level.
@@ -72,12 +74,12 @@ class Mirrored(Move):
         """Return the map, (runs, d, d), from unit vectors to the probes' steps."""
         return self.metric[subset.index] * subset.column(self.radius[subset.runs] * self._context.dim**0.5)[..., None]
 
-    def stretch(self, subset: RunSubset, logs: Tensor, axes: Tensor) -> None:
-        """Stretch the metric by the exponential of `logs` (runs, d) along `axes` (runs, d, d), which are columns."""
+    def stretch(self, subset: RunSubset, curvatures: Tensor, axes: Tensor, rate: float) -> None:
+        """Adapt the metric to `curvatures` (runs, d) along `axes` (runs, d, d), which are columns."""
         if self._context.settings.metric:
             turned = self.metric[subset.index] @ axes
             longest = subset.column(LONGEST / self.radius[subset.runs])
-            factors = (logs - logs.mean(-1, keepdim=True)).exp_().minimum(longest / turned.norm(dim=1))
+            factors = stretches(curvatures, turned.norm(dim=1), rate, CONDITION, longest=longest)
             self.metric[subset.index] = turned * factors.nan_to_num_(1.0)[:, None] @ axes.mT
 
     def mirrored(self, subset: RunSubset, middle: Tensor, steps: Tensor, pairs: Array) -> tuple[Tensor, Array]:

@@ -9,7 +9,6 @@ from torch import Tensor
 from basso_torch.arrays import Array, clip, to_host
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.subset import RunSubset
-from basso_torch.auto.context.vectors import TINY
 from basso_torch.auto.methods.mirrored.base import INSIDE, Mirrored
 from basso_torch.auto.planner import DONE
 from basso_torch.numerics.gp.isotropic import IsotropicGP
@@ -18,7 +17,7 @@ from basso_torch.numerics.subproblem.constrained import constrained_step
 
 WINDOW = 256  # The latest points, which the model takes,
 FARTHEST = 4.0  # unless they are this many trust radii away. Their noise may be quite another.
-METRIC_RATE, FLATTEST = 0.15, 10.0  # Far less than without noise, since the Hessian is far less sure.
+METRIC_RATE = 0.15  # Far less than without noise, since the Hessian is far less sure.
 # Each round tries these factors on its last lengthscale and noise.
 _LENGTHSCALES, _NOISES = 1.7 ** np.array([0, 1, -1, 0, 0, 1, -1]), 5.0 ** np.array([0, 0, 0, 1, -1, -1, 1])
 
@@ -67,9 +66,7 @@ class NoisyGP(Mirrored):
         chosen = to_host(model.chosen)
         self.lengthscale[runs], self.noise[runs] = trials[:, np.arange(len(runs)), chosen]
         assert step.curvatures is not None and step.axes is not None
-        sizes = step.curvatures.abs()
-        logs = sizes.maximum(sizes.amax(-1, keepdim=True) / FLATTEST).clamp_min_(TINY).log_()
-        self.stretch(subset, logs * (-METRIC_RATE / 2), step.axes)
+        self.stretch(subset, step.curvatures, step.axes, METRIC_RATE / 2)
         self.advance(subset, rows, values, region.to_cube(step.z)[:, 0])
         return DONE
 

@@ -103,10 +103,11 @@ class SPSA(Mirrored):
     def _even_out(self, subset: RunSubset, steps: Tensor, heights: Array, clarity: Array) -> None:
         """Shorten the metric along pairs that lie higher than the others (Glasmachers and Krause 2020)."""
         excess = heights - np.nansum(heights, 1, keepdims=True) / np.isfinite(heights).sum(1, keepdims=True)
-        logs = np.nan_to_num(clip(excess, -1.0, 1.0)) * np.minimum(METRIC_RATE * clarity, 1)[:, None] / -2
+        logs = np.nan_to_num(clip(excess, -1.0, 1.0)) * np.minimum(METRIC_RATE * clarity, 1)[:, None]
         white = torch.linalg.solve_ex(self.metric[subset.index], steps.mT).result
         white /= white.norm(dim=1, keepdim=True).clamp_min_(TINY)
-        self.stretch(subset, *eigen(white * subset.tensor(logs)[:, None] @ white.mT))
+        heights_along, axes = eigen(white * subset.tensor(logs)[:, None] @ white.mT)
+        self.stretch(subset, heights_along.exp_(), axes, 0.5)
 
     def _inside(self, subset: RunSubset, moved: Tensor, steps: Tensor, halves: Array) -> Tensor:
         """Correct the constraints' gradients along the `steps` (Kaczmarz 1937), and project `moved` onto their model."""

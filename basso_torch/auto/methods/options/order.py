@@ -5,8 +5,8 @@ from torch import Tensor
 
 from basso_torch.arrays import Array, Stateful, to_host
 from basso_torch.auto.context.context import Context
+from basso_torch.auto.context.probes import along_axes
 from basso_torch.auto.context.subset import RunSubset
-from basso_torch.auto.context.vectors import along_axes
 
 BLOCK = 8  # Options in a round, unless the caller takes more points at once.
 

@@ -176,6 +176,7 @@ class Centred:
     mixed: Tensor  # (batch, 1, m): the multipliers in the first output.
 
     linearizations: ClassVar[int] = 1
+    decomposed: ClassVar[bool] = False
 
     def mean(self, z: Tensor) -> Tensor:
         outputs = self.model(torch.cat([self.centre, self.centre + z], 1))

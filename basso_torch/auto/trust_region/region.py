@@ -1,7 +1,4 @@
-"""The trust-region loop of all local models: solve for a step, judge it, and decide whether to take another.
-
-Its owner keeps the model. See docs/algorithm.md, "The trust region". Arrays are (runs,) or (runs, constraints).
-"""
+"""The ratio test and the radius (Nocedal and Wright 2006, algorithm 4.1). Arrays are (runs,) or (runs, constraints)."""
 
 from collections.abc import Callable
 
@@ -18,6 +15,7 @@ from basso_torch.numerics.subproblem.constrained import Limits, Model, Step, con
 GOOD, POOR = 0.6, 0.1  # Step ratios: the reduction that came, over the one that was predicted.
 GROW = 2.0  # A good step sets the radius to this many times its length.
 SHRINK, SHRINK_INSIDE = 0.5, 0.25  # After a failed step to the edge, and after one that stopped short of it.
+FAIR_SHRINK = 0.7  # The most that a step between poor and good shrinks the region.
 MEMORY = 0.3  # The weight of the last step in the averages of step ratios and of the constraints' errors.
 MARGIN, RESTORING_MARGIN = 0.5, 2.5  # Aim inside the constraints by so many of their recent errors.
 RESTORATIONS = 3  # Steps back to feasibility, in a cycle.
@@ -49,8 +47,7 @@ class TrustRegion(Stateful):
         # In this cycle.
         self.steps = np.zeros(runs, np.int64)
         self.restorations = np.zeros(runs, np.int64)
-        # What the next step is for.
-        self.restoring = np.zeros(runs, bool)
+        self.restoring = np.zeros(runs, bool)  # The next step only goes back inside the constraints.
         # Of that step: where it starts, its length in radii, and what the model expects of the merit and the outputs.
         self.centre_row = np.zeros(runs, np.int64)
         self.length = np.zeros(runs)
@@ -147,14 +144,18 @@ class TrustRegion(Stateful):
         judged = free & ~np.isnan(ratio)
         if self._context.space.constraints:
             self._measure_errors(runs, rows)
-        kept = clip(GROW * length, np.where(ratio > GOOD, 1 / GROW, 0.7), np.where(ratio > GOOD, GROW, 1.0))
-        change = np.where(ratio > POOR * (pace == 1), kept, np.where(length > 0.5, SHRINK, SHRINK_INSIDE))
-        change = np.where(judged, np.where(change < 1, change**pace, change), 1.0)
-        self.radius[runs] = np.maximum(self.radius[runs] * change, least)
+        good = clip(GROW * length, 1 / GROW, GROW)
+        fair = clip(GROW * length, FAIR_SHRINK, 1.0)
+        poor = np.where(length > 0.5, SHRINK, SHRINK_INSIDE)
+        factor = np.select([~judged, ratio > GOOD, ratio > POOR * (pace == 1)], [1.0, good, fair], poor)
+        self.resize(runs, np.where(factor < 1, factor**pace, factor), least)
         self.hits[runs] += MEMORY * judged * (clip(np.nan_to_num(ratio), 0.0, 1.0) - self.hits[runs])
         self.steps[runs] += free
         self.restorations[runs] += ~free
         return ratio
+
+    def resize(self, runs: Array, factor: Array | float = 1.0, least: Array | float = 0.0) -> None:
+        self.radius[runs] = np.maximum(self.radius[runs] * factor, least)
 
     def may_go_on(self, runs: Array, most_steps: int, rate: Array) -> Array:
         """Decide what a further step would be for, and return whether there may be one."""
@@ -168,13 +169,6 @@ class TrustRegion(Stateful):
             behind = (ledger.infeasibility(runs, row) > 0) & ((ledger.infeasibility(runs, best) > 0) | (gap > rate / 2))
             self.restoring[runs] = behind & (self.restorations[runs] < RESTORATIONS) & (self.steps[runs] > 0)
         return room | self.restoring[runs]
-
-    def pays(self, runs: Array, reached: Array, rate: Array) -> Array:
-        """By the marginal value theorem, a further step must promise the average gain of an evaluation."""
-        gained = np.fmax(self._merit(runs, self.centre_row[runs]) - self._merit(runs, reached), 0)
-        promise = self.hits[runs] * (self.predicted[runs] - gained) * self._context.sweep_cost
-        needed = (self.steps[runs] == 0) | self.restoring[runs]
-        return (needed | (promise > rate)) & (self.length[runs] > 0)
 
     def _measure_errors(self, runs: Array, rows: Array) -> None:
         errors = np.abs(self._ledger.outputs(runs, rows) - self.expected[runs])[:, 1:]

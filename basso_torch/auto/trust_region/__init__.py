@@ -1,0 +1,1 @@
+"""The trust-region loop of all local models: docs/algorithm.md, "The trust region"."""
