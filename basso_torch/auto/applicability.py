@@ -36,6 +36,9 @@ SURVEY, NOISY_SURVEY, WHOLE_NOISY_SURVEY, FRONT_SURVEY = 120, 100, 256, 150
 FIT_LEAD = 10.0  # Sweeps in which Gauss-Newton steps solve most fits that they can.
 WIDE = 32  # The fewest points in a round that hold a ladder of steps, and pairs enough to be worth it.
 LONG = (250, 10)  # A run is long after the larger of these times d and d² rounds.
+# Sweeps without progress that end a search, and the share of its age that the leading one waits, since a restart has to
+# repeat its whole descent. Where a local model has converged, to wait would only confirm its minimum.
+PATIENCE, SHORT_PATIENCE = (3.0, 0.4), (1.0, 0.0)
 
 When = Callable[[Context, Array], Array | float]
 
@@ -188,3 +191,7 @@ def delay(kind: type[Planner], context: Context) -> float:
     """Return the sweeps by which a first turn is put off. A fit's own model learns far more from each point."""
     others = _fit(context) and _exact(context) and not issubclass(kind, methods.GaussNewton | methods.OptionSearch)
     return FIT_LEAD if others else 0.0
+
+
+def patience(context: Context) -> tuple[float, float]:
+    return SHORT_PATIENCE if _few(context) or _fit(context) else PATIENCE

@@ -2,9 +2,9 @@
 
 1. A move's rate is its recent gain in a sweep, less what it needs to catch up with the iterate.
 2. Its share of the evaluations is the square of its rate over the best rate, but never under a small floor.
-3. A move may claim a higher rate with some chance, and then has the share of that rate times the chance.
+3. A move may claim a higher rate, which counts until it has spent a bounded number of sweeps without earning them.
 4. The move that has waited longest for its share plays next, and a new move plays as soon as its first turn has come.
-5. A search ends after some sweeps without a gain that could catch up with the incumbent.
+5. A search ends when it has long had no gain that could catch up with the incumbent, and every move has tried again.
 
 It sees numbers alone, and of values only differences and their ratios. Costs and ages are in sweeps: a sweep of the
 axes is d + 4 evaluations, as finite differences and a line search take.
@@ -17,14 +17,18 @@ import numpy as np
 from basso_torch.arrays import Array, Stateful
 from basso_torch.auto.context.merit import ROUNDING
 
-LEAST_SHARE = 0.04  # Of the best move's share: enough to notice when a move begins to pay.
+LEAST_SHARE = 0.04  # Of the best move's share: enough to notice when a move begins to pay. Debt lowers it.
 MOST_CLAIM = 16.0  # A claim, however high, counts as at most this many times the share of the best move.
 # All gains shrink as a search converges, so a longer memory keeps paying moves for what they did at the start.
 MEMORY = 0.5  # Sweeps that halve the weight of a cycle in a rate.
 STALE = 1.5  # Sweeps that halve the rate of a move that waits.
+SAMPLE = 36  # A sweep of fewer evaluations gives noisier rates, which fade more slowly,
+MOST_SLOWING = 3.0  # by up to this factor.
 HORIZON = 5.0  # Sweeps over which gains are projected.
 CATCH_UP = 0.5  # The share of its deficit that a search must be able to make up within the horizon.
-PATIENCE = 3.0  # Sweeps without progress that end a search.
+TRIAL = 3.0  # Sweeps that a move's claims can win it, beside the root of the run's. Only measured gains win more.
+PRICE = 0.5  # The share of the best move's rate at which a cycle pays for itself.
+CONTRACTION = 4.0  # Sweeps that a move earns when its points come e times nearer to the iterate's value.
 _TINY = np.finfo(float).tiny
 
 
@@ -48,14 +52,25 @@ def faded(rate: Array, gain: Array, cost: Array, kept: Array | None = None) -> A
     """Return the recent gain in a sweep. The old `rate` has the weight `kept`; by default a sweep halves it."""
     new = np.where(np.isfinite(gain) & (gain > 0), gain / cost, 0.0)
     kept = 0.5**cost * (rate > 0) if kept is None else kept
-    return kept * rate + (1 - kept) * new
+    # One huge early gain must not outweigh many poor cycles.
+    old = np.minimum(rate, np.maximum(10 * new, 0.3 ** np.minimum(cost, 1) * rate))
+    return kept * old + (1 - kept) * new
 
 
 class Scheduler(Stateful):
     """Arrays are (runs, moves) or (runs,)."""
 
-    def __init__(self, runs: int, moves: int) -> None:
+    def __init__(
+        self, runs: int, moves: int, patience: float, persistence: float = 0.0, sweep_cost: int = SAMPLE
+    ) -> None:
+        """A search may stall for `patience` sweeps and, if it holds the incumbent, for `persistence` times its age."""
         shape = runs, moves
+        self._slowing = min(max(SAMPLE / sweep_cost, 1), MOST_SLOWING)
+        self._patience = patience
+        self._persistence = persistence
+        self.debt = np.zeros(shape)  # The cost of the cycles that did not pay for themselves.
+        self.gap = np.zeros(shape)  # The least so far, as in `account`.
+        self.lifetime = np.zeros(runs)
         self.rate = np.zeros(shape)
         self.evidence = np.zeros(shape)  # The faded cost of the cycles behind a rate.
         self.predicted = np.zeros(shape)
@@ -73,6 +88,8 @@ class Scheduler(Stateful):
         for array in (self.rate, self.evidence, self.predicted, self.wait, self.tried, self.resting):
             array[runs] = 0
         self.age[runs] = self.stall[runs] = 0
+        self.gap[runs] = np.nan
+        self.debt[runs] = np.minimum(self.debt[runs], self._allowance(runs))
         self.first_turn[runs] = first_turn
         self.retired[runs] = np.isinf(first_turn)
 
@@ -86,15 +103,16 @@ class Scheduler(Stateful):
         rate = self._current(runs) * ready
         top = rate.max(1, keepdims=True).clip(_TINY)
         claim = self.chance[runs] * np.minimum(np.square(self.predicted[runs] / top), MOST_CLAIM)
+        claim *= self.debt[runs] < self._allowance(runs)
         share = np.maximum(np.square(rate / top), claim) * (ready & tried)
-        share = np.maximum(share / share.max(1, keepdims=True).clip(1), LEAST_SHARE)
+        share = np.maximum(share / share.max(1, keepdims=True).clip(1), LEAST_SHARE / np.sqrt(1 + self.debt[runs]))
 
         early = np.maximum(self.first_turn[runs] - self.age[runs, None], 0)
         due = ~tried & (early == 0)
         share = np.where(due, 1.0, share) * ready
         share /= share.max(1, keepdims=True).clip(_TINY)
         priority = np.where(tried, share * (1 + self.wait[runs] / self.cost[runs]), -early / (1 + early))
-        priority[due] = np.inf
+        priority[due | self._owed(runs)] = np.inf
         return share, np.where(ready, priority, able - 3)
 
     def account(
@@ -103,18 +121,20 @@ class Scheduler(Stateful):
         move: int,
         gain: Array,
         lag: Array,
+        gap: Array,
         cost: Array,
         report: Report,
         round_cost: Array | float = 0,
     ) -> None:
         """Take in a cycle that lowered the move's path by `gain`, and left it `lag` above the iterate.
 
-        It held the caller up for at least the `round_cost`.
+        The cycle's typical point lay `gap` above the iterate. It held the caller up for at least the `round_cost`.
         """
         cell = runs, move
         time = np.maximum(cost, round_cost)
-        self.evidence[cell] = self.evidence[cell] * 0.5 ** ((self.wait[cell] + cost) / MEMORY) + time
-        self.rate[cell] = faded(self.rate[cell], gain - lag * time / HORIZON, time, 1 - time / self.evidence[cell])
+        self.evidence[cell] = self.evidence[cell] * 0.5 ** ((self.wait[cell] + cost) / (MEMORY * self._slowing)) + time
+        net = gain - lag * time / HORIZON
+        self.rate[cell] = faded(self.rate[cell], net, time, 1 - time / self.evidence[cell])
         # A claim that would not close the lag within the horizon counts for little.
         horizons = np.fmax(lag / (HORIZON * report.predicted), 0)
         self.predicted[cell] = np.fmax(report.predicted / (1 + np.square(horizons)), 0)
@@ -127,6 +147,14 @@ class Scheduler(Stateful):
         self.wait[cell] = 0
         self.age[runs] += cost
         self.stall[runs] += cost
+        self.lifetime[runs] += cost
+
+        price = PRICE * (self._current(runs) * ~self.retired[runs]).max(1)
+        nearest = np.where((gap > 0) & ~(self.gap[cell] <= gap), gap, self.gap[cell])
+        closed = np.nan_to_num(np.log(self.gap[cell] / nearest))
+        earned = np.fmax(net, 0) / price.clip(_TINY) * cost / time + CONTRACTION * closed
+        self.debt[cell] = np.maximum(self.debt[cell] + cost - earned, 0)
+        self.gap[cell] = nearest
 
     def review(self, runs: Array, value: Array, gained: Array, deficit: Array, able: Array) -> tuple[Array, Array]:
         """Return whether each search has made progress, and whether it is over.
@@ -139,8 +167,19 @@ class Scheduler(Stateful):
         if len(moved := runs[progress]):
             self.stall[moved] = 0
             self.resting[moved] &= self.wait[moved] == 0
-        return progress, (self.stall[runs] > PATIENCE) | ~(able & ~self.resting[runs]).any(1)
+        stall = self.stall[runs]
+        ready = able & ~self.resting[runs]
+        hopeful = (ready & self._owed(runs)).any(1) | (stall <= self._persistence * (self.age[runs] - stall))
+        return progress, (stall > self._patience) & ~(hopeful & (deficit == 0)) | ~ready.any(1)
+
+    def _owed(self, runs: Array) -> Array:
+        """Mark the moves that have not played since a stalled search last made progress."""
+        stall = self.stall[runs, None]
+        return (stall > self._patience) & (self.wait[runs] >= stall)
+
+    def _allowance(self, runs: Array) -> Array:
+        return TRIAL * self._slowing + np.sqrt(self.lifetime[runs, None])
 
     def _current(self, runs: Array) -> Array:
         """A rate says less and less while other moves change the iterate."""
-        return self.rate[runs] * 0.5 ** (self.wait[runs] / STALE)
+        return self.rate[runs] * 0.5 ** (self.wait[runs] / (STALE * self._slowing))

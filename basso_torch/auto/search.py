@@ -67,13 +67,14 @@ class ZoomSearch(Rounds):
         self._first_lanes = np.argsort(self._elastic, kind="stable").tolist()
         self._transient = [lane for lane, each in enumerate(self._planners) if not each.outlasts_searches]
         self._multistart = next(routine for routine in self._routines if isinstance(routine, Multistart))
-        self.schedule = Scheduler(runs, len(moves))
+        self.schedule = Scheduler(runs, len(moves), *applicability.patience(context), context.sweep_cost)
         self.cycles = Trace(state)
         self.begun = np.zeros(runs, bool)
         self.guessed = np.zeros(runs, bool)  # The first point is our own, so its size says nothing.
         # Where each lane's path stood when its cycle began: a row or, under noise, the estimated level.
         self.began_at = np.zeros(self.stage.shape, np.int64)
         self.level = np.zeros(self.stage.shape)
+        self.typical = np.zeros(self.stage.shape)  # The median value of each cycle's first round.
         self.mark = np.full(runs, -1, np.int64)  # The iterate at the last progress.
         self.focused = np.zeros(runs, np.int64)  # The size of the focus with which the moves began.
 
@@ -247,6 +248,9 @@ class ZoomSearch(Rounds):
             best = np.arange(len(runs)), lowest.argmin(1)
             lower = lowest[best] < self.context.merit(runs, move.reached[runs])
             move.reached[runs[lower]] = rows[best][lower]
+            if (first := self.cycle_cost[runs, lane] == 0).any():
+                median = np.sort(values)[np.arange(len(runs)), np.isfinite(values).sum(1) // 2]
+                self.typical[runs[first], lane] = median[first]
 
     def _account(self, lane: int, runs: Array) -> None:
         """Measure a cycle. Under noise only the estimate can show a gain, and no path is known to trail."""
@@ -272,6 +276,7 @@ class ZoomSearch(Rounds):
                 lane,
                 gain,
                 np.fmax(reached - value, 0),
+                self.typical[runs, lane] - value,
                 cost,
                 report,
                 context.in_sweeps(runs, context.batching.width[runs]),

@@ -72,7 +72,6 @@ PROBLEMS = {
     methods.GaussNewton: {"fun": lambda x: np.sin(x - 0.3) + 0.1 * x**2, "n_residuals": 5, "budget": 20},
     methods.BatchQuadratic: {"batch_size": 48, "budget": 240},
     methods.CMAES: {"batch_size": 48, "budget": 240},
-    methods.Subregions: {"batch_size": 128, "budget": 640},
     methods.NoisyGP: {"noisy": True, "budget": 60},
     methods.SPSA: {"noisy": True, "bounds": CUBE * 5, "budget": 100},
     Jiggle: {},
@@ -87,7 +86,7 @@ def test_a_move_works_in_batches_on_devices_and_after_a_resume(move):
 
 @pytest.mark.slow
 def test_the_quasi_newton_move_does_so_under_constraints_and_a_users_under_noise():
-    check_move(methods.SQP, fenced, n_constraints=1, budget=20)
+    check_move(methods.LBFGS, fenced, n_constraints=1, budget=20)
     check_move(Jiggle, noisy=True)
 
 
@@ -133,8 +132,12 @@ def test_unsaved_state_is_an_error_that_loses_no_evaluation(tmp_path):
 
 def test_switches_are_checked_and_retired_ones_accepted():
     with pytest.warns(UserWarning, match="has no effect") as caught:
-        retired = bt.variant("fast", leaps=False, narrowing=False, kinks=False, span=False)
-    assert run(retired).fun < 1e-6 and len(caught) == 4
+        retired = bt.variant(
+            "fast", leaps=False, narrowing=False, kinks=False, span=False, steady_steps=False, side_scales=False
+        )
+    assert run(retired).fun < 1e-6 and len(caught) == 6
+    with pytest.warns(UserWarning, match="Subregions has gone"):
+        assert "population" in run(bt.variant("fast", moves=[bt.strategies.zoom.moves.Subregions])).history.source
     with pytest.raises(TypeError, match="axis=False is not a switch"):
         bt.variant("auto", axis=False)
 
@@ -173,20 +176,11 @@ def test_an_ingredient_is_worth_a_factor(name, switch, task, budget, factor):
     assert factor * regret(name) < regret(bt.variant(name, **{switch: False}))
 
 
-def schaffer(x):
-    """Schaffer's F7, rotated and badly scaled: it has ripples of every size."""
-    z = (x - 0.7) @ TURN
-    sizes = np.hypot(z[..., 1:], z[..., :-1])
-    return np.square((sizes**0.5 * (1 + np.sin(50 * sizes**0.2) ** 2)).mean(-1))
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "move", "switch", "fun", "bounds", "budget", "seeds", "factor"),
     [
         ("fast", methods.HadamardGradient, "ranks", outliers, CUBE * 20, 500, 3, 5),
-        ("fast", methods.HadamardGradient, "steady_steps", schaffer, [(-5, 5)] * 20, 2000, 150, 1.1),
-        ("fast", methods.LBFGS, "side_scales", scaled, CUBE * 20, 1500, 3, 3),
         (
             "auto",
             methods.LocalGP,

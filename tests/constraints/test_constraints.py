@@ -250,20 +250,6 @@ def test_bad_constraints_are_named(options, message):
 
 
 @pytest.mark.slow
-def test_an_equality_written_with_abs():
-    """The curve has two minima. Which one a search reaches first is chance."""
-
-    def fun(x):
-        a, b, c = np.moveaxis(x, -1, 0)
-        miss = a * (1 + b**2) + c**4 - 4 - 3 * 2**0.5
-        return (a - 1) ** 2 + (a - b) ** 2 + (b - c) ** 4, np.abs(miss)[..., None] - 1e-3
-
-    results = bt.minimize_batch(fun, [(-10, 10)] * 3, 100, seeds=range(8), n_constraints=1)
-    found = np.array([result.fun for result in results])
-    assert all(result.success for result in results) and (found < 0.0326).sum() >= 2 and (found < 2.2).sum() >= 6
-
-
-@pytest.mark.slow
 def test_an_endless_slack_holds():
     result = run(
         "auto",

@@ -123,7 +123,7 @@ class TrustRegionMove(Move):
         going = (rungs == 0) & region.may_go_on(runs, self.most_steps, self.rate[runs]) & ~np.isnan(ratio)
         if going.any():
             self._solve(subset.only(going))
-            needed = (region.steps[runs] == 0) | region.restoring[runs]
+            needed = (region.steps[runs] == 0) | region.restoring[runs] | region.correcting[runs]
             going &= (needed | self.promises_enough(runs, ratio)) & (region.length[runs] > 0)
         self.end_cycle(runs[~going])
         return np.where(going, STEP, DONE)

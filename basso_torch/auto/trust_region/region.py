@@ -18,6 +18,8 @@ SHRINK, SHRINK_INSIDE = 0.5, 0.25  # After a failed step to the edge, and after 
 FAIR_SHRINK = 0.7  # The most that a step between poor and good shrinks the region.
 MEMORY = 0.3  # The weight of the last step in the averages of step ratios and of the constraints' errors.
 MARGIN, RESTORING_MARGIN = 0.5, 2.5  # Aim inside the constraints by so many of their recent errors.
+CORRECTIONS = 3  # Second-order corrections (Fletcher 1982), before a step that ends outside is called too long.
+CLOSER = 0.8  # The most of the last miss that a correction may leave, for another to follow.
 RESTORATIONS = 3  # Steps back to feasibility, in a cycle.
 WEIGHT_GROWTH = 30.0  # Of a constraint's weight in a step. One that a model takes for flat has no bounded multiplier.
 
@@ -48,6 +50,9 @@ class TrustRegion(Stateful):
         self.steps = np.zeros(runs, np.int64)
         self.restorations = np.zeros(runs, np.int64)
         self.restoring = np.zeros(runs, bool)  # The next step only goes back inside the constraints.
+        self.correcting = np.zeros(runs, bool)  # The next step corrects the last.
+        self.corrections = np.zeros(runs, np.int64)
+        self.miss = np.zeros(runs)  # What the constraints' errors cost the last step.
         # Of that step: where it starts, its length in radii, and what the model expects of the merit and the outputs.
         self.centre_row = np.zeros(runs, np.int64)
         self.length = np.zeros(runs)
@@ -61,8 +66,8 @@ class TrustRegion(Stateful):
         self.multipliers[runs] = self.error_rate[runs] = 0
 
     def start(self, runs: Array) -> None:
-        self.steps[runs] = self.restorations[runs] = 0
-        self.restoring[runs] = False
+        self.steps[runs] = self.corrections[runs] = self.restorations[runs] = 0
+        self.restoring[runs] = self.correcting[runs] = False
 
     def limits(self, subset: RunSubset, row: Array, scales: Tensor | float, unit: Array | float = 1.0) -> Limits:
         """Return the limits of a step from `row`, for a model whose lengths are `unit` times `scales` (runs, 1, d)."""
@@ -143,7 +148,7 @@ class TrustRegion(Stateful):
         ratio = (self._merit(runs, self.centre_row[runs]) - values) / predicted
         judged = free & ~np.isnan(ratio)
         if self._context.space.constraints:
-            self._measure_errors(runs, rows)
+            judged &= ~self._can_correct(runs, rows, ratio, predicted)
         good = clip(GROW * length, 1 / GROW, GROW)
         fair = clip(GROW * length, FAIR_SHRINK, 1.0)
         poor = np.where(length > 0.5, SHRINK, SHRINK_INSIDE)
@@ -160,6 +165,7 @@ class TrustRegion(Stateful):
     def may_go_on(self, runs: Array, most_steps: int, rate: Array) -> Array:
         """Decide what a further step would be for, and return whether there may be one."""
         room = self.steps[runs] < most_steps
+        self.correcting[runs] &= room
         if self._context.space.constraints:
             # A run can be stopped at any time, so it should have a feasible point that is nearly as good.
             ledger = self._ledger
@@ -167,10 +173,24 @@ class TrustRegion(Stateful):
             best = self._ledger.best.row[runs]
             gap = self._merit(runs, best) - self._context.iterate.value(runs)
             behind = (ledger.infeasibility(runs, row) > 0) & ((ledger.infeasibility(runs, best) > 0) | (gap > rate / 2))
-            self.restoring[runs] = behind & (self.restorations[runs] < RESTORATIONS) & (self.steps[runs] > 0)
+            self.restoring[runs] = (
+                behind & ~self.correcting[runs] & (self.restorations[runs] < RESTORATIONS) & (self.steps[runs] > 0)
+            )
         return room | self.restoring[runs]
 
-    def _measure_errors(self, runs: Array, rows: Array) -> None:
-        errors = np.abs(self._ledger.outputs(runs, rows) - self.expected[runs])[:, 1:]
-        seen = errors / (self.length[runs] * self.radius[runs])[:, None]
+    def _can_correct(self, runs: Array, rows: Array, ratio: Array, predicted: Array) -> Array:
+        """Whether a step fell short only because the constraints curved, which the model has now seen."""
+        errors = self._ledger.outputs(runs, rows) - self.expected[runs]
+        errors[:, 0] -= self._ledger.score[runs, self.centre_row[runs]]
+        seen = np.abs(errors[:, 1:]) / (self.length[runs] * self.radius[runs])[:, None]
         self.error_rate[runs] += np.where(np.isfinite(seen), MEMORY * (seen - self.error_rate[runs]), 0.0)
+        # To first order, going back onto the constraints changes the objective by the multipliers times the errors.
+        hoped = 1 - (errors[:, 0] + (errors[:, 1:] * self.multipliers[runs]).sum(1)) / predicted
+        miss = (np.abs(errors[:, 1:]) * self._merit.weights[runs, :-1]).sum(1)
+        closer = (self.corrections[runs] == 0) | (miss < CLOSER * self.miss[runs])
+        can = (self._ledger.infeasibility(runs, rows) > 0) & (ratio < GOOD) & (hoped > POOR) & closer
+        can &= (self.corrections[runs] < CORRECTIONS) & ~self.restoring[runs]
+        self.correcting[runs] = can
+        self.corrections[runs] = can * (self.corrections[runs] + 1)
+        self.miss[runs] = miss
+        return can

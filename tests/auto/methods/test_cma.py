@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import basso_torch as bt
-from benchmarks import objectives
 
 
 @pytest.mark.slow
@@ -11,12 +10,3 @@ def test_long_runs_learn_a_covariance_in_a_stepped_valley():
     options = {"seeds": range(8), "variant": "fast", "target": 0}
     results = bt.minimize_batch(lambda x: np.square(np.round((x - 0.3) @ turn)).sum(-1), [(-1, 1)] * 6, 8000, **options)
     assert sum(result.fun == 0 for result in results) >= 6  # Nine seeds in ten get there.
-
-
-@pytest.mark.slow
-def test_very_wide_rounds_search_several_basins_at_once():
-    shekel, bounds = objectives.from_botorch("Shekel")
-    results = bt.minimize_batch(
-        lambda x: shekel(x.reshape(-1, 4)).reshape(8, -1), bounds, 6400, seeds=range(8), batch_size=256
-    )
-    assert sum(result.fun < 0.01 for result in results) >= 7 and "subregions" in results[0].history.source

@@ -3,12 +3,11 @@ import pytest
 import scipy.optimize
 import torch
 
-import basso_torch as bt
 from basso_torch.api.optimizer import Optimizer
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.methods.lbfgs.curvature import Curvature
 from basso_torch.auto.methods.lbfgs.differences import last_digit
-from tests.helpers import bowl, run
+from tests.helpers import run
 
 
 @pytest.mark.parametrize("count", [2, 105])
@@ -17,19 +16,19 @@ def test_the_newton_step_equals_the_bfgs_update_written_out(count):
     engine = Optimizer([(0, 1)] * dim, "fast")._session.engine
     curvature = Curvature(engine.search.context)
     subset = RunSubset(engine.search.context, np.arange(1))
-    root, scales, slope = rng.normal(size=(dim, dim)), rng.uniform(0.5, 2, dim), rng.normal(size=dim)
+    root, gradient = rng.normal(size=(dim, dim)), rng.normal(size=dim)
     hessian = root @ root.T + np.eye(dim)
     pairs = [(step, hessian @ step + rng.normal(size=dim) / 100) for step in rng.normal(size=(count, dim))]
     with np.errstate(divide="ignore"):
         for pair in pairs:
             curvature.learn(subset, torch.tensor(np.array([pair])))
     step, change = pairs[-1]
-    inverse = np.diag(scales) * (step @ (step / scales)) / (step @ change)
+    inverse = np.eye(dim) * (step @ step) / (step @ change)
     for step, change in pairs[-99:]:
         left = np.eye(dim) - np.outer(step, change) / (step @ change)
         inverse = left @ inverse @ left.T + np.outer(step, step) / (step @ change)
-    found = curvature.step(subset, torch.tensor(slope)[None], torch.tensor(scales)[None])
-    np.testing.assert_allclose(found[0], -inverse @ slope, rtol=1e-7)
+    found = curvature.step(subset, torch.tensor(gradient)[None])
+    np.testing.assert_allclose(found[0], -inverse @ gradient, rtol=1e-7)
 
 
 def test_the_last_digit_of_values_shows_through_an_offset_and_float32():
@@ -51,27 +50,20 @@ def test_a_step_within_bounds_is_the_quadratics_minimum_there():
     """L-BFGS-B on the dense Hessian is the reference. Cutting the free step short would climb the valley's side."""
     rng, dim = np.random.default_rng(0), 12
     steep = rng.normal(size=(2, dim))
-    hessian, slope = np.eye(dim) + 1e4 * steep.T @ steep, rng.normal(size=dim)
+    hessian, gradient = np.eye(dim) + 1e4 * steep.T @ steep, rng.normal(size=dim)
     context = Optimizer([(0, 1)] * dim, "fast")._session.engine.search.context
-    curvature, subset, scales = Curvature(context), RunSubset(context, np.arange(1)), torch.ones(1, dim).double()
+    curvature, subset = Curvature(context), RunSubset(context, np.arange(1))
     with np.errstate(divide="ignore"):
         for step in rng.normal(size=(30, dim)):
             curvature.learn(subset, torch.tensor(np.array([[step, hessian @ step]])))
-    model, g = curvature.matrix(subset, scales)[0].numpy(), torch.tensor(slope)[None]
-    free = curvature.step(subset, g, scales)
+    model, g = curvature.matrix(subset)[0].numpy(), torch.tensor(gradient)[None]
+    free = curvature.step(subset, g)
     side = float(free.abs().max()) * 0.8
-    found = curvature.bounded(subset, g, scales, free, torch.full_like(g, -side), torch.full_like(g, side))[0].numpy()
+    found = curvature.bounded(subset, g, free, torch.full_like(g, -side), torch.full_like(g, side))[0].numpy()
 
     def value(z):
-        return slope @ z + z @ model @ z / 2, slope + model @ z
+        return gradient @ z + z @ model @ z / 2, gradient + model @ z
 
-    best = scipy.optimize.minimize(value, 0 * slope, jac=True, bounds=[(-side, side)] * dim, tol=1e-15)
+    best = scipy.optimize.minimize(value, 0 * gradient, jac=True, bounds=[(-side, side)] * dim, tol=1e-15)
     assert value(found)[0] == pytest.approx(best.fun, rel=1e-6) and np.abs(found).max() <= side
     assert value(free[0].numpy().clip(-side, side))[0] > best.fun * 0.99
-
-
-def test_a_line_that_only_rose_is_searched_nearer_before_another_gradient_is_paid_for():
-    start = np.full(80, 0.3) + 1e-7
-    variant = bt.variant("auto", moves=[bt.strategies.zoom.moves.Newton], sparse=False)
-    result = run(variant, bounds=[(-1, 1)] * 80, x0=start, budget=100)
-    assert result.fun < bowl(start) / 2

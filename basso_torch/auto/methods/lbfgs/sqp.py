@@ -131,7 +131,7 @@ class SQP(TrustRegionMove):
         # The Lagrangian's curvature along the step rescales the Hessian (Oren and Luenberger 1974).
         seen = excess[..., :1] + excess[..., 1:] @ subset.tensor(self.region.multipliers[runs, :, None])
         factor = (2 * seen / (s @ self.hessian[index] @ s.mT)).nan_to_num_(1.0).clamp_(*RESCALING)
-        self.hessian[index] *= torch.where(free, factor, 1.0)
+        self.hessian[index] *= torch.where(free & ~subset.column(self.region.correcting[runs])[..., None], factor, 1.0)
 
     def end_cycle(self, runs: Array) -> None:
         failed = runs[self.reached[runs] == self.first_row[runs]]

@@ -15,13 +15,14 @@ from basso_torch.auto.context.merit import ROUNDING
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.methods.local_gp.geometry import least_known, reshaped, unspanned_directions
 from basso_torch.auto.methods.local_gp.neighbourhood import Neighbourhood, Neighbours, model_size
-from basso_torch.auto.trust_region.region import TrustRegion
+from basso_torch.auto.trust_region.region import CORRECTIONS, TrustRegion
 from basso_torch.numerics.gp.isotropic import JITTER, IsotropicGP
 from basso_torch.numerics.gp.step import Known, Region, minimize_mean
 from basso_torch.numerics.subproblem.constrained import Step
 
 # Lengths in trust radii.
 FARTHEST = 300.0  # Points beyond only strain the model.
+NEAR = 2.5  # With fewer than k + 2 points this near, a failed step blames the points and not the radius.
 SHORTEST = 1e-3  # A shorter step says that the model's minimum is reached.
 PROBE = 0.5  # Of a point that is meant to inform the model. A shorter step counts as inside the region.
 DESIGN_STEP = 1.2  # Over √k: a first step along a coordinate, which is then about a fifth of the cube.
@@ -74,6 +75,7 @@ class GPSteps(Stateful):
         self.jitter = np.zeros(runs)
         self.fresh = np.ones(runs, bool)
         self.steps = np.zeros(runs, np.int64)
+        self.failures = np.zeros(runs, np.int64)
         self.idle = np.zeros(runs, np.int64)
         self.kind = np.zeros(runs, np.int64)  # Of the round that is out.
 
@@ -88,7 +90,7 @@ class GPSteps(Stateful):
         self.region.reset(runs, radius)
         self.lengthscale[runs] = FIRST_LENGTHSCALE
         self.jitter[runs] = JITTER
-        self.idle[runs] = 0
+        self.failures[runs] = self.idle[runs] = 0
         self.points.forget(runs)
 
     def converged(self, runs: Array) -> Array:
@@ -141,8 +143,10 @@ class GPSteps(Stateful):
         stepped = kind == STEP
         # In many dimensions one point says little, since the model is short of points in most directions.
         pace = PACE * np.sqrt(3 * np.minimum(count, self.live[runs]) / self.live[runs])
+        region.corrections[runs] = CORRECTIONS  # Its next step is no correction, since it starts from a new fit.
         region.judge(runs[stepped], rows[stepped, 0], values[stepped, 0], pace[stepped])
         region.resize(runs[~stepped & np.isinf(values[:, 0])], SHRINK)
+        self.failures[runs] = np.where(stepped & (values[:, 0] < centre), 0, self.failures[runs] + (kind != DESIGN))
         gained = centre - np.fmin.reduce(values, 1) > ROUNDING * np.abs(centre)
         self.idle[runs] = np.where(gained, 0, self.idle[runs] + count)
 
@@ -184,6 +188,7 @@ class GPSteps(Stateful):
         step = self._step(subset, model, region, units, feed)
         facts = facts | {
             "chosen": model.chosen,
+            "crowd": (near.distance < NEAR).sum(1),
             "novelty": torch.linalg.vector_norm(near.z - step.z, dim=-1).amin(1),
         }
         read = self.region.expect(runs, feed.centre_row, _in_own_units(step, model, units), region.limits(None), facts)
@@ -191,7 +196,8 @@ class GPSteps(Stateful):
 
         reached = ~(read["length"] > SHORTEST)
         stale = ~(read["novelty"] > SHORTEST / 2)
-        exploring = reached | stale
+        sparse = (self.failures[runs] % 2 == 1) & (read["crowd"] < live + 2) & (count == 1)
+        exploring = reached | stale | sparse
         self.kind[runs] = np.where(exploring, GEOMETRY, STEP)
         self.region.resize(runs[reached & ready], SHRINK_AT_MINIMUM)
         z = step.z
