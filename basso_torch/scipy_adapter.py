@@ -35,9 +35,11 @@ def scipy_method(
 
     `tol` is accepted, as SciPy requires. It ends a run only if the options hold `patience` too.
     """
-    for name in ("jac", "hess", "hessp"):
+    for name in ("hess", "hessp"):
         if (given := options.pop(name, None)) is not None:
-            raise ValueError(f"{name}={brief(given)} is not supported, since BASSO uses values alone; leave it out.")
+            raise ValueError(
+                f"{name}={brief(given)} is not supported, since BASSO uses no second derivatives; leave it out."
+            )
     # SciPy passes on each of its own arguments, and asks a method to accept those that a later release adds.
     its_own = inspect.signature(optimize.minimize).parameters
     options = {
@@ -47,16 +49,15 @@ def scipy_method(
         raise ValueError(
             f"The option {unknown[0]}={brief(options[unknown[0]])} is not known; choose from {', '.join(_OPTIONS)}."
         )
-    if bounds is None:
-        raise ValueError("bounds=None is not supported; pass a finite (low, high) for every variable.")
-
+    bounds = [(None, None)] if bounds is None else bounds
     # In SciPy a sequence is always pairs, and one pair or one number serves every variable.
-    ends = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else np.atleast_2d(as_array("bounds", bounds)).T
+    ends = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else np.array(bounds, object, ndmin=2).T
     if len(ends) != 2 or np.size(ends[0]) not in (1, len(x0)):
         raise ValueError(
             f"bounds={brief(bounds)} does not fit x0; pass one (low, high) pair for each of {len(x0)} variables."
         )
-    box = Bounds(*(np.broadcast_to(end, len(x0)) for end in ends))
+    sides = (np.where(np.equal(end, None), way * np.inf, end) for end, way in zip(ends, (-1, 1), strict=True))  # type: ignore[call-overload]
+    box = Bounds(*(np.broadcast_to(as_array("bounds", side), len(x0)) for side in sides))
     if options.get("patience") is None:
         options.pop("tol", None)
     x0 = np.clip(x0, box.lb, box.ub)  # As SciPy's own methods do; the steps of `basinhopping` leave the box.

@@ -9,6 +9,7 @@ from basso_torch.auto.search import ZoomSearch
 from basso_torch.auto.settings import Zoom
 from basso_torch.core.protocols import Branching, Proposal, Rule, Search
 from basso_torch.core.runs import Runs
+from basso_torch.descent.search import DescentSearch
 from basso_torch.paper import rules
 from basso_torch.paper.branching import best_and_largest, most_visited
 from basso_torch.paper.gp.proposal import GaussianProcess, expected_improvement
@@ -54,6 +55,8 @@ class Variant:
                 "bounds has a Choice of over two options, which this variant's model would put in order; "
                 "choose variant='auto', 'fast', or 'Aa' to 'Ad'."
             )
+        if state.space.gradients:
+            return self._descent(state)
         if state.space.objectives > 1:
             if not isinstance(self.proposal, Zoom):
                 raise ValueError(
@@ -65,6 +68,14 @@ class Variant:
             return ZoomSearch(state, self.proposal)
         proposal = self.proposal
         return Pointwise(state, proposal.prepared(state.space) if isinstance(proposal, GaussianProcess) else proposal)
+
+    def _descent(self, state: Runs) -> Search:
+        if not isinstance(zoom := self.proposal, Zoom):
+            raise ValueError("jac is not supported by this variant; leave it out, or choose variant='auto'.")
+        usual = vars(Zoom(models=zoom.models, multistart=zoom.multistart, scouts=zoom.scouts))
+        for name in (name for name, value in vars(zoom).items() if value != usual[name]):
+            raise ValueError(f"{name}={vars(zoom)[name]!r} is a switch of the search without jac; leave either out.")
+        return DescentSearch(state, uses_partition=zoom.multistart)
 
 
 _PROPOSALS: dict[str, Proposal] = {"A": uniform, "B": expected_improvement, "C": LassoQuadratic()}

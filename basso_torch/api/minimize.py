@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,12 @@ from basso_torch.arrays import Array
 from basso_torch.checkpoint.autosave import Autosave
 from basso_torch.checkpoint.contents import Checkpoint, PathLike
 from basso_torch.inputs.arguments import brief, listing_options, one_of, seed_from, whole_number
+from basso_torch.inputs.autograd import read_jac, with_derivatives
 from basso_torch.inputs.domain import Domain
 from basso_torch.inputs.goal import Goal
 from basso_torch.inputs.limits import listed
 from basso_torch.inputs.objective import Objective, bind
-from basso_torch.inputs.spread import read_spread
+from basso_torch.inputs.problem import read_domain
 from basso_torch.results.result import Result
 from basso_torch.runtime import serial
 from basso_torch.runtime import workers as parallel
@@ -63,6 +63,8 @@ def minimize(
     patience: int | str | None = None,
     tol: float | None = None,
     timeout: float | None = None,
+    jac: Any = None,
+    absolute_sigma: bool = False,
 ) -> Result:
     """Minimize `fun` over a box.
 
@@ -107,16 +109,31 @@ def minimize(
         patience: Stop after so many evaluations in a row have gained no more than `tol`, or "auto".
         tol: By default 0. Alone, it implies patience="auto".
         timeout: Seconds after which an evaluation is stopped and counts as failed. It then runs in a worker process.
+        jac: True if `fun` returns `(value, gradient)`; a function `jac(x, *args)`; or "autograd", for a function that
+            is written in torch. With `n_residuals` the derivatives are the Jacobian, (n_residuals, d).
+        absolute_sigma: The residuals are in units of their known standard deviations, as in `curve_fit`.
     """
-    evaluate = Sendable(bind(fun, args, on_error))
     size = _batch_size(batch_size)
     monitor = Monitor(1, target, time_limit, callback, batched=False)
-    domain = Domain.parse(bounds, integrality, device, dtype)
+    variant = resolve(variant)
+    domain, spread = read_domain(bounds, x0, sigma0, integrality, device, dtype, variant)
     goal = Goal.parse(
-        domain, maximize, noisy, n_constraints, constraint_tol, constraints, n_objectives, (n_residuals, loss, f_scale)
+        domain,
+        maximize,
+        noisy,
+        n_constraints,
+        constraint_tol,
+        constraints,
+        n_objectives,
+        (n_residuals, loss, f_scale),
+        absolute_sigma,
+        read_jac(jac),
+        spread,
     )
-    goal = replace(goal, spread=read_spread(sigma0, x0, domain))
     stops = target, time_limit, callback, Patience.parse(patience, tol, goal.n_objectives)
+    evaluate = Sendable(
+        bind(with_derivatives(fun, jac, goal.n_residuals, int(vectorized), domain.options), args, on_error)
+    )
     session = _open(domain, goal, variant, [seed_from("seed", seed)], budget, x0, keep, stops)
 
     with ExitStack() as cleanup:
@@ -167,6 +184,8 @@ def minimize_batch(
     patience: int | str | None = None,
     tol: float | None = None,
     timeout: float | None = None,
+    jac: Any = None,
+    absolute_sigma: bool = False,
 ) -> list[Result]:
     """Make an independent run for each of `seeds`, in lock step, and return their results.
 
@@ -179,15 +198,25 @@ def minimize_batch(
     given = listed("seeds", seeds, "runs") if isinstance(seeds, Iterable) else []
     if not (every := [seed_from("seeds", seed) for seed in given]):
         raise ValueError(f"seeds={brief(seeds)} is not valid; pass one seed for each run, such as range(8).")
-    evaluate = bind(fun, args, on_error)
     size = _batch_size(batch_size)
     monitor = Monitor(len(every), target, time_limit, callback, batched=True)
-    domain = Domain.parse(bounds, integrality, device, dtype, runs=len(every))
+    variant = resolve(variant)
+    domain, spread = read_domain(bounds, x0, sigma0, integrality, device, dtype, variant, runs=len(every))
     goal = Goal.parse(
-        domain, maximize, noisy, n_constraints, constraint_tol, constraints, n_objectives, (n_residuals, loss, f_scale)
+        domain,
+        maximize,
+        noisy,
+        n_constraints,
+        constraint_tol,
+        constraints,
+        n_objectives,
+        (n_residuals, loss, f_scale),
+        absolute_sigma,
+        read_jac(jac),
+        spread,
     )
-    goal = replace(goal, spread=read_spread(sigma0, x0, domain))
     stops = target, time_limit, callback, Patience.parse(patience, tol, goal.n_objectives)
+    evaluate = bind(with_derivatives(fun, jac, goal.n_residuals, 2, domain.options), args, on_error)
     session = _open(domain, goal, variant, every, budget, x0, keep, stops)
     return _drive(
         session, monitor, lambda: serial.evaluate_batch(monitor, evaluate, size), checkpoint, True, progress, list
@@ -201,14 +230,13 @@ def _batch_size(batch_size: Any) -> int | None:
 def _open(
     domain: Domain,
     goal: Goal,
-    variant: str | Variant,
+    variant: Variant,
     seeds: list[int],
     budget: Any,
     x0: Any,
     keep: Any,
     other_stops: tuple[Any, ...],
 ) -> Session:
-    variant = resolve(variant)
     open_ended = any(stop is not None for stop in other_stops)
     if budget is None and not open_ended:
         raise ValueError(

@@ -11,15 +11,16 @@ from basso_torch.arrays import Array
 from basso_torch.campaign.corrections import replaced, withdrawn
 from basso_torch.campaign.matching import record_round, whole_round
 from basso_torch.campaign.requests import ask_among, ask_fixed
-from basso_torch.campaign.revision import carry_over
+from basso_torch.campaign.revision import best_start, carry_over
 from basso_torch.campaign.telling import NOT_GIVEN, enter, read_outcome, read_told, warn_of_repeats
 from basso_torch.checkpoint.contents import Checkpoint, PathLike
 from basso_torch.inputs.arguments import brief, listing_options, one_of, seed_from, whole_number
 from basso_torch.inputs.constraints import Constraints
-from basso_torch.inputs.domain import Domain, Points
+from basso_torch.inputs.domain import Points
 from basso_torch.inputs.goal import Goal
 from basso_torch.inputs.points import read_points
-from basso_torch.inputs.spread import read_spread
+from basso_torch.inputs.problem import read_domain
+from basso_torch.inputs.spread import started
 from basso_torch.results.result import Result
 from basso_torch.runtime.patience import Patience
 from basso_torch.runtime.session import Session
@@ -59,8 +60,15 @@ class Optimizer:
         keep: int | None = None,
         patience: int | str | None = None,
         tol: float | None = None,
+        jac: bool | None = None,
+        absolute_sigma: bool = False,
     ) -> None:
-        domain = Domain.parse(bounds, integrality, device, dtype)
+        if not (jac is None or isinstance(jac, bool | np.bool_)):
+            raise ValueError(
+                f"jac={brief(jac)} is not valid, since an Optimizer calls nothing; pass True, and tell(x, y, jac=...)."
+            )
+        variant = resolve(variant)
+        domain, spread = read_domain(bounds, x0, sigma0, integrality, device, dtype, variant)
         goal = Goal.parse(
             domain,
             maximize,
@@ -70,10 +78,12 @@ class Optimizer:
             constraints,
             n_objectives,
             (n_residuals, loss, f_scale),
+            absolute_sigma,
+            bool(jac),
+            spread,
         )
-        goal = dataclasses.replace(goal, spread=read_spread(sigma0, x0, domain))
         stop = Patience.parse(patience, tol, goal.n_objectives)
-        self._session = Session(domain, goal, resolve(variant), [seed_from("seed", seed)], keep, stop)
+        self._session = Session(domain, goal, variant, [seed_from("seed", seed)], keep, stop)
         self.budget = budget
         if x0 is not None:
             self._session.start_at(x0)
@@ -146,6 +156,7 @@ class Optimizer:
         *,
         replace: bool = False,
         outside: str = "refuse",
+        jac: Any = NOT_GIVEN,
     ) -> None:
         """Record values, or residuals: of any points, asked or not, in any order. NaN, inf and None mark failures.
 
@@ -155,6 +166,7 @@ class Optimizer:
         Args:
             replace: Correct the earlier values of these points, in place of adding replicates.
             outside: "keep" takes rows that were run between steps or out of range. They are never the result.
+            jac: The gradients or Jacobians, in the kind of the points, for an Optimizer with `jac=True`.
         """
         one_of("replace", replace, (True, False))
         one_of("outside", outside, ("refuse", "keep"))
@@ -164,9 +176,9 @@ class Optimizer:
         with session.exclusive:
             try:
                 if y is not NOT_GIVEN and not replace and (rows := whole_round(session, x)) is not None:
-                    record_round(session, rows, read_outcome(session, y, constraints, len(rows)))
+                    record_round(session, rows, read_outcome(session, y, constraints, len(rows), jac=jac))
                     return
-                told, layout = read_told(session, x, y, constraints, outside == "keep")
+                told, layout = read_told(session, x, y, constraints, outside == "keep", jac)
                 if replace:
                     self._go_on_with(replaced(session, told, layout))
                 else:
@@ -211,10 +223,13 @@ class Optimizer:
         if fill is not None and not isinstance(fill, Mapping):
             raise TypeError(f"fill={brief(fill)} is not valid; pass a dict from new parameters to their values so far.")
         domain = old.domain.revised(bounds, integrality)
+        spread = None
+        if domain.open.any():
+            domain, spread = started(domain, best_start(old, domain, fill or {}), None)
         known = old.goal.constraints if constraints is NOT_GIVEN else Constraints.parse(constraints, domain)
         if known is not None and constraints is NOT_GIVEN:
             known = known.carried_over(old.domain, domain)
-        new._session = old.like(domain, dataclasses.replace(old.goal, constraints=known, spread=None))
+        new._session = old.like(domain, dataclasses.replace(old.goal, constraints=known, spread=spread))
         carry_over(old, new._session, fill or {})
         return new
 

@@ -13,11 +13,13 @@ from basso_torch.core.forgetting import worth_keeping
 from basso_torch.core.ledger import TOLD
 from basso_torch.core.outcome import Outcome
 from basso_torch.core.protocols import Standing
+from basso_torch.core.space import Box
 from basso_torch.inputs.arguments import brief
+from basso_torch.inputs.derivatives import by_values
 from basso_torch.inputs.domain import Points
 from basso_torch.inputs.tables import numbered
 from basso_torch.results.history import NO_VALUE, History, Variables
-from basso_torch.results.result import ENDINGS, Result, Subregions, Trace
+from basso_torch.results.result import ENDINGS, Minima, Result, Subregions, Trace
 from basso_torch.runtime.session import Session
 
 _INFEASIBLE = " No feasible point was found: x is the least violating one,"
@@ -35,8 +37,10 @@ def report(session: Session, run: int, ending: str, final: bool = False) -> Resu
         rows = ledger.history(run) if session.keep is None else worth_keeping(state, run, session.keep)
         front = None if session.goal.n_objectives == 1 else session.engine.search.front(run)
         history = _history(session, run, rows, front, final)
-        boxes = state.partition.whole(run)
+        boxes = _subregions(session, run, rows)
         found, fault, remark = _best(session, run) if front is None else (*_front(session, run, front), "")
+        if session.goal.jac:
+            found |= _of_descents(session, run)
         located = ledger.subregion[run, rows]
         failures, errors = _failures(session, run)
         if outside is not None:
@@ -68,10 +72,40 @@ def report(session: Session, run: int, ending: str, final: bool = False) -> Resu
         )
 
 
+def _of_descents(session: Session, run: int) -> dict[str, Any]:
+    """Return the fields of a run with gradients."""
+    domain = session.domain
+    state = session.engine.runs
+    runs = np.array([run])
+    best = session.ledger.best.row[runs]
+    variables = Variables(domain.layout, domain.labels, shape=domain.shape)
+    jacobian = np.full((max(session.goal.n_residuals, 1), domain.variables), np.nan)
+    if best[0] >= 0:
+        jacobian = by_values(state.best_jacobian.at(runs, best), session.ledger.at(runs, best), domain, session.goal)[0]
+    rows, count = session.engine.search.local_minima(run) or (best[:0], best[:0])
+    values = domain.beside_points(session.goal.sign * session.ledger.value[run, rows])
+    return {
+        "jac": variables.by_name(domain.beside_points(jacobian if session.goal.n_residuals else jacobian[0])),
+        "minima": Minima(session.points(np.array(run), rows), values, count, variables),
+    }
+
+
 def _trace(session: Session, run: int) -> Trace | None:
     if (columns := session.engine.search.trace(run)) is None:
         return None
     return Trace(**columns | {"value": columns["value"] * (-1 if session.goal.maximize is True else 1)})
+
+
+def _subregions(session: Session, run: int, rows: Array) -> Box:
+    """Return the partition. Its outer faces move out to any of `rows` that lie beyond the region."""
+    state = session.engine.runs
+    boxes = state.partition.whole(run)
+    if state.space.region is None or not len(rows):
+        return boxes
+    low, high = session.ledger.at(np.array(run), rows).aminmax(dim=0)
+    low = torch.where(boxes.low == state.region.low[run], boxes.low.minimum(low), boxes.low)
+    high = torch.where(boxes.high == state.region.high[run], boxes.high.maximum(high), boxes.high)
+    return Box(low, high, boxes.integer)
 
 
 def _failures(session: Session, run: int) -> tuple[int, dict[str, int]]:
@@ -101,7 +135,13 @@ def _history(session: Session, run: int, rows: Array, front: Standing | None, fi
         else session.points(np.array(run), rows)
     )
     ends = np.stack([domain.low[run], domain.high[run]])
-    variables = Variables(domain.layout, domain.labels, None if suspects is None else domain.searched[suspects], ends)
+    variables = Variables(
+        domain.layout, domain.labels, None if suspects is None else domain.searched[suspects], ends, domain.shape
+    )
+    if domain.region is not None and len(rows):
+        seen = domain.encode(variables.flat(x))
+        huge = domain.half_widths[run] < domain.high[run] / 2 - domain.low[run] / 2
+        variables = replace(variables, ends=np.where(huge, np.stack([seen.min(0), seen.max(0)]), ends))
     outcome = ledger.outcome(np.array(run), rows)
     source = ledger.source[run, rows]
     places = ledger.turn[run, rows]
@@ -163,17 +203,20 @@ def _fit(session: Session, run: int, row: int) -> tuple[dict[str, Any], str]:
     """Return the fields of a fit, and a remark on the parameters that it leaves open."""
     domain = session.domain
     count = session.domain.variables
-    covariance = np.full((count, count), np.inf) if row < 0 else covariance_at(session, run, row)
+    covariance, measured = (np.full((count, count), np.inf), True) if row < 0 else covariance_at(session, run, row)
     residuals = np.full(session.goal.n_residuals, np.nan) if row < 0 else session.ledger.residuals[run, row].copy()
     errors = np.sqrt(covariance.diagonal())
     labels = domain.labels or numbered("x", count)
     fields = {
         "residuals": _residuals(session, residuals),
         "covariance": domain.beside_points(covariance),
-        "x_error": Variables(domain.layout).by_name(domain.beside_points(errors)),
+        "x_error": Variables(domain.layout, shape=domain.shape).by_name(domain.beside_points(errors)),
     }
     open_ = [labels[variable] for variable in np.flatnonzero(np.isinf(errors) & (row >= 0))]
-    return fields, f" The evaluations do not determine {brief(open_)[1:].removesuffix(']')}." if open_ else ""
+    names = brief(open_)[1:].removesuffix("]")
+    if measured:
+        return fields, f" The data do not determine {names}." if open_ else ""
+    return fields, f" The run's points near x are too few or too rough to give errors of {names}." if open_ else ""
 
 
 def _handed_over(session: Session, points: torch.Tensor, run: int, final: bool, whole: bool = False) -> Points:
@@ -194,7 +237,11 @@ def _best(session: Session, run: int) -> tuple[dict[str, Any], str, str]:
     fit, remark = _fit(session, run, best.row) if goal.n_residuals else ({}, "")
     if best.row < 0:
         blank = domain.beside_points(np.full(domain.variables, np.nan, domain.usable[0].dtype))
-        return found | {"x": Variables(domain.layout).by_name(blank)} | fit, _nothing_found(session, run), remark
+        return (
+            found | {"x": Variables(domain.layout, shape=domain.shape).by_name(blank)} | fit,
+            _nothing_found(session, run),
+            remark,
+        )
     fault = ""
     rows = np.array([best.row])
     if not goal.noisy:
@@ -238,5 +285,5 @@ def _violation(session: Session, run: int, rows: Array) -> float:
 
 def _nothing_found(session: Session, run: int) -> str:
     if told := session.ledger.told[run]:
-        return f" No finite value: all {told} evaluations failed."
+        return f" No finite value: all {told} evaluations failed.{session.blank_residuals(run)}"
     return " No evaluations yet." if not session.counted_outside else " No evaluation lies inside the problem yet."

@@ -1,6 +1,7 @@
 """Where a search starts: the paper's step 1, on several drawn subregions at once. See docs/algorithm.md, "Restarts"."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from basso_torch.arrays import Array, clip, rank_in_run, to_host
@@ -11,6 +12,8 @@ from basso_torch.numerics.gp.kriging import OPTION_GAP, squared_distances
 
 KEPT = 128  # Drawn starts, and points where searches ended.
 SPREAD_DIM = 12  # Up to so many variables, a first batch that is spread over the box says something about it.
+FIRST_REACH = 0.05  # Of the region in a huge box, which is two first spreads.
+RESTARTS_ACROSS = 9  # So each goes about half as far again as the last.
 MOST_STARTS = 16  # A restart sends d + 4, but no more: in many dimensions no candidate says much about its basin.
 
 
@@ -49,16 +52,18 @@ class Multistart(Routine):
         first = (state.ledger.told[runs] == 0) & (context.batching.width[runs] > 1)
         count = np.where(first | (not settings.multistart), context.batching.room[runs], usual).clip(max=KEPT)
         run = np.repeat(runs, count)
-        box = context.space.box[subset.tensor(run)]
+        box = state.region[subset.tensor(run)]
         if settings.multistart:
             box = state.partition.box(run, state.draw_subregions(run))
         drawn = box.from_unit(state.uniform(run, dim))
         points = drawn.new_zeros((len(runs), count.max(), dim)) + drawn[0]
         points[tuple(map(subset.tensor, (np.arange(count.max()) < count[:, None]).nonzero()))] = drawn
+        if context.space.region is not None:
+            points = self._near_the_incumbent(subset, points)
         if (barren := (state.ledger.best.row[runs] < 0) & (state.ledger.told[runs] > 0)).any():
             # With no value yet, the neighbourhood of the first point is as likely to work as the rest of the box.
             start = state.ledger.at(runs, np.zeros_like(runs))[:, None]
-            box = context.space.box[subset.index][:, None]
+            box = state.region[subset.index][:, None]
             pull = subset.tensor(np.where(barren[:, None], 0.5 ** (np.arange(count.max()) % 6), 1.0))[..., None]
             points = box.from_unit(box.to_unit(start).lerp(box.to_unit(points), pull))
         return points, count
@@ -91,10 +96,21 @@ class Multistart(Routine):
     def _known(self, subset: RunSubset) -> tuple[Tensor, Array]:
         """Return the remembered points in the unit cube, (runs, n, d), and their values, with inf for padding."""
         runs = subset.runs
-        box = self._state.space.box[subset.index][:, None]
+        box = self._state.region[subset.index][:, None]
         rows = self.rows[runs, : clip(self.cursor[runs].max(), 1, KEPT)]
         unit = box.to_unit(self._state.ledger.at(runs[:, None], rows.clip(0)))
         return unit, self._merit(runs, rows)
+
+    def _near_the_incumbent(self, subset: RunSubset, points: Tensor) -> Tensor:
+        """In a huge box, restarts go further each time. After they have crossed the region, it grows for the next."""
+        state = self._state
+        space = state.space
+        runs = subset.runs
+        best = state.ledger.at(runs, state.ledger.best.row[runs].clip(0))
+        share = FIRST_REACH ** (1 - state.iteration[runs] % RESTARTS_ACROSS / (RESTARTS_ACROSS - 1))
+        huge = (space.first_region.half_width < space.box.half_width)[subset.index][:, None]
+        pulled = best[:, None].double().lerp(points.double(), subset.column(share)[..., None])
+        return torch.where(huge, state.region[subset.index][:, None].snap(pulled), points)
 
     def _most_isolated(self, subset: RunSubset) -> Array:
         """Return the place of the unused candidate that is low, and far from any better point (Preuss 2010)."""

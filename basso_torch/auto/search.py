@@ -20,7 +20,7 @@ from basso_torch.auto.noise.check import NoiseCheck
 from basso_torch.auto.noise.confirmed import Confirmed
 from basso_torch.auto.noise.replicates import Replicates
 from basso_torch.auto.planner import DONE, Planner, Routine
-from basso_torch.auto.restarts import Multistart
+from basso_torch.auto.restarts import RESTARTS_ACROSS, Multistart
 from basso_torch.auto.scheduler import Scheduler
 from basso_torch.auto.screening import Screening
 from basso_torch.auto.settings import Zoom
@@ -93,17 +93,26 @@ class ZoomSearch(Rounds):
         context = self.context
         ledger = self._state.ledger
         if state.space.noisy:  # No value shows that a search has stalled, so a branching changes only the partition.
-            runs = runs[~self.begun[runs]]
+            runs = runs[~self.begun[runs] | self._at_edge(runs)]
         if not len(runs):
             return
         first = ~self.begun[runs]
-        best = ledger.best.row[runs]
+        best = np.where(state.space.noisy & ~first, context.iterate.row(runs), ledger.best.row[runs])
         # A fresh optimizer that is told one more point each day must not repeat its random numbers.
         state.streams.position[runs] += first * (ledger.told[runs] - 1).clip(0) * 2**20
-        resumed = first | context.window.outgrown(runs, best)
+        resumed = first | state.follow(runs, best) | (state.space.region is None) & context.window.outgrown(runs, best)
+        if state.space.region is not None and len(
+            crossed := runs[~resumed & (state.iteration[runs] % RESTARTS_ACROSS == 0)]
+        ):
+            reach = 3 * state.region.half_width[state.space.tensor(crossed)]
+            state.grow(
+                crossed, state.explored.reaching(crossed, ledger.at(crossed, ledger.best.row[crossed].clip(0)), reach)
+            )
         ledger.recent.since[runs[first]] = 0
         context.iterate.set(runs, np.where(resumed, best, -1))
-        context.window.place(runs, np.where(resumed & ~(first & self.guessed[runs]), best.clip(0), -1))
+        # A region is fitted to the start already, so only a search without one narrows its window.
+        narrows = resumed & ~(first & self.guessed[runs]) & (state.space.region is None)
+        context.window.place(runs, np.where(narrows, best.clip(0), -1))
         context.iterate.begin(runs, first, resumed)
         self._reset(runs)
         self.begun[runs] = True
@@ -299,9 +308,10 @@ class ZoomSearch(Rounds):
         progress, over = self.schedule.review(runs, value, gained, deficit, self._able(runs))
         self.mark[runs[progress]] = row[progress]
         if context.space.noisy:
-            return self._partition_is_due(runs)
+            return self._partition_is_due(runs) | self._at_edge(runs)
         if over.any() and (screening := self._routine(Screening)) is not None:
             over[over] = ~screening.objects_to_ending(runs[over], leading=deficit[over] == 0)
+        over |= self._at_edge(runs) & (deficit == 0)
         if context.window.narrowed[runs].any():
             over |= context.window.outgrown(runs, row) & (deficit == 0)
         if over.any():
@@ -309,6 +319,14 @@ class ZoomSearch(Rounds):
             context.merit.stiffen(runs[over & (ledger.infeasibility(runs, row) > 0)])
             self._multistart.remember_end(runs[over], row[over])
         return over | np.isinf(value)
+
+    def _at_edge(self, runs: Array) -> Array:
+        """Mark the iterates that have reached an edge of their region which is no bound."""
+        state = self._state
+        rows = self.context.iterate.row(runs)
+        if state.space.region is None:
+            return np.zeros(len(runs), bool)
+        return state.explored.around(runs, state.ledger.at(runs, rows.clip(0)))[0] & (rows >= 0)
 
     def _partition_is_due(self, runs: Array) -> Array:
         """The global model draws its candidates from subregions, so while it plays they are split in each sweep."""

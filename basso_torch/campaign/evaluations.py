@@ -29,7 +29,7 @@ def flat_points(session: Session, rows: Array, run: int = 0) -> Array:
     """Return the points of `rows` as `Evaluations` holds them."""
     if not len(rows):
         return np.zeros((0, session.domain.variables))
-    return Variables(session.domain.layout).flat(session.points(np.array(run), rows))
+    return Variables(session.domain.layout, shape=session.domain.shape).flat(session.points(np.array(run), rows))
 
 
 def evaluations_of(session: Session) -> Evaluations:

@@ -32,6 +32,15 @@ def carry_over(old: Session, new: Session, fill: Mapping[Any, Any]) -> None:
         _start_well(new)
 
 
+def best_start(old: Session, new: Domain, fill: Mapping[Any, Any]) -> Array:
+    """Return the best point so far, (1, variables) of the `new` problem, about which to search its open ranges."""
+    if not old.ledger.size[0]:
+        raise ValueError(
+            "bounds has an open side, and the run has no point to search about; make a new Optimizer with x0."
+        )
+    return _restated(flat_points(old, old.ledger.best.row.clip(0)), 1, old, new, fill)[0]
+
+
 def rebuilt(
     old: Session, new: Session, held: Evaluations, layout: Layout | None, pending: Array | None = None
 ) -> Session:
@@ -73,9 +82,7 @@ def _start_well(session: Session) -> None:
     if len(np.unique(hints.unit[:, -1])) > 1 and not session.ledger.told[0] and "fixed" in search.supports:
         session.engine.start(_RUN, search.choose(1, Request(admit=lambda x: state.admitted(_RUN.repeat(len(x)), x))))
     elif (better := feasible & (hints.outputs[:, 0] < session.ledger.best.score[0])).any():
-        session.engine.start(
-            _RUN, state.space.box.from_unit(state.space.tensor(hints.unit[better][:1, :-1].clip(0, 1)))
-        )
+        session.engine.start(_RUN, state.region.from_unit(state.space.tensor(hints.unit[better][:1, :-1].clip(0, 1))))
 
 
 def _restated(

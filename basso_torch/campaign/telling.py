@@ -25,7 +25,7 @@ _AT_ONCE = 2**19  # Numbers. Matching points takes many copies of them.
 
 
 def read_told(
-    session: Session, x: Any, y: Any, constraints: Any, keep_outside: bool
+    session: Session, x: Any, y: Any, constraints: Any, keep_outside: bool, jac: Any
 ) -> tuple[Evaluations, Layout | None]:
     """Return the evaluations, and the layout that has the options which their indices stand for."""
     domain = session.domain
@@ -46,7 +46,9 @@ def read_told(
         )
     sheet = read_points("x", x, domain, session.labels["x"])
     shape = sheet.points.shape[:1]
-    outcome = read_outcome(session, export.y, constraints, shape[0], sheet.rows)
+    outcome = read_outcome(
+        session, export.y, constraints, shape[0], sheet.rows, None if y is NOT_GIVEN and jac is NOT_GIVEN else jac
+    )
     values = outcome.values if outcome.values.ndim > 1 else outcome.values[:, None]
     if export.error is not None:
         outcome = replace(outcome, error=np.where(np.isfinite(values).all(1), None, export.error))  # type: ignore[call-overload]
@@ -63,7 +65,9 @@ def read_told(
     return told if filled.all() else told.only(filled), layout
 
 
-def read_outcome(session: Session, y: Any, constraints: Any, points: int, labels: Any = None) -> Outcome:
+def read_outcome(
+    session: Session, y: Any, constraints: Any, points: int, labels: Any = None, jac: Any = None
+) -> Outcome:
     """Read the values of so many `points`, whose rows have these `labels`."""
     count = session.goal.n_constraints
     if not count and constraints is not NOT_GIVEN and constraints is not None and np.size(constraints):
@@ -72,7 +76,15 @@ def read_outcome(session: Session, y: Any, constraints: Any, points: int, labels
     outcome = session.reader.read(("y", "constraints"), in_order_of("y", y, labels), given, (points,))
     if count and constraints is NOT_GIVEN and np.isfinite(outcome.values).any():
         raise ValueError(f"constraints is missing; with n_constraints={count}, call tell(x, y, constraints=g).")
-    return outcome
+    if not session.goal.jac and jac is not NOT_GIVEN and jac is not None:
+        raise ValueError(f"jac={brief(jac)} was not expected; make the Optimizer with jac=True.")
+    if session.goal.jac and jac is NOT_GIVEN and np.isfinite(outcome.values).any():
+        raise ValueError("jac is missing; call tell(x, y, jac=gradients), or pass jac=None for points that have none.")
+    return (
+        session.reader.with_jacobian(outcome, "jac", in_order_of("jac", jac, labels), (points,))
+        if session.goal.jac
+        else outcome
+    )
 
 
 def enter(session: Session, told: Evaluations, layout: Layout | None) -> int:

@@ -4,6 +4,7 @@ import json
 import math
 import os
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -44,7 +45,10 @@ def snapshot(session: Session) -> Contents:
         patience = session.progress.patience
         outside = session.outside
         given |= {"spread": np.zeros(0) if spread is None else spread, "progress": session.progress.marks.copy()}
+        given["left_out"] = session.reader.blanks.marks.copy()
+        given["region"] = np.zeros(0) if domain.region is None else domain.region
         header = {
+            "shape": domain.shape,
             "version": __version__,
             "variant": name_of(session.variant),
             "seeds": session.seeds,
@@ -69,7 +73,7 @@ def snapshot(session: Session) -> Contents:
     packed = b"".join(array.tobytes() + bytes(-array.nbytes % _WORD) for array in working.values())
     known = session.goal.constraints
     if outside is not None:
-        columns = outside.arrays() | vars(outside.outcome)
+        columns = outside.arrays() | outside.outcome.columns()
         given |= {f"outside.{name}": array for name, array in columns.items() if name != "error"}
     given |= {"strict": np.zeros(0, bool) if known is None else known.strict}
     given |= {"linear": _linear(session), "search": np.frombuffer(packed, np.int64)[None]}
@@ -110,7 +114,10 @@ class Checkpoint:
             raise self._refusal(f"has the object {option} among its choices; pass its space as bounds=") from None
         labels = layout.labels if layout else _tuple(header["labels"]["bounds"])
         kinds = point_dtype(header["dtype"]), where, where if header["tensors"] else None
-        domain = Domain(arrays["low"], arrays["high"], arrays["integer"], *kinds, layout, labels)
+        domain = Domain(
+            arrays["low"], arrays["high"], arrays["integer"], *kinds, layout, labels, _tuple(header["shape"])
+        )
+        domain = _with_region(domain, arrays)
 
         stored = dict(header["goal"])
         nonlinear = stored.pop("nonlinear")
@@ -135,7 +142,7 @@ class Checkpoint:
         self._expect("a number of runs of", len(seeds), len(fresh.seeds))
         if seeds_given:
             self._expect("seed", seeds, fresh.seeds)
-        return self._restore(contents, fresh.like(seeds=seeds))
+        return self._restore(contents, fresh.like(_with_region(fresh.domain, contents.arrays), seeds=seeds))
 
     def _read(self) -> Contents:
         return migrated(self.store.read())
@@ -152,10 +159,12 @@ class Checkpoint:
             except (ValueError, OverflowError, TypeError) as error:
                 raise self._refusal(f"is damaged ({error}); restore a copy, or remove it to start again") from error
             if outside := under("outside", contents.arrays):
-                numbers = (outside.pop(name) for name in ("values", "constraints", "residuals", "seconds"))
-                outcome = Outcome(*numbers, np.array(header["outside_causes"], object))  # type: ignore[call-arg]
+                numbers = {name: outside.pop(name) for name in ("values", "constraints", "residuals", "seconds")}
+                outcome = Outcome(**numbers, error=np.array(header["outside_causes"], object), jacobian=None)
                 session.set_aside(Outside(_with_retired(session.domain.layout, header["outside"]), outcome, **outside))
             changed = engine.resume(contents.arrays, working)
+            session.reader.blanks.marks = contents.arrays["left_out"]
+            session.reader.blanks.known = session.ledger.best.row >= 0
             if contents.arrays["progress"].size:
                 session.progress.marks = contents.arrays["progress"]
             session.progress.replay()
@@ -222,6 +231,12 @@ class Checkpoint:
         return CheckpointError(f"The checkpoint {self.path} {fault}.")
 
 
+def _with_region(domain: Domain, arrays: Mapping[str, Array]) -> Domain:
+    """The stored partition lies in the region of the first start, whatever start is passed now."""
+    fits = arrays["region"].shape == (2, *domain.low.shape) and np.array_equal(arrays["low"], domain.low)
+    return replace(domain, region=arrays["region"] if fits else None)
+
+
 def _retired(session: Session) -> dict[str, list[Any]]:
     """Return the options that only evaluations outside the problem have."""
     if session.outside is None or session.outside.layout is None or session.domain.layout is None:
@@ -263,7 +278,7 @@ def _copy(array: Array | Tensor) -> Array:
     return (to_host(array) if isinstance(array, Tensor) else array).copy()
 
 
-def _tuple(labels: list[str] | None) -> tuple[str, ...] | None:
+def _tuple(labels: list[Any] | None) -> tuple[Any, ...] | None:
     return None if labels is None else tuple(labels)
 
 

@@ -19,9 +19,25 @@ _FORMAT_1_NAMES = {
 
 
 def migrated(contents: Contents) -> Contents:
-    for upgrade in (_from_format_1, _from_format_2, _from_format_3)[contents.format - 1 :]:
+    for upgrade in (_from_format_1, _from_format_2, _from_format_3, _from_format_4)[contents.format - 1 :]:
         contents = upgrade(contents)
     return contents
+
+
+def _from_format_4(contents: Contents) -> Contents:
+    """It had no gradients and no open ranges, and one first spread for all runs, in widths of the box."""
+    arrays = dict(contents.arrays)
+    runs, dim = arrays["rounding"].shape
+    if len(arrays["spread"]):
+        half_widths = arrays["high"] / 2 - arrays["low"] / 2
+        searched = half_widths[:, (half_widths > 0).any(0)]
+        arrays["spread"] = 2 * arrays["spread"] * searched if searched.shape[1] == dim else np.zeros(0)
+    arrays["left_out"] = np.zeros((runs, contents.header["goal"]["n_residuals"]), bool)
+    arrays["region"] = np.zeros(0)
+    arrays["best_jacobian.row"] = np.full(runs, -1)
+    arrays["best_jacobian.jacobian"] = np.zeros((runs, 0, dim))
+    goal = contents.header["goal"] | {"jac": False, "absolute_sigma": False}
+    return Contents(contents.header | {"goal": goal, "shape": None}, arrays)
 
 
 def _from_format_3(contents: Contents) -> Contents:

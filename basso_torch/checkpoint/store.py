@@ -23,7 +23,7 @@ from torch import Tensor
 from basso_torch.arrays import Array, to_host
 from basso_torch.checkpoint import disk
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 APPLICATION_ID = 0x42415353  # "BASS"
 LOCK_PATIENCE = 30.0  # Seconds to wait for another program's lock.
 _BLOCK_ELEMENTS = 2**16

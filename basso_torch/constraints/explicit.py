@@ -227,8 +227,8 @@ class ExplicitConstraints:
     def _search_for_anchor(self, run: int) -> Array | None:
         """Try the middle, uniform points, and last those that chance never draws: the origin and two corners."""
         owner = np.array([run])
-        low = self._units.low[run]
-        high = self._units.high[run]
+        low = self._units.near_low[run]
+        high = self._units.near_high[run]
         special = self._units.snapped(owner.repeat(3), np.stack([np.zeros_like(low), low, high]))
         starts = np.vstack([self._linear.interior[run], self._starts(run)[1:], special])
         found = (self._newton(run, self._linear.restore(owner, start[None])[0])[0] for start in starts)
@@ -236,7 +236,7 @@ class ExplicitConstraints:
 
     def _starts(self, run: int) -> Array:
         units = self._units
-        low, high = units.variables(np.stack([units.low[run], units.high[run]])) / 2
+        low, high = units.variables(np.stack([units.near_low[run], units.near_high[run]])) / 2
         starts = 2 * np.random.default_rng(0).uniform(low, high, (_STARTS, len(low)))
         return units.snapped(np.full(_STARTS, run), units.natural(starts))
 

@@ -8,13 +8,15 @@ from basso_torch.arrays import Array
 class NaturalUnits:
     """Arguments named `x` hold variables, and those named `v` natural values. Both are float64, (points, d)."""
 
-    def __init__(self, low: Array, high: Array, integer: Array, logarithmic: Array) -> None:
+    def __init__(self, low: Array, high: Array, integer: Array, logarithmic: Array, region: Array) -> None:
+        """`region` (2, runs, d) is the part of the box that gives the lengths, and in which a first point is sought."""
         self._dtype = low.dtype
         self._ends = (low, high)
         self.integer = integer
         self.logarithmic = logarithmic
         self.epsilon = float(np.finfo(low.dtype).eps)
-        self._width = np.maximum(high / np.float64(2) - low / np.float64(2), np.finfo(float).tiny).clip(max=1e150) * 2
+        self._width = np.maximum(region[1] / 2 - region[0] / 2, np.finfo(float).tiny).clip(max=1e150) * 2
+        self.near_low, self.near_high = (self.natural(end) for end in region)
         self.low = self.natural(low.astype(float))
         self.high = self.natural(high.astype(float))
 

@@ -39,7 +39,7 @@ class Polytope:
         self._fixed = fixed
         self._failures = 0
         found: dict[bytes, Array] = {}
-        keys = [row.tobytes() for row in np.hstack([units.low, units.high, lower, upper])]
+        keys = [row.tobytes() for row in np.hstack([units.near_low, units.near_high, lower, upper])]
         for run, key in enumerate(keys):
             if key not in found:
                 found[key] = self._deepest(run)
@@ -154,8 +154,8 @@ class Polytope:
 
     def _by_program(self, run: Array, v: Array) -> Array:
         """Return the allowed point that is nearest to `v` (d,) in the 1-norm, if a short program finds one."""
-        low = self._units.low[run[0]]
-        high = self._units.high[run[0]]
+        low = self._units.near_low[run[0]]
+        high = self._units.near_high[run[0]]
         unit, integer, rows, lower, upper = self._scaled(run[0], v)
         steps = optimize.milp(
             np.tile(unit / (high - low).clip(unit), 2).clip(1e-6),
@@ -169,8 +169,8 @@ class Polytope:
     def _deepest(self, run: int) -> Array:
         """Return a point with much room to every inequality and bound: the centre of the largest cube."""
         owner = np.array([run])
-        low = self._units.low[run]
-        high = self._units.high[run]
+        low = self._units.near_low[run]
+        high = self._units.near_high[run]
         if not len(self.matrix):
             return self._units.snapped(owner, (low / 2 + high / 2)[None])[0]
         unit, integer, rows, lower, upper = self._scaled(run, low)
@@ -200,7 +200,7 @@ class Polytope:
 
     def _scaled(self, run: int, origin: Array) -> tuple[Any, ...]:
         """Return the variables' units, their integrality, and the rows and limits in those, so that all are near 1."""
-        width = self._units.high[run] - self._units.low[run]
+        width = self._units.near_high[run] - self._units.near_low[run]
         integer = self._units.integer & (width < _AS_GOOD_AS_REAL)
         unit = np.where(integer | (width == 0), 1.0, width)
         rows = self.matrix * unit

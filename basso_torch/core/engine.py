@@ -99,6 +99,11 @@ class Engine:
         source = self.runs.ledger.source_number(name)
         self.runs.plan(runs, points, lambda again: self.runs.uniform_in(runs[again], np.zeros_like(again)), source)
 
+    def receive(self, run: Array, rows: Array, jacobian: Tensor) -> None:
+        """Take the derivatives (points, outputs, d) at `rows`, whose values were just told."""
+        self.runs.best_jacobian.offer(self.runs.ledger.best.row, run, rows, jacobian)
+        self.search.receive(run, rows, jacobian)
+
     def adopt(self, run: Array, points: Tensor) -> Array:
         """Give rows to points that were never planned or are replicates, so that their values can be told."""
         ledger = self.runs.ledger

@@ -168,8 +168,12 @@ class Ledger(Stateful):
         return rows
 
     def outcome(self, run: Array, rows: Array) -> Outcome:
-        columns = (column[run, rows] for column in (self.value, self.constraints, self.residuals, self.seconds))
-        return Outcome(*columns, np.array(list(self._causes), object)[self.error[run, rows]])  # type: ignore[call-arg]
+        values, constraints, residuals, seconds = (
+            column[run, rows] for column in (self.value, self.constraints, self.residuals, self.seconds)
+        )
+        return Outcome(
+            values, constraints, residuals, seconds, np.array(list(self._causes), object)[self.error[run, rows]]
+        )
 
     def tell(self, run: Array, rows: Array, outcome: Outcome, status: int = TOLD) -> None:
         """Store what `rows` (points,) gave. With `status` VOID they are not in the history."""

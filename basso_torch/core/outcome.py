@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from basso_torch.arrays import Array
+from basso_torch.arrays import Array, upload
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Outcome:
     residuals: Array  # (n, r). Complex ones are their real parts and then their imaginary parts.
     seconds: Array  # (n,), NaN where unknown.
     error: Array  # (n,): why it failed, as text, or None.
+    jacobian: Tensor | None = None  # (n, 1 or r, variables), in the user's units. It is never stored.
 
     @classmethod
     def of(
@@ -30,17 +32,25 @@ class Outcome:
     ) -> "Outcome":
         nothing = np.zeros((len(values), 0))
         count = len(values)
-        columns = (nothing if each is None else each for each in (constraints, residuals))
-        return cls(values, *columns, np.full(count, seconds), np.full(count, error, object))  # type: ignore[call-arg]
+        constraints = nothing if constraints is None else constraints
+        residuals = nothing if residuals is None else residuals
+        return cls(values, constraints, residuals, np.full(count, seconds), np.full(count, error, object))
 
     @classmethod
     def joined(cls, parts: Sequence["Outcome"]) -> "Outcome":
         width = max(part.residuals.shape[1] for part in parts)
-        rows = [vars(part) | {"residuals": with_width(part.residuals, width)} for part in parts]
-        return cls(*(np.concatenate([row[name] for row in rows]) for name in rows[0]))
+        rows = [part.columns() | {"residuals": with_width(part.residuals, width)} for part in parts]
+        return cls(**{name: np.concatenate([row[name] for row in rows]) for name in rows[0]}, jacobian=None)
 
     def __getitem__(self, index: Any) -> "Outcome":
-        return Outcome(*(column[index] for column in vars(self).values()))
+        jacobian = None
+        if self.jacobian is not None:
+            jacobian = self.jacobian[upload(np.arange(len(self.values))[index], self.jacobian.device)]
+        return Outcome(**{name: column[index] for name, column in self.columns().items()}, jacobian=jacobian)
+
+    def columns(self) -> dict[str, Any]:
+        """Return all that is stored."""
+        return {name: column for name, column in vars(self).items() if name != "jacobian"}
 
 
 def with_width(residuals: Array, width: int) -> Array:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from basso_torch.arrays import Array, Stateful, capacity_for, rank_in_run, to_host, widened, widened_tensor
+from basso_torch.core.region import Region
 from basso_torch.core.space import Box, Space
 
 _SAVED_FILL = {"parent": 0, "side": 0, "position": np.inf, "generation": 0, "probability": 0.0}
@@ -20,8 +21,9 @@ class Partition(Stateful):
     are saved, since the bounds, a thousand times larger at d = 1000, follow from them.
     """
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space, region: Region) -> None:
         runs = space.runs
+        self._region = region
         self._space = space
         self.expected = 0  # The most subregions that the budget allows, if known.
         self.count = np.ones(runs, np.int64)
@@ -30,15 +32,15 @@ class Partition(Stateful):
         self.generation = np.zeros((runs, 1), np.int64)
         self.position = np.full((runs, 1), np.inf)
         self.probability = np.ones((runs, 1))
-        self._low = space.box.low[:, None].clone()
-        self._high = space.box.high[:, None].clone()
+        self._low = region.box.low[:, None].clone()
+        self._high = region.box.high[:, None].clone()
         self._log_volume = np.zeros((runs, 1))
         self._longest = np.zeros((runs, 1), np.int64)
         self._depth = np.zeros((runs, 1), np.int64)
         # After cut j a point meets cut _links[j, 0] if it stayed below, else _links[j, 1]. Cut 0 ends the descent.
         self._links = np.zeros((runs, 1, 2), np.int64)
         self._tail = np.ones((runs, 1), np.int64)  # The flat link where each subregion's next cut belongs.
-        self._measure(np.arange(runs), np.zeros(runs, np.int64), space.box)
+        self._measure(np.arange(runs), np.zeros(runs, np.int64), region.box)
 
     @property
     def log_volume(self) -> Array:
@@ -67,7 +69,7 @@ class Partition(Stateful):
                 "single value; choose a side with low < high."
             )
         # A lower part ends one number short of its cut, which must not shift the middle.
-        whole_high = self._space.box.high[self._space.tensor(run), self._space.tensor(side)]
+        whole_high = self._region.box.high[self._space.tensor(run), self._space.tensor(side)]
         reach = Box(edge.low, torch.nextafter(edge.high, whole_high), edge.integer)
         wanted = 2 * torch.lerp(reach.half_low, reach.half_high, self._space.tensor(fraction))
         above_low = torch.nextafter(edge.low, edge.high)
@@ -76,6 +78,15 @@ class Partition(Stateful):
             position = torch.where(edge.integer, (position - 0.25).ceil().maximum(edge.low + 1), position)
         generation = self.generation[run, self.count[run] - 1] + 1
         return self._cut(run, parent, side, to_host(torch.minimum(position, edge.high).double()), generation)
+
+    def stretch(self, runs: Array, before: Box) -> None:
+        """Move the faces that lay on those of the region `before` it grew out to its new ones."""
+        now = self._region.box[:, None]
+        used = slice(None), slice(self.count.max())
+        self._low[used] = torch.where(self._low[used] == before.low[:, None], now.low, self._low[used])
+        self._high[used] = torch.where(self._high[used] == before.high[:, None], now.high, self._high[used])
+        local, subregion = np.nonzero(np.arange(self.count.max()) < self.count[runs, None])
+        self._measure(runs[local], subregion, self.box(runs[local], subregion))
 
     def locate(self, run: Array, rows: Array, points: Tensor) -> Array:
         """Return the subregion of `points[run, rows]`, by descending the tree of cuts."""
@@ -96,6 +107,8 @@ class Partition(Stateful):
         return {"count": self.count} | {name: getattr(self, name)[:, : self.count.max()] for name in _SAVED_FILL}
 
     def restore(self, saved: Mapping[str, Array]) -> None:
+        if self._space.region is not None:
+            self.stretch(np.arange(len(self.count)), self._space.region)
         for generation in range(1, saved["generation"].max() + 1):
             made = np.nonzero(saved["generation"] == generation)
             self._cut(made[0], *(saved[name][made] for name in ("parent", "side", "position", "generation")))
@@ -135,7 +148,7 @@ class Partition(Stateful):
         return child
 
     def _measure(self, run: Array, subregion: Array, box: Box) -> None:
-        log_share = box.half_width.log().sub_(self._space.box.half_width.log()[self._space.tensor(run)])
+        log_share = box.half_width.log().sub_(self._region.box.half_width.log()[self._space.tensor(run)])
         self._log_volume[run, subregion] = to_host(log_share.sum(-1))
         # Sides that differ only by rounding tie, and a tie goes to the lowest index.
         length, longest = log_share.div_(np.log(2) / 1024).round_().masked_fill_(box.low == box.high, -np.inf).max(-1)

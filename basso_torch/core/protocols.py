@@ -104,6 +104,16 @@ class Search(Stateful, ABC):
     def propose(self, runs: Array, wanted: Array | None) -> None:
         """Plan at least `wanted` points for each run or, given None, as many as suit the method."""
 
+    def receive(self, run: Array, rows: Array, jacobian: Tensor) -> None:
+        """Take the derivatives (points, outputs, d) at `rows`, whose values were just told. Nothing else keeps them."""
+
+    def local_minima(self, run: int) -> tuple[Array, Array] | None:
+        """Return the rows of the distinct local minima, best first, and how often each was found."""
+        return None
+
+    def doubts_gradient(self) -> bool:
+        return False
+
     def standing(self) -> Standing:
         """Return what each run would recommend now. This must be cheap."""
         ledger = self._state.ledger

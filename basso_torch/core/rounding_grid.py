@@ -34,7 +34,7 @@ class RoundingGrid(Stateful):
         """Return `points` (points, d) of the one run as the user would set them."""
         box = self._space.box
         values = to_host(points.double())
-        widest = 2 * to_host(box.half_width)[0] * (_UNIT / _FEWEST_SETTINGS)
+        widest = 2 * to_host(self._space.first_region.half_width)[0] * (_UNIT / _FEWEST_SETTINGS)
         step = np.where(self.step > 0, self.step, 1.0)
         step = np.where(step > widest, np.gcd(step.astype(np.int64), _power_of_ten_below(widest)), step)
         return box.snap(

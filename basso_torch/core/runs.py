@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from basso_torch.arrays import Array, Stateful, to_host
+from basso_torch.core.best_jacobian import BestJacobian
 from basso_torch.core.front import Fronts
 from basso_torch.core.ledger import ASKED, PLANNED, TOLD, UNLOCATED, VOID, Ledger
 from basso_torch.core.partition import Partition
+from basso_torch.core.region import Region
 from basso_torch.core.rounding_grid import RoundingGrid
-from basso_torch.core.space import Space
+from basso_torch.core.space import Box, Space
 from basso_torch.core.streams import Streams
 
 Redraw = Callable[[Array], Tensor]  # Indices of the points that repeat -> points to try instead.
@@ -34,7 +36,9 @@ class Runs(Stateful):
     def __init__(self, space: Space, seeds: Sequence[int]) -> None:
         self.space = space
         self.ledger = Ledger(space)
-        self.partition = Partition(space)
+        self.explored = Region(space)
+        self.partition = Partition(space, self.explored)
+        self.best_jacobian = BestJacobian(space)
         self.fronts = Fronts(self.ledger)
         self.streams = Streams.from_seeds(seeds)
         self.iteration = np.zeros(space.runs, np.int64)  # The paper's k.
@@ -56,6 +60,25 @@ class Runs(Stateful):
     def budget(self, budget: Array) -> None:
         self._budget = budget
 
+    @property
+    def region(self) -> Box:
+        """The part of the box that is explored and partitioned."""
+        return self.explored.box
+
+    def follow(self, runs: Array, rows: Array) -> Array:
+        """Grow the regions whose `rows` have reached an edge that is no bound, and mark those."""
+        if self.space.region is None:
+            return np.zeros(len(runs), bool)
+        left, grown = self.explored.around(runs, self.ledger.at(runs, rows.clip(0)))
+        if (left := left & (rows >= 0)).any():
+            self.grow(runs[left], grown[self.space.tensor(np.flatnonzero(left))])
+        return left
+
+    def grow(self, runs: Array, region: Box) -> None:
+        before = self.region
+        self.explored.set(runs, region)
+        self.partition.stretch(runs, before)
+
     def rounds_points(self) -> bool:
         """Whether the caller is known or seems to round what it is asked."""
         return bool(self.rounded[0]) or self.rounding_grid.coarse
@@ -63,8 +86,19 @@ class Runs(Stateful):
     def uniform(self, run: Array, *shape: int) -> Tensor:
         return self.streams.uniform_on(self.space.device, run, *shape)
 
-    def uniform_in(self, run: Array, subregion: Array) -> Tensor:
-        return self.partition.box(run, subregion).from_unit(self.uniform(run, self.space.dim))
+    def normal(self, run: Array, *shape: int) -> Tensor:
+        """Return standard normal numbers (points, *shape), by Box and Muller. CUDA compiles `erfinv` at run time."""
+        count = math.prod(shape)
+        first, second = self.uniform(run, (count + 1) // 2, 2).unbind(2)
+        radius = (1 - first).log_().mul_(-2).sqrt_()
+        angle = second * math.tau
+        pairs = torch.stack([angle.cos().mul_(radius), angle.sin().mul_(radius)], 2)
+        return pairs.flatten(1)[:, :count].unflatten(1, shape)
+
+    def uniform_in(self, run: Array, subregion: Array | None) -> Tensor:
+        """Draw a point in each `subregion` or, given None, in the whole region."""
+        box = self.region[self.space.tensor(run)] if subregion is None else self.partition.box(run, subregion)
+        return box.from_unit(self.uniform(run, self.space.dim))
 
     def draw_subregions(self, run: Array) -> Array:
         """Choose a subregion for each entry of `run` by the adaptive probabilities."""
@@ -132,8 +166,7 @@ class Runs(Stateful):
                 if attempt < LOCAL_REDRAWS:
                     fresh = redraw(repeats)
                 else:
-                    box = self.space.box[self.space.tensor(run[repeats])]
-                    fresh = box.from_unit(self.uniform(run[repeats], self.space.dim))
+                    fresh = self.uniform_in(run[repeats], None)
                     subregion[repeats] = UNLOCATED
                 last = attempt == LOCAL_REDRAWS + GLOBAL_REDRAWS - 1  # The grid is a guess, which must not end a run.
                 fresh, holders = self._claim(run[repeats], rows[repeats], fresh, None if last else settings)

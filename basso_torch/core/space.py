@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from basso_torch.arrays import Array, upload
+from basso_torch.arrays import Array, to_host, upload
 from basso_torch.constraints.explicit import ExplicitConstraints
 from basso_torch.core.loss import Loss
 
@@ -98,7 +98,18 @@ class Space:
     noisy: bool = False
     residuals: int = 0  # How many the objective returns in place of a value,
     loss: Loss = Loss()  # noqa: RUF009  and how they add up to one.
-    spread: Array | None = None  # (d,): the user's first spread about the start, in widths of the box.
+    gradients: bool = False  # Whether each value comes with its derivatives.
+    spread: Array | None = None  # (runs, d): the first spread about the start, in the variables' own units.
+    region: Box | None = None  # Where the box is huge or open: the part about the start in which a search begins.
+
+    @property
+    def first_region(self) -> Box:
+        return self.region or self.box
+
+    def spread_in(self, half_width: Tensor) -> Array:
+        """Return the first spread, (runs, d), in widths of a box."""
+        assert self.spread is not None
+        return (self.spread / 2 / to_host(half_width)).clip(1e-300, 0.5)
 
     @cached_property
     def constrained(self) -> bool:

@@ -9,7 +9,7 @@ from torch import Tensor
 from basso_torch.arrays import Array
 from basso_torch.inputs.arguments import brief
 from basso_torch.inputs.limits import check_size, listed
-from basso_torch.inputs.numbers import as_array
+from basso_torch.inputs.numbers import as_array, closed
 from basso_torch.inputs.tables import is_table, labelled_bounds, text_labels
 
 Labels = tuple[str, ...] | None
@@ -52,8 +52,13 @@ def read_bounds(bounds: Any, runs: int | None) -> tuple[Array, Array, Labels]:
     if is_table(bounds) and ends is None:
         labels = text_labels(bounds.columns if as_rows else bounds.index)
     low, high = np.moveaxis(array, 1 if as_rows else 2, 0).copy()
-    unbounded = ~np.isfinite(low) | ~np.isfinite(high)
-    refuse(low, high, labels, unbounded, "is not finite; give every variable two finite bounds")
+    if np.isnan(array).any() and not is_table(bounds):
+        given = np.array(bounds if ends is None else np.stack(np.broadcast_arrays(*np.atleast_1d(*ends)), -1), object)
+        none_low, none_high = np.moveaxis(np.broadcast_to(np.equal(given, None), array.shape), 1 if as_rows else 2, 0)  # type: ignore[call-overload]
+        low[none_low] = -np.inf
+        high[none_high] = np.inf
+    blank = np.isnan(low) | np.isnan(high) | (low == np.inf) | (high == -np.inf)
+    refuse(low, high, labels, blank, "is not finite; give it two finite bounds, or None for a side that is open")
     if array.shape[1:] == (2, 2) and ends is None and (low >= high).any():
         other_low, other_high = np.moveaxis(array, 2 if as_rows else 1, 0)
         reading = "a tensor is read as BoTorch's [lows, highs]" if as_rows else "this is read as (low, high) pairs"
@@ -61,7 +66,7 @@ def read_bounds(bounds: Any, runs: int | None) -> tuple[Array, Array, Labels]:
         hint = "transpose the bounds, or say which are which with scipy.optimize.Bounds(lows, highs)"
         refuse(low, high, labels, ambiguous, f"is fixed or crossed, but not if transposed. At 2 x 2 {reading}; {hint}")
     refuse(low, high, labels, low > high, "has low > high; swap them")
-    return low, high, labels
+    return closed(low), closed(high), labels
 
 
 def read_integrality(integrality: Any, variables: int) -> Array:

@@ -1,7 +1,7 @@
 """Reading `constraints=`: SciPy's objects and dicts."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -87,24 +87,28 @@ class Constraints:
         fixed[:, searched] = offset[searched]
         matrix = self.linear[:, :-2]
         shift = fixed @ self.linear[:, :-2].T
-        units = NaturalUnits(low[:, searched], high[:, searched], whole[searched], logarithmic[searched])
         limits = self.linear[:, -2] - shift, self.linear[:, -1] - shift
-        try:
-            linear = Polytope(
-                units, (matrix * factor)[:, searched], *limits, self.strict, np.abs(fixed) @ np.abs(matrix).T
+        for region in _regions(domain):
+            units = NaturalUnits(
+                low[:, searched], high[:, searched], whole[searched], logarithmic[searched], region[..., searched]
             )
-        except Contradiction as error:
-            owner = f" of run {error.args[0]}" * (len(low) > 1)
-            raise ValueError(
-                f"constraints: the linear ones contradict each other or the bounds{owner}, so no point is feasible; "
-                "check their signs and limits."
-            ) from None
-        return ExplicitConstraints(units, linear, self._nonlinear(domain, units, factor), tolerance)
+            try:
+                linear = Polytope(
+                    units, (matrix * factor)[:, searched], *limits, self.strict, np.abs(fixed) @ np.abs(matrix).T
+                )
+            except Contradiction as error:
+                owner = f" of run {error.args[0]}" * (len(low) > 1)
+            else:
+                return ExplicitConstraints(units, linear, self._nonlinear(domain, units, factor), tolerance)
+        raise ValueError(
+            f"constraints: the linear ones contradict each other or the bounds{owner}, so no point is feasible; "
+            "check their signs and limits."
+        )
 
     def _nonlinear(self, domain: Domain, units: NaturalUnits, factor: Array) -> Nonlinear | None:
         if not self.functions:
             return None
-        middle = units.variables(units.snapped(np.array([0]), (units.low[:1] + units.high[:1]) / 2))[0]
+        middle = units.variables(units.snapped(np.array([0]), (units.near_low[:1] + units.near_high[:1]) / 2))[0]
         callers = [_Caller(each, domain, middle) for each in self.functions]
         lower, upper, strict = np.hstack(
             [
@@ -169,6 +173,16 @@ class _Caller:
         with callers_modes():
             point = self._domain.outward(torch.from_numpy(x.astype(self._domain.usable[0].dtype)), run)
             return function(point, *self._constraint.args)
+
+
+def _regions(domain: Domain) -> Iterator[Array]:
+    """Yield the box or, if that is huge, ever larger parts of it about the start: (2, runs, variables)."""
+    ends = np.stack(domain.usable).astype(float)
+    if domain.region is None:
+        yield ends
+        return
+    for growth in (0, 1e2, 1e4, 1e7, 1e10):
+        yield (domain.region + growth * domain.half_widths * np.array([-1, 1])[:, None, None]).clip(*ends)
 
 
 def _units(domain: Domain) -> tuple[Array, Array, Array]:

@@ -17,6 +17,7 @@ from basso_torch.inputs.choice import Choice
 from basso_torch.inputs.conditions import active
 from basso_torch.inputs.layout import Layout
 from basso_torch.inputs.limits import check_size
+from basso_torch.inputs.numbers import OPEN
 from basso_torch.inputs.parameters import Integer
 
 Points = Any  # An array, a tensor, or a dict of them.
@@ -34,6 +35,8 @@ class Domain:
     tensor_device: torch.device | None  # Where the user's tensors live; None for NumPy arrays.
     layout: Layout | None = None
     labels: Labels = None
+    shape: tuple[int, ...] | None = None  # Of a plain point that has several axes.
+    region: Array | None = None  # (2, runs, variables): as in `Space`.
 
     @classmethod
     def parse(cls, bounds: Any, integrality: Any, device: Any, dtype: Any, runs: int | None = None) -> "Domain":
@@ -66,19 +69,43 @@ class Domain:
     def revised(self, bounds: Any, integrality: Any) -> "Domain":
         """Return another box with the same device and dtype. Plain variables that were integers stay so."""
         if bounds is None and integrality is None:
-            return self
+            return replace(self, region=None)
         new = Domain.parse(
             Bounds(self.low[0], self.high[0]) if bounds is None else bounds, integrality, self.device, self.dtype
         )
         if integrality is None and new.layout is None and self.layout is None:
             names = [each.labels if self.labels and new.labels else range(each.variables) for each in (self, new)]
             new = replace(new, integer=np.isin(names[1], np.asarray(names[0])[self.integer]))  # type: ignore[arg-type]
-        return new if bounds is not None else replace(new, tensor_device=self.tensor_device, labels=self.labels)
+        return (
+            new
+            if bounds is not None
+            else replace(new, tensor_device=self.tensor_device, labels=self.labels, shape=self.shape)
+        )
 
     @property
     def named(self) -> tuple[str, ...]:
         """The labels of named parameters, beside which a history's own columns stand."""
         return (self.layout is not None and self.labels) or ()
+
+    @property
+    def options(self) -> list[str | None]:
+        """The names of the parameters that are choices."""
+        return [name for name, each, _ in (self.layout.parts if self.layout else ()) if isinstance(each, Choice)]
+
+    @cached_property
+    def open(self) -> Array:
+        """Marks the lows and the highs that are no bounds, (2, runs, variables)."""
+        ends = np.stack([self.low, self.high]) if self.layout is None else self.layout.ends[:, None]
+        return np.broadcast_to(np.abs(ends) == OPEN, (2, *self.low.shape))
+
+    @cached_property
+    def half_widths(self) -> Array:
+        """Those of the first region, (runs, variables)."""
+        low, high = (self.low, self.high) if self.region is None else self.region
+        return high / 2 - low / 2
+
+    def shaped(self, points: Points) -> Points:
+        return points if self.shape is None else points.reshape(*points.shape[:-1], *self.shape)
 
     @property
     def variables(self) -> int:
@@ -97,6 +124,8 @@ class Domain:
         wanted_high = np.where(self.integer, np.floor(self.high), self.high)
         self._refuse(wanted_low > wanted_high, "holds no integer; widen it, or clear its integrality")
         limit = np.where(self.integer, 1 / np.finfo(kind).eps, np.finfo(kind).max)
+        wanted_low = np.where(self.open[0], np.maximum(wanted_low, -limit / 2), wanted_low)
+        wanted_high = np.where(self.open[1], np.minimum(wanted_high, limit / 2), wanted_high)
         fix = "narrow it" + ", or use dtype=torch.float64" * (kind is np.float32)
         self._refuse(np.maximum(-wanted_low, wanted_high) > limit, f"is too large for {self.dtype}; {fix}")
         low = wanted_low.astype(kind)
@@ -124,14 +153,18 @@ class Domain:
             low, high = (upload(np.ascontiguousarray(end[:, self.searched]), self.device) for end in self.usable)
             box = Box(low, high, None if integer is None else upload(integer, self.device))
             searched = np.isin(np.arange(self.variables), self.searched)
-            return Space(box, choices, logarithms, self._conditions(), None if searched.all() else searched)
+            space = Space(box, choices, logarithms, self._conditions(), None if searched.all() else searched)
+            if self.region is None:
+                return space
+            low, high = box.snap(upload(np.ascontiguousarray(self.region[..., self.searched]), self.device))
+            return replace(space, region=Box(low, high, box.integer))
 
     def arranged(self, flat: Array, layout: Layout | None = None) -> Points:
         """Return `flat` (..., variables), in the user's units, as points of the user's kind."""
         kind = self.usable[0].dtype
         if layout := layout or self.layout:
             return layout.arranged(flat, kind, self.tensor_device)
-        return self.beside_points(flat.astype(kind))
+        return self.shaped(self.beside_points(flat.astype(kind)))
 
     def beside_points(self, array: Array) -> Points:
         """Return an array, or a tensor where the points are tensors."""
@@ -177,7 +210,7 @@ class Domain:
         points = self.whole(points, run)
         if self.layout is not None:
             return self.layout.decode(points, self.tensor_device)
-        return to_host(points) if self.tensor_device is None else points.to(self.tensor_device)
+        return self.shaped(to_host(points) if self.tensor_device is None else points.to(self.tensor_device))
 
     def encode(self, points: Array) -> Array:
         """Convert `points` (q, variables) from the user's units to variables."""

@@ -33,6 +33,8 @@ class Goal:
     loss: str = "linear"
     f_scale: float = 1.0
     spread: Array | None = None  # As in `Space`.
+    jac: bool = False
+    absolute_sigma: bool = False
 
     @classmethod
     def parse(
@@ -44,7 +46,10 @@ class Goal:
         tol: Any,
         constraints: Any,
         n_objectives: Any,
-        fit: tuple[Any, Any, Any] = (0, "linear", 1.0),
+        fit: tuple[Any, Any, Any],
+        absolute_sigma: Any,
+        jac: bool,
+        spread: Array | None,
     ) -> "Goal":
         one_of("noisy", noisy, (True, False))
         tolerance = as_array("constraint_tol", tol)
@@ -70,7 +75,22 @@ class Goal:
         if objectives > 1:
             require("moocore")  # Now, and not after an evaluation has been paid for.
         known = Constraints.parse(constraints, domain)
-        return cls(maximize, bool(noisy), count, float(tolerance), known, objectives, names, *_fit(*fit, maximize))
+        residuals = _fit(*fit, maximize)
+        one_of("absolute_sigma", absolute_sigma, (True, False))
+        if absolute_sigma and not residuals[0]:
+            raise ValueError(
+                "absolute_sigma=True needs residuals; return them from the objective, and pass n_residuals."
+            )
+        others = {
+            "noisy=True": noisy,
+            f"n_objectives={objectives}": objectives > 1,
+            f"n_constraints={count}": count,
+            "nonlinear constraints": known is not None and known.functions,
+        }
+        for other in (name for name, given in others.items() if given and jac):
+            raise ValueError(f"jac is not supported with {other}; leave either out.")
+        problem = maximize, bool(noisy), count, float(tolerance), known, objectives, names
+        return cls(*problem, *residuals, spread, jac, bool(absolute_sigma))
 
     @cached_property
     def losses(self) -> Loss:
@@ -95,6 +115,7 @@ class Goal:
             residuals=self.n_residuals,
             loss=self.losses,
             spread=self.spread,
+            gradients=self.jac,
         )
 
     def describe(self) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from basso_torch.arrays import Array
 from basso_torch.inputs.arguments import brief
 from basso_torch.inputs.limits import check_size, length
 
+OPEN = 1e150  # Stands for an infinite bound. Its square is finite.
 _PLAIN = {float, int, bool, np.float64}
 _SHEET_ERRORS = ("#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!")
 
@@ -47,6 +48,10 @@ def as_array(name: str, value: Any) -> Array:
         cause = str(error)
         fix = "pass numbers"
     raise ValueError(f"{name}={brief(value)} is not an array of real numbers ({cause}); {fix}.")
+
+
+def closed(bound: Array) -> Array:
+    return np.where(np.isinf(bound), np.copysign(OPEN, bound), bound)
 
 
 def for_each_run(name: str, value: Any, runs: int) -> Array:

@@ -15,6 +15,10 @@ Call = tuple[Any, float, tuple[str, str] | StopIteration | None]
 Evaluate = Callable[[Any], Call]
 
 
+class BadObjective(TypeError):
+    """The objective cannot serve at any point, so this is never taken for one failed evaluation."""
+
+
 def bind(fun: Objective, args: Any, on_error: str) -> Evaluate:
     """Return `fun` as a function of the points alone. Being a closure, that is sent to a worker by value."""
     function("fun", fun)
@@ -37,7 +41,9 @@ def bind(fun: Objective, args: Any, on_error: str) -> Evaluate:
         try:
             return finished(fun(points, *extra)), time.perf_counter() - start, None
         except Exception as error:
-            if on_error == "skip":
+            if isinstance(error, RuntimeError) and "Double" in str(error) and "Float" in str(error):
+                error.add_note("Points are float64 by default. For a float32 module, pass dtype=torch.float32.")
+            if on_error == "skip" and type(error).__name__ != "BadObjective":
                 cause = f"{type(error).__name__}: {' '.join(str(error).split())}"[:300].removesuffix(": ")
                 return None, time.perf_counter() - start, (cause, traceback.format_exc())
             if isinstance(error, StopIteration):  # A map would take it for its own end.

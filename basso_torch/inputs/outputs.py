@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from basso_torch.arrays import Array
+from basso_torch.arrays import Array, upload
 from basso_torch.core.outcome import Outcome
 from basso_torch.inputs.arguments import brief
 from basso_torch.inputs.bounds import Labels
+from basso_torch.inputs.derivatives import read_jacobian
+from basso_torch.inputs.domain import Domain
 from basso_torch.inputs.goal import Goal
 from basso_torch.inputs.numbers import as_array, is_missing, real_parts, refuse_booleans
+from basso_torch.inputs.residuals import Blanks, flattened
 from basso_torch.inputs.tables import (
     beside,
     columns_of,
@@ -33,8 +37,11 @@ class Ambiguous(ValueError):
 class OutputReader:
     """Remembers the labels that it was first given, and whether the caller's lists hold rows or columns."""
 
-    def __init__(self, goal: Goal, taken: tuple[str, ...], labels: dict[str, Labels]) -> None:
+    def __init__(self, goal: Goal, domain: Domain, labels: dict[str, Labels]) -> None:
+        taken = domain.named
+        self._domain = domain
         self._goal = goal
+        self.blanks = Blanks(len(domain.low), goal.n_residuals)
         self.labels = labels
         self._in_columns = dict[tuple[str, type], bool]()
         self._usual = {
@@ -43,10 +50,19 @@ class OutputReader:
             "residuals": beside(numbered("r", goal.n_residuals), taken),
         }
 
+    def left_out(self, run: int) -> int:
+        return int(self.blanks.marks[run].sum())
+
     def returned(self, returned: Any, shape: tuple[int, ...]) -> Outcome:
         """Read what the objective returned for points of `shape`."""
         goal = self._goal
         constraints = None
+        if goal.jac and not is_missing(returned):
+            if not isinstance(returned, tuple | list) or len(returned) != 2:
+                parts = "residuals, jacobian" if goal.n_residuals else "value, gradient"
+                raise ValueError(f"{RETURNED} is {brief(returned)}; with jac=True, return ({parts}).")
+            outcome = self.read((RETURNED, ""), returned[0], None, shape)
+            return self.with_jacobian(outcome, "The objective's gradient", returned[1], shape)
         if goal.n_constraints and not is_missing(returned):
             if not isinstance(returned, tuple | list) or len(returned) != 2:
                 raise ValueError(
@@ -62,11 +78,24 @@ class OutputReader:
                 )
         return self.read((RETURNED, "The objective's constraints"), returned, constraints, shape)
 
+    def with_jacobian(self, outcome: Outcome, name: str, given: Any, shape: tuple[int, ...]) -> Outcome:
+        if outcome.residuals.shape[1] > self._goal.n_residuals:
+            raise ValueError("jac is not supported with complex residuals; return their real and imaginary parts.")
+        if not np.isfinite(outcome.values).any():  # Whatever comes with a failure is of no use.
+            return outcome
+        jacobian = read_jacobian(name, given, shape, self._domain, self._goal.n_residuals)
+        if jacobian is not None and (marks := self.blanks.marks).any():
+            jacobian = jacobian.masked_fill(
+                upload(marks.repeat(len(jacobian) // len(marks), 0), jacobian.device)[..., None], 0.0
+            )
+        return replace(outcome, jacobian=jacobian)
+
     def read(self, names: tuple[str, str], y: Any, constraints: Any, shape: tuple[int, ...]) -> Outcome:
         goal = self._goal
         residuals = None
         if goal.n_residuals:
-            residuals = self._several("residuals", names[0], y, shape, goal.n_residuals)
+            y, mask = flattened(names[0], y, shape, goal.n_residuals)
+            residuals = self.blanks.applied(self._several("residuals", names[0], y, shape, goal.n_residuals), mask)
             values = goal.losses.total(residuals)
         elif goal.n_objectives > 1:
             values = self._several("y", names[0], y, shape, goal.n_objectives)
@@ -81,7 +110,7 @@ class OutputReader:
 
     def _several(self, kind: str, name: str, given: Any, shape: tuple[int, ...], count: int) -> Array:
         """Read `count` numbers for each point, as (points, count). A single missing value stands for all."""
-        if is_missing(given):
+        if is_missing(given) or (not math.prod(shape) and not np.size(given)):
             return np.full((math.prod(shape), count), np.nan)
         given = self._by_label(kind, name, given, shape, count)
         if isinstance(given, list | tuple) and shape and any(map(is_missing, given)) and len(given) == shape[0]:

@@ -14,7 +14,7 @@ from basso_torch.arrays import Array
 from basso_torch.inputs.arguments import brief, one_of, read_shape
 from basso_torch.inputs.choice import Choice, from_json
 from basso_torch.inputs.limits import check_size
-from basso_torch.inputs.numbers import as_array
+from basso_torch.inputs.numbers import OPEN, as_array, closed
 
 _ON_STEP, _TEXT_DIGITS = 1e-3, 7  # In steps: room for a value that was rounded to so many digits, or fewer.
 _FEW_INTEGERS = 16  # So few are searched as they are, since a logarithm would gain nothing.
@@ -33,8 +33,7 @@ class _Range:
 
     def __post_init__(self) -> None:
         one_of("log", self.log, (True, False))
-        low = as_array("low", self.low)
-        high = as_array("high", self.high)
+        low, high = self._given
         shape = read_shape(self.shape)
         try:
             shape = np.broadcast_shapes(low.shape, high.shape, shape)
@@ -44,7 +43,14 @@ class _Range:
         object.__setattr__(self, "shape", shape)
         faults = (
             (not math.prod(shape), "is empty; give it at least one entry"),
-            (not (np.isfinite(low) & np.isfinite(high)).all(), "is not finite; give it two finite bounds"),
+            (
+                not (~np.isnan(low + high) & (low != OPEN) & (high != -OPEN)).all(),
+                "is not finite; give it two finite bounds, or None for one",
+            ),
+            (
+                (self.whole or self.step) and (np.maximum(-low, high) == OPEN).any(),
+                "is not finite, but has steps; bound it",
+            ),
             ((low > high).any(), "has low > high; swap them"),
             (self.log and (low <= 0).any(), "has log=True but reaches down to 0; raise low above 0, or drop log"),
             (self.whole and (np.ceil(low) > high).any(), "holds no integer; widen it"),
@@ -71,9 +77,15 @@ class _Range:
         return next((end for end in (self.low, self.high) if isinstance(end, Tensor)), None)
 
     @cached_property
+    def _given(self) -> tuple[Array, Array]:
+        low = as_array("low", -np.inf if self.low is None else self.low)
+        high = as_array("high", np.inf if self.high is None else self.high)
+        return closed(low), closed(high)
+
+    @cached_property
     def ends(self) -> tuple[Array, Array]:
         """The lowest and highest value of each entry, (size,)."""
-        low, high = (np.broadcast_to(as_array("bounds", end), self.shape).ravel() for end in (self.low, self.high))
+        low, high = (np.broadcast_to(end, self.shape).ravel() for end in self._given)
         return (np.ceil(low), np.floor(high)) if self.whole else (low, high)
 
     @cached_property
@@ -142,7 +154,7 @@ class Real(_Range):
     """A real number from `low` to `high`, or an array of them.
 
     Args:
-        low, high: Numbers, arrays or tensors. With tensors, the points are tensors.
+        low, high: Numbers, arrays or tensors. With tensors, the points are tensors. None or inf leaves a side open.
         log: Search the logarithm, for a range of several decades.
         step: Allow only `low`, `low + step`, and so on.
         shape: Make it an array of this shape.

@@ -79,7 +79,10 @@ def _read(name: str, given: Any, domain: Domain, labels: Labels) -> Sheet:
             places = places_of(name, named.names or (), keys)
             return Sheet(named.flatten(name, [ABSENT if i is None else values[i] for i in places]), None, labels)
         given = as_array(name, [values[place] for place in required_places(name, labels, keys)]).T
-    return Sheet(_in_rows(name, as_array(name, given), count), None, labels)
+    array = as_array(name, given)
+    if domain.shape is not None and array.shape[-len(domain.shape) :] == domain.shape:
+        array = array.reshape(*array.shape[: -len(domain.shape)], count)
+    return Sheet(_in_rows(name, array, count), None, labels)
 
 
 def _has_all(layout: Layout, places: list[int | None]) -> bool:

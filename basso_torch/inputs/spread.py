@@ -1,40 +1,64 @@
-"""Reading `sigma0`."""
+"""Reading `sigma0`, and finding the first region of a box that is huge or open."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from basso_torch.arrays import Array
+from basso_torch.core.region import HUGE, SPREADS_EACH_WAY, size_of
+from basso_torch.core.space import Box
 from basso_torch.inputs.arguments import brief
 from basso_torch.inputs.choice import Choice
 from basso_torch.inputs.domain import Domain
 from basso_torch.inputs.numbers import as_array
-from basso_torch.inputs.points import read_points
 from basso_torch.inputs.tables import is_series, places_of, text_labels
 
-USUAL, WIDEST = 0.2, 0.5  # In widths of the box: for a variable that is not named, and at the most.
+USUAL = 0.2  # In widths of the box: the spread of a variable that `sigma0` does not name.
+SHARE = 0.25  # Of the size of its start: the same, in a huge range.
 
 
-def read_spread(sigma0: Any, x0: Any, domain: Domain) -> Array | None:
-    """Return the first spread of each variable that is searched, (d,), in widths of the box."""
-    if sigma0 is None:
-        return None
+def started(domain: Domain, start: Array | None, sigma0: Any) -> tuple[Domain, Array | None]:
+    """Return the domain with its first region, and the first spread (runs, d) of the variables that are searched.
+
+    `start` is (runs, variables), in the user's units.
+    """
+    half_widths = domain.half_widths
+    sigma = np.full(half_widths.shape, np.nan) if sigma0 is None else _read(sigma0, start, domain)
+    if start is not None:
+        centre = domain.encode(start).clip(domain.low, domain.high)
+        size = size_of(torch.tensor(centre), Box(torch.tensor(domain.low), torch.tensor(domain.high))).numpy()
+        huge = (half_widths > HUGE / 2 * np.fmax(size, sigma) + 0 * centre) | domain.open.any(0)
+        # The size of a logarithm or of a count of steps says nothing of its spread.
+        plain = domain.encode(start) == start
+        usual = np.where(plain & (centre != 0), SHARE * np.abs(centre), 1.0)
+        sigma = np.where(huge & np.isnan(sigma), np.where(domain.integer, usual.clip(1), usual), sigma)
+        if huge.any():
+            reach = np.maximum(SPREADS_EACH_WAY * sigma, 1e-4 * np.abs(centre)) * np.array([-1, 1])[:, None, None]
+            ends = np.stack([domain.low, domain.high])
+            domain = replace(domain, region=np.where(huge, (centre + reach).clip(*ends), ends))
+    if np.isnan(sigma).all() and sigma0 is None:
+        return domain, None
+    return domain, np.where(np.isnan(sigma), 2 * USUAL * half_widths, sigma)[:, domain.searched]
+
+
+def _read(sigma0: Any, start: Array | None, domain: Domain) -> Array:
+    """Return (runs, variables), in the variables' units, and NaN for those that are not named."""
     by_name = isinstance(sigma0, Mapping) or (is_series(sigma0) and text_labels(sigma0.index))
-    sigma = _by_name(dict(sigma0), domain) if by_name else _positive("sigma0", sigma0, (domain.variables,))
-    half_widths = domain.high / 2 - domain.low / 2
-    if (half_widths != half_widths[0]).any():
-        raise ValueError(f"sigma0={brief(sigma0)} needs bounds of the same widths in all runs; rescale, or drop it.")
+    if by_name:
+        sigma = _by_name(dict(sigma0), domain)
+    else:
+        sigma = _positive("sigma0", sigma0, domain.shape or (domain.variables,)).ravel()
+    sigma = np.tile(sigma, (len(domain.low), 1))
     for _, parameter, place in domain.layout.parts if domain.layout else ():
         if not isinstance(parameter, Choice) and parameter.logarithmic:
-            start = (
-                np.sqrt(np.prod(parameter.ends, 0)) if x0 is None else read_points("x0", x0, domain).points[0, place]
-            )
-            sigma[place] = np.log1p(sigma[place] / start)
+            at = np.sqrt(np.prod(parameter.ends, 0)) if start is None else start[:, place]
+            sigma[:, place] = np.log1p(sigma[:, place] / at)
         elif not isinstance(parameter, Choice):
-            sigma[place] /= parameter.spacing or 1
-    spread = sigma[domain.searched] / 2 / half_widths[0, domain.searched].clip(1e-300)
-    return np.nan_to_num(spread, nan=USUAL).clip(1e-300, WIDEST)
+            sigma[:, place] /= parameter.spacing or 1
+    return sigma
 
 
 def _by_name(given: dict[Any, Any], domain: Domain) -> Array:

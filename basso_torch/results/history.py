@@ -1,5 +1,6 @@
 """Every evaluation of a run, as a table and as a model."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -33,7 +34,8 @@ class Variables:
     layout: Layout | None = None
     labels: tuple[str, ...] | None = None
     suspects: Array | None = None  # The few that the search found to matter, if it did.
-    ends: Array | None = None  # (2, variables): the box, in the variables that are searched.
+    ends: Array | None = None  # (2, variables): the box, or what was explored of a huge one.
+    shape: tuple[int, ...] | None = None  # Of a plain point that has several axes.
 
     @property
     def named(self) -> Layout | None:
@@ -42,14 +44,33 @@ class Variables:
     def flat(self, points: Points) -> Array:
         """Return points as (q, variables), in the user's units and with choices as indices."""
         if self.named is None:
-            return as_array("x", points)
+            array = as_array("x", points)
+            return array if self.shape is None else array.reshape(-1, math.prod(self.shape))
         return self.named.flatten("x", [points.get(name, ABSENT) for name in self.named.names or ()])
+
+    def table(self, x: Points) -> "pandas.DataFrame":
+        """Return a row for each point, and a column for each variable."""
+        pandas = require("pandas", "pandas")
+        named = self.named
+        if named is None:
+            x = self.flat(x)
+            points = pandas.DataFrame(x, columns=numbered("x", x.shape[1]))
+        else:
+            blocks = (values.numpy(force=True) if torch.is_tensor(values) else values for values in x.values())
+            flat = (
+                block.reshape(len(block), at.stop - at.start)
+                for block, (_, _, at) in zip(blocks, named.parts, strict=True)
+            )
+            points = pandas.concat(map(pandas.DataFrame, flat), axis=1).set_axis(named.labels, axis=1)
+        return points
 
     def read(self, points: Any) -> Array:
         """`flat`, for points in any form that `tell` takes."""
         assert self.ends is not None
         low, high = self.ends[:, None]
-        domain = Domain(low, high, low[0] > high[0], torch.float64, torch.device("cpu"), None, self.layout, self.labels)
+        domain = Domain(
+            low, high, low[0] > high[0], torch.float64, torch.device("cpu"), None, self.layout, self.labels, self.shape
+        )
         return read_points("points", points, domain).points
 
     def unit(self, flat: Array, others: Array) -> Array:
@@ -63,9 +84,11 @@ class Variables:
     def by_name(self, numbers: Any) -> Any:
         """Arrange a number for each variable as a point is arranged."""
         if self.named is None:
-            return numbers
+            return numbers if self.shape is None else numbers.reshape(*numbers.shape[:-1], *self.shape)
         return {
-            name: numbers[at].reshape(p.shape) if p.shape else float(numbers[at.start])
+            name: numbers[..., at].reshape((*numbers.shape[:-1], *p.shape))
+            if p.shape or numbers.ndim > 1
+            else float(numbers[at.start])
             for name, p, at in self.named.parts
         }
 
@@ -152,18 +175,7 @@ class History:
         are there only with `seconds`.
         """
         pandas = require("pandas", "pandas")
-        named = self.variables.named
-        if named is None:
-            x = as_array("x", self.x)
-            points = pandas.DataFrame(x, columns=numbered("x", x.shape[1]))
-        else:
-            blocks = (values.numpy(force=True) if torch.is_tensor(values) else values for values in self.x.values())
-            flat = (
-                block.reshape(len(block), at.stop - at.start)
-                for block, (_, _, at) in zip(blocks, named.parts, strict=True)
-            )
-            points = pandas.concat(map(pandas.DataFrame, flat), axis=1).set_axis(named.labels, axis=1)
-
+        points = self.variables.table(self.x)
         values = np.atleast_2d(as_array("y", self.y).T)
         taken = {*points.columns, *(self.names or ())}
         objectives = pandas.DataFrame(

@@ -19,14 +19,14 @@ from basso_torch.inputs.limits import TooLarge
 from basso_torch.inputs.numbers import as_array
 from basso_torch.inputs.points import count_points
 from basso_torch.inputs.resources import free_memory
-from basso_torch.inputs.tables import required_places
+from basso_torch.inputs.tables import beside, required_places
 from basso_torch.results.history import History, Variables
 from basso_torch.results.response import LITTLE
 
 if TYPE_CHECKING:
     import pandas
 
-__all__ = ["ENDINGS", "History", "Result", "Subregions", "Trace", "Variables"]
+__all__ = ["ENDINGS", "History", "Minima", "Result", "Subregions", "Trace", "Variables"]
 
 # Why a run ended: SciPy's `status`, whether that is a success, and the message.
 ENDINGS = {
@@ -37,6 +37,7 @@ ENDINGS = {
     "running": (4, True, "Still running."),
     "interrupted": (5, False, "Interrupted by an exception."),
     "converged": (6, True, "Converged: the last evaluations gained nothing."),
+    "unbounded": (7, False, "The objective seems to have no bound: it keeps improving ever further out."),
     "callback": (99, False, "The callback asked to stop."),
 }
 
@@ -77,6 +78,31 @@ class Trace:
 
     def to_pandas(self) -> "pandas.DataFrame":
         return require("pandas", "pandas").DataFrame(vars(self)).rename_axis("cycle")
+
+
+@dataclass(frozen=True, repr=False)
+class Minima:
+    """The distinct local minima at which descents converged, best first."""
+
+    x: Points  # (minima, variables), or a dict of arrays whose first axis is the minimum.
+    fun: Points  # (minima,)
+    count: Array  # (minima,): how many descents ended at each.
+    variables: Variables
+
+    def __len__(self) -> int:
+        return len(self.count)
+
+    def __repr__(self) -> str:
+        return f"Minima({len(self)} from {self.count.sum()} descents)"
+
+    def to_pandas(self) -> "pandas.DataFrame":
+        """Return a row for each minimum: its value, its count and its variables."""
+        points = self.variables.table(self.x)
+        for name, column in zip(
+            beside(["count", "fun"], tuple(points)), (self.count, as_array("fun", self.fun)), strict=True
+        ):
+            points.insert(0, name, column)
+        return points.rename_axis("minimum")
 
 
 class Result(OptimizeResult):
@@ -176,6 +202,8 @@ def _is_one_point(points: Any, known: Variables, flat: Array) -> bool:
         return len(flat) == 1 and all(
             not hasattr(v, "__len__") or isinstance(v, str | tuple) or np.shape(v) == p.shape for v, p in plain
         )
+    if known.shape is not None:
+        return np.shape(points) == known.shape
     return (
         len(flat) == 1
         and np.ndim(points if hasattr(points, "ndim") else np.array(points, object)) < 2

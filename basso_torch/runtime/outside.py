@@ -43,7 +43,7 @@ class Outside:
 
     @np.errstate(all="ignore")
     def hints(self, domain: Domain, goal: Goal) -> Hints | None:
-        box = domain.space.box
+        box = domain.space.first_region
         variables = domain.encode(self.points)
         unit = (variables[:, domain.searched] / 2 - to_host(box.half_low)) / to_host(box.half_width)
         fixed = np.delete(np.arange(domain.variables), domain.searched)

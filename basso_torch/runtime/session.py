@@ -15,17 +15,20 @@ from basso_torch.core.ledger import ASKED, PLANNED, TOLD
 from basso_torch.core.outcome import Outcome
 from basso_torch.inputs.arguments import brief, whole_number
 from basso_torch.inputs.bounds import Labels
+from basso_torch.inputs.derivatives import by_variables
 from basso_torch.inputs.domain import Domain, Points
 from basso_torch.inputs.goal import Goal
 from basso_torch.inputs.layout import Layout
 from basso_torch.inputs.outputs import OutputReader
-from basso_torch.inputs.points import read_points
+from basso_torch.inputs.problem import read_start
 from basso_torch.inputs.resources import bytes_needed, check_memory
 from basso_torch.runtime.exclusive import Exclusive
 from basso_torch.runtime.outside import Outside
 from basso_torch.runtime.patience import Patience, Progress
 from basso_torch.variants import Variant
 
+_FAR = 1e12  # In widths of the first region. No scale that a start suggests is so far off.
+_BLANK_EVALUATIONS = 6  # A residual that is NaN at so many points is likely to be so everywhere.
 _DISAGREEMENTS = 3  # So many replicates that differ from their originals are noise, and no slip of the pen.
 
 
@@ -46,12 +49,15 @@ class Session:
         self.keep = None if keep is None else whole_number("keep", keep)
         # Those of the first table that was told.
         self.labels: dict[str, Labels] = dict.fromkeys(("x", "y", "constraints", "residuals"))
-        self.reader = OutputReader(goal, domain.named, self.labels)
+        self.reader = OutputReader(goal, domain, self.labels)
         self.outside: Outside | None = None
         self.counted_outside = 0  # Those of them that count against the budget.
         self.resumed = self.warned_of_noise = False
         self.after_renumbering: Callable[[Renumbering], None] = lambda renumbering: None
         self._disagreements = 0
+        self._warned_of_gradient = self._warned_of_blanks = False
+        self._open = domain.open[..., domain.searched] if domain.open.any() else None
+        self._diverged = np.full(len(seeds), -1), np.zeros(len(seeds), bool)  # The best rows, and the verdicts on them.
         self.exclusive = Exclusive()
         self._check_memory(variant, 0)
         with self.exclusive:
@@ -67,11 +73,14 @@ class Session:
         parts = domain or self.domain, goal or self.goal, self.variant, seeds or self.seeds
         new = Session(*parts, self.keep, self.progress.patience)
         new.budget = self.budget
+        new.reader.blanks = self.reader.blanks
         return new
 
     def require(self, option: str, given: Any) -> None:
         if given is not None and option not in self.engine.search.supports:
             shown = f"keep={given}" if option == "keep" else option
+            if self.goal.jac:
+                raise ValueError(f"{shown} is not supported with jac; leave either out.")
             raise ValueError(
                 f"{shown} is not supported by this variant; leave it out, or choose variant='auto' or 'fast'."
             )
@@ -114,15 +123,7 @@ class Session:
         """Queue `x0`, one point or one for each run, as the first point of each run."""
         domain = self.domain
         runs = np.arange(len(self.seeds))
-        sheet = read_points("x0", x0, domain)
-        if len(sheet.points) not in (1, len(runs)):
-            hint = ", or one for each run" * (len(runs) > 1)
-            raise ValueError(f"x0 has {len(sheet.points)} rows; pass one point{hint}.")
-        points = np.broadcast_to(sheet.points, (len(runs), domain.variables))
-        if domain.layout is None:  # As in SciPy, integer variables are rounded.
-            inside = (points >= domain.low) & (points <= domain.high)
-            points = np.where(domain.integer & inside, points.round().clip(*domain.usable), points)
-        domain.check_inside("x0", points, runs)
+        points = read_start(x0, domain)
         with self.exclusive:
             wanted = domain.inward(domain.encode(points), runs)
             known = self.engine.runs.space.explicit
@@ -140,6 +141,7 @@ class Session:
         """Count the points that each run may still ask for; inf without a budget."""
         ledger = self.ledger
         left = np.maximum(self.engine.runs.budget - (ledger.told + ledger.pending), 0)
+        left[self.diverged()] = 0
         if self.progress.patience is not None:
             left[self.progress.converged()] = 0
         return np.where(self.engine.runs.exhausted, np.minimum(left, ledger.queued), left)
@@ -156,6 +158,13 @@ class Session:
             self.engine.fill(runs, count)
             if not self.warned_of_noise and self.engine.search.noticed_noise():
                 self._warn_of_noise("points that differ only in their last digit")
+            if not self._warned_of_gradient and self.engine.search.doubts_gradient():
+                self._warned_of_gradient = True
+                warnings.warn(
+                    "The values keep rising where jac says that they fall. Check its sign and its order, for example "
+                    "with scipy.optimize.check_grad, or leave jac out.",
+                    stacklevel=4,
+                )
             runs = runs[self.ledger.queued[runs] > 0]
             rows = np.zeros((0, 0), np.int64)
             if len(runs):
@@ -169,7 +178,26 @@ class Session:
             if self.goal.maximize is not False:
                 outcome = replace(outcome, values=self.goal.sign * outcome.values)
             self.ledger.tell(run, rows, outcome, status)
+            if self.goal.jac:
+                self.engine.receive(
+                    run, rows, by_variables(outcome.jacobian, self.ledger.at(run, rows), self.domain, self.goal)
+                )
             self.progress.update()
+        if self.goal.n_residuals and not self._warned_of_blanks:
+            for failing in np.flatnonzero((self.ledger.best.row < 0) & (self.ledger.told >= _BLANK_EVALUATIONS)):
+                if not self._warned_of_blanks and (remark := self.blank_residuals(int(failing))):
+                    self._warned_of_blanks = True
+                    warnings.warn(remark.strip(), stacklevel=4)
+
+    def blank_residuals(self, run: int) -> str:
+        """Name the residuals that have been NaN at every point, if others have not."""
+        blank = np.isnan(self.ledger.residuals[run, self.ledger.history(run)]).all(0)
+        if blank.all() or not blank.any():
+            return ""
+        return (
+            f" The residuals {brief(np.flatnonzero(blank).tolist())} are NaN at every point, so every evaluation "
+            "fails. If those data are blank, drop them, or mask them with numpy.ma.masked_invalid(data)."
+        )
 
     def pending_rows(self) -> Array:
         """Return the rows of a single run that were handed out, before or since a resume, and have no value yet."""
@@ -192,10 +220,26 @@ class Session:
         with self.exclusive:
             return self.domain.outward(self.ledger.at(run, rows), run)
 
+    def diverged(self) -> Array:
+        """Mark the runs whose best values have led them so far through an open side that they will not stop."""
+        if self._open is None:
+            return np.zeros(len(self.seeds), bool)
+        runs = np.arange(len(self.seeds))
+        best = self.ledger.best
+        if not np.array_equal(best.row, self._diverged[0]):
+            first = self.domain.space.first_region
+            z = to_host(first.to_unit(self.ledger.at(runs, best.row.clip(0))))
+            far = ((z < -_FAR) & self._open[0] | (z > _FAR) & self._open[1]).any(1)
+            low = best.score < -(torch.finfo(self.domain.dtype).max ** 0.75)
+            self._diverged = best.row.copy(), (far | low) & (best.row >= 0) & (best.infeasibility == 0)
+        return self._diverged[1]
+
     def natural_ending(self, run: int) -> str:
         ledger = self.ledger
         if self.engine.runs.exhausted[run] and not ledger.queued[run] + ledger.pending[run]:
             return "exhausted"
+        if self.diverged()[run]:
+            return "unbounded"
         if self.progress.converged()[run]:
             return "converged"
         return "budget" if ledger.told[run] >= self.engine.runs.budget[run] else "running"

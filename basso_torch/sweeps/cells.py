@@ -64,6 +64,8 @@ def run_chunk(chunk: Chunk, device: Any) -> dict[str, Any]:
         objective = _over_runs(task.on_rows) if ours else task.on_rows
         bounds = torch.tensor(box).to(device)
         optimum = task.optimum if bool(options.get("maximize")) == getattr(task.objective, "negate", False) else None
+    if ours and callable(options.get("jac")):
+        options["jac"] = _over_runs(options["jac"])
     x0 = options.pop("x0", None)
     if settings.common_start:
         x0 = np.stack([common_start(bounds, seed) for seed in chunk.seeds])[slice(None) if ours else 0]
@@ -103,11 +105,13 @@ def _over_runs(function: Callable[..., Any]) -> Callable[..., Any]:
     def by_run(returned: Any, x: torch.Tensor) -> Any:
         if isinstance(returned, tuple):
             return tuple(by_run(part, x) for part in returned)
-        parts = real_parts("The objective's value", returned)
-        values = parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
+        values = returned
+        if not torch.is_tensor(returned):  # A tensor keeps its graph.
+            parts = real_parts("The objective's value", returned)
+            values = parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
         if values.shape[:1] != (len(x) * x.shape[1],):
             raise ValueError(
-                f"The objective's value has shape {values.shape} for points of shape {tuple(x.flatten(0, 1).shape)}; "
+                f"The objective's value has shape {tuple(values.shape)} for points of shape {tuple(x.flatten(0, 1).shape)}; "
                 "return one value for each row."
             )
         return values.reshape(*x.shape[:2], *values.shape[1:])

@@ -21,6 +21,7 @@ from basso_torch.inputs.arguments import (
     search_device,
     whole_number,
 )
+from basso_torch.inputs.autograd import read_jac
 from basso_torch.inputs.limits import check_size, listed
 from basso_torch.inputs.resources import bytes_needed, free_memory
 from basso_torch.runtime.monitor import progress_bar
@@ -206,10 +207,9 @@ def _check(whole: Chunk) -> None:
     if not isinstance(solver, Variant):
         check_baseline(whole.cell.variant, solver, options, whole.settings.common_start or "x0" in options)
     whole_number("batch_size", options.get("batch_size", 1))
-    if problem := {
-        k: options[k]
-        for k in options.keys() & inspect.signature(Optimizer).parameters.keys() - {"x0", "constraints", "sigma0"}
-    }:
+    names = inspect.signature(Optimizer).parameters.keys() - {"x0", "constraints", "sigma0"}
+    if problem := {name: options[name] for name in options.keys() & names}:
+        problem["jac"] = read_jac(options.get("jac"))
         Optimizer([(0, 1)] * dim, solver if isinstance(solver, Variant) else "fast", seed=0, **problem)
 
 

@@ -74,8 +74,8 @@ def bounds_at(bounds: Any, task: Task, dim: int, tasks: list[Task]) -> Any:
 
 
 def options_at(options: Mapping[str, Any], task: Task, dim: int) -> dict[str, Any]:
-    """An option that is a function is one of the dimension."""
-    found = {name: value(dim) if callable(value) else value for name, value in options.items()}
+    """Apart from `jac`, an option that is a function is one of the dimension."""
+    found = {name: value(dim) if callable(value) and name != "jac" else value for name, value in options.items()}
     if task.constraints:
         found.setdefault("n_constraints", task.constraints)
     if getattr(task.objective, "num_objectives", 1) > 1 or isinstance(found.get("maximize"), list | tuple | Mapping):

@@ -24,7 +24,7 @@ def test_a_wider_round_is_no_worse_round_for_round():
 def test_moves_share_a_round_and_the_trace_accounts_for_them():
     result = run("auto", *objectives.paper("ackley", 6, 0, rotated=True), 4096, batch_size=512)
     history, trace = result.history, result.trace.to_pandas()
-    assert {"pairs", "population", "subregions"} <= set(history.source[history.round == 2])
+    assert {"pairs", "model"} <= set(history.source[history.round == 2])
     assert history.round.tolist() == np.repeat(np.arange(1, 9), 512).tolist()
     assert list(trace.columns) == ["evaluation", "move", "cost", "gain", "radius", "value"]
     assert trace.cost[trace.move == "pairs"].sum() == (history.source[history.round < 8] == "pairs").sum()

@@ -264,10 +264,10 @@ def test_an_endless_slack_holds():
 def test_a_returned_equality():
     result = run(
         "auto",
-        lambda x: (x @ [1, 2, 3], abs(np.square(x).sum(1) - 1) - 1e-4),
+        lambda x: (x @ [1, 2, 3], (np.square(x).sum(1, keepdims=True) - 1) * [1, -1] - 1e-4),
         [(-2, 2)] * 3,
         200,
-        n_constraints=1,
+        n_constraints=2,
         maximize=True,
         target=3.74,
     )

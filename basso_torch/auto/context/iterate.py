@@ -1,9 +1,8 @@
 """The best point of the current search."""
 
 import numpy as np
-from torch import Tensor
 
-from basso_torch.arrays import Array, Stateful, to_host
+from basso_torch.arrays import Array, Stateful
 from basso_torch.auto.context.merit import Merit
 from basso_torch.auto.context.window import Window
 from basso_torch.core.runs import Runs
@@ -24,24 +23,28 @@ class Iterate(Stateful):
         self.chosen = np.full(state.space.runs, -1, np.int64)
         self.radius = np.zeros(state.space.runs)  # Of the search's first steps.
         self.local = np.zeros(state.space.runs, bool)  # The user has said how far those go.
-        # The user's spreads, in widths of the box, are a radius times a shape (dim,) of geometric mean 1.
-        spread = np.ones(window.dim) if state.space.spread is None else state.space.spread[window.variables]
-        self._first_radius = float(np.exp(np.log(spread).mean())) if window.dim else FIRST_RADIUS
-        self._shape = state.space.tensor(spread / self._first_radius)
         self._window = window
-
-    @property
-    def shape(self) -> Tensor:
-        """How far the first steps go in each variable, over the radius, (dim,)."""
-        return self._shape
+        # How far the first steps go in each variable, over the radius, (runs, dim). Its geometric mean is 1.
+        self.shape = state.space.zeros(window.dim) + 1
+        self._spread(np.arange(state.space.runs))
 
     def begin(self, runs: Array, first: Array, resumed: Array) -> None:
         """Set the radius of a new search. A restart should stay in its basin."""
-        self.local[runs] = local = first & (self._state.space.spread is not None)
-        self.radius[runs] = np.where(local, self._first_radius, FIRST_RADIUS / np.where(resumed, 1, 2))
-        if local.any() and self._window.narrowed.any():
-            narrowing = (self._window.whole.half_width / self._window.box.half_width).log().mean(1).exp()
-            self.radius[runs[local]] = np.minimum(self._first_radius * to_host(narrowing)[runs[local]], FIRST_RADIUS)
+        space = self._state.space
+        # In a huge box, the edge of the region says nothing of how far to go.
+        self.local[runs] = (first | (space.region is not None)) & (space.spread is not None)
+        usual = FIRST_RADIUS / np.where(resumed, 1, 2)
+        self.radius[runs] = np.where(self.local[runs], self._spread(runs), usual)
+
+    def _spread(self, runs: Array) -> Array:
+        """Set the shape, and return the radius, that give the first spread. It grows with the region."""
+        space = self._state.space
+        if space.spread is None or not self._window.dim:
+            return np.full(len(runs), FIRST_RADIUS)
+        spread = space.spread_in(space.first_region.half_width)[runs][:, self._window.variables]
+        radius = np.exp(np.log(spread).mean(1))
+        self.shape = self.shape.index_copy(0, space.tensor(runs), space.tensor(spread / radius[:, None]))
+        return radius
 
     def row(self, runs: Array) -> Array:
         """Return -1 until the search has a point."""

@@ -1,7 +1,5 @@
 """The runs that play one move at one stage, and their way to the device."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -64,9 +62,8 @@ class RunSubset:
         """
         if not self.state.rounded[0]:
             return self.box.resolution
-        rounding = self.context.window.ordered(self.state.rounding[self.index])
-        if self.context.window.narrowed.any():
-            rounding = rounding * (self.context.window.whole.half_width[self.index] / self.box.half_width)
+        rounding = self.state.rounding * self.state.space.first_region.half_width
+        rounding = self.context.window.ordered(rounding[self.index]) / self.box.half_width
         step = (32 if differences else 8) * rounding
         return torch.maximum(self.box.resolution, torch.minimum(step, 2 * rounding + COARSEST))
 
@@ -78,13 +75,8 @@ class RunSubset:
         return to_host(same.index_select(-1, choices).all(-1))
 
     def normal(self, *shape: int) -> Tensor:
-        """Return standard normal numbers (runs, *shape), by Box and Muller. CUDA compiles `erfinv` at run time."""
-        count = math.prod(shape)
-        first, second = self.state.uniform(self.runs, (count + 1) // 2, 2).unbind(2)
-        radius = (1 - first).log_().mul_(-2).sqrt_()
-        angle = second * math.tau
-        pairs = torch.stack([angle.cos().mul_(radius), angle.sin().mul_(radius)], 2)
-        return pairs.flatten(1)[:, :count].unflatten(1, shape)
+        """Return standard normal numbers, (runs, *shape)."""
+        return self.state.normal(self.runs, *shape)
 
     def orthogonal(self, count: int, dim: int) -> Tensor:
         """Return unit vectors (runs, count, dim), of which each `dim` are the axes of a random rotation."""

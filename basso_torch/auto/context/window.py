@@ -1,4 +1,4 @@
-"""The variables that moves see, and the part of a huge box in which they work."""
+"""The variables that moves see, and the part of a huge region in which they work."""
 
 from collections.abc import Mapping
 
@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from basso_torch.arrays import Array, Stateful, to_host
+from basso_torch.core.region import HUGE, size_of
 from basso_torch.core.runs import Runs
 from basso_torch.core.space import Box
 
 COARSEST = 1e-3  # An integer variable with a finer resolution than this is as good as continuous.
-HUGE = 1e4  # A range is huge if it is this many times longer than its variable is large.
 SIZES_EACH_WAY = 10.0  # The window then reaches this many times the variable's size each way.
 
 
@@ -27,16 +27,24 @@ class Window(Stateful):
         self._index = None if space.choices is None else space.tensor(self._variables)
         self.dim = len(self._variables)
         integer = None if space.box.integer is None else self.ordered(space.box.integer)
-        self.whole = self.box = Box(self.ordered(space.box.low), self.ordered(space.box.high), integer)
-        self.low = self.whole.low.clone()
-        self.high = self.whole.high.clone()
-        self.narrowed = np.zeros(space.runs, bool)  # The window is smaller than the box.
+        self.box = self.whole
+        self.low = self.box.low.clone()
+        self.high = self.box.high.clone()
+        self.narrowed = np.zeros(space.runs, bool)  # The window is smaller than the region.
         fine = (
             np.ones(self.dim, bool) if integer is None else to_host((self.box.resolution < COARSEST).any(0) | ~integer)
         )
         self._smooth = np.flatnonzero(fine)
         smallest = torch.zeros_like(self.low).clamp(self.low, self.high)
-        self.can_narrow = bool((self.high.double() - self.low > HUGE * _size(smallest, self.whole)).any())
+        huge = self.high.double() - self.low > HUGE * size_of(smallest, self.box)
+        self._can_move = space.region is not None or bool(huge.any())
+
+    @property
+    def whole(self) -> Box:
+        """The region, in the ordered variables."""
+        region = self._state.region
+        integer = None if region.integer is None else self.ordered(region.integer)
+        return Box(self.ordered(region.low), self.ordered(region.high), integer)
 
     @property
     def variables(self) -> Array:
@@ -63,8 +71,8 @@ class Window(Stateful):
         return whole.index_copy_(2, self._index, points)
 
     def place(self, runs: Array, rows: Array) -> None:
-        """Put the windows around `rows`, or over the whole box where a row is -1."""
-        if not self.can_narrow or ((rows < 0).all() and not self.narrowed[runs].any()):
+        """Put the windows around `rows`, or over the whole region where a row is -1."""
+        if not self._can_move:
             return
         index = self._state.space.tensor(runs)
         free = self._state.space.tensor(rows[:, None] < 0)
@@ -79,13 +87,14 @@ class Window(Stateful):
 
     def outgrown(self, runs: Array, rows: Array) -> Array:
         """Whether `rows` lie on an edge of the window that is no bound, or are so small that the window is now huge."""
-        if not self.can_narrow:
+        if not self._can_move:
             return np.zeros(len(runs), bool)
         index = self._state.space.tensor(runs)
         box = self.box[index]
-        whole = self.whole[index]
+        bounds = self._state.space.box[index]
         point, low, high = self._around(runs, rows)
-        pressed = ((point <= box.low) & (box.low > whole.low)) | ((point >= box.high) & (box.high < whole.high))
+        pressed = (point <= box.low) & (box.low > self.ordered(bounds.low))
+        pressed |= (point >= box.high) & (box.high < self.ordered(bounds.high))
         huge = box.half_width > HUGE / SIZES_EACH_WAY * (high.double() - low)
         return to_host((pressed | huge).any(-1)) & (rows >= 0)
 
@@ -97,12 +106,7 @@ class Window(Stateful):
         """Return the points of `rows`, and the lows and highs of windows around them."""
         whole = self.whole[self._state.space.tensor(runs)]
         point = self.ordered(self._state.ledger.at(runs, rows.clip(0)))
-        size = _size(point, whole)
+        size = size_of(point, whole)
         huge = whole.half_width > HUGE / 2 * size
         low, high = (whole.snap(point + way * SIZES_EACH_WAY * size) for way in (-1, 1))
         return point, torch.where(huge, low, whole.low), torch.where(huge, high, whole.high)
-
-
-def _size(point: Tensor, box: Box) -> Tensor:
-    """A variable that may be 0 could be near it by chance, so it counts as at least 1."""
-    return torch.where((box.low > 0) | (box.high < 0), point.abs(), point.abs().clamp_min(1)).double()

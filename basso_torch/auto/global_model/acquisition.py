@@ -60,7 +60,7 @@ def most_promising(
     state = subset.state
     runs = subset.runs
     space = subset.state.space
-    box = space.box[subset.index][:, None]
+    box = state.region[subset.index][:, None]
 
     def settled(unit: Tensor) -> Tensor:
         plain = box.integer is None and space.logarithms is None
@@ -115,7 +115,7 @@ def scattered(subset: RunSubset, around: Tensor, spread: float) -> Tensor:
     draws, size, chance = subset.state.uniform(subset.runs, 3, around.shape[1], dim).unbind(1)
     moved = around + (chance < 0.5 + 0.5 / dim) * spread * (4 * size - 2) * (3 * draws[..., :1] + 0.2)
     if space.box.integer is not None:  # A short step would be rounded away, and options have no neighbours.
-        other = around + space.box.resolution[subset.index][:, None] * (size - 0.5).sign()
+        other = around + subset.state.region.resolution[subset.index][:, None] * (size - 0.5).sign()
         if space.choices is not None:
             unordered = space.tensor(space.choices)
             other = torch.where(unordered, size, other)

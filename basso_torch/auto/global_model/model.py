@@ -145,7 +145,7 @@ class GlobalModel(Stateful):
 
     def _unit(self, runs: Array, rows: Array) -> Tensor:
         space = self._state.space
-        box = space.box if len(runs) == space.runs else space.box[space.tensor(runs)]
+        box = self._state.region if len(runs) == space.runs else self._state.region[space.tensor(runs)]
         return box[:, None].to_unit(self._state.ledger.at(runs[:, None], rows.clip(0)))
 
     def _values(self, runs: Array, rows: Array) -> tuple[Array, Array]:

@@ -34,7 +34,7 @@ def requested(context: Context, count: int, request: Request) -> Tensor:
     state = context.runs
     space = context.space
     subset = RunSubset(context, _RUN)
-    box = space.box
+    box = state.region
     ledger = state.ledger
     pool = request.pool
 
@@ -78,7 +78,7 @@ def _far_apart(subset: RunSubset, pool: Tensor, count: int) -> Tensor:
     state = subset.state
     ledger = subset.state.ledger
     rows = np.flatnonzero(ledger.status[0] != VOID)[-1024:]
-    earlier = state.space.box.to_unit(ledger.at(np.array(0), rows))
+    earlier = state.region.to_unit(ledger.at(np.array(0), rows))
     if state.hints is not None:
         earlier = torch.cat([earlier, subset.tensor(state.hints.unit[:, :-1])])
     picks = []

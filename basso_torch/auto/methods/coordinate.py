@@ -14,6 +14,8 @@ from basso_torch.auto.context.vectors import root_mean_square
 from basso_torch.auto.line_search import LineMove, SearchLine
 from basso_torch.auto.scheduler import Report
 
+UNEVEN = 9.0  # Log curvatures with this variance span decades.
+CLIFF = 1e3  # An axis that rises so much more on one side has met a penalty, which says nothing of its scale.
 MAX_STRIDE = 0.4
 CHANGE = 3.0  # The most that a stride changes in one visit.
 
@@ -33,17 +35,21 @@ class CoordinateSearch(LineMove):
         self.cursor = np.zeros(space.runs, np.int64)
         self.axes = np.zeros(space.runs, np.int64)
         self.centre_row = np.zeros(space.runs, np.int64)
+        self.unevenness = np.zeros(space.runs)  # The variance of the log curvatures in the last block.
         self.length = np.zeros(space.runs)  # The strides' root mean square.
         self.offsets = space.zeros(2, dim) + 1  # Of the two probes on each axis.
 
     def reset(self, subset: RunSubset) -> None:
         runs = subset.runs
-        self.stride[subset.index] = subset.column(self._iterate.wide_radius(runs)) * self._iterate.shape
+        self.stride[subset.index] = subset.column(self._iterate.wide_radius(runs)) * self._iterate.shape[subset.index]
         self.order[runs] = self._state.streams.uniform(runs, self._context.dim).argsort()
         self.cursor[runs] = 0
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
-        return Report(gain, cost, radius=self.length[runs])
+        """Where the scales differ widely, the gains lie in a few axes, and only a whole pass shows them."""
+        # Under constraints the curvatures are those of the merit's kinks.
+        uneven = (self.unevenness[runs] > UNEVEN) & (not self._state.space.constrained)
+        return Report(gain, cost, np.where(uneven, np.inf, 0.0), radius=self.length[runs])
 
     def probe(self, subset: RunSubset) -> tuple[Tensor, Array]:
         runs = subset.runs
@@ -81,6 +87,10 @@ class CoordinateSearch(LineMove):
 
         secant = rise_a / offset_a
         curvature = ((rise_b / offset_b - secant) / (offset_b - offset_a)).nan_to_num_(0.0, 0.0, 0.0)
+        cliff = rise_a.maximum(rise_b) > CLIFF * rise_a.minimum(rise_b).abs()
+        logs = curvature.log().nan_to_num_(torch.nan, torch.nan, torch.nan).masked_fill_(cliff, torch.nan)
+        variance = (logs - logs.nanmean(-1, keepdim=True)).square_().nanmean(-1)
+        self._context.reads.later(variance, partial(self.unevenness.put, runs))
         stride = self.stride[index]
         reach = CHANGE * torch.maximum(stride, subset.box.resolution)
         vertex = (offset_a - secant / curvature).div_(2).clamp_(-reach, reach)

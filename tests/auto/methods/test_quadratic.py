@@ -7,13 +7,13 @@ import pytest
 import torch
 
 import basso_torch as bt
-from basso_torch.auto.methods import Quadratic
-from basso_torch.auto.methods.quadratic.dual import SLOPE_PRIOR, VALUE_PRIOR, Centred, DualQuadratic
+from basso_torch.auto.methods import InterpolatingQuadratic
+from basso_torch.auto.methods.quadratic.dual import GRADIENT_PRIOR, VALUE_PRIOR, Centred, DualQuadratic
 from basso_torch.numerics.subproblem.constrained import Limits
 from basso_torch.numerics.subproblem.free import free_step
 from tests.helpers import CUBE, assert_distinct, bowl, run
 
-ALONE = bt.variant("auto", moves=[Quadratic])
+ALONE = bt.variant("auto", moves=[InterpolatingQuadratic])
 
 
 def fitted(z, y, parts):
@@ -42,7 +42,7 @@ def test_it_is_the_least_norm_fit_of_all_terms_written_out(parts):
     def terms(z):
         products = (z[:, :, None] * z[:, None]).reshape(len(z), -1) / 2**0.5
         return np.column_stack(
-            [np.full(len(z), VALUE_PRIOR**0.5), SLOPE_PRIOR**0.5 * z, products, (0.15 * dim) ** 0.5 * z**2]
+            [np.full(len(z), VALUE_PRIOR**0.5), GRADIENT_PRIOR**0.5 * z, products, (0.15 * dim) ** 0.5 * z**2]
         )
 
     expected = terms(queries) @ np.linalg.lstsq(terms(z), y, rcond=None)[0]
@@ -52,10 +52,10 @@ def test_it_is_the_least_norm_fit_of_all_terms_written_out(parts):
 @pytest.mark.parametrize("dim", [8, 110])
 def test_a_step_reaches_the_minimum_within_the_bounds(dim):
     model, low = fitted(np.zeros((1, dim)), np.zeros(1), 1), torch.full((1, 1, dim), -0.5, dtype=torch.float64)
-    model.slope[0, :, 0], model.diagonal[0, :, 0] = torch.linspace(-1, 1, dim), torch.linspace(1, 3, dim)
+    model.gradient[0, :, 0], model.diagonal[0, :, 0] = torch.linspace(-1, 1, dim), torch.linspace(1, 3, dim)
     limits = Limits(low, -low, torch.full((1, 1, 1), 100.0, dtype=torch.float64))
     step = free_step(Centred(model, 0 * low, low[..., :0], low[..., :0]), limits).z
-    np.testing.assert_allclose(step[0, 0], (-model.slope / model.diagonal)[0, :, 0].clamp(-0.5, 0.5), atol=1e-3)
+    np.testing.assert_allclose(step[0, 0], (-model.gradient / model.diagonal)[0, :, 0].clamp(-0.5, 0.5), atol=1e-3)
 
 
 @pytest.mark.slow

@@ -75,10 +75,10 @@ class Evolution(Stateful):
     def begin(self, subset: RunSubset, mean: Tensor, radius: Array) -> None:
         """Start round about `mean` (runs, d)."""
         runs = subset.runs
-        shape = self._context.iterate.shape[None]
+        shape = self._context.iterate.shape[subset.index][:, None]
         self.m[subset.index] = mean[:, None]
         self.sigma[subset.index] = subset.column(radius)[..., None]
-        self.A[subset.index] = torch.diag_embed(shape) if self._full else shape[None]
+        self.A[subset.index] = torch.diag_embed(shape[:, 0]) if self._full else shape
         subset.fill(self.p_c, 0.0)
         subset.fill(self.p_sigma, 0.0)
         self.size[runs] = radius

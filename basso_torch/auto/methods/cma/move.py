@@ -59,7 +59,8 @@ class CMAES(Move):
         runs = subset.runs
         context = self._context
         space = self._state.space
-        count = np.where(context.batching.width[runs] > 1, context.batching.room[runs], self._generation_size(runs))
+        generation = context.batching.filled(runs, self._generation_size(runs))
+        count = np.where(context.batching.width[runs] > 1, context.batching.room[runs], generation)
         most = int(count.max())
         choices = len(context.window.choices)
         points = subset.from_unit(self.evolution.sample(subset, most)) if context.dim else None

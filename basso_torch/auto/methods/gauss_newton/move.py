@@ -13,15 +13,17 @@ from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.probes import axis_probes
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.methods.gauss_newton.jacobian import Jacobian
+from basso_torch.auto.methods.gauss_newton.widths import Widths
 from basso_torch.auto.scheduler import Report
 from basso_torch.auto.trust_region.loop import LocalModel, TrustRegionMove
 from basso_torch.auto.trust_region.region import POOR
 
 BLOCKS, FEWEST = 10, 12  # A pass over the axes has so many blocks, of at least so many probes.
 FIRST_RADIUS = 0.25  # Of a step's coordinates, over that of the search.
-# The probes' width over the radius, and its floor. When steps fail on fresh gradients, the residuals may be rough, and
+# The probes' width over the radius. When steps fail on fresh gradients, the residuals may be rough, and
 # the next probes are wider.
-WIDTH, NARROWEST, WIDENING = 1e-3, 3e-8, 30.0
+WIDTH, WIDENING = 1e-3, 30.0
+SMALLEST = 1e-13  # The radius at which it has converged.
 SETTLED = 1e-10  # Fresh gradients that promise less than this share of the value have found a minimum.
 FRESH = 0.1  # Gradients are fresh within this share of the radius from where they were measured,
 STALE_PACE = 0.5  # and otherwise a failed step shrinks the region only by this power of the usual.
@@ -42,6 +44,9 @@ class GaussNewton(TrustRegionMove):
         dim = context.dim
         self._block = min(max(FEWEST, -(-dim // BLOCKS)), dim)
         self.jacobian = Jacobian(context)
+        self.widths = Widths(runs, dim)
+        self.probed_at = np.zeros((runs, dim))  # The widths of the probes that are out.
+        self.blocked = np.zeros(runs, bool)  # The last step had no value.
         self.row = np.zeros(runs, np.int64)  # The centre.
         self.age = np.zeros((runs, dim))  # How far the centre has gone since each axis was probed; inf before that.
         self.turn = np.zeros((runs, dim))  # Axes are probed in this order.
@@ -56,6 +61,8 @@ class GaussNewton(TrustRegionMove):
         runs = subset.runs
         dim = self._context.dim
         self.jacobian.reset(subset)
+        self.widths.reset(runs)
+        self.blocked[runs] = False
         self.region.reset(runs, FIRST_RADIUS * self._iterate.radius[runs] * dim**0.5)
         self.age[runs] = np.inf
         self.turn[runs] = self._state.streams.uniform(runs, dim)
@@ -104,7 +111,7 @@ class GaussNewton(TrustRegionMove):
         """Its model says how much is left to gain."""
         self.rate[runs] = gain / cost
         radius = self.region.radius[runs]
-        over = self.settled[runs] | (radius < NARROWEST**1.5)
+        over = self.settled[runs] | (radius < SMALLEST)
         self.settled[runs] = over
         claim = np.where(self.failures[runs] < 8, np.inf, 0.0)
         return Report(gain, cost, claim, over, radius=radius / self._context.dim**0.5)
@@ -122,10 +129,12 @@ class GaussNewton(TrustRegionMove):
         self.axes[runs] = self.turn[runs].argsort(kind="stable")
         axes = self.axes[runs, : count.max()]
         radius = self.region.radius[runs] / self._context.dim**0.5
-        width = np.maximum(WIDTH * radius, NARROWEST) * WIDENING ** (self.failures[runs] // 3 % 4)
-        width = np.minimum(np.maximum(radius, 1e-3) if self._state.space.noisy else width, 0.1)
+        widths = self.widths.of(runs, WIDTH * radius) * WIDENING ** (self.failures[runs, None] // 3 % 4)
+        if self._state.space.noisy:
+            widths[:] = np.maximum(radius, 1e-3)[:, None]
+        self.probed_at[runs] = widths = np.minimum(widths, 0.1)
         # Each pass goes the other way, in case that side works.
-        offsets = width[:, None] * (-1.0) ** np.floor(np.take_along_axis(self.turn[runs], axes, 1))
+        offsets = np.take_along_axis(widths * (-1.0) ** np.floor(self.turn[runs]), axes, 1)
         least = subset.resolution(differences=True)
         return axis_probes(subset.box, point, subset.tensor(axes), subset.tensor(offsets), least), count
 
@@ -137,6 +146,11 @@ class GaussNewton(TrustRegionMove):
         axes = self.axes[runs, : rows.shape[1]]
         usable = np.isfinite(values + self._merit(runs, base)[:, None])
         self.jacobian.probed(subset, base, rows, axes, usable)
+        residuals = self._state.ledger.residuals
+        rises = residuals[runs[:, None], rows] - residuals[runs, base][:, None]
+        self.widths.learn(
+            runs, axes, np.take_along_axis(self.probed_at[runs], axes, 1), residuals[runs, base], rises, usable
+        )
         self.turn[runs[sent.nonzero()[0]], axes[sent]] += 1
         away = (base != self.row[runs]) * self.region.radius[runs]
         self.age[runs[usable.nonzero()[0]], axes[usable]] = away[usable.nonzero()[0]]
@@ -146,15 +160,20 @@ class GaussNewton(TrustRegionMove):
         runs = subset.runs
         known = np.isfinite(self.age[runs])
         self.fresh[runs] = self.age[runs].max(1) <= FRESH * self.region.radius[runs]
-        shape = self._iterate.shape
+        shape = self._iterate.shape[subset.index][:, None]
         model = self.jacobian.model(subset, centre, known)
-        model = replace(model, gradients=model.gradients * shape, hessian=model.hessian * (shape * shape[:, None]))
+        model = replace(model, gradients=model.gradients * shape, hessian=model.hessian * (shape * shape.mT))
+        if (blocked := self.blocked[runs]).any():
+            # The edge of a failing region is unknown, so some of the variables try to slide along it.
+            draws = self._state.streams.uniform(runs[blocked], known.shape[1])
+            known[blocked] &= draws <= np.median(draws, 1, keepdims=True)
         yield LocalModel(model, shape, movable=subset.tensor(known[:, None]))
 
     def update_by_step(self, subset: RunSubset, rows: Array, values: Array, ratio: Array, length: Array) -> None:
         runs = subset.runs
         if (seen := np.isfinite(values[:, 0]) & (ratio > -WILD)).any():
             self.jacobian.stepped(subset.only(seen), self.row[runs[seen]], rows[seen, 0])
+        self.blocked[runs] = np.isinf(values[:, 0]) & (self.failures[runs] % 2 == 1)
         best = np.fmin(values, np.inf).argmin(1)
         lower = values[np.arange(len(runs)), best] < self._merit(runs, self.row[runs])
         self.row[runs[lower]] = rows[lower, best[lower]]
@@ -162,4 +181,8 @@ class GaussNewton(TrustRegionMove):
         self.failures[runs] = np.where(ratio > POOR, 0, self.failures[runs] + self.fresh[runs])
 
     def _at_minimum(self, runs: Array) -> Array:
-        return self.fresh[runs] & ~(self.region.predicted[runs] > SETTLED * np.abs(self._merit(runs, self.row[runs])))
+        return (
+            self.fresh[runs]
+            & ~self.blocked[runs]
+            & ~(self.region.predicted[runs] > SETTLED * np.abs(self._merit(runs, self.row[runs])))
+        )

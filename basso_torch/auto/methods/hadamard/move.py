@@ -83,7 +83,7 @@ class HadamardGradient(LineMove):
         if box.integer is not None:
             # A box narrower than 1 holds two integers only by chance, so that fewer of them vary as it shrinks.
             middle = centre + (self._state.uniform(runs, centre.shape[1]) - 0.5) * box.resolution * box.integer
-        reach = subset.column(self.radius[runs]) * self._iterate.shape
+        reach = subset.column(self.radius[runs]) * self._iterate.shape[subset.index]
         if self._context.focus.found[runs].any():
             reach = reach * subset.tensor(self._context.focus.searched(runs))
         ends = torch.stack([middle + reach, middle - reach, centre]).clamp_(0, 1)
@@ -111,13 +111,15 @@ class HadamardGradient(LineMove):
         span = corners.amax(1) - corners.amin(1)
         rise = torch.bmm(tensor(weights[:, None]), corners)[:, 0] / span
         centre = self.centre[subset.index]
-        gradient = (rise * (subset.box.half_width * self._iterate.shape / span)).nan_to_num_(0.0, 0.0, 0.0)
+        gradient = (rise * (subset.box.half_width * self._iterate.shape[subset.index] / span)).nan_to_num_(
+            0.0, 0.0, 0.0
+        )
         gradient *= can_descend(gradient, centre)
         gradient /= root_mean_square(gradient)
         step = subset.column(
             -STEP * self.radius[runs] * np.sqrt(self.share[runs] * self._context.focus.size(runs) / self._context.dim)
         )
-        return SearchLine(centre, gradient * step * self._iterate.shape, value, self.length[runs], 2.5)
+        return SearchLine(centre, gradient * step * self._iterate.shape[subset.index], value, self.length[runs], 2.5)
 
     def after_line(self, subset: RunSubset, line: LineResult) -> None:
         runs = subset.runs

@@ -117,7 +117,7 @@ class LBFGS(LineMove):
         informed = self.curvature.remembered[runs] > 0
         direction = self._step(subset, gradient, centre, free) if informed.any() else gradient
         if not informed.all():
-            steepest = gradient * self._iterate.shape**2
+            steepest = gradient * self._iterate.shape[subset.index] ** 2
             steepest *= -self.distance[index] / root_mean_square(steepest)
             direction = torch.where(subset.column(informed), direction, steepest)
         length = np.where(informed, self.length[runs], 0.1)

@@ -83,7 +83,8 @@ class GPSteps(Stateful):
         """Start with no points and a round region, whose `radius` is the root mean square of a step's coordinates."""
         runs = subset.runs
         identity = torch.eye(self._size, dtype=torch.float64, device=self.frame.device)
-        identity *= self._context.iterate.shape if self._size == self._context.dim else 1.0
+        if self._size == self._context.dim:
+            identity = torch.diag_embed(self._context.iterate.shape[subset.index])
         self.frame[subset.index] = identity * subset.column(radius * np.sqrt(self.live[runs]))[..., None]
         self.size[runs] = radius
         self.fresh[runs] = True

@@ -46,7 +46,7 @@ class Mirrored(Move):
         runs = subset.runs
         self.radius[runs] = self._iterate.radius[runs]
         self.rounds[runs] = 0
-        self.metric[subset.index] = self._iterate.shape[: self.metric.shape[1]].diag()
+        self.metric[subset.index] = torch.diag_embed(self._iterate.shape[subset.index][:, : self.metric.shape[1]])
 
     def start(self, subset: RunSubset) -> None:
         """Go on from the iterate at first, and if another move has won it."""
@@ -134,7 +134,9 @@ class Mirrored(Move):
         if not (local := self._iterate.local[runs]).any():
             return np.full(len(runs), RADII[1])
         subset = RunSubset(self._context, runs)
-        travelled = to_host(root_mean_square((self.centre[subset.index] - subset.unit(0 * runs)) / self._iterate.shape))
+        travelled = to_host(
+            root_mean_square((self.centre[subset.index] - subset.unit(0 * runs)) / self._iterate.shape[subset.index])
+        )
         return np.where(local, np.maximum(self._iterate.radius[runs], TRAVEL * travelled[:, 0]), np.inf).clip(
             max=RADII[1]
         )

@@ -44,7 +44,7 @@ class SPSA(Mirrored):
             steps = subset.orthogonal(int(pairs.max()), dim) @ self.frame(subset).mT
         else:
             steps = torch.where(self.design.take(runs, subset.index, pairs), radius[..., None], -radius[..., None])
-            steps *= self._iterate.shape
+            steps *= self._iterate.shape[subset.index][:, None]
             if focus.found[runs].any():
                 steps *= subset.tensor(focus.searched(runs))[:, None]
         # A pair must stay mirrored, so near a bound it is narrower and, at last, moved inward.

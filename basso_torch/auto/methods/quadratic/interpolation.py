@@ -257,4 +257,4 @@ class Interpolation(Stateful):
         self.base[subset.index] = base
         self.length[subset.runs] = 1.0
         self.added[subset.runs] = 0
-        self.scale[subset.index] = self._context.iterate.shape
+        self.scale[subset.index] = self._context.iterate.shape[subset.index][:, None]

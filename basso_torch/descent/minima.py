@@ -1,0 +1,85 @@
+"""The distinct local minima of each run, and the pool of low points near which descents start."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from basso_torch.arrays import Array, Stateful, rank_in_run, to_host
+from basso_torch.core.runs import Runs
+
+MOST_MINIMA = 64  # The lowest are kept.
+POOL = 8  # More would spread the starts too thinly.
+SAME_PLACE = 1e-3  # In z, as a root mean square. Descents converge far more closely.
+SAME_VALUE = 1e-6  # Relative. The pool takes one of the minima that a symmetry makes equal.
+
+
+class Minima(Stateful):
+    """Arrays are (runs, minima), lowest first, with row -1 for padding."""
+
+    holds_rows = ("rows",)
+
+    def __init__(self, state: Runs) -> None:
+        self._state = state
+        self.rows = np.full((state.space.runs, MOST_MINIMA), -1, np.int64)
+        self.count = np.zeros((state.space.runs, MOST_MINIMA), np.int64)
+
+    def add(self, run: Array, rows: Array, half_width: Tensor) -> None:
+        """Count descents (n,) that converged at `rows`, each for the lowest known minimum that is at its place."""
+        ledger = self._state.ledger
+        tensor = self._state.space.tensor
+        runs, new = _by_run(run, rows)
+        known = max((self.rows[runs] >= 0).sum(1).max(), 1)
+        rows = np.column_stack([self.rows[runs, :known], new])
+        count = np.column_stack([self.count[runs, :known], new >= 0])
+        order = _values(self._state, runs, rows).argsort(kind="stable")
+        rows = np.take_along_axis(rows, order, 1)
+        count = np.take_along_axis(count, order, 1)
+        z = ledger.at(runs[:, None], rows.clip(0)) / 2 / half_width[tensor(runs)][:, None]
+        z = z - z[:, :1]
+        # Of very many, only the lowest can be among those that are kept.
+        leaders = min(rows.shape[1], 16 * MOST_MINIMA)
+        near = torch.cdist(z, z[:, :leaders]) < SAME_PLACE * z.shape[2] ** 0.5
+        found, first = to_host(torch.stack(near.byte().max(2)).long())
+        while (first != (further := np.take_along_axis(first, first, 1))).any():
+            first = further
+        cells = (np.arange(len(runs))[:, None] * rows.shape[1] + first).ravel()
+        totals = np.bincount(cells, (count * found).ravel(), rows.size).reshape(rows.shape).astype(np.int64)
+        kept = np.argsort(totals == 0, kind="stable")[:, :MOST_MINIMA]
+        self.rows[runs] = -1
+        self.count[runs] = 0
+        self.count[runs, : kept.shape[1]] = np.take_along_axis(totals, kept, 1)
+        self.rows[runs, : kept.shape[1]] = np.take_along_axis(np.where(totals > 0, rows, -1), kept, 1)
+
+
+class Pool(Stateful):
+    holds_rows = ("rows",)
+
+    def __init__(self, state: Runs) -> None:
+        self._state = state
+        self.rows = np.full((state.space.runs, POOL), -1, np.int64)  # Lowest first, and then -1.
+
+    def values(self, runs: Array) -> Array:
+        return _values(self._state, runs, self.rows[runs])
+
+    def add(self, run: Array, rows: Array) -> None:
+        runs, new = _by_run(run, rows)
+        rows = np.column_stack([self.rows[runs], new])
+        values = _values(self._state, runs, rows)
+        order = values.argsort(kind="stable")
+        values = np.take_along_axis(values, order, 1)
+        distinct = (np.diff(values, prepend=-np.inf) > SAME_VALUE * np.abs(values)) & np.isfinite(values)
+        rows = np.where(distinct, np.take_along_axis(rows, order, 1), -1)
+        self.rows[runs] = np.take_along_axis(rows, np.argsort(~distinct, kind="stable")[:, :POOL], 1)
+
+
+def _by_run(run: Array, rows: Array) -> tuple[Array, Array]:
+    """Return the runs that occur in `run` (n,), and a table of their `rows` that is padded with -1."""
+    runs, local = np.unique(run, return_inverse=True)
+    place = rank_in_run(run)
+    table = np.full((len(runs), place.max() + 1), -1, np.int64)
+    table[local, place] = rows
+    return runs, table
+
+
+def _values(state: Runs, runs: Array, rows: Array) -> Array:
+    return np.where(rows < 0, np.inf, state.ledger.score[runs[:, None], rows])

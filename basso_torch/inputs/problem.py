@@ -1,0 +1,89 @@
+"""Reading a whole problem, for every entry point: its box, its start and its goal."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.optimize import Bounds
+
+from basso_torch.arrays import Array
+from basso_torch.auto.settings import Zoom
+from basso_torch.inputs.arguments import brief
+from basso_torch.inputs.bounds import refuse
+from basso_torch.inputs.domain import Domain
+from basso_torch.inputs.numbers import as_array
+from basso_torch.inputs.parameters import Real
+from basso_torch.inputs.points import read_points
+from basso_torch.inputs.spread import started
+from basso_torch.variants import Variant
+
+
+def read_domain(
+    bounds: Any,
+    x0: Any,
+    sigma0: Any,
+    integrality: Any,
+    device: Any,
+    dtype: Any,
+    variant: Variant,
+    runs: int | None = None,
+) -> tuple[Domain, Array | None]:
+    """Return the domain, and the first spread as in `Space`."""
+    if bounds is None:
+        domain = _like(x0, integrality, device, dtype, runs)
+    else:
+        domain = Domain.parse(bounds, integrality, device, dtype, runs)
+    ours = isinstance(variant.proposal, Zoom)
+    if not ours or x0 is None:
+        fix = "pass x0, about which to search" if ours else "this variant needs a box, so choose variant='auto'"
+        low = np.where(domain.open[0], -np.inf, domain.low)
+        high = np.where(domain.open[1], np.inf, domain.high)
+        refuse(
+            low,
+            high,
+            domain.labels,
+            domain.open[0] | domain.open[1],
+            f"is not finite; give it two finite bounds, or {fix}",
+        )
+    return started(domain, read_start(x0, domain) if ours and x0 is not None else None, sigma0)
+
+
+def read_start(x0: Any, domain: Domain) -> Array:
+    """Return (runs, variables), in the user's units."""
+    runs = len(domain.low)
+    points = read_points("x0", x0, domain).points
+    if len(points) not in (1, runs):
+        hint = ", or one for each run" * (runs > 1)
+        raise ValueError(f"x0 has {len(points)} rows; pass one point{hint}.")
+    points = np.broadcast_to(points, (runs, domain.variables))
+    if domain.layout is None:  # As in SciPy, integer variables are rounded.
+        inside = (points >= domain.low) & (points <= domain.high)
+        points = np.where(domain.integer & inside, points.round().clip(*domain.usable), points)
+    domain.check_inside("x0", points, np.arange(runs))
+    return points
+
+
+def _like(x0: Any, integrality: Any, device: Any, dtype: Any, runs: int | None) -> Domain:
+    """Return a domain without bounds, whose points have the kind, the shape, the dtype and the device of `x0`."""
+    if x0 is None:
+        raise ValueError("bounds=None needs a start; pass x0, or a (low, high) pair for each variable.")
+    parts = list(x0.values()) if isinstance(x0, Mapping) else [x0]
+    tensors = [part for part in parts if torch.is_tensor(part)]
+    if dtype is None and tensors and all(part.dtype == torch.float32 for part in tensors):
+        dtype = torch.float32
+    where = tensors[0].device if tensors else None
+    if isinstance(x0, Mapping):
+        low = -np.inf if where is None else torch.tensor(-np.inf).to(where)
+        space = {name: Real(low, None, shape=as_array(f"x0[{name!r}]", part).shape) for name, part in x0.items()}
+        return Domain.parse(space, integrality, device, dtype, runs)
+    shape = as_array("x0", x0).shape
+    shape = shape[1:] if len(shape) > 1 and shape[0] == runs else shape
+    if not (size := int(np.prod(shape))):
+        raise ValueError(f"x0={brief(x0)} is empty; pass a start with a value for each variable.")
+    flat = integrality if np.ndim(integrality) < 2 else np.ravel(integrality)
+    domain = Domain.parse(
+        Bounds(np.full(size, -np.inf), np.inf), flat, where if device is None else device, dtype, runs
+    )
+    return replace(domain, tensor_device=where, shape=shape if len(shape) > 1 else None)
