@@ -45,7 +45,7 @@ def victim(kind: str, path: Path, log: Path, interval: float) -> None:
 def kill_once(kind: str, path: Path, patient: bool, delay: float) -> np.ndarray:
     """Return how long before the kill each evaluation of a run ended."""
     (log := path.with_name("log")).write_bytes(b"")
-    child = multiprocessing.get_context("fork").GP(
+    child = multiprocessing.get_context("fork").Process(
         target=victim, args=(kind, path, log, autosave.SAVE_INTERVAL if patient else 1e-4)
     )
     child.start()

@@ -134,7 +134,7 @@ def minimize(
     evaluate = Sendable(
         bind(with_derivatives(fun, jac, goal.n_residuals, int(vectorized), domain.options), args, on_error)
     )
-    session = _open(domain, goal, variant, [seed_from("seed", seed)], budget, x0, keep, stops)
+    session = _open(domain, goal, variant, [seed_from("seed", seed)], budget, size, x0, keep, stops)
 
     with ExitStack() as cleanup:
         workers = parallel.read_workers(workers, evaluate, timeout, cleanup)
@@ -217,7 +217,7 @@ def minimize_batch(
     )
     stops = target, time_limit, callback, Patience.parse(patience, tol, goal.n_objectives)
     evaluate = bind(with_derivatives(fun, jac, goal.n_residuals, 2, domain.options), args, on_error)
-    session = _open(domain, goal, variant, every, budget, x0, keep, stops)
+    session = _open(domain, goal, variant, every, budget, size, x0, keep, stops)
     return _drive(
         session, monitor, lambda: serial.evaluate_batch(monitor, evaluate, size), checkpoint, True, progress, list
     )
@@ -233,6 +233,7 @@ def _open(
     variant: Variant,
     seeds: list[int],
     budget: Any,
+    batch_size: int | None,
     x0: Any,
     keep: Any,
     other_stops: tuple[Any, ...],
@@ -247,8 +248,10 @@ def _open(
     budgets = _budgets(budget, len(seeds))
     session = Session(domain, goal, variant, seeds, keep, other_stops[-1])
     session.budget = budgets
+    width = int(min(batch_size or 0, budgets.max()))
+    session.check_memory(width, width)
     try:
-        session.check_memory(budgets.max())
+        session.check_memory(budgets.max(), width)
     except MemoryError:
         # With another way to stop, a budget may be a bound that is never meant to be reached.
         if not open_ended:

@@ -8,7 +8,7 @@ import numpy as np
 
 from basso_torch.api.report import report
 from basso_torch.arrays import Array
-from basso_torch.campaign.corrections import replaced, withdrawn
+from basso_torch.campaign.corrections import correct, withdraw
 from basso_torch.campaign.matching import record_round, whole_round
 from basso_torch.campaign.requests import ask_among, ask_fixed
 from basso_torch.campaign.revision import best_start, carry_over
@@ -18,7 +18,6 @@ from basso_torch.inputs.arguments import brief, listing_options, one_of, seed_fr
 from basso_torch.inputs.constraints import Constraints
 from basso_torch.inputs.domain import Points
 from basso_torch.inputs.goal import Goal
-from basso_torch.inputs.points import read_points
 from basso_torch.inputs.problem import read_domain
 from basso_torch.inputs.spread import started
 from basso_torch.results.result import Result
@@ -110,8 +109,7 @@ class Optimizer:
     def patience(self, patience: int | str | None) -> None:
         progress = self._session.progress
         tol = None if patience is None or progress.patience is None else progress.patience.tol
-        progress.patience = Patience.parse(patience, tol, self._session.goal.n_objectives)
-        progress.replay()
+        progress.change(Patience.parse(patience, tol, self._session.goal.n_objectives))
 
     @property
     def done(self) -> bool:
@@ -137,6 +135,9 @@ class Optimizer:
             most = int(min(count or 1, session.remaining()[0]))
             if most > 1 and session.ledger.size[0] + most > session.ledger.points.shape[1]:
                 session.check_memory(session.ledger.size[0] + most, at_once=most)
+            if most and (among is not None or fixed is not None):
+                session.forget()
+                session.progress.asking(_ONLY_RUN, most)
             if among is not None:
                 points, rows = ask_among(session, most, among, fixed)
             elif fixed is not None:
@@ -180,7 +181,7 @@ class Optimizer:
                     return
                 told, layout = read_told(session, x, y, constraints, outside == "keep", jac)
                 if replace:
-                    self._go_on_with(replaced(session, told, layout))
+                    correct(session, told, layout, is_export=y is NOT_GIVEN)
                 else:
                     repeats = enter(session, told, layout)
             except (ValueError, TypeError):
@@ -191,16 +192,8 @@ class Optimizer:
 
     def withdraw(self, points: Any) -> None:
         """Take back pending or told points. They stay in the history, marked, and count for nothing."""
-        session = self._session
-        with session.exclusive:
-            domain = dataclasses.replace(session.domain, layout=session.known_layout)
-            self._go_on_with(withdrawn(session, read_points("points", points, domain, session.labels["x"])))
-
-    def _go_on_with(self, session: Session) -> None:
-        if session is not self._session:
-            session.exclusive = self._session.exclusive
-            self._session = session
-            self._checkpoint = None
+        with self._session.exclusive:
+            withdraw(self._session, points)
 
     def revised(
         self,

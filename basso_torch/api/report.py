@@ -1,6 +1,5 @@
 """Turning a session into the result of one of its runs."""
 
-from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +10,7 @@ from basso_torch.api.fit_errors import covariance_at
 from basso_torch.arrays import Array, to_host
 from basso_torch.core.forgetting import worth_keeping
 from basso_torch.core.ledger import TOLD
-from basso_torch.core.outcome import Outcome
+from basso_torch.core.outcome import Outcome, error_types
 from basso_torch.core.protocols import Standing
 from basso_torch.core.space import Box
 from basso_torch.inputs.arguments import brief
@@ -117,9 +116,7 @@ def _failures(session: Session, run: int) -> tuple[int, dict[str, int]]:
     if outside is not None:
         failed = ~np.isfinite(outside.outcome.values.reshape(len(outside), -1)).all(1)
         causes += list(outside.outcome.error[failed & ~outside.withdrawn])
-    return len(causes) + int(ledger.dropped[run, 1]), dict(
-        Counter(cause.partition(":")[0] for cause in causes if cause)
-    )
+    return len(causes) + int(ledger.dropped[run, 1]), dict(ledger.dropped_errors[run] + error_types(causes))
 
 
 def _history(session: Session, run: int, rows: Array, front: Standing | None, final: bool) -> History:
@@ -167,7 +164,7 @@ def _history(session: Session, run: int, rows: Array, front: Standing | None, fi
         away, withdrawn = (each if each.any() else None for each in marks)
         source = merged(source, outside.source)
         feasible = merged(feasible, False)
-        rounds = merged(rounds, 0)
+        rounds = merged(rounds, outside.round)
         estimates = None if estimates is None else merged(estimates, np.nan)
     failed = ~np.isfinite(outcome.values.reshape(len(source), goal.n_objectives)).all(1)
     outcome.error[failed & ~outcome.error.astype(bool) & ~np.isnan(outcome.seconds)] = NO_VALUE

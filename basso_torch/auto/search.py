@@ -135,6 +135,9 @@ class ZoomSearch(Rounds):
     def choose(self, count: int, request: Request) -> Tensor:
         return requested(self.context, count, request)
 
+    def inherit(self, old: "ZoomSearch", new_rows: Array) -> None:
+        self.cycles = old.cycles
+
     def trace(self, run: int) -> dict[str, Array]:
         return self.cycles.of(run)
 

@@ -1,91 +1,217 @@
-"""`withdraw` and `replace=True`. A search has learned from the old values, so it restarts from the corrected ones."""
+"""`withdraw` and `replace=True`: finding the evaluations that are meant, and changing those in place."""
 
+from collections import defaultdict, deque
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from basso_torch.arrays import Array
+from basso_torch.campaign.amendment import amend
 from basso_torch.campaign.evaluations import Evaluations, evaluations_of, flat_points
-from basso_torch.campaign.revision import rebuilt
+from basso_torch.campaign.exports import read_numbers
+from basso_torch.campaign.naming import NONE, Names, agree, named
 from basso_torch.campaign.telling import enter
 from basso_torch.core.ledger import VOID
 from basso_torch.core.outcome import Outcome
+from basso_torch.inputs.arguments import brief
 from basso_torch.inputs.layout import Layout
-from basso_torch.inputs.points import Sheet
+from basso_torch.inputs.points import read_points
 from basso_torch.runtime.session import Session
 
-_NEAR = 1e-3  # In widths of the box: how far a point may be from the one that it names, after a trip through a sheet.
+_SAME_VALUE = 1e-11  # Relative. A value that has only been through a CSV file is no correction.
+_DROPPED = "names an evaluation that keep={} has dropped, so it can no longer be changed; leave that row out"
 
 
-def withdrawn(session: Session, sheet: Sheet) -> Session:
-    """Return a session in which the points count for nothing. It is the same one if they were all pending."""
+def withdraw(session: Session, given: Any) -> None:
+    """Make the `given` points count for nothing. If a row is refused, nothing changes."""
+    sheet = read_points("points", given, replace(session.domain, layout=session.known_layout), session.labels["x"])
+    filled = ~np.isnan(sheet.points).all(1)
+    points = sheet.points[filled]
+    labels = (np.arange(len(filled)) if sheet.rows is None else sheet.rows)[filled]
+    numbers = read_numbers(session, given)
+    numbers = None if numbers is None else numbers[filled]
     held = evaluations_of(session)
-    rows = session.pending_rows()
-    ledger = session.ledger
-    assert held.withdrawn is not None
-    pending = flat_points(session, rows)
-    gone = np.zeros(len(held.points) + len(rows), bool)
-    candidates = np.vstack([held.points, pending])
-    usable = np.append(~held.withdrawn, np.ones(len(rows), bool))
-    for place, point in enumerate(sheet.points):
-        if not len(same := _same(session, point, candidates, usable)):
-            raise ValueError(
-                f"points, row {place if sheet.rows is None else sheet.rows[place]}: it is neither pending nor told; "
-                "pass points as they were asked or told."
-            )
-        # Of a point that is both, as a replicate may be, one pending copy goes, and the values stay.
-        gone[same if same[-1] < len(held.points) else same[(same >= len(held.points)) & ~gone[same]][:1]] = True
-    told = gone[: len(held.points)]
-    rows = rows[gone[len(held.points) :]]
-    pending = pending[gone[len(held.points) :]]
-    if len(rows):
-        blank = ledger.outcome(0 * rows, rows)
-        names = np.array(ledger.source_names, object)[ledger.source[0, rows]]
-        session.record(0 * rows, rows, blank, VOID)
-        marks = np.ones(len(rows), bool)
-        enter(session, Evaluations(pending, blank, rows, names, withdrawn=marks), session.known_layout)
-    if not told.any():
-        return session
-    held = evaluations_of(session)
-    marks = np.append(held.withdrawn[: len(told)] | told, np.ones(len(rows), bool))  # type: ignore[index]
-    return rebuilt(session, session.like(), replace(held, withdrawn=marks), session.known_layout)
-
-
-def replaced(session: Session, told: Evaluations, layout: Layout | None) -> Session:
-    """Return a session in which `told` takes the place of the earlier values of its points.
-
-    Earlier values beyond the number of new ones are withdrawn. A point that has none is told as usual.
-    """
-    held = evaluations_of(session)
-    pending = flat_points(session, session.pending_rows())
-    assert held.withdrawn is not None
+    pending = session.pending_rows()
     count = len(held.points)
-    usable = np.append(~held.withdrawn, np.ones(len(pending), bool))
-    candidates = np.vstack([held.points, pending])
-    source = np.arange(count)
-    named = np.zeros(count, bool)
-    new = np.ones(len(told.points), bool)
-    for place, point in enumerate(told.points):
-        same = _same(session, point, candidates, usable)
-        named[same := same[same < count]] = True
-        if len(free := same[source[same] < count]):
-            source[free[0]] = count + place
-            new[place] = False
-    if not new.all():
+    names, places = _find(session, "points", points, labels, numbers, held, pending)
+
+    live = np.flatnonzero(~held.marked("withdrawn"))
+    members = _by_key(live, names.of_stored[live])
+    copies = _by_key(range(len(pending)), names.of_stored[count:])
+    awaited = set(copies)
+    leaving = np.zeros(count, bool)
+    cancelled = []
+    for place, group, label in zip(places, names.of_given, labels, strict=True):
+        if place != NONE and not held.marked("withdrawn")[place]:
+            leaving[place] = True
+        elif place == NONE and group in awaited:  # Of a point that is also told, a pending copy goes and values stay.
+            cancelled += [copies[group].popleft()] if copies[group] else []
+        elif place == NONE and group in members:
+            leaving[list(members[group])] = True
+            members[group].clear()
+        else:
+            raise ValueError(
+                f"points, row {label}: it is neither pending nor told, or is withdrawn already; pass points as they "
+                "were asked or told."
+            )
+    if cancelled:
+        _cancel(session, pending[np.sort(cancelled)])
+        held = evaluations_of(session)
+    if leaving.any():
+        changed = np.append(leaving, np.zeros(len(held.points) - count, bool))
+        amend(session, held, held.outcome, held.marked("withdrawn") | changed, changed, session.known_layout)
+
+
+def correct(session: Session, told: Evaluations, layout: Layout | None, is_export: bool) -> None:
+    """Let `told` take the place of the earlier values of its points. A point that has none is told as usual."""
+    held = evaluations_of(session)
+    names, places = _find(session, "x", told.points, told.labels, told.numbers, held, session.pending_rows())
+    numbered = places != NONE
+    _pair(names, places, told, held, is_export)
+    surplus = _surplus(session, names, places, numbered, told, held)
+    enter(session, told.only(places == NONE), layout)  # This may refuse a row, so it comes before any change.
+
+    rows = np.flatnonzero(places != NONE)
+    held = evaluations_of(session)
+    withdrawn = held.marked("withdrawn").copy()
+    withdrawn[surplus] = True
+    if told.withdrawn is not None:
+        withdrawn[places[rows]] = told.withdrawn[rows]
+    rows = rows[~_same_outcomes(told.outcome[rows], held.outcome[places[rows]])]
+    changed = withdrawn != held.marked("withdrawn")
+    changed[places[rows]] = True
+    if changed.any():
+        source = np.arange(len(held.points))
+        source[places[rows]] = len(source) + rows
         outcome = Outcome.joined([held.outcome, told.outcome])[source]
-        marks = held.withdrawn | (named & (source < count))
-        session = rebuilt(session, session.like(), replace(held, outcome=outcome, withdrawn=marks), layout)
-    enter(session, told.only(new), layout)
-    return session
+        outcome = replace(outcome, seconds=np.where(np.isnan(outcome.seconds), held.outcome.seconds, outcome.seconds))
+        amend(session, held, outcome, withdrawn, changed, layout)
+    if told.outcome.jacobian is not None:
+        _offer_jacobians(session, told, places)
 
 
-@np.errstate(all="ignore")
-def _same(session: Session, point: Array, candidates: Array, usable: Array) -> Array:
-    """Return the places of the `usable` candidates that equal the one nearest to `point`, if that is near."""
-    domain = session.domain
-    own = domain.encode(point[None]) / 2
-    others = domain.encode(candidates) / 2
-    half_width = np.where(domain.integer, 1.0, domain.high[0] / 2 - domain.low[0] / 2)
-    gaps = np.where((own == others) | (np.isnan(own) & np.isnan(others)), 0.0, np.abs(own - others) / half_width)
-    gaps = np.where(usable, np.nan_to_num(gaps, nan=np.inf).max(1), np.inf)
-    return np.flatnonzero((gaps == gaps.min(initial=np.inf)) & (gaps <= _NEAR))
+def _find(
+    session: Session, name: str, points: Array, labels: Any, numbers: Array | None, held: Evaluations, pending: Array
+) -> tuple[Names, Array]:
+    """Match `points` to those that are held or pending. Also return the places in `held` that their numbers settle."""
+    assert held.numbers is not None
+    stored = np.vstack([held.points, flat_points(session, pending)])
+    places = np.full(len(points), NONE)
+    dropped = np.zeros(len(points), bool)
+    if numbers is not None:
+        rows = np.flatnonzero(np.isin(numbers, held.numbers))
+        found = held.numbers.searchsorted(numbers[rows])
+        # A number counts only beside its own point, since the column may be the user's or another run's.
+        fits = agree(session.domain, points[rows], stored[found])
+        found, first = np.unique(found[fits], return_index=True)
+        places[rows[fits][first]] = found
+        dropped = ~np.isin(numbers, held.numbers) & (numbers >= 0) & (numbers < session.numbered)
+    names = named(session.domain, points, stored, places)
+    for row, rivals in names.rivals.items():
+        shown = ", ".join(
+            f"{f'evaluation {held.numbers[place] + 1}' if place < len(held.points) else 'a pending point'} at "
+            f"{brief(stored[place].tolist())}"
+            for place in rivals[:4]
+        )
+        raise ValueError(
+            f"{name}, row {labels[row]}: to its digits it could be {shown}{' and more' * (len(rivals) > 4)}; give "
+            "more digits, or pass its row of history.to_pandas(), which has its number."
+        )
+    if session.ledger.dropped[0, 0]:
+        run = np.zeros(len(points), np.int64)
+        inward = session.domain.inward(np.nan_to_num(session.domain.encode(points)), run)
+        dropped |= np.isin(session.ledger.fingerprints(run, inward), session.ledger.spent)
+        for row in np.flatnonzero(dropped & (names.of_given == NONE)):
+            raise ValueError(f"{name}, row {labels[row]}: it {_DROPPED.format(session.keep)}.")
+    return names, places
+
+
+def _pair(names: Names, places: Array, told: Evaluations, held: Evaluations, is_export: bool) -> None:
+    """Fill in `places` for the rows that no number settles: each takes one evaluation of its point, if any is left."""
+    count = len(held.points)
+    groups = names.of_given, names.of_stored[:count]
+    marks = told.marked("withdrawn"), held.marked("withdrawn")
+    values = _value_keys(told), _value_keys(held)
+    live = np.bincount(groups[1][~marks[1]], minlength=len(names.of_stored) + 1)[groups[0]]
+    wanted = np.bincount(groups[0] + 1)[groups[0] + 1]
+    # A sheet that lists a withdrawn value again does not bring it back.
+    listing = is_export | ((live > 0) & (wanted > live))
+    every = np.ones(len(places), bool)
+    for allowed, columns in (
+        (every, (groups, values, marks)),
+        (listing, (groups, values)),
+        (every, (groups, marks)),
+        (marks[0], (groups,)),
+    ):
+        given, stored = (list(zip(*(column[side] for column in columns), strict=True)) for side in (0, 1))
+        free = np.setdiff1d(np.arange(count), places)
+        members = _by_key(free, [stored[place] for place in free])
+        for row in np.flatnonzero(allowed & (places == NONE)):
+            if members.get(given[row]):
+                places[row] = members[given[row]].popleft()
+
+
+def _surplus(
+    session: Session, names: Names, places: Array, numbered: Array, told: Evaluations, held: Evaluations
+) -> Array:
+    """Return the places of the earlier values that the sheet replaces without having a row for them.
+
+    A row without a number speaks for its whole point. One with a number only undoes its having been told twice.
+    """
+    count = len(held.points)
+    groups = names.of_stored[:count]
+    live = ~held.marked("withdrawn")
+    left = np.setdiff1d(np.flatnonzero(live), places)
+    rows = np.flatnonzero(places != NONE)
+    rows = rows[live[places[rows]] & ~told.marked("withdrawn")[rows]]
+    whole = np.isin(groups[left], groups[places[rows[~numbered[rows]]]])
+
+    keys = list(zip(groups, _value_keys(held), strict=True))
+    rows = rows[numbered[rows] & _same_outcomes(told.outcome[rows], held.outcome[places[rows]])]
+    firsts = {keys[place]: place for place in places[rows]}
+    assert held.rounds is not None
+    twice = np.array([firsts.get(keys[place], count) < place for place in left], bool) & (held.rounds[left] == 0)
+    by_chance = session.goal.noisy and len({keys[place][1] for place in left[twice]}) <= 2  # As outcomes of 0 or 1.
+    return left[whole | (twice & (not by_chance))]
+
+
+def _cancel(session: Session, rows: Array) -> None:
+    """Withdraw pending rows. The search takes them for failures, so it does not wait for them."""
+    ledger = session.ledger
+    blank = ledger.outcome(0 * rows, rows)
+    sources = np.array(ledger.source_names, object)[ledger.source[0, rows]]
+    marks = np.ones(len(rows), bool)
+    taken = Evaluations(flat_points(session, rows), blank, rows, sources, withdrawn=marks, rounds=ledger.round[0, rows])
+    session.record(0 * rows, rows, blank, VOID)
+    enter(session, taken, session.known_layout)
+
+
+def _offer_jacobians(session: Session, told: Evaluations, places: Array) -> None:
+    """Only the derivatives at the best point are kept, so only those can be corrected."""
+    best = session.ledger.best.row[:1]
+    numbers = evaluations_of(session).numbers
+    assert numbers is not None
+    rows = np.flatnonzero(places != NONE)
+    if best[0] >= 0 and len(rows := rows[numbers[places[rows]] == session.numbers(best)[0]]):
+        jacobian = session.by_variables(0 * best, best, told.outcome[rows])
+        session.engine.runs.best_jacobian.offer(best, 0 * best, best, jacobian)
+
+
+def _by_key(places: Iterable[int], keys: Iterable[Hashable]) -> dict[Any, deque[int]]:
+    members: dict[Any, deque[int]] = defaultdict(deque)
+    for place, key in zip(places, keys, strict=True):
+        members[key].append(place)
+    return dict(members)
+
+
+def _value_keys(evaluations: Evaluations) -> list[str]:
+    values = evaluations.outcome.values
+    return [" ".join(f"{each:.10g}" for each in row) for row in (values if values.ndim > 1 else values[:, None])]
+
+
+def _same_outcomes(first: Outcome, second: Outcome) -> Array:
+    both = Outcome.joined([first, second])
+    numbers = np.column_stack([both.values, both.constraints, both.residuals])
+    return np.asarray(np.isclose(*np.split(numbers, 2), rtol=_SAME_VALUE, atol=0, equal_nan=True).all(1))

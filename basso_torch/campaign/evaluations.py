@@ -20,6 +20,12 @@ class Evaluations:
     outside: Array | None = None  # Marks those that need not lie in the problem,
     withdrawn: Array | None = None  # and those that count for nothing.
     excused: Array | None = None  # As in the ledger.
+    rounds: Array | None = None
+    numbers: Array | None = None  # Their places in the history, from 0. These never change.
+
+    def marked(self, name: str) -> Array:
+        marks = getattr(self, name)
+        return np.zeros(len(self.points), bool) if marks is None else marks
 
     def only(self, among: Any) -> "Evaluations":
         return Evaluations(*(None if column is None else column[among] for column in vars(self).values()))  # type: ignore[arg-type]
@@ -41,11 +47,13 @@ def evaluations_of(session: Session) -> Evaluations:
     inside = np.zeros(len(rows), bool)
     points = flat_points(session, rows)
     outcome = replace(outcome, values=session.goal.sign * outcome.values)
-    columns = [points, ledger.source[0, rows], inside, inside, ledger.excused[0, rows]]
+    columns = [points, ledger.source[0, rows], inside, inside, ledger.excused[0, rows], ledger.round[0, rows]]
+    numbers = ledger.turn[0, rows]
     if outside is not None:
-        others = outside.points, outside.source, ~outside.withdrawn, outside.withdrawn, outside.excused
-        order = outside.order(ledger.turn[0, rows])[1]
+        others = outside.points, outside.source, ~outside.withdrawn, outside.withdrawn, outside.excused, outside.round
+        numbers, order = outside.order(numbers)
         columns = [np.concatenate(pair)[order] for pair in zip(columns, others, strict=True)]
         outcome = Outcome.joined([outcome, outside.outcome])[order]
     points, sources, *marks = columns
-    return Evaluations(points, outcome, np.arange(len(points)), np.array(ledger.source_names, object)[sources], *marks)
+    sources = np.array(ledger.source_names, object)[sources]
+    return replace(Evaluations(points, outcome, np.arange(len(points)), sources, *marks), numbers=numbers)

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from basso_torch.arrays import Array
+from basso_torch.extras import require
 from basso_torch.inputs.numbers import as_array, is_missing
 from basso_torch.inputs.tables import beside, is_table, misreading, numbered, places_of, required_places
 from basso_torch.runtime.session import Session
 
 _MOST_SOURCES = 100  # A column with more kinds of entry is the user's own.
 _YES = ("true", "1", "1.0", "yes", "y", "x")
+_NO = ("false", "0", "0.0", "no", "n", "")
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,8 @@ def read_export(session: Session, table: Any, with_constraints: bool) -> Export:
                 f"x has the column {name!r}, which {option}={getattr(goal, option)} leaves no place for; make the "
                 f"Optimizer with the {option} of the run that wrote it, or drop that column."
             )
-    if feasible is not None and not session.engine.runs.space.constrained:
+    # A run that has set rows aside marks those as infeasible in its own exports.
+    if feasible is not None and not session.engine.runs.space.constrained and session.outside is None:
         excused = sum(
             (marks for marks in (outside, withdrawn) if marks is not None), column("feasible").isna().to_numpy()
         )
@@ -92,8 +95,32 @@ def read_export(session: Session, table: Any, with_constraints: bool) -> Export:
     )
 
 
+def read_numbers(session: Session, table: Any) -> Array | None:
+    """Return the places in the history, from 0, that a table's column or index `evaluation` gives; -1 for none."""
+    if not is_table(table):
+        return None
+    name = beside(["evaluation"], [*session.domain.named, *(session.goal.names or ())])
+    if (place := places_of("x", name, table.columns)[0]) is not None:
+        cells = table.iloc[:, place]
+    elif table.index.name == name[0]:
+        cells = table.index
+    else:
+        return None
+    numbers = np.asarray(require("pandas", "pandas").to_numeric(cells, errors="coerce"), float)
+    return np.where((numbers >= 1) & (numbers < 2**53) & (numbers == numbers.round()), numbers, 0).astype(np.int64) - 1
+
+
 def _marks(column: Any) -> Array | None:
-    return None if column is None else np.array([str(cell).strip().lower() in _YES for cell in column], bool)
+    if column is None:
+        return None
+    words = ["" if is_missing(cell) else str(cell).strip().lower() for cell in column]
+    for row, cell, word in zip(column.index, column, words, strict=True):
+        if word not in _YES + _NO:
+            raise ValueError(
+                f"x, row {row}: the column {column.name!r} has the mark {cell!r}, which is not known; write True or "
+                "False, or 1 or 0."
+            )
+    return np.array([word in _YES for word in words], bool)
 
 
 def _sources(column: Any) -> Array | None:

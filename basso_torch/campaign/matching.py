@@ -84,7 +84,7 @@ def record(session: Session, told: Evaluations) -> int:
     copies, originals, gaps = _rounded_copies(session, points, others[: len(x) * merging], rows, allowed)
 
     with np.errstate(over="ignore"):
-        slack = np.maximum(allowed * domain.high - allowed * domain.low, _OF_SIZE * np.abs(variables))
+        slack = np.maximum(2 * allowed * domain.half_widths, _OF_SIZE * np.abs(variables))
         near = ((variables >= domain.low - slack) & (variables <= domain.high + slack) & np.isfinite(variables)).all(1)
     asked = rows >= 0
     asked[copies] = True
@@ -100,6 +100,7 @@ def record(session: Session, told: Evaluations) -> int:
         torch.maximum(state.rounding, state.space.tensor(gaps.max(0)), out=state.rounding)
         state.rounded[0] = True
         session.record(run[copies], originals, outcome[copies], VOID)
+        ledger.spend(run[copies], originals)
     if len(others := np.flatnonzero(rows < 0)):
         rows[others] = session.engine.adopt(run[others], points[state.space.tensor(others)])
     if told.sources is not None:
@@ -156,7 +157,8 @@ def _excuse(session: Session, copies: Array, originals: Array, gaps: Array) -> N
     ledger = session.ledger
     space = session.engine.runs.space
     if space.explicit is not None:
-        size = to_host(torch.maximum(space.box.half_low.abs(), space.box.half_high.abs()) / space.box.half_width)
+        region = space.first_region
+        size = to_host(torch.maximum(region.half_low.abs(), region.half_high.abs()) / region.half_width)
         fine = copies[(gaps <= _OF_SIZE * size).all(1) & (ledger.explicit_violation[0, originals] <= space.tolerance)]
         explicit = space.explicit.violation(0 * fine, to_host(ledger.at(0 * fine, fine).double())) if len(fine) else 0.0
         ledger.excused[0, fine] = np.nan_to_num(explicit, posinf=0.0)
@@ -164,11 +166,13 @@ def _excuse(session: Session, copies: Array, originals: Array, gaps: Array) -> N
 
 @np.errstate(all="ignore")
 def _allowed_gaps(session: Session, x: Array, variables: Array) -> Array:
-    """Return how far each coordinate of `x` may be from the one that it was rounded from, in widths of the box."""
+    """Return how far each coordinate of `x` may be from the one that it was rounded from, in first widths."""
     domain = session.domain
-    half_width = domain.high[0] / 2 - domain.low[0] / 2
-    size = np.maximum(np.abs(domain.low[0]), np.abs(domain.high[0])) / 2
+    half_width = domain.half_widths[0]
+    size = np.abs([domain.low, domain.high] if domain.region is None else domain.region)[:, 0].max(0) / 2
     allowed = np.broadcast_to(np.nan_to_num(_OF_SIZE * size / half_width).clip(_OF_WIDTH, 0.05), x.shape)
+    if domain.region is not None:  # A point may lie far beyond the first region.
+        allowed = np.fmax(allowed, _OF_SIZE * np.abs(variables) / (2 * half_width))
     if (session.ledger.pending + session.ledger.queued)[0]:
         # The width of the box, in the user's units about each value.
         width = 2 * half_width * np.where(variables == x, 1.0, np.abs(x))
@@ -190,8 +194,8 @@ def _rounded_copies(
     if not len(pending := np.setdiff1d(np.flatnonzero(out), taken)):
         return pending, pending, np.zeros((0, space.dim))
     allowed = allowed[among][:, session.domain.searched]
-    told = space.box.to_unit(points[space.tensor(among)])
-    asked = space.box.to_unit(ledger.at(np.array(0), pending))
+    told = space.first_region.to_unit(points[space.tensor(among)])
+    asked = space.first_region.to_unit(ledger.at(np.array(0), pending))
     # A pair that is far apart is no pair, so how far must not sway the others.
     far = max(np.linalg.norm(allowed, axis=1).max(), _OF_WIDTH)
     if len(told) * len(asked) <= _DENSE_PAIRS:

@@ -11,6 +11,7 @@ from torch import Tensor
 from basso_torch.arrays import Array, to_host
 from basso_torch.campaign.evaluations import flat_points
 from basso_torch.campaign.matching import expect
+from basso_torch.campaign.naming import last_bits_of, named
 from basso_torch.core.ledger import ASKED, TOLD
 from basso_torch.core.protocols import Request
 from basso_torch.inputs.arguments import brief
@@ -23,6 +24,8 @@ from basso_torch.inputs.points import count_points, read_points
 from basso_torch.inputs.spread import variables_called
 from basso_torch.inputs.tables import is_series, is_table
 from basso_torch.runtime.session import Session
+
+_MOST_MISSES = 20  # Draws in a row without a new point, after which none is taken to be left.
 
 
 def ask_among(session: Session, count: int, table: Any, fixed: Any) -> tuple[Any, Array]:
@@ -37,12 +40,16 @@ def ask_among(session: Session, count: int, table: Any, fixed: Any) -> tuple[Any
     if len(sheet.points) != count_points(table):
         raise ValueError(f"among={brief(table)} is a single point; pass a table with a point in each row.")
     run = np.zeros(len(sheet.points), np.int64)
-    domain.check_inside("among", sheet.points, run, rows=sheet.rows)
-    pool = domain.inward(domain.encode(sheet.points), run)
-    usable = _new(session, pool, replicates=False)
+    empty = np.isnan(sheet.points).all(1)  # Sheets have empty rows.
+    domain.check_inside("among", sheet.points, run, empty, sheet.rows)
+    pool = domain.inward(np.nan_to_num(domain.encode(sheet.points)), run)
+    usable = ~empty & ~_evaluated(session, sheet.points, pool)
     if fixed is not None:
         values = _read_fixed(session, fixed)
-        usable &= (np.isclose(sheet.points, values, rtol=1e-9, atol=0) | np.isnan(values)).all(1)
+        held = np.flatnonzero(~np.isnan(values))
+        slack = np.maximum(last_bits_of(domain, sheet.points), last_bits_of(domain, values))
+        usable &= (np.abs(sheet.points - values) <= slack)[:, held].all(1)
+    usable[usable] = _new(session, pool[domain.space.tensor(np.flatnonzero(usable))], replicates=False)
     if known is not None and usable.any():
         usable[usable] = known.violation(run[usable], to_host(pool.double())[usable]) <= session.goal.constraint_tol
     places = np.flatnonzero(usable)
@@ -87,11 +94,31 @@ def ask_fixed(session: Session, count: int, fixed: Any) -> tuple[Points, Array]:
         return points[space.tensor(np.flatnonzero(usable))]
 
     rows = np.zeros(0, np.int64)
-    if count and len(chosen := session.engine.search.choose(count, Request(admit=admit))):
-        rows = expect(session, chosen[space.tensor(np.flatnonzero(_new(session, chosen, space.noisy)))], "fixed")
+    misses = 0
+    while len(rows) < count and misses < _MOST_MISSES:
+        chosen = session.engine.search.choose(count - len(rows), Request(admit=admit))
+        new = np.flatnonzero(_new(session, chosen, space.noisy))
+        misses = 0 if len(new) else misses + 1
+        if len(new):
+            session.ledger.calls -= len(rows) > 0  # All parts are one round.
+            rows = np.append(rows, expect(session, chosen[space.tensor(new)], "fixed"))
     # A logarithm does not come back to the last bit.
     flat = flat_points(session, rows)
     return domain.arranged(np.where(held & ~np.isnan(flat), values, flat)), rows
+
+
+def _evaluated(session: Session, catalogue: Array, pool: Tensor) -> Array:
+    """Mark the rows of a `catalogue` that were told as rounded copies, or whose evaluations `keep` has dropped."""
+    ledger = session.ledger
+    keys = ledger.fingerprints(np.zeros(len(pool), np.int64), pool)
+    marks = np.isin(keys, ledger.spent)
+    rows = ledger.history(0)
+    rows = rows[ledger.from_the_user(0 * rows, rows) & (ledger.round[0, rows] == 0)]
+    rows = rows[~np.isin(ledger.fingerprints(0 * rows, ledger.at(0 * rows, rows)), keys)]
+    if len(rows):
+        names = named(session.domain, flat_points(session, rows), catalogue)
+        marks |= np.isin(names.of_stored, names.of_given)
+    return marks
 
 
 def _new(session: Session, points: Tensor, replicates: bool) -> Array:
@@ -114,11 +141,11 @@ def _read_fixed(session: Session, fixed: Any) -> Array:
     layout = session.domain.layout
     if not (isinstance(fixed, Mapping) or is_series(fixed)):
         raise TypeError(f"fixed={brief(fixed)} is not valid; pass a dict from names, or indices, to values.")
-    named = domain if domain.labels else replace(domain, labels=session.labels["x"])
+    labelled = domain if domain.labels else replace(domain, labels=session.labels["x"])
     values = np.full(domain.variables, np.nan)
     plain = replace(domain, layout=layout and layout.unconditional())
     for name, value in fixed.items():
-        place, shape = variables_called("fixed", name, named)
+        place, shape = variables_called("fixed", name, labelled)
         parameter = layout and layout.owner(place.start)[1]
         label = f"fixed[{name!r}]"
         given = option_indices(label, parameter, value) if isinstance(parameter, Choice) else as_array(label, value)

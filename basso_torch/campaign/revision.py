@@ -27,8 +27,8 @@ def carry_over(old: Session, new: Session, fill: Mapping[Any, Any]) -> None:
         pending = flat_points(old, old.pending_rows())
     count = len(held.points)
     points, layout = _restated(np.vstack([held.points, pending]), count, old, new.domain, fill)
-    rebuilt(old, new, replace(held, points=points[:count], outside=np.ones(count, bool)), layout, points[count:])
     with new.exclusive:
+        _fill(old, new, replace(held, points=points[:count], outside=np.ones(count, bool)), layout, points[count:])
         _start_well(new)
 
 
@@ -41,32 +41,22 @@ def best_start(old: Session, new: Domain, fill: Mapping[Any, Any]) -> Array:
     return _restated(flat_points(old, old.ledger.best.row.clip(0)), 1, old, new, fill)[0]
 
 
-def rebuilt(
-    old: Session, new: Session, held: Evaluations, layout: Layout | None, pending: Array | None = None
-) -> Session:
+def _fill(old: Session, new: Session, held: Evaluations, layout: Layout | None, pending: Array) -> None:
     """Fill a fresh session with the evaluations `held`, and with all else that the old one knew."""
-    pending = flat_points(old, old.pending_rows()) if pending is None else pending
     domain = new.domain
-    with new.exclusive:
-        new.ledger.dropped[:] = old.ledger.dropped
-        new.ledger.gone[:] = old.ledger.gone
-        new.ledger.told += old.ledger.dropped[:, 0]
-        enter(new, held, layout)
-        if len(pending := pending[~domain.outside(pending).any(1)]):
-            expect(new, domain.inward(domain.encode(pending), np.zeros(len(pending), np.int64)))
-        new.engine.rounds[:] = old.engine.rounds
-        new.warned_of_noise = old.warned_of_noise
-        new.labels |= {
-            kind: labels
-            for kind, labels in old.labels.items()
-            if kind != "x" or domain.variables == old.domain.variables
-        }
-        if domain is old.domain:
-            state = new.engine.runs
-            state.rounding = old.engine.runs.rounding.clone()
-            state.rounded = old.engine.runs.rounded.copy()
-        new.progress.replay()
-    return new
+    new.ledger.dropped[:] = old.ledger.dropped
+    new.ledger.dropped_errors = [each.copy() for each in old.ledger.dropped_errors]
+    new.ledger.spent = old.ledger.spent
+    new.ledger.gone[:] = old.ledger.gone
+    new.ledger.told += old.ledger.dropped[:, 0]
+    enter(new, held, layout)
+    if len(pending := pending[~domain.outside(pending).any(1)]):
+        expect(new, domain.inward(domain.encode(pending), np.zeros(len(pending), np.int64)))
+    new.engine.rounds[:] = old.engine.rounds
+    new.warned_of_noise = old.warned_of_noise
+    same_variables = domain.variables == old.domain.variables
+    new.labels |= {kind: labels for kind, labels in old.labels.items() if kind != "x" or same_variables}
+    new.progress.replay()
 
 
 def _start_well(session: Session) -> None:

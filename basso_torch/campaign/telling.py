@@ -9,7 +9,7 @@ import numpy as np
 
 from basso_torch.arrays import Array
 from basso_torch.campaign.evaluations import Evaluations
-from basso_torch.campaign.exports import Export, read_export
+from basso_torch.campaign.exports import Export, read_export, read_numbers
 from basso_torch.campaign.matching import record
 from basso_torch.core.outcome import Outcome
 from basso_torch.inputs.arguments import brief
@@ -61,6 +61,7 @@ def read_told(
         outside = complete if outside is None else outside | complete
     session.labels["x"] = sheet.labels
     told = Evaluations(sheet.points, outcome, labels, export.sources, outside, export.withdrawn)
+    told = replace(told, numbers=read_numbers(session, x))
     filled = ~(np.isnan(sheet.points).all(1) & np.isnan(values).all(1))  # Sheets have empty rows.
     return told if filled.all() else told.only(filled), layout
 
@@ -92,7 +93,7 @@ def enter(session: Session, told: Evaluations, layout: Layout | None) -> int:
     ledger = session.ledger
     domain = session.domain
     count = len(told.points)
-    first = ledger.told[0] + len(session.outside or ())
+    first = session.numbered
     size = max(_AT_ONCE // domain.variables, 1)
     parts = [slice(start, start + size) for start in range(0, count, size)]
     beyond = np.concatenate([domain.outside(told.points[part]).any(1) for part in parts] or [np.zeros(0, bool)])
@@ -119,9 +120,10 @@ def enter(session: Session, told: Evaluations, layout: Layout | None) -> int:
             [ledger.source_number(name) for name in (["told"] * away.sum() if part.sources is None else part.sources)]
         )
         excused = np.zeros(away.sum()) if part.excused is None else part.excused
-        session.set_aside(
-            Outside(layout, part.outcome, part.points, first + np.flatnonzero(away), sources, withdrawn[away], excused)
-        )
+        rounds = np.zeros(away.sum(), np.int64) if part.rounds is None else part.rounds
+        numbers = first + np.flatnonzero(away)
+        outcome = replace(part.outcome, jacobian=None)
+        session.set_aside(Outside(layout, outcome, part.points, numbers, sources, withdrawn[away], excused, rounds))
     return repeats
 
 

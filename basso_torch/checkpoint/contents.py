@@ -45,6 +45,7 @@ def snapshot(session: Session) -> Contents:
         patience = session.progress.patience
         outside = session.outside
         given |= {"spread": np.zeros(0) if spread is None else spread, "progress": session.progress.marks.copy()}
+        given["began"] = session.progress.began.copy()
         given["left_out"] = session.reader.blanks.marks.copy()
         given["region"] = np.zeros(0) if domain.region is None else domain.region
         header = {
@@ -61,6 +62,7 @@ def snapshot(session: Session) -> Contents:
             "outside_causes": [] if outside is None else outside.outcome.error.tolist(),
             "keep": session.keep,
             "patience": patience and [patience.evaluations, patience.tol],
+            "width": session.progress.width,
             "warned_of_noise": session.warned_of_noise,
             "search": {
                 "revision": engine.search.revision,
@@ -165,9 +167,14 @@ class Checkpoint:
             changed = engine.resume(contents.arrays, working)
             session.reader.blanks.marks = contents.arrays["left_out"]
             session.reader.blanks.known = session.ledger.best.row >= 0
+            progress = session.progress
+            wanted = progress.patience
+            progress.width = header["width"]
+            progress.began = contents.arrays["began"]
+            progress.patience = None if changed else header["patience"] and Patience(*header["patience"])
             if contents.arrays["progress"].size:
-                session.progress.marks = contents.arrays["progress"]
-            session.progress.replay()
+                progress.marks = contents.arrays["progress"]
+            progress.change(wanted)
         session.labels |= {name: _tuple(header["labels"][name]) for name in session.labels}
         session.resumed = True
         session.warned_of_noise = header["warned_of_noise"]

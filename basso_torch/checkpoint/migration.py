@@ -1,5 +1,6 @@
 """Reading the formats of earlier releases as today's."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from basso_torch.checkpoint.store import Contents
 from basso_torch.core.ledger import ASKED
 
+WIDE = 30  # Format 4 did not store the size of its requests. Smaller rounds than this leave the patience as it is.
 _FORMAT_1_NAMES = {
     **{name: name for name in ("low", "high", "integer", "budget", "rounds")},
     **{name: f"runs.ledger.{name}" for name in ("points", "status", "value", "turn", "subregion", "size")},
@@ -36,8 +38,15 @@ def _from_format_4(contents: Contents) -> Contents:
     arrays["region"] = np.zeros(0)
     arrays["best_jacobian.row"] = np.full(runs, -1)
     arrays["best_jacobian.jacobian"] = np.zeros((runs, 0, dim))
+    arrays["calls"] = arrays["round"].max(1, initial=0)
+    arrays["began"] = np.where(arrays["offers"].any(1), 0.0, np.inf)
+    arrays["spent"] = np.zeros(0, np.int64)
+    arrays["dropped_errors"] = np.frombuffer(json.dumps([{}] * runs).encode(), np.int8)
+    if "outside.turn" in arrays:
+        arrays["outside.round"] = np.zeros_like(arrays["outside.turn"])
+    width = max(int(np.bincount(rounds[rounds > 0], minlength=1).max()) for rounds in arrays["round"])
     goal = contents.header["goal"] | {"jac": False, "absolute_sigma": False}
-    return Contents(contents.header | {"goal": goal, "shape": None}, arrays)
+    return Contents(contents.header | {"goal": goal, "shape": None, "width": width if width > WIDE else 1}, arrays)
 
 
 def _from_format_3(contents: Contents) -> Contents:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from basso_torch.arrays import Array, rank_in_run, to_host, under
-from basso_torch.core.forgetting import SLACK, Renumbering, forget
+from basso_torch.core.forgetting import SLACK, Renumbering, close_gaps, forget
 from basso_torch.core.ledger import ASKED, PLANNED, UNLOCATED, VOID
 from basso_torch.core.protocols import Parts, Rule
 from basso_torch.core.regions import RegionStats
@@ -94,6 +94,35 @@ class Engine:
         self.held[0] = (ledger.size - ledger.queued - ledger.pending).max()
         return renumbering
 
+    def restart(self, told: Array, corrected: Array) -> None:
+        """Begin a new search of the one run from its `told` rows, since the old one has learned from wrong values.
+
+        Pending points stay, and so do planned ones that follow from no value.
+        """
+        state = self.runs
+        ledger = state.ledger
+        size = ledger.size[0]
+        status = ledger.status[0, :size]
+        unlearned = np.isin(np.array(ledger.source_names)[ledger.source[0, :size]], ("x0", "start", "top-up"))
+        kept = (status == ASKED) | ((status == PLANNED) & (unlearned | (ledger.offers[0, :size] > 0)))
+        kept[told] = True
+        intact = kept.copy()
+        intact[corrected] = False
+        new_rows = np.append(np.where(intact, kept.cumsum() - 1, -1), -1)
+        best_jacobian = new_rows[state.best_jacobian.row]
+        gone = ledger.gone
+        close_gaps(state, list(state.holders()), kept[None])
+        state.best_jacobian.row = best_jacobian
+        state.reopen()
+        ledger.gone = gone
+        ledger.queued = (ledger.status == PLANNED).sum(1)
+        ledger.rescore(np.zeros(1, np.int64))
+        old = self.search
+        self.search = self._parts.search(state)
+        self.search.inherit(old, new_rows)
+        self.sampling[:] = False
+        self.provisional[:] = False
+
     def start(self, runs: Array, points: Tensor, name: str = "start") -> None:
         """Step 0: queue the first point of each run."""
         source = self.runs.ledger.source_number(name)
@@ -108,7 +137,7 @@ class Engine:
         """Give rows to points that were never planned or are replicates, so that their values can be told."""
         ledger = self.runs.ledger
         rows = ledger.next_rows(run)
-        ledger.claim(run, rows, points)
+        ledger.take_over(run, rows, points)
         ledger.append(run, rows, points, UNLOCATED, np.full(len(run), VOID), ledger.source_number("told"))
         return rows
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from basso_torch.arrays import Array, Stateful
 from basso_torch.core.ledger import ASKED, PLANNED, TOLD
+from basso_torch.core.outcome import error_types
 from basso_torch.core.runs import Runs
 
 SLACK = 0.25  # Rows are dropped when there are this share too many, so that each is copied only a few times.
@@ -23,7 +24,10 @@ class Renumbering:
 
 
 def worth_keeping(state: Runs, run: int, most: int) -> Array:
-    """Return at most `most` told rows, oldest first: the records, and then the best and the latest of the rest."""
+    """Return `most` told rows, oldest first: the records, and then the best and the latest of the rest.
+
+    A front is the result itself, so all of it stays, even if that is more.
+    """
     ledger = state.ledger
     rows = state.ledger.history(run)
     if len(rows) <= most:
@@ -33,8 +37,10 @@ def worth_keeping(state: Runs, run: int, most: int) -> Array:
         records = np.flatnonzero(np.isin(rows, state.fronts.rows(run)))
     else:
         records = np.flatnonzero(scores < np.minimum.accumulate(np.append(np.inf, scores[:-1])))
-    if len(records) > most:
-        records = records[np.linspace(len(records) - 1, 0, most).astype(np.int64)]
+        room = max(most - 2, 1)  # The latest row stays too.
+        if len(records) > room:
+            records = np.sort(records[np.linspace(len(records) - 1, 0, room).astype(np.int64)])
+    most = max(most, len(records))
     rest = np.setdiff1d(np.arange(len(rows)), records, assume_unique=True)
     older = len(rest) - (most - len(records)) // 2
     best = rest[np.argsort(scores[rest[:older]], kind="stable")[: (most - len(records) + 1) // 2]]
@@ -54,12 +60,21 @@ def forget(state: Runs, search: Stateful, most: int, in_use: Array) -> Renumberi
             rows = getattr(owner, name).reshape(len(kept), -1)
             kept[np.arange(len(kept))[:, None], rows.clip(0, kept.shape[1] - 1)] = True
     kept &= np.arange(kept.shape[1]) < ledger.size[:, None]
+    lost = ~kept & (ledger.status[:, : kept.shape[1]] == TOLD)
+    failed = lost & np.isinf(ledger.score[:, : kept.shape[1]])
+    ledger.dropped += np.stack([lost.sum(1), failed.sum(1)], 1)
+    for run in np.flatnonzero(failed.any(1)).tolist():
+        ledger.dropped_errors[run] += error_types(ledger.outcome(np.array(run), np.flatnonzero(failed[run])).error)
+    ledger.spend(*np.nonzero(lost))
+    return close_gaps(state, owners, kept)
+
+
+def close_gaps(state: Runs, owners: list[Stateful], kept: Array) -> Renumbering:
+    """Remove all rows but those marked in `kept` (runs, rows), and renumber those that the `owners` hold."""
     renumbered = Renumbering(np.pad(kept.cumsum(1), ((0, 0), (1, 0))))
     for owner in owners:
         for name in (*owner.names("holds_rows"), *owner.names("holds_cursors")):
             getattr(owner, name)[:] = renumbered(getattr(owner, name))
-    lost = ~kept & (ledger.status[:, : kept.shape[1]] == TOLD)
-    ledger.dropped += np.stack([lost.sum(1), (lost & np.isinf(ledger.score[:, : kept.shape[1]])).sum(1)], 1)
-    ledger.compact(kept)
+    state.ledger.compact(kept)
     state.fronts.reset()
     return renumbered

@@ -25,6 +25,12 @@ class HashIndex:
         self._count += len(keys)
         return self._probe(keys, rows)
 
+    def move(self, old: Array, new: Array, keys: Array) -> None:
+        """Put those of the `keys` that are under the rows `old` under the rows `new`."""
+        slots = np.flatnonzero(np.isin(self._keys, keys) & np.isin(self._rows, old))
+        order = keys.argsort()
+        self._rows[slots] = new[order[keys.searchsorted(self._keys[slots], sorter=order)]]
+
     def _rebuild(self, keys: Array, rows: Array, more: int) -> None:
         size = 1 << (_SLOTS_EACH * (len(keys) + len(keys) // 2 + more)).bit_length()
         self._keys = np.zeros(size, np.int64)

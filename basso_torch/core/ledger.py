@@ -1,6 +1,7 @@
 """Every point that a run has planned, handed out or been told, with its value."""
 
 import json
+from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
@@ -69,7 +70,7 @@ class Ledger(Stateful):
         self.offers = np.zeros((runs, 0), np.int8)  # How often the point was handed out: 0, 1, or 2 for more.
         self.round = np.zeros((runs, 0), np.int64)  # The call that last handed it out, from 1.
         self.calls = np.zeros(runs, np.int64)
-        self.explicit_violation = np.zeros((runs, 0))  # The largest violation of a explicit constraint,
+        self.explicit_violation = np.zeros((runs, 0))  # The largest violation of an explicit constraint,
         self.excused = np.zeros((runs, 0))  # less this much of it, which the rounding of an asked point added.
         self.violation = np.zeros((runs, 0))  # The largest of any constraint; inf if one has no value.
         self.score = np.zeros((runs, 0))  # What strategies see: inf for a failure, NaN while unknown.
@@ -87,6 +88,9 @@ class Ledger(Stateful):
         # With `keep`: the evaluations that were dropped and the failures among them, and all rows that were.
         self.dropped = np.zeros((runs, 2), np.int64)
         self.gone = np.zeros(runs, np.int64)
+        self.dropped_errors = [Counter[str]() for _ in range(runs)]
+        # The fingerprints of the user's own points that were evaluated and have no row: no catalogue offers them again.
+        self.spent = np.zeros(0, np.int64)
         self.edition = 0
         self._index = HashIndex()
         salts = random_bits(np.zeros(1, np.uint64), np.arange(dim + runs)).view(np.int64)
@@ -119,8 +123,20 @@ class Ledger(Stateful):
         return self._index.find(self.fingerprints(run, points))
 
     def claim(self, run: Array, rows: Array, points: Tensor) -> Array:
-        """HashIndex points under `rows`, and return the row that held each of them first."""
+        """Index points under `rows`, and return the row that held each of them first."""
         return self._index.claim(self.fingerprints(run, points), rows)
+
+    def take_over(self, run: Array, rows: Array, points: Tensor) -> None:
+        """`claim`, but a row that was cancelled without a value gives its point up."""
+        keys = self.fingerprints(run, points)
+        holders = self._index.claim(keys, rows)
+        old = np.flatnonzero(holders < self.size[run])
+        if len(old := old[self._is_blank(run[old], holders[old])]):
+            self._index.move(holders[old], rows[old], keys[old])
+
+    def _is_blank(self, run: Array, rows: Array) -> Array:
+        blank = np.isnan(self.value[run, rows])
+        return (self.status[run, rows] == VOID) & (blank if self.aim is None else blank[:, 0])
 
     def source_number(self, name: str) -> int:
         if name not in self.source_names:
@@ -209,7 +225,8 @@ class Ledger(Stateful):
         local, rows = np.nonzero(~np.isnan(self.score[runs, : self.size[runs].max()]))
         run = runs[local]
         scores = self._derive(run, rows, self.value[run, rows])
-        told = self.status[run, rows] == TOLD
+        told = np.flatnonzero(self.status[run, rows] == TOLD)
+        told = told[np.lexsort((self.turn[run[told], rows[told]], run[told]))]  # Of equal values, the first is best.
         self.best.clear(runs, np.zeros_like(runs))
         self.recent.clear(runs, self.recent.since[runs])
         self._offer(run[told], rows[told], scores[told])
@@ -263,6 +280,16 @@ class Ledger(Stateful):
         rows = np.flatnonzero(self.status[run] == TOLD)
         return rows[np.argsort(self.turn[run, rows], kind="stable")]
 
+    def from_the_user(self, run: Array, rows: Array) -> Array:
+        """Mark the rows that were told unasked, or picked from a catalogue."""
+        sources = [place for place, name in enumerate(self.source_names) if name in ("told", "among")]
+        return np.isin(self.source[run, rows], sources)
+
+    def spend(self, run: Array, rows: Array) -> None:
+        """Remember those of `rows` that are the user's own, beyond their rows."""
+        if (own := self.from_the_user(run, rows)).any():
+            self.spent = np.union1d(self.spent, self.fingerprints(run[own], self.at(run[own], rows[own])))
+
     def compact(self, kept: Array) -> None:
         """Close the gaps between the rows that are marked in `kept` (runs, rows)."""
         size = kept.sum(1)
@@ -295,7 +322,9 @@ class Ledger(Stateful):
         names = np.frombuffer("\n".join(self.source_names).encode(), np.int8)
         aim = {} if self.aim is None else {f"aim.{name}": array for name, array in self.aim.state().items()}
         causes = np.frombuffer(json.dumps(list(self._causes)).encode(), np.int8)
-        counts = {"size": self.size, "dropped": self.dropped, "gone": self.gone}
+        counts = {"size": self.size, "dropped": self.dropped, "gone": self.gone, "calls": self.calls}
+        counts["spent"] = self.spent
+        counts["dropped_errors"] = np.frombuffer(json.dumps(self.dropped_errors).encode(), np.int8)
         return {**counts, "source_names": names, "causes": causes, **aim} | {
             name: getattr(self, name)[:, : self.size.max()] for name in ("points", *_SAVED_FILL)
         }
@@ -307,13 +336,15 @@ class Ledger(Stateful):
         self._causes = {cause: place for place, cause in enumerate(json.loads(saved["causes"].tobytes()))}
         self.dropped = saved["dropped"]
         self.gone = saved["gone"]
+        self.calls = saved["calls"]
+        self.spent = saved["spent"]
+        self.dropped_errors = [Counter(each) for each in json.loads(saved["dropped_errors"].tobytes())]
         if self.aim is not None:
             self.aim.restore(under("aim", saved))
         for name in _SAVED_FILL:
             setattr(self, name, saved[name])
         for name, fill in _DERIVED_FILL.items():
             setattr(self, name, np.full(self.status.shape, fill))
-        self.calls = self.round.max(1, initial=0)
         self.status[self.status == ASKED] = PLANNED  # Pending points are offered again.
         self.queued = (self.status == PLANNED).sum(1)
         self.told = (self.status == TOLD).sum(1) + self.dropped[:, 0]
@@ -328,8 +359,7 @@ class Ledger(Stateful):
         self._index = HashIndex()
         run, rows = np.nonzero(np.arange(self.status.shape[1]) < self.size[:, None])
         # Padding repeats a point of some other row, which may come later and must hold it.
-        blank = np.isnan(self.value[run, rows])
-        order = ((self.status[run, rows] == VOID) & (blank if self.aim is None else blank[:, 0])).argsort(kind="stable")
+        order = self._is_blank(run, rows).argsort(kind="stable")
         run = run[order]
         rows = rows[order]
         for start in range(0, len(run), 4096):

@@ -1,6 +1,7 @@
 """What evaluations gave."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,3 +57,8 @@ class Outcome:
 def with_width(residuals: Array, width: int) -> Array:
     """Give real residuals (..., r) imaginary parts of 0, if others have turned out to be complex."""
     return residuals if residuals.shape[-1] >= width else np.concatenate([residuals, np.zeros_like(residuals)], -1)
+
+
+def error_types(causes: Iterable[str | None]) -> Counter[str]:
+    """Count the failures with a known cause by its type."""
+    return Counter(cause.partition(":")[0] for cause in causes if cause)

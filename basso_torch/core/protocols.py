@@ -107,6 +107,9 @@ class Search(Stateful, ABC):
     def receive(self, run: Array, rows: Array, jacobian: Tensor) -> None:
         """Take the derivatives (points, outputs, d) at `rows`, whose values were just told. Nothing else keeps them."""
 
+    def inherit(self, old: Any, new_rows: Array) -> None:
+        """Take over the records of the search before a correction. `new_rows` is -1 for a row that has changed."""
+
     def local_minima(self, run: int) -> tuple[Array, Array] | None:
         """Return the rows of the distinct local minima, best first, and how often each was found."""
         return None

@@ -79,6 +79,11 @@ class Runs(Stateful):
         self.explored.set(runs, region)
         self.partition.stretch(runs, before)
 
+    def reopen(self) -> None:
+        """Look for unused points again, since some rows are gone."""
+        self.exhausted[:] = False
+        self._lattice_cursor = [0] * self.space.runs
+
     def rounds_points(self) -> bool:
         """Whether the caller is known or seems to round what it is asked."""
         return bool(self.rounded[0]) or self.rounding_grid.coarse
@@ -226,7 +231,7 @@ class Runs(Stateful):
         return dict(zip(keys.tolist(), rows.tolist(), strict=True))
 
     def _claim(self, run: Array, rows: Array, points: Tensor, settings: dict[int, int] | None) -> tuple[Tensor, Array]:
-        """HashIndex the points that are new, and return all with the row that holds each.
+        """Index the points that are new, and return all with the row that holds each.
 
         With `settings`, which it extends, a point is new only if the caller would round it unlike any other.
         """

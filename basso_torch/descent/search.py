@@ -137,6 +137,16 @@ class DescentSearch(Search):
         state.plan(lanes.run, self._frame.to_points(lanes, lanes.get(descents.trial)), restarted, sources)
         self.status[lanes.cell] = OUT
 
+    def inherit(self, old: "DescentSearch", new_rows: Array) -> None:
+        self.starts = old.starts
+        self.ended = old.ended
+        rows = new_rows[old.minima.rows[0]]
+        found = rows >= 0
+        self.minima.rows[0, : found.sum()] = rows[found]
+        self.minima.count[0, : found.sum()] = old.minima.count[0, found]
+        rows = new_rows[old.pool.rows[0]]
+        self.pool.rows[0, : (rows >= 0).sum()] = rows[rows >= 0]
+
     def local_minima(self, run: int) -> tuple[Array, Array]:
         found = self.minima.rows[run] >= 0
         return self.minima.rows[run, found], self.minima.count[run, found]

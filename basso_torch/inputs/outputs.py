@@ -15,6 +15,7 @@ from basso_torch.inputs.derivatives import read_jacobian
 from basso_torch.inputs.domain import Domain
 from basso_torch.inputs.goal import Goal
 from basso_torch.inputs.numbers import as_array, is_missing, real_parts, refuse_booleans
+from basso_torch.inputs.points import count_points
 from basso_torch.inputs.residuals import Blanks, flattened
 from basso_torch.inputs.tables import (
     beside,
@@ -93,6 +94,9 @@ class OutputReader:
     def read(self, names: tuple[str, str], y: Any, constraints: Any, shape: tuple[int, ...]) -> Outcome:
         goal = self._goal
         residuals = None
+        if not math.prod(shape) and (y is None or not (count_points(y) or np.isscalar(y))):
+            values = np.zeros((0, goal.n_objectives) if goal.n_objectives > 1 else 0)
+            return Outcome.of(values, np.zeros((0, goal.n_constraints)), np.zeros((0, goal.n_residuals)))
         if goal.n_residuals:
             y, mask = flattened(names[0], y, shape, goal.n_residuals)
             residuals = self.blanks.applied(self._several("residuals", names[0], y, shape, goal.n_residuals), mask)

@@ -51,7 +51,7 @@ class Blanks:
             return residuals
         by_run = residuals.reshape(runs, -1, residuals.shape[1] // count, count)
         mask = np.zeros_like(by_run[:, :, 0], bool) if mask is None else mask.reshape(runs, -1, count)
-        usable = (np.isfinite(by_run[:, :, 0]) | mask).all(2) & ~mask.all(2)
+        usable = np.asarray((np.isfinite(by_run[:, :, 0]) | mask).all(2) & ~mask.all(2))
         new = ~self.known & usable.any(1)
         self.marks[new] = (mask | ~usable[..., None]).all(1)[new]
         self.known |= new

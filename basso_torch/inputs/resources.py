@@ -14,6 +14,10 @@ from basso_torch.variants import Variant
 _PROC, _CGROUPS = Path("/proc"), Path("/sys/fs/cgroup")
 _UNKNOWN_MEMORY = 64e9  # Where the system does not say, a large workstation's.
 _GROWTH = 9 / 8  # See `capacity_for`.
+# The float64 numbers that a round holds at its peak: for each coordinate, for each point, and more with gradients.
+_COPIES = 12
+_BOOKKEEPING = 200
+_COPIES_IN_A_LANE = 80
 
 
 def usable_cores() -> int:
@@ -46,13 +50,22 @@ def bytes_needed(
     return runs * variant.bytes_needed(stored, dim, budget, constraints, residuals)
 
 
-def check_memory(needed: float, device: torch.device, runs: int, dim: int, budget: float) -> None:
+def bytes_of_round(width: int, dim: int, residuals: int = 0, gradients: bool = False) -> float:
+    """Bound the memory that one run takes, beside its rows, to plan, evaluate and learn from `width` points."""
+    numbers = _COPIES * (dim + residuals) + _BOOKKEEPING
+    if gradients:
+        numbers += dim * (4 * (residuals + dim) if residuals else _COPIES_IN_A_LANE)
+    return 8.0 * width * numbers
+
+
+def check_memory(needed: float, device: torch.device, runs: int, dim: int, budget: float, width: int = 0) -> None:
     # Asking the system takes longer than a small run's first round.
     if needed > 1e7 and needed > (available := free_memory(device)):
+        rounds = f" and rounds of {width} points" * (width > 1)
         raise MemoryError(
-            f"{runs} run(s) with budget={budget:.0f} in {dim} dimensions need about {needed / 1e9:,.1f} GB of memory, "
-            f"and {device} has {available / 1e9:.1f} GB free. Lower the budget, the dimension or the number of runs, "
-            "or pass keep=N to hold only N evaluations."
+            f"{runs} run(s) with budget={budget:.0f}{rounds} in {dim} dimensions need about {needed / 1e9:,.1f} GB of "
+            f"memory, and {device} has {available / 1e9:.1f} GB free. Lower {'batch_size, ' * (width > 1)}the budget, "
+            "the dimension or the number of runs, or pass keep=N to hold only N evaluations."
         )
 
 

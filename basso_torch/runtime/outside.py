@@ -25,12 +25,13 @@ class Outside:
     source: Array  # (n,): places among the ledger's names.
     withdrawn: Array  # (n,): marks those that count for nothing.
     excused: Array  # (n,): as in the ledger.
+    round: Array  # (n,)
 
     def __len__(self) -> int:
         return len(self.turn)
 
     def arrays(self) -> dict[str, Array]:
-        return {name: getattr(self, name) for name in ("points", "turn", "source", "withdrawn", "excused")}
+        return {name: getattr(self, name) for name in ("points", "turn", "source", "withdrawn", "excused", "round")}
 
     def extended(self, more: "Outside") -> "Outside":
         columns = map(np.concatenate, zip(self.arrays().values(), more.arrays().values(), strict=True))
@@ -38,8 +39,11 @@ class Outside:
 
     def order(self, turns: Array) -> tuple[Array, Array]:
         """Return the places in the history of rows with the ledger's `turns` and then of its own, and their order."""
-        places = np.append(turns + (self.turn - np.arange(len(self))).searchsorted(turns, "right"), self.turn)
+        places = np.append(self.places(turns), self.turn)
         return np.sort(places), places.argsort()
+
+    def places(self, turns: Array) -> Array:
+        return turns + (self.turn - np.arange(len(self))).searchsorted(turns, "right")
 
     @np.errstate(all="ignore")
     def hints(self, domain: Domain, goal: Goal) -> Hints | None:

@@ -11,7 +11,7 @@ from basso_torch.inputs.arguments import brief, whole_number
 from basso_torch.inputs.numbers import as_array
 
 # "auto" waits for the most of: a few restarts in few variables, so many sweeps, and so many rounds.
-FEWEST, GRADIENTS, ROUNDS = 300, 20, 10
+FEWEST, SWEEPS, ROUNDS = 300, 20, 10
 NOISY = 4  # Times as long under noise, where a gain takes several sets of replicates to show.
 ROUNDING, TRIFLE = 1e-13, 1e-11  # For "auto", a gain below these shares of the value, or of all gains so far, is none.
 
@@ -20,6 +20,11 @@ ROUNDING, TRIFLE = 1e-13, 1e-11  # For "auto", a gain below these shares of the 
 class Patience:
     evaluations: int | str
     tol: float = 0.0
+
+    @property
+    def gains(self) -> tuple[bool, float]:
+        """All that decides what counts as a gain."""
+        return self.evaluations == "auto", self.tol
 
     @classmethod
     def parse(cls, patience: Any, tol: Any, objectives: int) -> "Patience | None":
@@ -47,6 +52,18 @@ class Progress:
         # At the last gain: the evaluations so far, and the value, its error and its violation. Then the first value.
         self.marks = np.tile([0.0, np.inf, 0.0, np.inf, np.nan], (engine.runs.space.runs, 1))
         self.width = 1  # The most points that were asked for at once.
+        self.began = np.full(engine.runs.space.runs, np.inf)  # The evaluations before the first request.
+
+    def asking(self, runs: Array, count: int) -> None:
+        self.width = max(self.width, count)
+        self.began[runs] = np.minimum(self.began[runs], self._ledger.told[runs])
+
+    def change(self, patience: Patience | None) -> None:
+        """The marks are worked out anew only if other gains count now, since `keep` may have dropped some."""
+        old = self.patience
+        self.patience = patience
+        if old is None or patience is None or old.gains != patience.gains:
+            self.replay()
 
     def converged(self) -> Array:
         space = self._engine.runs.space
@@ -55,8 +72,9 @@ class Progress:
             return np.zeros(space.runs, bool)
         wait = self.patience.evaluations
         if isinstance(wait, str):
-            wait = max(FEWEST, GRADIENTS * (space.dim + 4), ROUNDS * self.width) * (NOISY if space.noisy else 1)
-        return (self._ledger.told - since >= wait) & np.isfinite(value + error)
+            wait = max(FEWEST, SWEEPS * (space.dim + 4), ROUNDS * self.width) * (NOISY if space.noisy else 1)
+        wait = max(wait, 2 * self.width - 1)  # One whole round must have been planned after the last gain.
+        return (self._ledger.told - np.maximum(since, self.began) >= wait) & np.isfinite(value + error)
 
     def update(self) -> None:
         """Under noise the recommendation counts, whose value was measured after it was chosen."""
@@ -68,11 +86,12 @@ class Progress:
 
     def replay(self) -> None:
         """Work the marks out from the history, which may have been made with another patience or none."""
+        self.marks[:] = 0.0, np.inf, 0.0, np.inf, np.nan
+        self.began = np.where(np.isfinite(self.began), np.minimum(self.began, self._ledger.told), np.inf)
         if self.patience is None or self._engine.runs.space.noisy:
             if self.patience is not None and self._ledger.told.any():
                 self.update()
             return
-        self.marks[:] = 0.0, np.inf, 0.0, np.inf, np.nan
         for run in np.flatnonzero(self._ledger.told).tolist():
             rows = self._ledger.history(run)
             ledger = self._ledger

@@ -17,11 +17,14 @@ Map = Callable[[Evaluate, Iterable[Any]], Iterable[Any]]
 _ONLY_RUN = np.array(0)
 
 
-def _rounds(monitor: Monitor, batch_size: int | None) -> Iterator[tuple[Array, Array]]:
+def _rounds(
+    monitor: Monitor, batch_size: int | None, wanted: Callable[[], int | None] = lambda: None
+) -> Iterator[tuple[Array, Array]]:
+    """Without a `batch_size`, `wanted` may set the size of a round."""
     session = monitor.session
     while len(active := monitor.active()):
         # Batches end on multiples of their size, so that a resumed run first completes the batch it was in.
-        count = None if batch_size is None else int(batch_size - session.ledger.told[active].min() % batch_size)
+        count = wanted() if batch_size is None else int(batch_size - session.ledger.told[active].min() % batch_size)
         runs, rows = session.ask(active, count)
         if len(runs):
             yield runs, rows
@@ -30,14 +33,26 @@ def _rounds(monitor: Monitor, batch_size: int | None) -> Iterator[tuple[Array, A
 
 def evaluate_vectorized(monitor: Monitor, evaluate: Evaluate, batch_size: int | None) -> None:
     session = monitor.session
-    for runs, (rows,) in _rounds(monitor, batch_size):
+    # One number for one point may be a sum over the whole round. The next round shows that, if it has two points.
+    scalar = False
+
+    def wanted() -> int | None:
+        return 2 if scalar else None
+
+    for runs, (rows,) in _rounds(monitor, batch_size, wanted):
         call = evaluate(session.points(_ONLY_RUN, rows))
+        scalar = session.ledger.calls[0] == 1 and _is_scalar(call[0])
         try:
             monitor.tell(runs.repeat(len(rows)), rows, call)
         except Ambiguous:
             if not session.remaining()[0] or not len((more := session.ask(runs, 1))[0]):
                 raise
             _tell_after_one_more(monitor, rows, call, more[1][0], evaluate(session.points(_ONLY_RUN, more[1][0])))
+
+
+def _is_scalar(returned: Any) -> bool:
+    value = returned[0] if isinstance(returned, tuple) and returned else returned
+    return isinstance(value, float | int) or getattr(value, "shape", None) == ()
 
 
 def _tell_after_one_more(monitor: Monitor, rows: Array, call: Call, row: Array, single: Call) -> None:

@@ -21,7 +21,7 @@ from basso_torch.inputs.goal import Goal
 from basso_torch.inputs.layout import Layout
 from basso_torch.inputs.outputs import OutputReader
 from basso_torch.inputs.problem import read_start
-from basso_torch.inputs.resources import bytes_needed, check_memory
+from basso_torch.inputs.resources import bytes_needed, bytes_of_round, check_memory
 from basso_torch.runtime.exclusive import Exclusive
 from basso_torch.runtime.outside import Outside
 from basso_torch.runtime.patience import Patience, Progress
@@ -108,11 +108,32 @@ class Session:
 
     def set_aside(self, more: Outside) -> None:
         """Keep evaluations that the problem does not hold. They count against the budget."""
+        self.set_outside(more if self.outside is None else self.outside.extended(more))
+
+    def set_outside(self, outside: Outside | None) -> None:
         budget = self.budget
-        self.outside = more if self.outside is None else self.outside.extended(more)
-        self.counted_outside = int((~self.outside.withdrawn).sum())
+        self.outside = outside
+        self.counted_outside = 0 if outside is None else int((~outside.withdrawn).sum())
         self.budget = budget
-        self.engine.runs.hints = self.outside.hints(self.domain, self.goal)
+        self.engine.runs.hints = None if outside is None else outside.hints(self.domain, self.goal)
+
+    @property
+    def numbered(self) -> int:
+        """Count all that a single run has ever had in its history."""
+        return int(self.ledger.told[0]) + len(self.outside or ())
+
+    def numbers(self, rows: Array) -> Array:
+        """Return the lasting places in the history, from 0, of told `rows` of a single run."""
+        turns = self.ledger.turn[0, rows]
+        return turns if self.outside is None else self.outside.places(turns)
+
+    def forget(self) -> None:
+        if self.keep is not None and (renumbering := self.engine.forget(self.keep)) is not None:
+            self.after_renumbering(renumbering)
+
+    def by_variables(self, run: Array, rows: Array, outcome: Outcome) -> torch.Tensor:
+        """Return the derivatives of `outcome` as the engine takes them."""
+        return by_variables(outcome.jacobian, self.ledger.at(run, rows), self.domain, self.goal)
 
     def check_memory(self, budget: float, at_once: int = 0) -> None:
         """Refuse a budget for which the memory is not free. Even with `keep`, the points of one round must fit."""
@@ -152,9 +173,8 @@ class Session:
         Returns the runs served and their rows, (runs, q).
         """
         with self.exclusive:
-            if self.keep is not None and (renumbering := self.engine.forget(self.keep)) is not None:
-                self.after_renumbering(renumbering)
-            self.progress.width = max(self.progress.width, count or 1)
+            self.forget()
+            self.progress.asking(runs, count or 1)
             self.engine.fill(runs, count)
             if not self.warned_of_noise and self.engine.search.noticed_noise():
                 self._warn_of_noise("points that differ only in their last digit")
@@ -179,9 +199,7 @@ class Session:
                 outcome = replace(outcome, values=self.goal.sign * outcome.values)
             self.ledger.tell(run, rows, outcome, status)
             if self.goal.jac:
-                self.engine.receive(
-                    run, rows, by_variables(outcome.jacobian, self.ledger.at(run, rows), self.domain, self.goal)
-                )
+                self.engine.receive(run, rows, self.by_variables(run, rows, outcome))
             self.progress.update()
         if self.goal.n_residuals and not self._warned_of_blanks:
             for failing in np.flatnonzero((self.ledger.best.row < 0) & (self.ledger.told >= _BLANK_EVALUATIONS)):
@@ -255,10 +273,10 @@ class Session:
         constraints = self.goal.n_constraints or (
             0 if self.goal.constraints is None else 1 + len(self.goal.constraints.linear) // 10
         )
-        needed = bytes_needed(
-            variant, runs, dim, max(self._held(budget), at_once), domain.dtype, constraints, self.goal.n_residuals
-        )
-        check_memory(needed - held, domain.device, runs, dim, budget)
+        rows = max(self._held(budget), at_once * (1 if self.keep is None else 2))
+        needed = bytes_needed(variant, runs, dim, rows, domain.dtype, constraints, self.goal.n_residuals)
+        needed += runs * bytes_of_round(at_once, dim, self.goal.n_residuals, self.goal.jac)
+        check_memory(needed - held, domain.device, runs, dim, budget, at_once)
 
     def _warn_of_noise(self, evidence: str) -> None:
         self.warned_of_noise = True

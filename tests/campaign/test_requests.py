@@ -128,3 +128,36 @@ def test_named_objectives_and_a_typo(tmp_path):
     assert plots.front(result).get_xlabel() == "yield" and result.hypervolume({"cost": 4, "yield": 0}) == 18
     pd.testing.assert_frame_equal(pd.DataFrame(optimizer.pending), asked[3:].reset_index(drop=True))
     plots.pyplot.close("all")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["rounded", "keep", "rebuilt", "corrected"])
+def test_a_catalogue_row_is_never_offered_twice(way):
+    catalogue = np.random.default_rng(0).random((60, 2))
+    options = {"bounds": [(0, 1)] * 2, "seed": 0, "keep": 4 if way == "keep" else None}
+    optimizer, offered = bt.Optimizer(**options), np.zeros((0, 2))
+    for _ in range(8):
+        if way == "rebuilt":
+            (optimizer := bt.Optimizer(**options)).tell(offered.round(4), bowl(offered))
+        rows = optimizer.ask(3, among=catalogue)
+        optimizer.tell(rows if way == "keep" else rows.round(4), bowl(rows))
+        if way == "corrected":
+            optimizer.tell(rows[0].round(4), bowl(rows[0]) + 0.01, replace=True)
+        offered = np.vstack([offered, rows])
+    assert len(np.unique(offered, axis=0)) == 24
+
+
+def test_fixed_gives_as_many_as_asked():
+    optimizer = bt.Optimizer([(0, 1)] * 2, seed=0, keep=50)
+    for _ in range(3):
+        x = optimizer.ask(128, fixed={1: 0.25})
+        assert len(np.unique(x, axis=0)) == 128
+        optimizer.tell(x, bowl(x))
+    assert optimizer.result().history.round.max() == 3 and optimizer._session.ledger.size[0] < 200
+
+
+def test_a_float32_catalogue_with_empty_rows_and_a_fixed_value():
+    catalogue = pd.DataFrame({"a": [0.2, 0.4, 0.6, None], "b": [0.1, 0.3, 0.1, None]}, dtype="float32")
+    optimizer = bt.Optimizer({"a": (0, 1), "b": (0, 1)}, seed=0)
+    assert sorted(optimizer.ask(4, among=catalogue, fixed={"b": 0.1}).index) == [0, 2]
+    assert optimizer.ask(4, among=catalogue).index.tolist() == [1]

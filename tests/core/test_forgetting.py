@@ -48,10 +48,27 @@ def test_keep_with_workers_batches_and_fronts():
     options = {"variant": "fast", "n_objectives": 2, "batch_size": 100, "keep": 60}
     fronts = bt.minimize_batch(lambda x: (bowl(x), bowl(-x)), CUBE, 3000, seeds=range(5), **options)
     assert np.median([front.hypervolume([54, 54]) for front in fronts]) > 2300
-    assert all(len(front.history.y) == 60 for front in fronts)
+    for front in fronts:  # A front is kept whole, and nothing more beyond `keep`.
+        assert len(front.x) == len(front.to_pandas()) and len(front.history.y) == max(60, len(front.x))
 
 
 def test_a_budget_that_cannot_fit_names_keep_and_runs_with_it():
     with pytest.raises(MemoryError, match="keep="):
         run(bounds=CUBE * 100, budget=1e10)
     assert len(bt.Optimizer(CUBE * 100, budget=1e10, keep=1000).ask(3)) == 3
+
+
+def test_keep_changes_no_count_of_failures(tmp_path):
+    raised = []
+
+    def fun(x):
+        if np.sin(1e5 * x.sum()) > 0.7:
+            raised.append(x)
+            raise KeyError("lost")
+        return bowl(x)
+
+    options = {"vectorized": False, "on_error": "skip", "keep": 10, "checkpoint": tmp_path / "run"}
+    for budget in (100, 200):
+        with pytest.warns(RuntimeWarning, match="KeyError"):
+            result = run("fast", fun, budget=budget, **options)
+    assert result.errors == {"KeyError": len(raised)} and result.nfail == len(raised) > 20

@@ -237,9 +237,9 @@ def test_the_result_prints_briefly():
 @pytest.mark.slow
 @pytest.mark.parametrize("variant", QUICK)
 def test_nothing_of_a_finished_run_stays_alive(variant, monkeypatch):
-    engines, real = [], bt.drivers.running.session.Engine
+    engines, real = [], bt.runtime.session.Engine
     monkeypatch.setattr(
-        bt.drivers.running.session, "Engine", lambda *a: engines.append(weakref.ref(e := real(*a))) or e
+        bt.runtime.session, "Engine", lambda *a: engines.append(weakref.ref(e := real(*a))) or e
     )
     results = [run(variant, budget=20, seed=seed) for seed in range(5)]
     gc.collect()

@@ -53,3 +53,25 @@ def test_under_noise_a_lucky_value_neither_ends_nor_prolongs_a_run():
 def test_bad_patience_is_refused(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         bt.Optimizer(CUBE, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{"patience": "auto"}, {"patience": 50}, {"patience": 600, "tol": 0.5, "keep": 3}], ids=str
+)
+def test_a_wide_run_ends_alike_however_often_it_is_resumed(options, tmp_path):
+    options = {"bounds": CUBE * 4, "batch_size": 256, **options}
+    unbroken = run("fast", budget=50_000, **options)
+    assert unbroken.stopped_by == "converged" and unbroken.fun < 0.5
+    for budget in (256, 512, 768, 1280, 50_000):
+        resumed = run("fast", budget=budget, checkpoint=tmp_path / "run", **options)
+    assert (resumed.nfev, resumed.fun, resumed.stopped_by) == (unbroken.nfev, unbroken.fun, "converged")
+
+
+def test_no_run_converges_before_it_has_planned_a_round():
+    x = np.random.default_rng(0).uniform(-1, 1, (500, 3))
+    optimizer = bt.Optimizer(CUBE, "fast", patience=30, seed=0)
+    optimizer.tell(x, bowl(x))
+    while not optimizer.done:
+        optimizer.tell(x := optimizer.ask(1), bowl(x))
+    assert optimizer.result().fun < 1e-8

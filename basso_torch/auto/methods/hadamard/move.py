@@ -19,6 +19,7 @@ MIN_RADIUS = 1e-12  # Near the last digit.
 STEP = 0.75  # The expected step over a whole design, in radii.
 SHORTEST = 0.3  # Of the expected step. Greedy short steps would shrink the box into the first local minimum.
 DAMPING = 0.4  # The power of a line's best length by which the radius changes, since one line is a noisy witness.
+MOMENTUM = 1.5  # The weight of the path beside the newest gradient, as in the heavy ball of Polyak (1964).
 NARROW = 1e-3  # The radius at which corners see nothing that the other moves do not.
 POTENTIAL = 0.3  # The gain in a sweep that a box holds, as a share of the spread of its corners' values.
 SMOOTH = 0.03  # The roughness below which no other basin is in sight.
@@ -46,6 +47,7 @@ class HadamardGradient(LineMove):
         self.length = np.ones(runs)
         self.spread = np.zeros(runs)  # Half the interquartile range of the last corners' values.
         self.rate = np.zeros(runs)  # The recent gain in a sweep, on its own path.
+        self.path = space.zeros(context.dim)  # A fading mean of the gradients, which remembers about a sweep.
         self.centre_row = np.zeros(runs, np.int64)
         self.share = np.ones(runs)  # Of the design, that the last block took.
         self.flat = np.zeros(runs)  # The factor for the radius when all corners tie, else 0.
@@ -56,6 +58,7 @@ class HadamardGradient(LineMove):
         self.reached[runs] = -1
         self.length[runs] = 1.0
         self.spread[runs] = self.rate[runs] = 0
+        subset.fill(self.path, 0.0)
         self.design.restart(runs)
         self.roughness[runs] = 0.7 * ROUGH
 
@@ -111,15 +114,22 @@ class HadamardGradient(LineMove):
         span = corners.amax(1) - corners.amin(1)
         rise = torch.bmm(tensor(weights[:, None]), corners)[:, 0] / span
         centre = self.centre[subset.index]
-        gradient = (rise * (subset.box.half_width * self._iterate.shape[subset.index] / span)).nan_to_num_(
-            0.0, 0.0, 0.0
-        )
+        shape = self._iterate.shape[subset.index]
+        gradient = (rise * (subset.box.half_width * shape / span)).nan_to_num_(0.0, 0.0, 0.0)
+        gradient *= can_descend(gradient, centre)
+        gradient /= root_mean_square(gradient)
+        # Gradients zigzag across a valley, and their mean points along it. A part of a design is too noisy to repeat.
+        share = subset.column(self.share[runs])
+        free = can_descend(gradient, centre, subset.column(self.radius[runs] / 2))
+        path = self.path[subset.index].lerp(gradient * free, share / (share + 1))
+        self.path[subset.index] = path
+        gradient = gradient + MOMENTUM * share * path
         gradient *= can_descend(gradient, centre)
         gradient /= root_mean_square(gradient)
         step = subset.column(
             -STEP * self.radius[runs] * np.sqrt(self.share[runs] * self._context.focus.size(runs) / self._context.dim)
         )
-        return SearchLine(centre, gradient * step * self._iterate.shape[subset.index], value, self.length[runs], 2.5)
+        return SearchLine(centre, gradient * step * shape, value, self.length[runs], 2.5)
 
     def after_line(self, subset: RunSubset, line: LineResult) -> None:
         runs = subset.runs
