@@ -1,4 +1,4 @@
-"""Outside solvers in a sweep: their evaluations are counted, and judged as ours are."""
+"""Outside solvers in a sweep: their evaluations are counted and recorded as ours are."""
 
 import inspect
 import warnings
@@ -8,29 +8,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 
-from basso_torch.api.optimizer import Optimizer
-from basso_torch.arrays import Array
+from basso_torch.arrays import Array, to_host
 from basso_torch.campaign.evaluations import Evaluations
 from basso_torch.campaign.telling import enter
 from basso_torch.core.outcome import Outcome
 from basso_torch.inputs.numbers import as_array
-from basso_torch.inputs.objective import bind
 from basso_torch.results.result import Result
+from basso_torch.sweeps.judging import Judge
 
 Baseline = Callable[..., Any]
-# The options that say what the problem is.
-_OF_THE_PROBLEM = (
-    "integrality",
-    "maximize",
-    "n_constraints",
-    "constraints",
-    "constraint_tol",
-    "n_residuals",
-    "loss",
-    "f_scale",
-)
 _STOPS = ("target", "time_limit", "patience", "tol")
 
 
@@ -50,55 +37,57 @@ def check_baseline(label: str, solver: Baseline, options: Any, has_start: bool) 
         raise ValueError(f"{name}={options[name]!r} is not supported by the baseline {label!r}; leave either out.")
 
 
-def run_baseline(
-    solver: Baseline, objective: Callable[..., Any], bounds: torch.Tensor, budget: int, seed: int, x0: Any, options: Any
-) -> Result:
-    """`objective` maps a tensor (q, d) as a vectorized one does, and `bounds` is (2, d)."""
-    low, high = as_array("bounds", bounds)
-    judge = Optimizer(
-        np.column_stack([low, high]), "Aa", seed=0, **{k: options[k] for k in options.keys() & _OF_THE_PROBLEM}
-    )
-    session = judge._session
-    width = options.get("batch_size") or budget
-    evaluate = bind(objective, options.get("args", ()), options.get("on_error", "raise"))
+def run_baseline(solver: Baseline, judge: Judge, budget: int, seed: int, x0: Any, width: int) -> Result:
+    """A call for more than `width` points counts as several rounds."""
+    session = judge.session
+    box = np.column_stack([session.domain.low[0], session.domain.high[0]])
     points = list[Array]()
-    outcomes = list[Any]()
+    outcomes = list[Outcome]()
     rounds = [0]
 
     def fun(x: Any) -> Any:
         if not (left := budget + 1 - len(rounds)):
             raise _Spent
         given = as_array("The baseline's point", x)
-        if given.ndim not in (1, 2) or given.shape[-1] != len(low) or np.isnan(given).any():
+        if given.ndim not in (1, 2) or given.shape[-1] != len(box) or np.isnan(given).any():
             raise ValueError(
-                f"The baseline's point has shape {given.shape} or NaN; pass ({len(low)},) or (q, {len(low)})."
+                f"The baseline's point has shape {given.shape} or NaN; pass ({len(box)},) or (q, {len(box)})."
             )
-        rows = np.atleast_2d(given)[:left]
-        rows = np.where(session.domain.integer, rows.round(), rows).clip(*(end[0] for end in session.domain.usable))
-        outcome = session.reader.returned(evaluate(torch.from_numpy(rows.copy()).to(bounds))[0], (len(rows),))
+        rows = judge.inside(np.atleast_2d(given)[:left])
+        outcome = judge.outcome(rows)
         points.append(rows)
-        outcomes.append(outcome)
+        outcomes.append(replace(outcome, jacobian=None))
         rounds.extend((rounds[-1] + 1 + np.arange(len(rows)) // width).tolist())
         if len(rows) < len(np.atleast_2d(given)):
             raise _Spent
-        parts = [
-            outcome.residuals if session.goal.n_residuals else session.goal.sign * outcome.values,
-            outcome.constraints,
-        ]
-        parts = [part.copy() if given.ndim == 2 else part[0] for part in parts]
-        return tuple(parts) if session.goal.n_constraints else parts[0]
+        parts = [part.copy() if given.ndim == 2 else part[0] for part in _returned(judge, outcome)]
+        return tuple(parts) if len(parts) > 1 else parts[0]
 
-    start = (low + high) / 2 if x0 is None else as_array("x0", x0)
+    answer = None
+    start = box.mean(1) if x0 is None else as_array("x0", x0)
     with suppress(_Spent):
-        solver(fun, np.column_stack([low, high]), budget, seed, **{"x0": start} if _takes_start(solver) else {})
+        answer = solver(fun, box.copy(), budget, seed, **{"x0": start} if _takes_start(solver) else {})
     if not points:
         raise ValueError("The baseline evaluated no point; it has to call the function that it is given.")
-    outcome = Outcome.joined(outcomes)
-    x = np.concatenate(points)
+    x = np.concatenate(points).astype(float)
     with session.exclusive, warnings.catch_warnings(action="ignore"):
-        enter(session, Evaluations(x, outcome, np.arange(len(x))), None)
-    result = judge.result()
-    return Result(result | {"seed": seed, "history": replace(result.history, round=np.array(rounds[1:]))})
+        enter(session, Evaluations(x, Outcome.joined(outcomes), np.arange(len(x))), None)
+    result = judge.optimizer.result()
+    result |= {"seed": seed, "history": replace(result.history, round=np.array(rounds[1:]))}
+    if session.goal.noisy and np.shape(answer := getattr(answer, "x", answer)) == (len(box),):
+        result["x"] = judge.inside(as_array("The baseline's answer", answer)[None])[0]
+    return result
+
+
+def _returned(judge: Judge, outcome: Outcome) -> list[Array]:
+    """Return what a baseline gets: values to minimize or residuals, and then any constraints or derivatives."""
+    goal = judge.session.goal
+    first = outcome.residuals if goal.n_residuals else goal.sign * outcome.values
+    if not goal.jac:
+        return [first, outcome.constraints] if goal.n_constraints else [first]
+    shape = len(first), max(goal.n_residuals, 1), judge.session.domain.variables
+    jacobian = np.full(shape, np.nan) if outcome.jacobian is None else to_host(outcome.jacobian)
+    return [first, jacobian if goal.n_residuals else goal.sign * jacobian[:, 0]]
 
 
 def _takes_start(solver: Baseline) -> bool:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,8 @@ import torch
 from basso_torch.api.minimize import minimize_batch
 from basso_torch.checkpoint.contents import Checkpoint
 from basso_torch.inputs.numbers import as_array, real_parts
-from basso_torch.results.result import Result
 from basso_torch.sweeps.baselines import Baseline, run_baseline
+from basso_torch.sweeps.judging import Judge, stored
 from basso_torch.sweeps.settings import Settings
 from basso_torch.sweeps.tasks import Task, built_in
 from basso_torch.variants import Variant
@@ -52,51 +53,40 @@ def run_chunk(chunk: Chunk, device: Any) -> dict[str, Any]:
     task = chunk.task.on(device)
     start = time.perf_counter()
     options = dict(settings.options)
-    ours = isinstance(chunk.solver, Variant)
     objective: Callable[..., Any]
     if task.objective is None:
-        problem = built_in(cell.problem, cell.dim, chunk.seeds if ours else chunk.seeds[0], device)
-        objective = problem
+        objective = problem = built_in(cell.problem, cell.dim, chunk.seeds, device)
         bounds = problem.bounds
         optimum = None if options.get("maximize") else problem.minimum
     else:
         box = task.box if settings.bounds is None else np.broadcast_to(settings.bounds, (cell.dim, 2)).T
-        objective = _over_runs(task.on_rows) if ours else task.on_rows
+        objective = _over_runs(task.on_rows)
         bounds = torch.tensor(box).to(device)
         optimum = task.optimum if bool(options.get("maximize")) == getattr(task.objective, "negate", False) else None
-    if ours and callable(options.get("jac")):
-        options["jac"] = _over_runs(options["jac"])
+
+    def judge(seed: int) -> Judge:
+        on_rows = built_in(cell.problem, cell.dim, seed, device) if task.objective is None else task.on_rows
+        return Judge(on_rows, bounds, dict(settings.options), settings.dtype)
+
     x0 = options.pop("x0", None)
     if settings.common_start:
-        x0 = np.stack([common_start(bounds, seed) for seed in chunk.seeds])[slice(None) if ours else 0]
+        x0 = np.stack([common_start(bounds, seed) for seed in chunk.seeds])
     if isinstance(chunk.solver, Variant):
+        if callable(options.get("jac")):
+            options["jac"] = _over_runs(options["jac"])
         if chunk.checkpoint is not None and chunk.checkpoint.parent.is_dir():
             options["checkpoint"] = Checkpoint(chunk.checkpoint, scratch=True)
         options |= {"seeds": chunk.seeds, "variant": chunk.solver, "x0": x0, "dtype": settings.dtype, "progress": False}
         results = minimize_batch(objective, bounds, settings.budget, **options)
     else:
-        results = [run_baseline(chunk.solver, objective, bounds, settings.budget, chunk.seeds[0], x0, options)]
+        (seed,) = chunk.seeds
+        x0 = x0[0] if settings.common_start else x0
+        width = options.get("batch_size") or settings.budget
+        results = [run_baseline(chunk.solver, judge(seed), settings.budget, seed, x0, width)]
     seconds = (time.perf_counter() - start) / len(results)
     versions = {"basso_torch": __version__, "torch": str(torch.__version__), "numpy": np.__version__}
-    runs = [_stored(result) | {"seconds": seconds} for result in results]
+    runs = [stored(result, partial(judge, result.seed)) | {"seconds": seconds} for result in results]
     return {"minimum": optimum, "device": str(device), "versions": versions, "runs": runs}
-
-
-def _stored(result: Result) -> dict[str, Any]:
-    history = result.history
-    best = result.history.best_so_far()
-    improved = np.flatnonzero(np.isfinite(best) & np.append(True, best[1:] != best[:-1]))
-    return {
-        "seed": result.seed,
-        "nfev": result.nfev,
-        "nfail": result.nfail,
-        "rounds": int(history.round.max(initial=0)),
-        "x": result.x.tolist() if len(improved) else None,
-        "estimate": result.fun if history.noisy and result.success else None,
-        "improved_at": history.evaluation[improved].tolist(),
-        "improved_in": history.round[improved].tolist(),
-        "improved_to": best[improved].tolist(),
-    }
 
 
 def _over_runs(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -110,8 +100,9 @@ def _over_runs(function: Callable[..., Any]) -> Callable[..., Any]:
             parts = real_parts("The objective's value", returned)
             values = parts[0] if len(parts) == 1 else parts[0] + 1j * parts[1]
         if values.shape[:1] != (len(x) * x.shape[1],):
+            rows = tuple(x.flatten(0, 1).shape)
             raise ValueError(
-                f"The objective's value has shape {tuple(values.shape)} for points of shape {tuple(x.flatten(0, 1).shape)}; "
+                f"The objective's value has shape {tuple(values.shape)} for points of shape {rows}; "
                 "return one value for each row."
             )
         return values.reshape(*x.shape[:2], *values.shape[1:])

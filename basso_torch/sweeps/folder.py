@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import re
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     import pandas
 
 FORMAT_VERSION = 2
+SCORING = "fresh evaluations"  # Of a noisy run. Before version 0.5.0 a baseline was scored by its luckiest draw.
 _SUFFIX = ".cell.json"
 _RUNNING = ".running"  # The folder of the checkpoints of unfinished chunks.
 KEYS = ["problem", "dim", "variant", "seed"]
@@ -28,7 +30,7 @@ class Folder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
 
-    def write(self, chunk: Chunk, definition: dict[str, str], record: dict[str, Any]) -> None:
+    def write(self, chunk: Chunk, definition: dict[str, Any], record: dict[str, Any]) -> None:
         """Store a finished chunk atomically."""
         cell = chunk.cell
         content = {"format": FORMAT_VERSION, **dataclasses.asdict(cell), "settings": chunk.settings.stored()}
@@ -43,7 +45,7 @@ class Folder:
             os.fsync(file.fileno())
         scratch.replace(self.path / f"{label}-{digest}{_SUFFIX}")
 
-    def unfinished(self, chunk: Chunk, definition: dict[str, str]) -> list[tuple[int, ...]]:
+    def unfinished(self, chunk: Chunk, definition: dict[str, Any]) -> list[tuple[int, ...]]:
         """Return the seeds of each checkpoint that was left by a chunk of this one's cell."""
         notes = (self.path / _RUNNING).glob(f"{self._digest(chunk, definition)}-*.json")
         found = []
@@ -52,7 +54,7 @@ class Folder:
                 found.append(tuple(json.loads(note.read_bytes())))
         return found
 
-    def with_checkpoint(self, chunk: Chunk, definition: dict[str, str]) -> Chunk:
+    def with_checkpoint(self, chunk: Chunk, definition: dict[str, Any]) -> Chunk:
         """Name a chunk's checkpoint, and note its seeds beside that."""
         name = f"{self._digest(chunk, definition)}-{hashlib.sha256(repr(chunk.seeds).encode()).hexdigest()[:10]}"
         (self.path / _RUNNING).mkdir(exist_ok=True)
@@ -66,7 +68,7 @@ class Folder:
             with suppress(OSError):  # Others are still in it.
                 chunk.checkpoint.parent.rmdir()
 
-    def _digest(self, chunk: Chunk, definition: dict[str, str]) -> str:
+    def _digest(self, chunk: Chunk, definition: dict[str, Any]) -> str:
         return hashlib.sha256(repr((chunk.cell, chunk.settings.stored(), definition)).encode()).hexdigest()[:16]
 
     def records(self) -> Iterator[tuple[Path, dict[str, Any]]]:
@@ -91,7 +93,14 @@ class Folder:
         for path, record in self.records():
             cell = Cell(record["problem"], record["dim"], record["variant"])
             stored = record["settings"] | record["definition"]
-            for name, value in json.loads(json.dumps(expected(cell))).items():
+            wanted = json.loads(json.dumps(expected(cell)))
+            if "scoring" in wanted and "scoring" not in stored and stored["options"].get("noisy"):
+                warnings.warn(
+                    f"{self.path} has noisy runs that an earlier version scored without fresh evaluations, which "
+                    "favours baselines; to compare them with new runs, make them again in another folder.",
+                    stacklevel=3,
+                )
+            for name, value in wanted.items():
                 if name in stored and value not in (
                     stored.get(name),
                     _in_todays_words(stored.get(name), _version(record)),

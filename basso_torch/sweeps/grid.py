@@ -1,6 +1,7 @@
 """`sweep`: work out which runs of a grid are missing, and run them."""
 
 import dataclasses
+import functools
 import inspect
 import itertools
 import os
@@ -28,8 +29,8 @@ from basso_torch.runtime.monitor import progress_bar
 from basso_torch.sweeps.baselines import Baseline, check_baseline
 from basso_torch.sweeps.cells import Cell, Chunk, run_chunk
 from basso_torch.sweeps.cluster import Outcome, connect, run_on_cluster
-from basso_torch.sweeps.folder import Folder, load_sweep
-from basso_torch.sweeps.settings import OPTIONS, Settings, bounds_at, budget_at, describe, options_at
+from basso_torch.sweeps.folder import SCORING, Folder, load_sweep
+from basso_torch.sweeps.settings import OPTIONS, Settings, arguments_of, bounds_at, budget_at, describe, options_at
 from basso_torch.sweeps.tasks import Task, built_in, read_tasks
 from basso_torch.variants import Variant, resolve
 
@@ -213,13 +214,18 @@ def _check(whole: Chunk) -> None:
         Optimizer([(0, 1)] * dim, solver if isinstance(solver, Variant) else "fast", seed=0, **problem)
 
 
-def _definition(chunk: Chunk) -> dict[str, str]:
-    found = {"function": describe(chunk.task.objective), "parts": describe(chunk.solver)}
-    return (
-        found
-        if chunk.task.box is None
-        else found | {"instance": chunk.task.instance(), "box": brief(chunk.task.box.tolist())}
-    )
+def _definition(chunk: Chunk) -> dict[str, Any]:
+    """Return what must not change between the runs of a cell. A file that lacks an entry is not asked for it."""
+    found: dict[str, Any] = {"function": describe(chunk.task.objective), "parts": describe(chunk.solver)}
+    if isinstance(chunk.task.objective, functools.partial):
+        found["problem's arguments"] = arguments_of(chunk.task.objective)
+    if not isinstance(chunk.solver, Variant):
+        found["arguments"] = arguments_of(chunk.solver)
+    if chunk.settings.options.get("noisy"):
+        found["scoring"] = SCORING
+    if chunk.task.box is not None:
+        found |= {"instance": chunk.task.instance(), "box": brief(chunk.task.box.tolist())}
+    return found
 
 
 def _expected(cell: Cell, cells: dict[Cell, Chunk], shared: dict[str, Any], budget: Any) -> dict[str, Any]:
@@ -227,7 +233,9 @@ def _expected(cell: Cell, cells: dict[Cell, Chunk], shared: dict[str, Any], budg
     if cell in cells:
         return cells[cell].settings.stored() | _definition(cells[cell])
     if (sibling := cells.get(dataclasses.replace(cell, variant=next(iter(cells)).variant))) is not None:
-        return sibling.settings.stored() | {k: v for k, v in _definition(sibling).items() if k != "parts"}
+        return sibling.settings.stored() | {
+            k: v for k, v in _definition(sibling).items() if k not in ("parts", "arguments")
+        }
     with suppress(ValueError, LookupError):
         return shared | {"budget": budget_at(budget, cell.dim)}
     return shared

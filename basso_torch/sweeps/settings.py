@@ -1,8 +1,11 @@
 """What the cells of one problem and dimension share, and how that is written down."""
 
 import dataclasses
+import dis
+import functools
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -105,6 +108,31 @@ def describe(part: Any) -> str:
     if isinstance(part, type) and issubclass(part, Move) and part.__module__.startswith("basso_torch."):
         return part.name.title().replace("-", "")  # The label outlasts a renaming of its class.
     return str(getattr(part, "__name__", type(part).__name__))
+
+
+def arguments_of(function: Any) -> dict[str, Any]:
+    """Return the values that are bound into a function, as JSON holds them. Its name alone does not show those.
+
+    They are the arguments of a partial, defaults, the constants of a closure, and what an object was made with. What a
+    function changes as it runs, such as a count of its calls, is left out.
+    """
+    if isinstance(function, functools.partial):
+        given = dict(enumerate(function.args)) | function.keywords
+        return {"of": describe(function.func)} | arguments_of(function.func) | _plain(given)
+    if inspect.isfunction(function):
+        code = function.__code__
+        counters = {step.argval for step in dis.get_instructions(code) if step.opname == "STORE_DEREF"}
+        found = {name: each.default for name, each in inspect.signature(function).parameters.items()}
+        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            with suppress(ValueError):  # An empty cell.
+                found[name] = cell.cell_contents
+        found = {name: value for name, value in found.items() if name not in counters}
+    elif callable(function) and hasattr(function, "__dict__") and inspect.isfunction(type(function).__init__):
+        names = inspect.signature(type(function).__init__).parameters
+        found = {name: value for name, value in vars(function).items() if name in names}
+    else:
+        return {}
+    return {name: _plain(value) for name, value in found.items() if isinstance(value, str | int | float | tuple)}
 
 
 def _setting(value: Any) -> str:

@@ -110,7 +110,8 @@ def sweep_table(source: Any, format: str = "markdown") -> str:
     if format == "csv":
         text = io.StringIO()
         headings = ("problem", "dim", "variant", "measure", "runs", "median", "low", "high")
-        csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows([headings, *rows])
+        inert = ([_for_spreadsheets(cell) for cell in row] for row in rows)
+        csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows([headings, *inert])
         return text.getvalue()
     variants = sorted(table["variant"].unique())
     cells = dict[tuple[str, int, str], dict[str, str]]()
@@ -139,6 +140,12 @@ def _median_and_interval(values: Array) -> tuple[float, float, float]:
         float(values[outside]),
         float(values[-1 - outside]),
     )
+
+
+def _for_spreadsheets(cell: Any) -> Any:
+    """An apostrophe keeps text that looks like a formula from being run as one."""
+    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if is_formula else cell
 
 
 def _for_markdown(name: Any) -> str:

@@ -47,10 +47,10 @@ def test_both_kinds_of_callback():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"jac": lambda x: x}, "jac="),
+        ({"hess": lambda x: x}, "hess="),
         ({"options": {"maxiter": 5}}, "maxiter=5"),
-        ({"bounds": None}, "bounds=None"),
-        ({"bounds": [(-1, 1), (None, 1)]}, "variable 1"),
+        ({"bounds": None, "options": {"variant": "Aa"}}, "needs a box"),
+        ({"bounds": [(-1, 1), (None, 1)], "options": {"variant": "Aa"}}, "variable 1"),
         ({"bounds": [(-1, 1)] * 3}, "does not fit x0"),
     ],
 )
@@ -75,3 +75,9 @@ def test_basinhopping_whose_steps_leave_the_box():
 
 def test_an_argument_that_scipy_adds_is_accepted():
     assert bt.scipy_method(bowl, np.zeros(3), bounds=CUBE, maxfev=5, newcomer=None).nfev == 5
+
+
+@pytest.mark.parametrize("bounds", [None, [(-1, 1), (None, 1)]], ids=str)
+def test_gradients_and_open_bounds(bounds):
+    result = solve(bounds=bounds, jac=lambda x, centre, floor: 2 * (x - centre), options={"maxfev": 8, "seed": 0})
+    np.testing.assert_allclose([*result.x, *result.jac], [0.4, 0.4, 0, 0], atol=1e-4)

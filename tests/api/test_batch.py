@@ -110,3 +110,16 @@ def test_errors_and_callbacks_speak_of_all_runs():
         batch("auto", bounds=[CUBE, [*CUBE[1:], (1, 0)], CUBE])
     with pytest.raises(MemoryError, match="10000 run"):
         batch("auto", budget=10**7, seeds=range(10_000))
+
+
+def test_each_run_takes_its_spread_at_its_own_start():
+    space, starts = {"rate": bt.Real(1e-6, 1e3, log=True), "other": (0, 9)}, [1e-3, 100.0]
+    options = {"sigma0": 0.5, "variant": "fast", "budget": 6}
+
+    def fun(p):
+        return np.log(p["rate"]) ** 2 + p["other"]
+
+    together = bt.minimize_batch(fun, space, seeds=[0, 1], x0={"rate": starts, "other": [4, 4]}, **options)
+    for seed, start in enumerate(starts):
+        alone = bt.minimize(fun, space, seed=seed, x0={"rate": start, "other": 4}, **options)
+        np.testing.assert_allclose(together[seed].history.x["rate"], alone.history.x["rate"])

@@ -157,7 +157,11 @@ class Campaign(RuleBasedStateMachine):
         row = self.rows[table.evaluation[place] - 1]
         if edit == "value":
             row.y = table.loc[place, "y"] = random.uniform(-9, 9)
-        if edit == "mark" and np.isfinite(row.y) and [*self.pending, *(other.x for other in self.rows)].count(row.x) == 1:
+        if (
+            edit == "mark"
+            and np.isfinite(row.y)
+            and [*self.pending, *(other.x for other in self.rows)].count(row.x) == 1
+        ):
             table["withdrawn"] = table.get("withdrawn", False)
             row.withdrawn = table.loc[place, "withdrawn"] = not row.withdrawn
             self.offered.discard(row.x)
@@ -193,7 +197,9 @@ class Campaign(RuleBasedStateMachine):
         assert list(map(tuple, history.x)) == [row.x for row in rows]
         np.testing.assert_array_equal(history.y, [row.y for row in rows])
         assert history.round.tolist() == [row.round for row in rows]
-        assert [row.withdrawn for row in rows] == list([False] * len(rows) if history.withdrawn is None else history.withdrawn)
+        assert [row.withdrawn for row in rows] == list(
+            [False] * len(rows) if history.withdrawn is None else history.withdrawn
+        )
 
         # With `keep`, the next best may have been dropped before the best was corrected.
         lost = self.optimizer._session.ledger.dropped[0, 0]

@@ -24,7 +24,7 @@ def never(x):
         ({"bounds": [(None, 1)]}, ValueError, r"variable 0.*not finite"),
         ({"bounds": [(0, 1), (0, 1), (0, np.nan)]}, ValueError, r"variable 2.*not finite"),
         ({"bounds": []}, ValueError, r"bounds=\[\] is not a box"),
-        ({"bounds": None}, ValueError, r"bounds=None is not a box"),
+        ({"bounds": None}, ValueError, r"bounds=None needs a start"),
         ({"bounds": (0, 1)}, ValueError, r"bounds=\(0, 1\) is not a box"),
         ({"bounds": [(0, 1), (0,)]}, ValueError, r"bounds=.* is not an array"),
         ({"bounds": np.zeros((3, 3))}, ValueError, r"\(d, 2\) or \(2, d\)"),
@@ -238,9 +238,7 @@ def test_the_result_prints_briefly():
 @pytest.mark.parametrize("variant", QUICK)
 def test_nothing_of_a_finished_run_stays_alive(variant, monkeypatch):
     engines, real = [], bt.runtime.session.Engine
-    monkeypatch.setattr(
-        bt.runtime.session, "Engine", lambda *a: engines.append(weakref.ref(e := real(*a))) or e
-    )
+    monkeypatch.setattr(bt.runtime.session, "Engine", lambda *a: engines.append(weakref.ref(e := real(*a))) or e)
     results = [run(variant, budget=20, seed=seed) for seed in range(5)]
     gc.collect()
     assert len(engines) == len(results) and all(engine() is None for engine in engines)

@@ -98,3 +98,9 @@ def test_a_large_tell_takes_little_memory_and_a_huge_predict_is_refused():
     assert peak < 2.5 * x.nbytes
     with pytest.raises(MemoryError, match="GB"):
         run(budget=9).predict(np.broadcast_to(np.zeros(3), (10**10, 3)))
+
+
+@pytest.mark.parametrize("options", [{"keep": 100}, {"patience": 100}, {"keep": 100, "jac": True}], ids=str)
+def test_an_oversized_round_is_refused_before_any_evaluation(options):
+    with pytest.raises(MemoryError, match=r"rounds of 10000000 points.*batch_size"):
+        bt.minimize(pytest.fail, [(0, 1)] * 1000, 1e9, batch_size=10**7, vectorized=True, **options)

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy.optimize import NonlinearConstraint
 
 import basso_torch as bt
@@ -66,3 +67,24 @@ def test_surplus_columns_are_refused(made, opened, message):
 def test_durations_are_seconds(y):
     (optimizer := bt.Optimizer([(0, 1)])).tell([[0.5]], y)
     assert optimizer.result().fun == 2
+
+
+@pytest.mark.parametrize("variant", ["auto", "fast", "Aa", "Cc"])
+def test_a_sum_over_the_whole_round_is_named_at_the_second_call(variant):
+    calls = []
+
+    def total(x):
+        calls.append(len(x))
+        return np.square(x).sum()
+
+    with pytest.raises(ValueError, match=r"shape \(\), but shape \(2,\)"):
+        bt.minimize(total, [(0, 1)] * 5, 200, vectorized=True, variant=variant)
+    assert calls == [1, 2]
+    assert bt.minimize(lambda x: x.sum(1).squeeze(), [(0, 1)] * 5, 12, vectorized=True, variant=variant).nfev == 12
+
+
+def test_a_float32_module_gets_a_note_about_dtype():
+    layer = torch.nn.Linear(2, 1)
+    with pytest.raises(RuntimeError) as raised:
+        bt.minimize(layer, torch.tensor([[0.0, 0.0], [1.0, 1.0]]), 5)
+    assert "dtype=torch.float32" in raised.value.__notes__[0]

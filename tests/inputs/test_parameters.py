@@ -185,7 +185,7 @@ def test_checkpoints_know_the_names_and_ask_for_objects(tmp_path):
     [
         (lambda: bt.Real(0, 1, log=True), r"Real\(0, 1, log=True\) has log=True but reaches down to 0"),
         (lambda: bt.Real(2, 1), "low > high"),
-        (lambda: bt.Real(0, np.inf), "not finite"),
+        (lambda: bt.Real(0, np.nan), "not finite"),
         (lambda: bt.Real(0, 1, step=0), "no valid step"),
         (lambda: bt.Real(1, 2, step=0.1, log=True), "both log and step"),
         (lambda: bt.Real(0, 1, shape=(2, 0)), "shape=0"),

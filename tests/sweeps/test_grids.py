@@ -3,6 +3,7 @@
 import io
 import shutil
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -164,3 +165,69 @@ def test_ctrl_c_says_how_to_go_on_and_loses_no_evaluation(tmp_path, monkeypatch,
     assert capsys.readouterr().out == "Interrupted. 2 of 4 runs are stored in out. Run the same sweep again to go on.\n"
     assert main(command.split()) == 0 and sum(sys.modules["tiring"].seen) == 100
     assert bt.load_sweep("out").nfev.tolist() == [20, 20, 30, 30] and len(list((tmp_path / "out").iterdir())) == 2
+
+
+def stubborn(fun, bounds, budget, seed, share=0.9):
+    point = bounds[:, 0] + share * np.ptp(bounds, axis=1)
+    for _ in range(budget):
+        fun(point)
+
+
+@pytest.mark.slow
+def test_a_lucky_draw_wins_nothing(tmp_path):
+    generator = torch.Generator().manual_seed(0)
+
+    def noisy(x):
+        return (x - 0.3).square().sum(-1) + 0.5 * torch.randn(len(x), generator=generator, dtype=x.dtype)
+
+    def honest(fun, bounds, budget, seed):
+        fun(bounds.T)
+        return np.full(2, 0.3)  # Its answer counts, though it never evaluated that.
+
+    solvers = {"fast": "fast", "stubborn": stubborn, "honest": honest}
+    options = {"seeds": 4, "budget": 200, "path": tmp_path, "bounds": (0, 1), "noisy": True}
+    report = bt.sweep({"noisy": noisy}, 2, solvers, **options)
+    for table in (report.table(), report.curves()):
+        means = table.groupby(["variant", "seed"]).best.min().groupby("variant").mean()
+        assert means["stubborn"] == pytest.approx(0.72, abs=0.15) and abs(means["honest"]) < 0.15
+        assert -0.15 < means["fast"] < 0.3
+
+
+def closed_over(share):
+    return lambda fun, bounds, budget, seed: stubborn(fun, bounds, budget, seed, share)
+
+
+class Stubborn:
+    def __init__(self, share):
+        self.share, self.calls = share, 0
+
+    def __call__(self, fun, bounds, budget, seed):
+        self.calls += 1
+        stubborn(fun, bounds, budget, seed, self.share)
+
+
+@pytest.mark.parametrize("make", [lambda share: partial(stubborn, share=share), closed_over, Stubborn])
+def test_a_baseline_with_other_arguments_is_refused(make, tmp_path):
+    solver, options = make(0.2), {"budget": 3, "path": tmp_path}
+    assert [bt.sweep("ackley", 2, {"mine": solver}, seeds=seeds, **options).ran for seeds in (1, 2)] == [1, 1]
+    with pytest.raises(ValueError, match=r"0\.2.*0\.4"):
+        bt.sweep("ackley", 2, {"mine": make(0.4)}, seeds=3, **options)
+
+
+def test_a_name_is_no_formula_in_a_spreadsheet(tmp_path):
+    bt.sweep({"@SUM(A1)": lambda x: x.sum(-1)}, 2, {"=1+1": "Aa"}, seeds=1, budget=3, path=tmp_path, bounds=(-1, 0))
+    assert bt.sweep_table(tmp_path, "csv").splitlines()[1].startswith('"\'@SUM(A1)",2,"\'=1+1","best",1,-')
+
+
+def test_keep_changes_no_count_of_rounds(tmp_path):
+    options = {"seeds": 2, "budget": 600, "batch_size": 20, "keep": 3, "path": tmp_path}
+    assert bt.sweep("rosenbrock", 10, "fast", **options).table().rounds.tolist() == [30, 30]
+
+
+def test_a_baseline_gets_the_gradients_too(tmp_path):
+    def descend(fun, bounds, budget, seed):
+        scipy.optimize.minimize(fun, bounds[:, 0] / 2, jac=True, bounds=bounds)
+
+    problems = {"hill": lambda x: -(x - 0.3).square().sum(-1)}
+    options = {"seeds": 1, "budget": 8, "path": tmp_path, "bounds": (-1, 1), "jac": "autograd", "maximize": True}
+    assert (bt.sweep(problems, 30, {"auto": "auto", "L-BFGS-B": descend}, **options).table().best > -1e-12).all()
