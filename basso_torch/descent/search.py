@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.arrays import Array, rank_in_run, widened
+from basso_torch.arrays import Array, rank_in_run, to_host, widened
 from basso_torch.core.protocols import Search
 from basso_torch.core.runs import Runs
 from basso_torch.descent.descents import Descents, News
@@ -23,6 +23,7 @@ HORIZON = 8.0  # Evaluations at its present pace in which a descent must be able
 RETURNED = 0.15  # A descent this near to its parent, as a share of its hop, is falling back into it.
 POLISHED = 0.02  # The share of the evaluations that may finish hopeless descents, so that their minima are known.
 BRANCHING = 1.3  # The partition is refined whenever the descents have grown so many times in number.
+BESIDE = 1e-6  # In z. Float32 still resolves it.
 CONTRADICTIONS = 2  # Descents, after which a gradient is taken to be wrong.
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
@@ -74,7 +75,8 @@ class DescentSearch(Search):
     @_quietly
     def receive(self, run: Array, rows: Array, jacobian: Tensor) -> None:
         """Hand each derivative to the lane that waits for it. A run's first point is given a lane now."""
-        if len(first := run[(rows == 0) & (self.adopted[run] < 0)]):
+        planned = self._state.ledger.round[run, rows] > 0
+        if len(first := run[(rows == 0) & planned & (self.adopted[run] < 0)]):
             self._adopt(first, 0 * first)
         size = self._state.ledger.size.max()
         waiting = np.nonzero(self.status == OUT)
@@ -205,7 +207,7 @@ class DescentSearch(Search):
         self.polishing[lanes.cell] = False
 
     def _adopt(self, runs: Array, rows: Array, told: bool = False) -> None:
-        """Start a descent at a row that no lane planned. If it is `told`, it is the incumbent, whose gradient is kept."""
+        """Start a descent at a row that no lane planned. One that is `told` is the best, whose gradient is kept."""
         state = self._state
         if not (self.status[runs] == VACANT).any(1).all():
             self._widen(self.status.shape[1] + 1)
@@ -216,7 +218,12 @@ class DescentSearch(Search):
         self.descents.trial_row[lanes.cell] = self.adopted[runs] = rows
         self.status[lanes.cell] = TOLD if told else OUT
         if told:
-            lanes.put(self.descents.jacobian, state.best_jacobian.at(runs, rows))
+            jacobian = state.best_jacobian.at(runs, rows)
+            lanes.put(self.descents.jacobian, jacobian)
+            # It was told without a gradient. No point is asked twice, so the descent starts just beside it.
+            beside = self._frame.inside(lanes, z + BESIDE * state.normal(runs, state.space.dim))
+            lanes.put(self.descents.trial, beside)
+            self.status[lanes.cell] = np.where(to_host(jacobian.isnan().flatten(1).any(1)), READY, TOLD)
 
     def _widen(self, lanes: int) -> None:
         if lanes > self.status.shape[1]:

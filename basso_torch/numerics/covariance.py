@@ -89,7 +89,8 @@ def _regress(basis: Array, u: Array, rises: Array, noisy: bool) -> Jacobian:
     )
     sketch = rises @ np.random.default_rng(0).normal(size=(rises.shape[1], SKETCH))
     fits = []
-    for floor in np.quantile(squares, np.linspace(0, 1, 9 if dim <= 200 else 4), method="nearest"):
+    ranks = np.geomspace(min(dim, len(u)), len(u), 9 if dim <= 200 else 3).round().astype(np.int64)
+    for floor in np.unique(np.sort(squares[:, 0])[np.append(0, ranks - 1)]):
         weights = trust * floor / (squares + floor)
         left, sizes, right = np.linalg.svd(design * weights, full_matrices=False)
         kept = sizes > 1e-13 * sizes[0]
