@@ -1,4 +1,4 @@
-"""What each ingredient of the default is worth, on the class of problems that it is there for."""
+"""What each ingredient of the default is worth, on the class of problems that it is there for, and on the general mix."""
 
 from functools import partial
 from typing import Any
@@ -9,7 +9,10 @@ import basso_torch as bt
 from benchmarks import objectives
 from benchmarks.common import run_parts
 from benchmarks.comparing import FIRST_SEED, SOLVED, Case, coco_case, finals
+from benchmarks.paired.running import run
+from benchmarks.paired.scoring import log_gains, shown
 
+MIX = 3  # Problems of each family of the paired benchmark.
 Rows = list[dict[str, Any]]
 
 
@@ -30,12 +33,7 @@ CLASSES = {
     ),
     ("fast", "separable ellipsoids, COCO f2, d=40, 1000"): (coco_case(40, 1000, range(2, 3), 16), ("axes",)),
     ("fast", "smooth valleys, COCO f8 to f14, d=20, 2000"): (coco_case(20, 2000, range(8, 15), 2), ("newton",)),
-    ("fast", "badly scaled Rosenbrock, d=40, 2000"): (
-        Case(partial(objectives.badly_scaled, 40), 2000, 16),
-        ("side_scales",),
-    ),
     ("fast", "scattered penalties, d=40, 2000"): (Case(partial(objectives.penalized, 40), 2000, 16), ("ranks",)),
-    ("fast", "ripples, COCO f15 to f18, d=20, 2000"): (coco_case(20, 2000, range(15, 19), 6), ("steady_steps",)),
     ("fast", "ripples, COCO f15 to f18, d=10, 10,000"): (coco_case(10, 10_000, range(15, 19), 3), ("covariance",)),
 }
 
@@ -58,8 +56,10 @@ def under_noise(variant: Any) -> np.ndarray:
 
 def row(switch: str, name: str, label: str, whole: np.ndarray, without: np.ndarray) -> dict[str, Any]:
     lost = np.log10(without.clip(SOLVED) / whole.clip(SOLVED))
-    figures = {"decades lost": round(lost.mean(), 2), "standard error": round(lost.std(ddof=1) / len(lost) ** 0.5, 2)}
-    return {"left out": switch, "of": name, "problems and budget": label, "runs": len(lost)} | figures
+    decades = f"{lost.mean():.2f} ± {lost.std(ddof=1) / len(lost) ** 0.5:.2f}"
+    mix = log_gains(*(run(solver, "costly functions", 0, MIX) for solver in ("auto", f"auto-{switch}")))
+    its_class = f"{label}; {len(lost)} runs of {name}"
+    return {"switch": switch, "its class": its_class, "decades gained there": decades, "gain on the mix": shown(mix)}
 
 
 def ablation() -> Rows:

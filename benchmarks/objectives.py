@@ -107,3 +107,36 @@ def hidden(name: str, dim: int, seed: int) -> Task:
     function, bounds = from_botorch(name)
     places = np.random.default_rng(seed).choice(dim, len(bounds), replace=False)
     return lambda x: function(bounds[:, 0] + np.ptp(bounds, axis=1) * x[:, places]), box(0, 1, dim)
+
+
+def decays(unit: np.ndarray) -> np.ndarray:
+    """A sum of exponentials, each with a height and a rate over three decades."""
+    heights, rates = unit.reshape(2, -1, 1)
+    return (heights * np.exp(-(10 ** (3 * rates - 1.5)) * np.geomspace(0.01, 30, 60))).sum(0)
+
+
+def oscillators(unit: np.ndarray) -> np.ndarray:
+    """A chain of masses that is plucked at one end, with a stiffness and a damping for each."""
+    stiffness, damping = 0.5 + 2 * unit[::2], 0.3 * unit[1::2]
+    place, speed, seen = np.sin(np.arange(len(damping)) ** 2.0 + 1), np.zeros(len(damping)), []
+    for _ in range(80):
+        pull = stiffness * np.diff(place, prepend=0)
+        speed = speed + 0.15 * (np.diff(pull, append=0) - damping * speed)
+        seen.append(place := place + 0.15 * speed)
+    return np.ravel(seen[7::8])
+
+
+def tomography(unit: np.ndarray) -> np.ndarray:
+    """The light that passes along 2 d rays through d cells, and is scattered by their neighbours."""
+    rays = np.sin(np.outer(np.arange(1, 1 + 2 * len(unit)), np.arange(1, 1 + len(unit))) ** 1.3) > 0.8
+    return np.exp(-30 / len(unit) * rays @ (unit * (1 + np.roll(unit, 1))))
+
+
+def lennard_jones(x: torch.Tensor) -> torch.Tensor:
+    """The energy of atoms whose coordinates are (..., 3 * atoms)."""
+    places = x.unflatten(-1, (-1, 3))
+    lengths = places.square().sum(-1)
+    squares = lengths[..., None] + lengths[..., None, :] - 2 * places @ places.mT
+    apart = 1 - torch.eye(places.shape[-2], dtype=x.dtype, device=x.device)
+    sixths = apart / squares.clamp_min(1e-6) ** 3
+    return 2 * (sixths * (sixths - 1)).sum((-1, -2))

@@ -13,7 +13,7 @@ import torch
 import basso_torch as bt
 from benchmarks import objectives
 from benchmarks.common import in_parallel, kept, run_parts
-from benchmarks.peers import PEERS, Finished, run_peer
+from benchmarks.peers import Finished
 
 Outputs = Callable[[np.ndarray], np.ndarray]  # From a point of the unit cube to its value and then its constraints.
 TOLERANCE, SEEDS = 1e-6, (500, 501, 502)
@@ -112,15 +112,13 @@ def scaled_scipy(method: str, outputs: Outputs, start: np.ndarray, budget: int, 
 def curve(solver: str, label: str, seed: int) -> list[float]:
     """Return the best feasible value after each evaluation. All solvers start at one point near the centre."""
     with warnings.catch_warnings(action="ignore"):
-        outputs, dim = (FREE | CONSTRAINED)[label]()
+        outputs, dim = CONSTRAINED[label]()
         start, cube, budget = (
             np.random.default_rng(seed).uniform(0.45, 0.55, dim),
             objectives.box(0, 1, dim),
             budget_for(dim),
         )
-        if solver in PEERS:
-            seen = run_peer(solver, lambda x: [outputs(each)[0] for each in x], cube, budget, start, seed)[:, None]
-        elif solver not in bt.VARIANTS:
+        if solver not in bt.VARIANTS:
             seen = np.array(scaled_scipy(solver, outputs, start, budget, seed))
         else:
             count = len(outputs(start)) - 1
@@ -158,10 +156,6 @@ def _medians(problems: dict[str, Any], solvers: tuple[str, ...]) -> list[dict[st
         row = {"problem": label, "d": (dim := build()[1]), "budget": budget_for(dim), "seeds": len(finals["auto"])}
         rows.append(row | {solver: float(np.median(values)) for solver, values in finals.items() if values})
     return rows
-
-
-def real() -> list[dict[str, Any]]:
-    return _medians(FREE, ("auto", "fast", "BOBYQA", "CMA-ES"))
 
 
 def structures() -> list[dict[str, Any]]:
@@ -205,4 +199,4 @@ def noisy_policy() -> list[dict[str, Any]]:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {part.__name__: part for part in (real, structures, noisy_policy)})
+    run_parts(__doc__, {part.__name__: part for part in (structures, noisy_policy)})

@@ -1,4 +1,4 @@
-"""Wide rounds: quality against rounds, and the search's own time, beside EvoTorch."""
+"""Wide rounds: noisy policies, and the search's own time, beside EvoTorch."""
 
 import logging
 import time
@@ -17,7 +17,6 @@ from benchmarks.simulators import NETWORKS, SIMULATORS
 
 Rows = list[dict[str, Any]]
 RIVALS = ("CMA-ES", "SNES", "PGPE")
-PAPER = ("ackley", "rosenbrock", "branin", "hartmann")
 SIGMA0, RATES = 0.1, (0.01, 0.03, 0.06)  # Of a policy's weights, and Adam's, of which the best is taken with hindsight.
 
 
@@ -84,29 +83,6 @@ def rounds_of(solver: str, name: str, dim: int, width: int, rounds: int, seed: i
     return np.minimum.accumulate(bests).tolist(), (time.process_time() - start - inside[0]) / rounds
 
 
-def wide_quality() -> Rows:
-    cases = [(name, 100, 1024, 40, seed) for name in PAPER for seed in range(FIRST_SEED, FIRST_SEED + 3)]
-    cases += [(name, 1000, 1024, 40, FIRST_SEED) for name in PAPER]
-
-    def curve(*key: Any) -> list[float]:
-        return kept(" ".join(map(str, key)), lambda: rounds_of(*key)[0]) if key[0] in RIVALS else rounds_of(*key)[0]
-
-    keys = [(solver, *case) for case in cases for solver in ("auto", *RIVALS)]
-    curves = dict(zip(keys, in_parallel(curve, keys), strict=True))
-    return [
-        {"problem": name, "d": dim, "rounds": rounds}
-        | {
-            solver: max(
-                float(np.median([c[rounds - 1] for key, c in curves.items() if key[:3] == (solver, name, dim)])), 1e-8
-            )
-            for solver in ("auto", *RIVALS)
-        }
-        for dim in (100, 1000)
-        for name in PAPER
-        for rounds in (10, 40)
-    ]
-
-
 def wide_time() -> Rows:
     rows = []
     for dim, width, rounds, rival in ((100, 1024, 40, "SNES"), (1000, 4096, 10, "CMA-ES")):
@@ -168,4 +144,4 @@ def millions() -> Rows:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {part.__name__: part for part in (wide_quality, wide_time, policies, millions)})
+    run_parts(__doc__, {part.__name__: part for part in (wide_time, policies, millions)})

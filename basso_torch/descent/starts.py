@@ -16,6 +16,8 @@ from basso_torch.descent.minima import Pool
 KINDS = FRESH, HOP, FEW, WALK = range(4)
 LABELS = ("subregion", "hop", "hop", "walk")  # For `history.source`.
 PRIOR = np.array([0.15, 0.2, 0.25, 0.4])  # Their shares of the evaluations, until some have paid.
+# A Levenberg-Marquardt descent is over sooner than a walk, and from near a minimum it mostly returns to it.
+PRIOR_OF_FITS = np.array([0.7, 0.15, 0.15, 0.0])
 PRIOR_WINS = 4.0  # The weight of that prior.
 GREED = 8.0  # A parent's rank in the pool is drawn as a uniform number to this power.
 FIRST_SIZES = np.array([0.15, 0.15, 0.1, 0.07])  # Of each kind, in z, as a root mean square.
@@ -40,6 +42,7 @@ class Starts(Stateful):
         shape = state.space.runs, len(KINDS)
         self._state = state
         self._frame = frame
+        self._prior = PRIOR_OF_FITS if state.space.residuals else PRIOR
         self._uses_partition = uses_partition
         self.wins = np.zeros(shape)
         self.cost = np.zeros(shape)  # The evaluations of the descents that have ended.
@@ -95,5 +98,5 @@ class Starts(Stateful):
     def _chances(self) -> Array:
         """Return chances that share the evaluations out by the wins for each, which begin at the prior's."""
         spent = (self.cost + 1) / (self.cost + 1).sum(1, keepdims=True)
-        rate = (self.wins + PRIOR_WINS * PRIOR) / (spent + 0.1 * PRIOR)
-        return PRIOR * rate * (self.descents + 1) / (self.cost + 50)
+        rate = (self.wins + PRIOR_WINS * self._prior) / (spent + 0.1 * self._prior)
+        return self._prior * rate * (self.descents + 1) / (self.cost + 50)

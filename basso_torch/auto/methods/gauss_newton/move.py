@@ -52,6 +52,7 @@ class GaussNewton(TrustRegionMove):
         self.turn = np.zeros((runs, dim))  # Axes are probed in this order.
         # Of the round that is out.
         self.axes = np.zeros((runs, dim), np.int64)
+        self.correcting = np.zeros(runs, bool)  # The last step failed, and the next is its correction.
         self.failures = np.zeros(runs, np.int64)
         # All gradients were measured so near the last step's start that only the radius can be to blame if it fails.
         self.fresh = np.zeros(runs, bool)
@@ -62,7 +63,7 @@ class GaussNewton(TrustRegionMove):
         dim = self._context.dim
         self.jacobian.reset(subset)
         self.widths.reset(runs)
-        self.blocked[runs] = False
+        self.blocked[runs] = self.correcting[runs] = False
         self.region.reset(runs, FIRST_RADIUS * self._iterate.radius[runs] * dim**0.5)
         self.age[runs] = np.inf
         self.turn[runs] = self._state.streams.uniform(runs, dim)
@@ -91,8 +92,12 @@ class GaussNewton(TrustRegionMove):
         return np.asarray(np.isfinite(self.age[runs]).any(1))
 
     def shrinking(self, runs: Array) -> tuple[Array, float]:
-        """Gradients that are old take most of the blame for a failure."""
-        return np.where(self.fresh[runs], 1.0, STALE_PACE), 0.0
+        """Gradients that are old take most of the blame for a failure, and a first failure shrinks nothing.
+
+        The model has then seen where that step led. So the same step again bends with a curved valley, as a
+        second-order correction does (Fletcher 1982).
+        """
+        return np.where(self.fresh[runs], 1.0, STALE_PACE) * self.correcting[runs], 0.0
 
     def promises_enough(self, runs: Array, ratio: Array) -> Array:
         """A sum of squares falls by factors, so a further step must promise this cycle's mean gain in logarithms."""
@@ -102,6 +107,7 @@ class GaussNewton(TrustRegionMove):
         mean = np.log(first / value) / (self._block + region.steps[runs])
         promise = -np.log1p(-np.minimum(region.predicted[runs] / value, 0.999)) * clip(ratio, POOR, 1.0)
         retry = self.fresh[runs] & (self.failures[runs] % 4 != 3) & (value >= first)
+        retry |= self.correcting[runs]
         return ((promise > mean) & (region.hits[runs] > POOR) | retry) & ~self._at_minimum(runs)
 
     def end_cycle(self, runs: Array) -> None:
@@ -178,7 +184,9 @@ class GaussNewton(TrustRegionMove):
         lower = values[np.arange(len(runs)), best] < self._merit(runs, self.row[runs])
         self.row[runs[lower]] = rows[lower, best[lower]]
         self.age[runs] += (lower * length * np.array(self.ladder)[best])[:, None]
-        self.failures[runs] = np.where(ratio > POOR, 0, self.failures[runs] + self.fresh[runs])
+        self.correcting[runs] = (ratio <= POOR) & ~self.correcting[runs]
+        failed = self.fresh[runs] & ~self.correcting[runs]
+        self.failures[runs] = np.where(ratio > POOR, 0, self.failures[runs] + failed)
 
     def _at_minimum(self, runs: Array) -> Array:
         return (

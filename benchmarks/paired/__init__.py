@@ -1,0 +1,1 @@
+"""Solvers side by side on hundreds of drawn problems, with standard errors."""

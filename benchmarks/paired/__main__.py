@@ -1,0 +1,111 @@
+"""Compare solvers on the same drawn problems.
+
+    python -m benchmarks.paired                     # auto against all rivals, for the manual
+    python -m benchmarks.paired auto auto@main      # the working tree against a commit
+    python -m benchmarks.paired auto auto-axes      # against itself without a switch
+
+A gain is how many times fewer evaluations the first solver needs, or rounds where rounds are wide.
+"""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from benchmarks.common import FIGURES, RESULTS, store_rows, table
+from benchmarks.paired.problems import JOBS, instances
+from benchmarks.paired.rivals import RIVALS
+from benchmarks.paired.running import ON_THE_SUM, run
+from benchmarks.paired.scoring import log_gains, shown, summary
+
+Gains = dict[tuple[str, str], np.ndarray]  # Logarithms, by job and rival.
+PUBLISHED_DRAW = 0  # Work on other draws, so that this one stays fresh.
+SIZE = 8
+OURS = {"costly functions": ["fast"], "wide rounds": ["fast"], "gradients": ["auto-multistart"], "fits": [ON_THE_SUM]}
+LABELS = {"auto-multistart": "auto, uniform starts"}
+GROUPS = {"never tuned on": True, "tuned on": False}
+
+
+def _held_out(job: str, size: int) -> np.ndarray:
+    return np.array([instance.family.held_out for instance in instances(job, 0, size)])
+
+
+def by_rival(gains: Gains, size: int) -> list[dict[str, Any]]:
+    rows = []
+    for (job, rival), found in gains.items():
+        row = {"job": job, "against": LABELS.get(rival, rival), "problems": len(found), "all": shown(found)}
+        row |= {group: shown(found[_held_out(job, size) == held]) for group, held in GROUPS.items()}
+        rows.append(row | {"share lost": f"{(found < 0).mean():.0%}"})
+    return rows
+
+
+def headline(gains: Gains, size: int) -> list[dict[str, Any]]:
+    """Each column has the peer that is best on its own problems."""
+    rows = []
+    for job in dict.fromkeys(job for job, _ in gains):
+        row: dict[str, Any] = {"job": job, "problems": size * len(JOBS[job])}
+        for column, chosen in (("on all problems", slice(None)), ("on those never tuned on", _held_out(job, size))):
+            best = min((gains[job, rival][chosen].mean(), rival) for rival in RIVALS[job])[1]
+            row[column] = f"{shown(gains[job, best][chosen])} against {best}"
+        rows.append(row)
+    return rows
+
+
+def losses(gains: Gains) -> list[dict[str, Any]]:
+    """List every family on which a rival is ahead, however slightly."""
+    rows = []
+    for job in dict.fromkeys(job for job, _ in gains):
+        for place, family in enumerate(JOBS[job]):
+            parts = {rival: found[place :: len(JOBS[job])] for (own, rival), found in gains.items() if own == job}
+            ahead = sorted((part.mean(), rival) for rival, part in parts.items() if part.mean() < 0)
+            if ahead:
+                listed = "; ".join(f"{LABELS.get(rival, rival)}: {shown(parts[rival])}" for _, rival in ahead)
+                rows.append({"job": job, "family": family.name, "gain against those that are ahead": listed})
+    return rows
+
+
+def draw_figure(gains: Gains, size: int) -> None:
+    from matplotlib import pyplot, ticker
+
+    figure, axes = pyplot.subplots(2, 2, figsize=(10, 5.2), sharex=True, layout="constrained")
+    for ax, job in zip(axes.flat, JOBS, strict=True):
+        rivals = [rival for own, rival in gains if own == job]
+        for (group, held), shift, colour in zip(GROUPS.items(), (-0.15, 0.15), ("#0072B2", "#E69F00"), strict=True):
+            means, errors = np.transpose([summary(gains[job, rival][_held_out(job, size) == held]) for rival in rivals])
+            places = np.arange(len(rivals)) + shift
+            ax.errorbar(means, places, xerr=errors, fmt="o", color=colour, markersize=4, label=f"problems {group}")
+        ax.axvline(1, color="0.4", linewidth=0.8)
+        ax.set_yticks(range(len(rivals)), [LABELS.get(rival, rival) for rival in rivals])
+        ax.set(title=job, xscale="log", ylim=(len(rivals) - 0.5, -0.5), xticks=[0.5, 1, 2, 4, 8])
+        ax.xaxis.set(major_formatter=ticker.FormatStrFormatter("%g"), minor_locator=ticker.NullLocator())
+    figure.supxlabel("times fewer evaluations, or rounds, that auto needs (bars: one standard error)", size="medium")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    figure.savefig(FIGURES / "overview.png", dpi=90)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("solvers", nargs="*", metavar="SOLVER", help="the first is compared with each other one")
+    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=list(JOBS))
+    parser.add_argument("--draw", type=int, help="picks the problems; by default 1, or 0 for the manual")
+    parser.add_argument("--size", type=int, default=SIZE, help="problems of each family")
+    options = parser.parse_args()
+    if len(options.solvers) == 1 or options.size < 2:
+        parser.error("pass at least two solvers or none, and a size of at least 2")
+    first, *others = options.solvers or ["auto"]
+    draw = (1 if others else PUBLISHED_DRAW) if options.draw is None else options.draw
+    gains = {}
+    for job in options.jobs:
+        ours = run(first, job, draw, options.size)
+        for rival in others or [*RIVALS[job], *OURS[job]]:
+            gains[job, rival] = log_gains(ours, run(rival, job, draw, options.size))
+    tables = {"paired": by_rival(gains, options.size), "losses": losses(gains)}
+    print(*map(table, filter(None, tables.values())), sep="\n\n")
+    if not others and (options.jobs, draw, options.size) == (list(JOBS), PUBLISHED_DRAW, SIZE):
+        for name, rows in (tables | {"headline": headline(gains, options.size)}).items():
+            store_rows(RESULTS / f"{name}.json", rows)
+        draw_figure(gains, options.size)
+
+
+if __name__ == "__main__":
+    main()

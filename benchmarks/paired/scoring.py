@@ -1,0 +1,55 @@
+"""How many times fewer evaluations, or rounds, one solver needs than another."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+STAGES = (0.25, 0.5, 1.0)  # The shares of the budget at which each solver's value becomes a target for both.
+NEVER = 2.0  # A target that is not reached costs so many budgets.
+AT_ONCE = 1 / 16  # No target costs less, since the first few values are mostly luck.
+CLOSE = 1e-4  # A value within this share of a target reaches it,
+SOLVED = 1e-8  # and so does one within this distance.
+
+
+@dataclass(frozen=True)
+class Curve:
+    spent: np.ndarray  # Shares of the budget, at each improvement.
+    values: np.ndarray
+
+    @classmethod
+    def read(cls, folder: Path) -> "Curve":
+        """In wide rounds, a round costs the same however many of its points a solver uses."""
+        (path,) = folder.glob("*.cell.json")
+        record = json.loads(path.read_text(encoding="utf-8"))
+        (run,) = record["runs"]
+        width = record["settings"]["options"].get("batch_size")
+        spent = np.array(run["improved_at"]) if width is None else width * np.array(run["improved_in"])
+        return cls(spent / record["settings"]["budget"], np.array(run["improved_to"]))
+
+    def value_at(self, share: float) -> float:
+        return float(self.values[self.spent <= share].min(initial=np.inf))
+
+    def cost_of(self, target: float) -> float:
+        reached = (self.values <= target + CLOSE * abs(target) + SOLVED) & (self.spent <= 1)
+        return max(float(self.spent[reached].min(initial=NEVER)), AT_ONCE)
+
+
+def log_gain(ours: Curve, theirs: Curve) -> float:
+    targets = [curve.value_at(share) for curve in (ours, theirs) for share in STAGES]
+    return float(np.mean([np.log(theirs.cost_of(target) / ours.cost_of(target)) for target in targets]))
+
+
+def log_gains(ours: list[Path], theirs: list[Path]) -> np.ndarray:
+    return np.array([log_gain(Curve.read(a), Curve.read(b)) for a, b in zip(ours, theirs, strict=True)])
+
+
+def summary(gains: np.ndarray) -> tuple[float, float]:
+    """Return the geometric mean of the gains, whose logarithms are given, and its standard error."""
+    mean = float(np.exp(gains.mean()))
+    return mean, mean * float(gains.std(ddof=1)) / len(gains) ** 0.5
+
+
+def shown(gains: np.ndarray) -> str:
+    return "{:.2f} ± {:.2f}".format(*summary(gains))
