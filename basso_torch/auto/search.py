@@ -70,7 +70,6 @@ class ZoomSearch(Rounds):
         self.schedule = Scheduler(runs, len(moves), *applicability.patience(context), context.sweep_cost)
         self.cycles = Trace(state)
         self.begun = np.zeros(runs, bool)
-        self.guessed = np.zeros(runs, bool)  # The first point is our own, so its size says nothing.
         # Where each lane's path stood when its cycle began: a row or, under noise, the estimated level.
         self.began_at = np.zeros(self.stage.shape, np.int64)
         self.level = np.zeros(self.stage.shape)
@@ -82,9 +81,13 @@ class ZoomSearch(Rounds):
         """Start near the centre, which is closest to everywhere, but off it, where symmetries make saddles."""
         space = self._state.space
         unit = self._state.uniform(runs, space.dim)
-        self.guessed[runs] = True
         spread = 0.1 if space.choices is None else space.tensor(np.where(space.choices, 1.0, 0.1))
         return space.box[space.tensor(runs)].from_unit(0.5 + spread * (unit - 0.5))
+
+    def challenges_start(self) -> bool:
+        """It costs one evaluation, and saves a long descent from a poor start. Under noise, one value tells nothing."""
+        space = self._state.space
+        return space.spread is None and space.region is None and not space.noisy
 
     @without_autograd
     def begin(self, runs: Array) -> None:
@@ -111,7 +114,9 @@ class ZoomSearch(Rounds):
         ledger.recent.since[runs[first]] = 0
         context.iterate.set(runs, np.where(resumed, best, -1))
         # A region is fitted to the start already, so only a search without one narrows its window.
-        narrows = resumed & ~(first & self.guessed[runs]) & (state.space.region is None)
+        # The size of our own first point says nothing.
+        guessed = first & (ledger.source[runs, best] == ledger.source_number("start"))
+        narrows = resumed & ~guessed & (state.space.region is None)
         context.window.place(runs, np.where(narrows, best.clip(0), -1))
         context.iterate.begin(runs, first, resumed)
         self._reset(runs)

@@ -71,7 +71,7 @@ class Engine:
 
         runs = lacking(runs)
         self.rounds[runs] += 1
-        if len(new := runs[ledger.size[runs] == 0]):
+        if len(new := self._unstarted(runs)):
             self.start(new, self.search.first_points(new))
             runs = lacking(runs)
         while len(runs):
@@ -140,6 +140,15 @@ class Engine:
         ledger.take_over(run, rows, points)
         ledger.append(run, rows, points, UNLOCATED, np.full(len(run), VOID), ledger.source_number("told"))
         return rows
+
+    def _unstarted(self, runs: Array) -> Array:
+        """Return the runs whose next point is the search's own first."""
+        ledger = self.runs.ledger
+        unstarted = ledger.size[runs] == 0
+        single = ledger.size[runs] == 1
+        if single.any() and self.search.challenges_start():
+            unstarted |= single & (ledger.source[runs, 0] == ledger.source_number("x0"))
+        return runs[unstarted]
 
     def _branch(self, runs: Array) -> None:
         """Step 2: split the chosen subregions, and queue top-up points where a part has too few."""

@@ -92,6 +92,10 @@ class Search(Stateful, ABC):
     def first_points(self, runs: Array) -> Tensor:
         """Return the points of step 0, (len(runs), d)."""
 
+    def challenges_start(self) -> bool:
+        """Whether its own first point is evaluated too, after one that the user gave."""
+        return False
+
     @abstractmethod
     def begin(self, runs: Array) -> None:
         """Start step 1, with fresh probabilities."""
