@@ -152,7 +152,7 @@ TABLE: dict[type[Planner], Role] = {
         _later(0.5, under_constraints=6.0),
         lambda c, runs: c.space.constrained | ~_wide(c, runs),
     ),
-    methods.CoordinateSearch: Role(lambda c: _exact(c) and c.settings.axes and not _quadratic_leads(c), _later(1.5)),
+    methods.CoordinateSearch: Role(lambda c: _exact(c) and c.settings.axes and not _quadratic_leads(c), _later(5.0)),
     # A quadratic gets more from the same probes, until it has to forget curvature.
     methods.LBFGS: Role(lambda c: _exact(c) and c.settings.newton and not _few(c), _later(2.0, beside_quadratic=12.0)),
     SQP: Role(lambda c: _exact(c) and c.settings.newton, _later(2.0, under_constraints=0.0)),
