@@ -1,4 +1,4 @@
-"""What each ingredient of the default is worth, on the class of problems that it is there for, and on the general mix."""
+"""What each ingredient of the default is worth, on the problems that it is there for, and on the general mix."""
 
 from functools import partial
 from typing import Any

@@ -1,7 +1,7 @@
 """Which moves and routines apply to which problem, and from when: docs/algorithm.md, "The moves".
 
-Every threshold on the dimension, the width of a round or the length of a run is here. A move that has no row, such as
-a user's, answers for itself by its `applies` and `first_turn`. A sweep is d + 4 evaluations.
+Every rule on the dimension, the width of a round or the length of a run is here, and its thresholds are in
+`parameters.py`. A move that has no row, such as a user's, answers for itself by its `applies` and `first_turn`.
 """
 
 from collections.abc import Callable
@@ -16,29 +16,30 @@ from basso_torch.auto.methods.lbfgs.sqp import SQP
 from basso_torch.auto.multiobjective.routines import Bridges, FrontSurvey
 from basso_torch.auto.noise.check import NoiseCheck
 from basso_torch.auto.noise.replicates import Replicates
+from basso_torch.auto.parameters import (
+    AXES_TURN,
+    FEW,
+    FIT_LEAD,
+    FRONT_SURVEY,
+    INTEGER_LEAD,
+    LARGEST_QUADRATIC,
+    LEAD,
+    LONG,
+    MODERATE,
+    NO_QUADRATIC,
+    NOISY_SURVEY,
+    OPENING,
+    OPENING_SWEEPS,
+    PATIENCE,
+    SHORT_PATIENCE,
+    SURVEY,
+    SURVEYED,
+    WHOLE_NOISY_SURVEY,
+    WIDE,
+)
 from basso_torch.auto.planner import Planner
 from basso_torch.auto.restarts import Multistart
 from basso_torch.auto.screening import Screening
-from basso_torch.auto.settings import LARGEST_QUADRATIC
-
-FEW = 12  # Up to so many variables, a local Gaussian process has the points for every term of a quadratic.
-SURVEYED = 20  # Up to so many, some tens of points say something about the whole box.
-NO_QUADRATIC = 32  # Up to so many, a quasi-Newton method soon has all curvatures, unless there are constraints.
-# Up to so many, a whole gradient costs less than finding a sparse one, and a long run can learn a covariance.
-MODERATE = 64
-# Evaluations in which a local Gaussian process plays alone: where it holds all variables, at least where it only opens
-# a run, and among integers, which its narrow steps soon no longer change.
-LEAD, OPENING, INTEGER_LEAD = 200, 120, 50
-OPENING_SWEEPS = 3.0  # Before so many, no other move has both a gradient and a curvature.
-# Evaluations in which the global model proposes points. Later, restarts compare basins better, and under noise local
-# steps use a long budget better. With several objectives its fits then cost much, and local models gain more.
-SURVEY, NOISY_SURVEY, WHOLE_NOISY_SURVEY, FRONT_SURVEY = 120, 100, 256, 150
-FIT_LEAD = 10.0  # Sweeps in which Gauss-Newton steps solve most fits that they can.
-WIDE = 32  # The fewest points in a round that hold a ladder of steps, and pairs enough to be worth it.
-LONG = (250, 10)  # A run is long after the larger of these times d and d² rounds.
-# Sweeps without progress that end a search, and the share of its age that the leading one waits, since a restart has to
-# repeat its whole descent. Where a local model has converged, to wait would only confirm its minimum.
-PATIENCE, SHORT_PATIENCE = (3.0, 0.4), (1.0, 0.0)
 
 When = Callable[[Context, Array], Array | float]
 
@@ -152,7 +153,9 @@ TABLE: dict[type[Planner], Role] = {
         _later(0.5, under_constraints=6.0),
         lambda c, runs: c.space.constrained | ~_wide(c, runs),
     ),
-    methods.CoordinateSearch: Role(lambda c: _exact(c) and c.settings.axes and not _quadratic_leads(c), _later(5.0)),
+    methods.CoordinateSearch: Role(
+        lambda c: _exact(c) and c.settings.axes and not _quadratic_leads(c), _later(AXES_TURN)
+    ),
     # A quadratic gets more from the same probes, until it has to forget curvature.
     methods.LBFGS: Role(lambda c: _exact(c) and c.settings.newton and not _few(c), _later(2.0, beside_quadratic=12.0)),
     SQP: Role(lambda c: _exact(c) and c.settings.newton, _later(2.0, under_constraints=0.0)),

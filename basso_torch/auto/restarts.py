@@ -7,14 +7,9 @@ from torch import Tensor
 from basso_torch.arrays import Array, clip, rank_in_run, to_host
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.subset import RunSubset
+from basso_torch.auto.parameters import FIRST_REACH, KEPT_STARTS, MOST_STARTS, RESTARTS_ACROSS, SPREAD_DIM
 from basso_torch.auto.planner import DONE, Routine
 from basso_torch.numerics.gp.kriging import OPTION_GAP, squared_distances
-
-KEPT = 128  # Drawn starts, and points where searches ended.
-SPREAD_DIM = 12  # Up to so many variables, a first batch that is spread over the box says something about it.
-FIRST_REACH = 0.05  # Of the region in a huge box, which is two first spreads.
-RESTARTS_ACROSS = 9  # So each goes about half as far again as the last.
-MOST_STARTS = 16  # A restart sends d + 4, but no more: in many dimensions no candidate says much about its basin.
 
 
 class Multistart(Routine):
@@ -25,8 +20,8 @@ class Multistart(Routine):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         runs = context.space.runs
-        self.rows = np.full((runs, KEPT), -1, np.int64)
-        self.unused = np.zeros((runs, KEPT), bool)
+        self.rows = np.full((runs, KEPT_STARTS), -1, np.int64)
+        self.unused = np.zeros((runs, KEPT_STARTS), bool)
         self.cursor = np.zeros(runs, np.int64)
 
     @classmethod
@@ -50,7 +45,7 @@ class Multistart(Routine):
         # A first batch takes no more than its round, so that a model can plan the second.
         usual = context.batching.filled(runs, min(context.sweep_cost, MOST_STARTS))
         first = (state.ledger.told[runs] == 0) & (context.batching.width[runs] > 1)
-        count = np.where(first | (not settings.multistart), context.batching.room[runs], usual).clip(max=KEPT)
+        count = np.where(first | (not settings.multistart), context.batching.room[runs], usual).clip(max=KEPT_STARTS)
         run = np.repeat(runs, count)
         box = state.region[subset.tensor(run)]
         if settings.multistart:
@@ -88,7 +83,7 @@ class Multistart(Routine):
     def _remember(self, run: Array, rows: Array, unused: bool) -> None:
         run = run[rows >= 0]
         rows = rows[rows >= 0]
-        place = (self.cursor[run] + rank_in_run(run)) % KEPT
+        place = (self.cursor[run] + rank_in_run(run)) % KEPT_STARTS
         self.rows[run, place] = rows
         self.unused[run, place] = unused
         self.cursor += np.bincount(run, minlength=len(self.cursor))
@@ -97,7 +92,7 @@ class Multistart(Routine):
         """Return the remembered points in the unit cube, (runs, n, d), and their values, with inf for padding."""
         runs = subset.runs
         box = self._state.region[subset.index][:, None]
-        rows = self.rows[runs, : clip(self.cursor[runs].max(), 1, KEPT)]
+        rows = self.rows[runs, : clip(self.cursor[runs].max(), 1, KEPT_STARTS)]
         unit = box.to_unit(self._state.ledger.at(runs[:, None], rows.clip(0)))
         return unit, self._merit(runs, rows)
 

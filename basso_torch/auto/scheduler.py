@@ -16,19 +16,20 @@ import numpy as np
 
 from basso_torch.arrays import Array, Stateful
 from basso_torch.auto.context.merit import ROUNDING
+from basso_torch.auto.parameters import (
+    CATCH_UP,
+    CONTRACTION,
+    HORIZON,
+    LEAST_SHARE,
+    MOST_CLAIM,
+    MOST_SLOWING,
+    PRICE,
+    RATE_MEMORY,
+    SAMPLE,
+    STALE,
+    TRIAL,
+)
 
-LEAST_SHARE = 0.04  # Of the best move's share: enough to notice when a move begins to pay. Debt lowers it.
-MOST_CLAIM = 16.0  # A claim, however high, counts as at most this many times the share of the best move.
-# All gains shrink as a search converges, so a longer memory keeps paying moves for what they did at the start.
-MEMORY = 0.5  # Sweeps that halve the weight of a cycle in a rate.
-STALE = 1.5  # Sweeps that halve the rate of a move that waits.
-SAMPLE = 36  # A sweep of fewer evaluations gives noisier rates, which fade more slowly,
-MOST_SLOWING = 3.0  # by up to this factor.
-HORIZON = 5.0  # Sweeps over which gains are projected.
-CATCH_UP = 0.5  # The share of its deficit that a search must be able to make up within the horizon.
-TRIAL = 3.0  # Sweeps that a move's claims can win it, beside the root of the run's. Only measured gains win more.
-PRICE = 0.5  # The share of the best move's rate at which a cycle pays for itself.
-CONTRACTION = 4.0  # Sweeps that a move earns when its points come e times nearer to the iterate's value.
 _TINY = np.finfo(float).tiny
 
 
@@ -132,7 +133,9 @@ class Scheduler(Stateful):
         """
         cell = runs, move
         time = np.maximum(cost, round_cost)
-        self.evidence[cell] = self.evidence[cell] * 0.5 ** ((self.wait[cell] + cost) / (MEMORY * self._slowing)) + time
+        self.evidence[cell] = (
+            self.evidence[cell] * 0.5 ** ((self.wait[cell] + cost) / (RATE_MEMORY * self._slowing)) + time
+        )
         net = gain - lag * time / HORIZON
         self.rate[cell] = faded(self.rate[cell], net, time, 1 - time / self.evidence[cell])
         # A claim that would not close the lag within the horizon counts for little.

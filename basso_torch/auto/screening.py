@@ -168,7 +168,7 @@ class Screening(Routine):
         return stages
 
     def _check(self, runs: Array, norms: Array) -> Array:
-        """Compare what the other variables' gradients, of `norms` (runs, 1 + m) promise with what the focus has gained lately."""
+        """Weigh the other variables' gradients, of `norms` (runs, 1 + m), against the focus's recent gains."""
         context = self._context
         spent = self._context.batching.spent[runs] - self.checked[runs]
         gained = np.nan_to_num(self._merit(runs, self.checked_row[runs]) - self._iterate.value(runs), posinf=0.0)

@@ -19,8 +19,9 @@ from basso_torch.auto.move import Move
 from basso_torch.auto.noise.check import NoiseCheck
 from basso_torch.auto.noise.confirmed import Confirmed
 from basso_torch.auto.noise.replicates import Replicates
+from basso_torch.auto.parameters import RESTARTS_ACROSS, WIDE
 from basso_torch.auto.planner import DONE, Planner, Routine
-from basso_torch.auto.restarts import RESTARTS_ACROSS, Multistart
+from basso_torch.auto.restarts import Multistart
 from basso_torch.auto.scheduler import Scheduler
 from basso_torch.auto.screening import Screening
 from basso_torch.auto.settings import Zoom
@@ -103,14 +104,13 @@ class ZoomSearch(Rounds):
         best = np.where(state.space.noisy & ~first, context.iterate.row(runs), ledger.best.row[runs])
         # A fresh optimizer that is told one more point each day must not repeat its random numbers.
         state.streams.position[runs] += first * (ledger.told[runs] - 1).clip(0) * 2**20
-        resumed = first | state.follow(runs, best) | (state.space.region is None) & context.window.outgrown(runs, best)
-        if state.space.region is not None and len(
-            crossed := runs[~resumed & (state.iteration[runs] % RESTARTS_ACROSS == 0)]
-        ):
+        resumed = first | state.follow(runs, best)
+        if state.space.region is None:
+            resumed |= context.window.outgrown(runs, best)
+        elif len(crossed := runs[~resumed & (state.iteration[runs] % RESTARTS_ACROSS == 0)]):
+            incumbent = ledger.at(crossed, ledger.best.row[crossed].clip(0))
             reach = 3 * state.region.half_width[state.space.tensor(crossed)]
-            state.grow(
-                crossed, state.explored.reaching(crossed, ledger.at(crossed, ledger.best.row[crossed].clip(0)), reach)
-            )
+            state.grow(crossed, state.explored.reaching(crossed, incumbent, reach))
         ledger.recent.since[runs[first]] = 0
         context.iterate.set(runs, np.where(resumed, best, -1))
         # A region is fitted to the start already, so only a search without one narrows its window.
@@ -228,7 +228,7 @@ class ZoomSearch(Rounds):
             # In a wide round the turn of several comes at once. A move that can take any number needs only a few.
             offered = share * width / share.sum(1, keepdims=True).clip(1)
             paid = priority + context.in_sweeps(runs, 1.0)[:, None] * offered / schedule.cost[runs] > 1 + share
-            starting |= (width > 1) & (share > 0) & (paid | self._elastic & (offered >= applicability.WIDE))
+            starting |= (width > 1) & (share > 0) & (paid | self._elastic & (offered >= WIDE))
         starting &= idle
         for lane in self._first_lanes if starting.any() else ():
             if (now := starting[:, lane] & (need > 0)).any():

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from basso_torch.auto.parameters import LARGEST_QUADRATIC
+
 # Switches that are still accepted, though their parts have gone.
 GONE = ("narrowing", "kinks", "leaps", "span", "steady_steps", "side_scales")
-LARGEST_QUADRATIC = 1200  # Variables. With more, a quadratic's memory and time, as d², are too much.
 
 
 @dataclass(frozen=True)

@@ -224,7 +224,7 @@ class Runs(Stateful):
                 ledger.tell(run[same], rows[same], ledger.outcome(run[same], told[same]), VOID)
 
     def _open_settings(self) -> dict[int, int]:
-        """Return the rows of the one run that await a value, by the fingerprints of their places on the rounding grid."""
+        """Return the rows of the one run that await a value, by their fingerprints on the rounding grid."""
         rows = np.flatnonzero(np.isin(self.ledger.status[0], (PLANNED, ASKED)))
         run = np.zeros_like(rows)
         keys = self.ledger.fingerprints(run, self.rounding_grid.rounded(self.ledger.at(run, rows)))

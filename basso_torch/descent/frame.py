@@ -45,7 +45,7 @@ class Frame:
         return (room > 0) & self._moving
 
     def constrained_step(self, lanes: Lanes, z: Tensor, gradient: Tensor, hessian: Tensor, reach: Tensor) -> Tensor:
-        """Minimize a quadratic within the linear constraints and the box, no further than `reach` (n, 1) on any axis."""
+        """Minimize a quadratic within the linear constraints and the box, and within `reach` (n, 1) on each axis."""
         space = self._space
         assert space.explicit is not None
         values, normals = map(

@@ -13,8 +13,8 @@ from basso_torch.inputs.arguments import brief
 from basso_torch.inputs.objective import BadObjective, Objective
 
 _CUT = (
-    "jac='autograd' finds no path from the point to the objective's value{}. Compute the value with torch alone, without "
-    "detach(), item() or NumPy; or pass jac=True and return the gradient yourself."
+    "jac='autograd' finds no path from the point to the objective's value{}. Compute the value with torch alone, "
+    "without detach(), item() or NumPy; or pass jac=True and return the gradient yourself."
 )
 
 
@@ -27,7 +27,7 @@ def read_jac(jac: Any) -> bool:
 
 
 def with_derivatives(fun: Objective, jac: Any, residuals: int, axes: int, options: Collection[str | None]) -> Objective:
-    """Points come with so many leading `axes`. `options` names the parameters whose values are passed on as they are."""
+    """Points come with so many leading `axes`. `options` names the parameters that are passed on as they are."""
     if not callable(fun) or not read_jac(jac) or isinstance(jac, bool | np.bool_):
         return fun
     if callable(jac):

@@ -56,7 +56,7 @@ def read_jacobian(name: str, given: Any, shape: tuple[int, ...], domain: Domain,
 
 
 def by_variables(jacobian: Tensor | None, points: Tensor, domain: Domain, goal: Goal) -> Tensor:
-    """Convert derivatives at the engine's `points` (points, d) to (points, outputs, d), in the sign that is minimized."""
+    """Convert derivatives at the engine's `points` (points, d) to (points, outputs, d), in the minimized sign."""
     if jacobian is None:
         return points.new_full((len(points), max(goal.n_residuals, 1), points.shape[1]), torch.nan, dtype=torch.float64)
     if len(domain.searched) < domain.variables:
@@ -87,6 +87,6 @@ def _block(name: str, given: Any, lead: tuple[int, ...], own: tuple[int, ...], d
     expected = (*lead, *own)
     if [size for size in block.shape if size != 1] != [size for size in expected if size != 1]:
         raise ValueError(
-            f"{name} has shape {tuple(block.shape)}, but shape {expected} was expected: give one derivative by each variable."
+            f"{name} has shape {tuple(block.shape)}, but shape {expected} was expected: give one entry per variable."
         )
     return block.reshape(math.prod(lead), math.prod(own))

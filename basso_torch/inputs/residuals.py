@@ -11,7 +11,7 @@ from basso_torch.inputs.numbers import is_missing, real_parts
 
 
 def flattened(name: str, given: Any, shape: tuple[int, ...], count: int) -> tuple[Any, Array | None]:
-    """Return the residuals of points of `shape`, with one last axis if they have `count`, and any mask (points, count)."""
+    """Return the residuals of points of `shape`, flattened if they have `count`, and any mask (points, count)."""
     points = math.prod(shape)
     several = isinstance(given, list | tuple) and all(hasattr(each, "shape") for each in given) and len(given) > 0
     if several and (not shape or (len(given) not in (count, shape[0]) or len({each.shape for each in given}) > 1)):
@@ -45,7 +45,7 @@ class Blanks:
         self._warned = False
 
     def applied(self, residuals: Array, mask: Array | None) -> Array:
-        """Return `residuals` (points, count), whose points are in the order of their runs, with 0 for those left out."""
+        """Return `residuals` (points, count), which come in the order of their runs, with 0 for those left out."""
         runs, count = self.marks.shape
         if not residuals.size or (mask is None and self.known.all() and not self.marks.any()):
             return residuals

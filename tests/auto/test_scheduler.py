@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from basso_torch.auto.scheduler import LEAST_SHARE, Report, Scheduler
+from basso_torch.auto.parameters import LEAST_SHARE
+from basso_torch.auto.scheduler import Report, Scheduler
 
 RUN, PATIENCE = np.zeros(1, np.int64), 3.0
 

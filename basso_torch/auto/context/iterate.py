@@ -5,9 +5,9 @@ import numpy as np
 from basso_torch.arrays import Array, Stateful
 from basso_torch.auto.context.merit import Merit
 from basso_torch.auto.context.window import Window
+from basso_torch.auto.parameters import FIRST_RADIUS
 from basso_torch.core.runs import Runs
 
-FIRST_RADIUS = 0.2  # As CMA-ES's users set its first step.
 MOST_RAISES = 6  # Of the weights, in one round.
 
 

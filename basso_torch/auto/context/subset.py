@@ -89,7 +89,7 @@ class RunSubset:
         return rows.flatten(1, 2)[:, :count]
 
     def explicit_constraints(self, unit: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the allowed points nearest to `unit` (runs, dim), and there g (runs, m) and its gradients in the cube."""
+        """Return the allowed points nearest to `unit` (runs, dim), with g (runs, m) and its gradients there."""
         known = self.state.space.explicit
         assert known is not None
         whole = self.context.window.completed(

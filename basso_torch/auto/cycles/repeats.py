@@ -6,8 +6,8 @@ from torch import Tensor
 
 from basso_torch.arrays import Array
 from basso_torch.auto.context.context import Context
-from basso_torch.auto.context.iterate import FIRST_RADIUS
 from basso_torch.auto.context.subset import RunSubset
+from basso_torch.auto.parameters import FIRST_RADIUS
 
 RECENT = 8  # Points, out of the last two sweeps, that set the size of steps.
 SPREAD = 8.0  # Steps, and how many axes take one, vary by this factor.

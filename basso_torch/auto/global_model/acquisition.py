@@ -56,7 +56,7 @@ def expected_improvement(view: View, noisy: bool, allowed: Tensor | None = None)
 def most_promising(
     subset: RunSubset, view: View, utility: Utility, count: int, spreads: tuple[float, ...] = SPREADS
 ) -> Tensor:
-    """Return `count` points (runs, count, d). Until a design's acquisition of values are in, they are merely far apart."""
+    """Return `count` points (runs, count, d). Until a first design has its values, they are merely far apart."""
     state = subset.state
     runs = subset.runs
     space = subset.state.space
@@ -125,7 +125,7 @@ def scattered(subset: RunSubset, around: Tensor, spread: float) -> Tensor:
 
 
 def apart(view: View, pool: Tensor, acquisition: Tensor, count: int, exact: bool) -> Tensor:
-    """Return the places of the best `count`. Picks and pending points lower their neighbours' acquisition (González 2016)."""
+    """Return the places of the best `count`. Picks and pending points penalize their neighbours (González 2016)."""
     if exact:
         acquisition = acquisition - 1e9 * (squared_distances(pool, view.unit).amin(2) < 1e-14)
     picks = []

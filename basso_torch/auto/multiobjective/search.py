@@ -3,13 +3,13 @@
 import numpy as np
 
 from basso_torch.arrays import Array, clip, to_host
-from basso_torch.auto.context.iterate import FIRST_RADIUS
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.cycles.rounds import without_autograd
 from basso_torch.auto.global_model.model import GlobalModel
 from basso_torch.auto.multiobjective.hypervolume import spans, thinned
 from basso_torch.auto.multiobjective.routines import MOST_PICKED, FrontSurvey
 from basso_torch.auto.noise.recommendation import estimated_fronts
+from basso_torch.auto.parameters import FIRST_RADIUS
 from basso_torch.auto.search import ZoomSearch
 from basso_torch.auto.settings import Zoom
 from basso_torch.core.protocols import Standing

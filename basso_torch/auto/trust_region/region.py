@@ -9,19 +9,23 @@ from basso_torch.arrays import Array, Stateful, clip, to_host_together
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.context.vectors import TINY
+from basso_torch.auto.parameters import (
+    CLOSER,
+    CORRECTIONS,
+    FAIR_SHRINK,
+    GOOD,
+    GROW,
+    MARGIN,
+    POOR,
+    RATIO_MEMORY,
+    RESTORATIONS,
+    RESTORING_MARGIN,
+    SHRINK,
+    SHRINK_INSIDE,
+    WEIGHT_GROWTH,
+)
 from basso_torch.numerics.linear_algebra import norm
 from basso_torch.numerics.subproblem.constrained import Limits, Model, Step, constrained_step
-
-GOOD, POOR = 0.6, 0.1  # Step ratios: the reduction that came, over the one that was predicted.
-GROW = 2.0  # A good step sets the radius to this many times its length.
-SHRINK, SHRINK_INSIDE = 0.5, 0.25  # After a failed step to the edge, and after one that stopped short of it.
-FAIR_SHRINK = 0.7  # The most that a step between poor and good shrinks the region.
-MEMORY = 0.3  # The weight of the last step in the averages of step ratios and of the constraints' errors.
-MARGIN, RESTORING_MARGIN = 0.5, 2.5  # Aim inside the constraints by so many of their recent errors.
-CORRECTIONS = 3  # Second-order corrections (Fletcher 1982), before a step that ends outside is called too long.
-CLOSER = 0.8  # The most of the last miss that a correction may leave, for another to follow.
-RESTORATIONS = 3  # Steps back to feasibility, in a cycle.
-WEIGHT_GROWTH = 30.0  # Of a constraint's weight in a step. One that a model takes for flat has no bounded multiplier.
 
 
 def log_room(centre: Tensor, least: Tensor) -> Tensor:
@@ -154,7 +158,7 @@ class TrustRegion(Stateful):
         poor = np.where(length > 0.5, SHRINK, SHRINK_INSIDE)
         factor = np.select([~judged, ratio > GOOD, ratio > POOR * (pace == 1)], [1.0, good, fair], poor)
         self.resize(runs, np.where(factor < 1, factor**pace, factor), least)
-        self.hits[runs] += MEMORY * judged * (clip(np.nan_to_num(ratio), 0.0, 1.0) - self.hits[runs])
+        self.hits[runs] += RATIO_MEMORY * judged * (clip(np.nan_to_num(ratio), 0.0, 1.0) - self.hits[runs])
         self.steps[runs] += free
         self.restorations[runs] += ~free
         return ratio
@@ -183,7 +187,7 @@ class TrustRegion(Stateful):
         errors = self._ledger.outputs(runs, rows) - self.expected[runs]
         errors[:, 0] -= self._ledger.score[runs, self.centre_row[runs]]
         seen = np.abs(errors[:, 1:]) / (self.length[runs] * self.radius[runs])[:, None]
-        self.error_rate[runs] += np.where(np.isfinite(seen), MEMORY * (seen - self.error_rate[runs]), 0.0)
+        self.error_rate[runs] += np.where(np.isfinite(seen), RATIO_MEMORY * (seen - self.error_rate[runs]), 0.0)
         # To first order, going back onto the constraints changes the objective by the multipliers times the errors.
         hoped = 1 - (errors[:, 0] + (errors[:, 1:] * self.multipliers[runs]).sum(1)) / predicted
         miss = (np.abs(errors[:, 1:]) * self._merit.weights[runs, :-1]).sum(1)

@@ -140,7 +140,7 @@ class QuadraticLasso:
 
     @cached_property
     def _parts(self) -> Tensor:
-        """Return z in float32 as [its deviation from its mean | room for a gradient | the mean]: (batch, d + 1, n + 2)."""
+        """Return z in float32 as [z less its mean | room for a gradient | the mean]: (batch, d + 1, n + 2)."""
         size = self._size[:, None, None]
         mean = self.z.sum(-1, keepdim=True) / (self.count[..., None] * size)
         parts = self.z.new_empty((len(mean), self.width, self.n + 2), dtype=torch.float32)

@@ -18,6 +18,7 @@ from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.context.vectors import TINY
 from basso_torch.auto.methods.batch_quadratic.jacobi import Rotation
 from basso_torch.auto.move import Move
+from basso_torch.auto.parameters import BEHIND
 from basso_torch.auto.planner import DONE
 from basso_torch.auto.scheduler import Report, faded
 from basso_torch.numerics.linear_algebra import cholesky_solve
@@ -36,7 +37,6 @@ SHORT = 0.1  # A step whose square is this share of the spacing's tells half as 
 CLOSING = 0.7  # The spacing falls no faster, since wide pairs see past ripples.
 MOST_STEPS = 4  # Of conjugate sweeps, in the Hessian's fit.
 SHUFFLED = 32  # With fewer variables, the shuffles of one set of directions are too alike.
-BEHIND = 3.0  # Sweeps of its own gains by which it may trail the iterate.
 
 
 class BatchQuadratic(Move):

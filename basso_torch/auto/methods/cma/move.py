@@ -6,10 +6,10 @@ from torch import Tensor
 
 from basso_torch.arrays import Array, widened
 from basso_torch.auto.context.context import Context
-from basso_torch.auto.context.iterate import FIRST_RADIUS
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.methods.cma.evolution import Evolution
 from basso_torch.auto.move import Move
+from basso_torch.auto.parameters import FIRST_RADIUS
 from basso_torch.auto.planner import DONE
 from basso_torch.auto.scheduler import Report
 

@@ -1,7 +1,7 @@
 """A linear model of each residual and constraint, which all share one record of how sure its gradients are.
 
-A probe sets a column. A step corrects the gradients where they are least sure, as a Kalman filter would: with no record,
-that is Broyden's (1965) update, and with it the secants of earlier steps are kept too.
+A probe sets a column. A step corrects the gradients where they are least sure, as a Kalman filter would: with no
+record, that is Broyden's (1965) update, and with it the secants of earlier steps are kept too.
 """
 
 import numpy as np
@@ -21,9 +21,7 @@ class Jacobian(Stateful):
         self._ledger = context.runs.ledger
         self._space = space
         self.gradients = space.zeros(dim, space.constraints + space.residuals)  # The constraints come first.
-        self.covariance = space.zeros(
-            dim, dim
-        )  # The covariance of each output's gradient, in squared distances travelled.
+        self.covariance = space.zeros(dim, dim)  # Of each output's gradient, in squared distances travelled.
         self.place = space.zeros(1, dim)  # Where the gradients hold.
 
     def reset(self, subset: RunSubset) -> None:

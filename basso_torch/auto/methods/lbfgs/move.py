@@ -15,11 +15,11 @@ from basso_torch.auto.line_search import LineMove, LineResult, SearchLine
 from basso_torch.auto.methods.lbfgs.curvature import Curvature
 from basso_torch.auto.methods.lbfgs.differences import Differences
 from basso_torch.auto.methods.lbfgs.sqp import SQP
+from basso_torch.auto.parameters import BEHIND
 from basso_torch.auto.scheduler import Report, faded
 from basso_torch.numerics.iteration import idle
 
 SURPRISE, MISFIT = 0.2, 0.25  # The weight of the last line in `surprise`, and the share of it that a parabola may miss.
-BEHIND = 3.0  # Sweeps of its own gains by which it may trail the iterate.
 
 
 class LBFGS(LineMove):

@@ -121,9 +121,8 @@ class SparseGP(ModelMove):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context, MOST_FOCUSED)
-        self.rows = np.full(
-            (context.space.runs, int(model_size(np.array(MOST_FOCUSED)))), -1, np.int64
-        )  # Of its last round.
+        most = int(model_size(np.array(MOST_FOCUSED)))
+        self.rows = np.full((context.space.runs, most), -1, np.int64)  # Of its last round.
 
     def reset(self, subset: RunSubset) -> None:
         self.steps.live[subset.runs] = self._context.focus.found[subset.runs].clip(1)

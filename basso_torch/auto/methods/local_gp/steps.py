@@ -15,7 +15,8 @@ from basso_torch.auto.context.merit import ROUNDING
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.methods.local_gp.geometry import least_known, reshaped, unspanned_directions
 from basso_torch.auto.methods.local_gp.neighbourhood import Neighbourhood, Neighbours, model_size
-from basso_torch.auto.trust_region.region import CORRECTIONS, TrustRegion
+from basso_torch.auto.parameters import CORRECTIONS
+from basso_torch.auto.trust_region.region import TrustRegion
 from basso_torch.numerics.gp.isotropic import JITTER, IsotropicGP
 from basso_torch.numerics.gp.step import Known, Region, minimize_mean
 from basso_torch.numerics.subproblem.constrained import Step
@@ -29,7 +30,8 @@ DESIGN_STEP = 1.2  # Over √k: a first step along a coordinate, which is then a
 LENGTHSCALES, FIRST_LENGTHSCALE = (0.3, 100.0), 4.0
 LENGTH_CHANGE = 1.7  # Each step also tries a lengthscale this many times longer or shorter.
 
-PACE = 0.27  # Times √(3 / k): how much a failed step shrinks the region, beside one on a model that is sure of its gradient.
+# Times √(3 / k): how much a failed step shrinks the region, beside one on a model that is sure of its gradient.
+PACE = 0.27
 SHRINK, SHRINK_AT_MINIMUM = 0.83, 0.44  # After a point that failed, and once the model's minimum is reached.
 METRIC_RATE = 1.15  # Over √k: the power of the Hessian by which one step changes the metric.
 # Of a constraint's weight in a step. The model rounds off a kink, and there finds multipliers without bound.
@@ -68,9 +70,7 @@ class GPSteps(Stateful):
         self.live = np.full(runs, size, np.int64)  # The coordinates that are in use; the others pad.
         self.region = TrustRegion(context, WEIGHT_GROWTH)
         self.frame = space.zeros(size, size)  # The metric times the radius,
-        self.size = np.ones(
-            runs
-        )  # as that was when the frame was last scaled: a step's coordinates, in root mean square.
+        self.size = np.ones(runs)  # as that was when the frame was last scaled.
         self.lengthscale = np.ones(runs)
         self.jitter = np.zeros(runs)
         self.fresh = np.ones(runs, bool)

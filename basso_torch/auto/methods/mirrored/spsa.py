@@ -110,7 +110,7 @@ class SPSA(Mirrored):
         self.stretch(subset, heights_along.exp_(), axes, 0.5)
 
     def _inside(self, subset: RunSubset, moved: Tensor, steps: Tensor, halves: Array) -> Tensor:
-        """Correct the constraints' gradients along the `steps` (Kaczmarz 1937), and project `moved` onto their model."""
+        """Correct the constraints' gradients along the `steps` (Kaczmarz 1937), and project `moved` on their model."""
         runs = subset.runs
         index = subset.index
         jacobian = self.jacobian[index]

@@ -12,6 +12,7 @@ from basso_torch.auto.context.probes import axis_probes
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.methods.quadratic.dual import Centred
 from basso_torch.auto.methods.quadratic.interpolation import Interpolation
+from basso_torch.auto.parameters import BEHIND
 from basso_torch.auto.scheduler import Report, faded
 from basso_torch.auto.trust_region.loop import LocalModel, TrustRegionMove
 from basso_torch.auto.trust_region.region import POOR
@@ -23,7 +24,6 @@ STEP_WORK = 30_000  # Steps are fewer where d² times their number would pass th
 FIRST_RADIUS = 2.0  # Over the spacing.
 YOUNG = 2.0  # Passes before the model knows curvatures.
 TRUSTED = 1 / 3  # The recent step ratio is mostly above this on smooth objectives, and below it on kinked ones.
-BEHIND = 3.0  # Sweeps of its own gains by which it may trail the iterate.
 WIDEST = 0.1  # The spacing. It follows how far a coordinate moves in a pass, by at most a factor of 2 in an epoch.
 SMALLEST = 1e-10  # The spacing at which it has converged.
 
