@@ -19,7 +19,7 @@ from basso_torch.results.result import Result
 from basso_torch.scipy_adapter import scipy_method
 from basso_torch.sweeps.folder import load_sweep
 from basso_torch.sweeps.grid import sweep
-from basso_torch.sweeps.summary import sweep_table
+from basso_torch.sweeps.table import sweep_table
 from basso_torch.variants import PAPER_VARIANTS, VARIANTS, Variant, variant
 from basso_torch.version import __version__
 

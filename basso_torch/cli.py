@@ -18,7 +18,8 @@ from basso_torch.core.loss import LOSSES
 from basso_torch.inputs.arguments import search_device
 from basso_torch.sweeps.grid import sweep
 from basso_torch.sweeps.settings import OPTIONS
-from basso_torch.sweeps.summary import read, sweep_table
+from basso_torch.sweeps.summary import read, seeds_of
+from basso_torch.sweeps.table import CAPTION, sweep_table
 from basso_torch.sweeps.tasks import built_in, imported, read_tasks
 from basso_torch.variants import VARIANTS
 from basso_torch.version import __version__
@@ -162,11 +163,19 @@ def _report(options: Any) -> int:
     out = Path(options.out or Path(options.folder) / "report").expanduser()
     out.mkdir(parents=True, exist_ok=True)
     runs = read(options.folder, curves=False)
-    for ending, kind in (("md", "markdown"), ("csv", "csv"), ("tex", "latex")):
-        (out / f"table.{ending}").write_text(sweep_table(runs, kind), encoding="utf-8")
+    caption = f"Results of {seeds_of(runs)}. {CAPTION}"
+    tables = {
+        "md": f"{sweep_table(runs, 'markdown')}\n{caption}\n",
+        "csv": sweep_table(runs, "csv"),
+        "tex": f"% {caption}\n{sweep_table(runs, 'latex')}",
+    }
+    for ending, text in tables.items():
+        (out / f"table.{ending}").write_text(text, encoding="utf-8")
     figures = {
         "convergence": lambda: plots.convergence(curves)[0],
         "convergence-rounds": lambda: plots.convergence(curves, against="rounds")[0],
+        "convergence-seconds": lambda: plots.convergence(curves, against="seconds")[0],
+        "scaling": lambda: plots.scaling(runs)[0, 0],
         "performance-profile": lambda: plots.profiles(curves),
         "data-profile": lambda: plots.profiles(curves, kind="data"),
     }

@@ -100,12 +100,24 @@ class Problem:
     """A test function on points (..., d), given as tensors on any device or as NumPy arrays.
 
     One made for several seeds takes (runs, q, d), and its `minimizer` is (runs, d).
+
+    Attributes:
+        name: As it was passed to `get`.
+        bounds: (2, d), as in BoTorch.
+        minimum: The least value.
+        minimizer: A point (d,) that has it.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> problem = bt.problems.get("rosenbrock", 2)
+        >>> float(problem([0, 0]))
+        1.0
     """
 
     name: str
-    bounds: Tensor  # (2, d), as in BoTorch.
+    bounds: Tensor
     minimum: float
-    minimizer: Tensor  # (d,)
+    minimizer: Tensor
     function: Callable[[Tensor], Tensor]
     printed_minimizer: Tensor | None = None  # None for the problem as printed.
     rotation: Tensor | None = None
@@ -147,13 +159,25 @@ def get(
     """Return one of the paper's problems.
 
     Args:
-        name: One of `NAMES`.
+        name: "ackley", "rosenbrock", "branin", "hartmann", "centered_sinusoidal" or "shifted_sinusoidal".
         dim: The number of variables.
         moved: Put the minimum at a random place in the middle 60% of each side. As printed, most of the problems have
             it where cuts and starting points fall, which flatters any method.
         rotated: Rotate the space about the minimum.
         seed: Decides the place and the rotation. A sequence gives a problem for `minimize_batch`, one for each run.
         device: Where the bounds live, and so where the search runs by default.
+
+    Returns:
+        A function of points (..., d), with its `bounds`, `minimum` and `minimizer`.
+
+    Raises:
+        ValueError: The name is not known, or the problem needs more variables.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> problem = bt.problems.get("rosenbrock", 10, moved=True)
+        >>> problem(problem.minimizer).item(), problem.bounds.shape
+        (0.0, torch.Size([2, 10]))
     """
     one_of("name", name, NAMES)
     definition = _DEFINITIONS[name]

@@ -31,9 +31,31 @@ def scipy_method(
     constraints: Any = (),
     **options: Any,
 ) -> Result:
-    """Pass this as `method=`. Options are `maxfev` (200 d by default), `disp`, and the keywords of `minimize`.
+    """Run `minimize` from `scipy.optimize.minimize`: pass this function as its `method`.
 
-    `tol` is accepted, as SciPy requires. It ends a run only if the options hold `patience` too.
+    Args:
+        fun: The objective, as SciPy passes it on.
+        x0: The first point. It is clipped to the bounds.
+        args: Further arguments of `fun`.
+        bounds: Pairs or `scipy.optimize.Bounds`. They may be left out, or be open on some sides.
+        callback: Of either of SciPy's kinds.
+        constraints: SciPy's constraints.
+        **options: `maxfev`, which is 200 d by default, `disp`, `jac`, and the keywords of `minimize`. `tol` ends a run
+            only if the options hold `patience` too.
+
+    Returns:
+        As `minimize` does.
+
+    Raises:
+        ValueError: An option is not known, `bounds` does not fit `x0`, or second derivatives are passed.
+
+    Examples:
+        >>> import scipy.optimize
+        >>> import basso_torch as bt
+        >>> options = {"maxfev": 30, "seed": 0}
+        >>> result = scipy.optimize.minimize(lambda x: (x[0] - 2) ** 2, [1], method=bt.scipy_method, options=options)
+        >>> result.x.round(2)
+        array([2.])
     """
     for name in ("hess", "hessp"):
         if (given := options.pop(name, None)) is not None:

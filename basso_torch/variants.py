@@ -20,7 +20,21 @@ from basso_torch.paper.uniform import uniform
 
 @dataclass(frozen=True)
 class Variant:
-    """A way to propose points, a rule to choose subregions, and a branching strategy. The defaults make Cc."""
+    """A search that is put together from parts. The defaults make the paper's Cc.
+
+    Args:
+        proposal: Maps `Draws` to a point in each drawn subregion. Or it is `Zoom()`, the local search of `auto`.
+        rule: Maps `RegionStats` to the weights by which subregions are drawn.
+        branching: Maps `RegionStats` to the `Cuts` that split them.
+
+    Raises:
+        TypeError: A part is not callable.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> bt.Variant(bt.uniform, bt.rules.best_value) == bt.VARIANTS["Aa"]
+        True
+    """
 
     proposal: Proposal | Zoom = LassoQuadratic()  # noqa: RUF009
     rule: Rule = rules.range_distribution
@@ -106,7 +120,24 @@ def resolve(variant: str | Variant) -> Variant:
 
 
 def variant(name: str, **switches: Any) -> Variant:
-    """Return the variant `name` with some switches of its proposal changed, as in `variant("auto", axes=False)`."""
+    """Change some switches of a named variant.
+
+    Args:
+        name: "auto", "fast", or one of "Aa" to "Cd".
+        **switches: Arguments of its proposal, which is `Zoom` for the first two and `LassoQuadratic` for C.
+
+    Returns:
+        The changed variant, for `variant=`.
+
+    Raises:
+        ValueError: The name is not known.
+        TypeError: The variant has no such switch.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> bt.variant("auto", models=False) == bt.VARIANTS["fast"]
+        True
+    """
     named = resolve(name)
     proposal: Any = named.proposal
     valid = [each.name for each in fields(proposal) if each.init] if is_dataclass(proposal) else []

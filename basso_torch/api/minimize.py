@@ -66,20 +66,21 @@ def minimize(
     jac: Any = None,
     absolute_sigma: bool = False,
 ) -> Result:
-    """Minimize `fun` over a box.
+    """Search for the global minimum of `fun`, within a budget of evaluations.
 
-        >>> result = minimize(lambda x: (x[0] - 1) ** 2 + abs(x[1]), [(-5, 5), (-5, 5)], budget=100)
-        >>> result.x, result.fun
+    The default needs no derivatives and no tuning. Pass `jac` if you have gradients, `n_residuals` if you fit a model
+    to data, and `batch_size` if you can evaluate many points at once.
 
     Args:
         fun: `fun(x, *args)` maps a point (d,) to a number or, if `vectorized`, points (q, d) to (q,).
             NaN, inf and None are failed evaluations.
         bounds: (low, high) pairs, an array or `scipy.optimize.Bounds`, for NumPy points; a tensor, for tensors;
-            or a dict from names to pairs, `Real`, `Integer` and `Choice`, for points that are dicts.
+            or a dict from names to pairs, `Real`, `Integer` and `Choice`, for points that are dicts. None, or None
+            or inf for one side, leaves the search open there, and needs `x0`.
         budget: The number of points to evaluate, over all resumes. Optional if something else ends the run.
         variant: "auto"; "fast", for cheap objectives; one of the paper's "Aa" to "Cd"; or a `Variant`.
         seed: Repeats a run. If None, one is drawn and reported in the result.
-        x0: A point to evaluate first.
+        x0: A point to evaluate first. Without `noisy`, the result is never worse than it.
         args: Further arguments of `fun`.
         integrality: Marks the integer variables.
         maximize: Seek the highest value. Everything that is passed or returned keeps the sign of `fun`.
@@ -103,15 +104,49 @@ def minimize(
             "skip" counts it as a failed evaluation.
         progress: Whether to show a bar; by default in terminals and notebooks.
         n_residuals: How many residuals `fun` returns in place of a value. Their sum of squares is minimized.
-        loss, f_scale: A robust loss of the residuals and its scale, as in `scipy.optimize.least_squares`.
+        loss: "linear", or a robust loss of the residuals: "soft_l1", "huber", "cauchy" or "arctan".
+        f_scale: The size of residual at which a robust loss bends, as in `scipy.optimize.least_squares`.
         sigma0: The first spread about `x0`, in the user's units: a number, or one for each variable or name.
         keep: Hold only so many evaluations, in memory and in the checkpoint: the records, the best and the latest.
         patience: Stop after so many evaluations in a row have gained no more than `tol`, or "auto".
-        tol: By default 0. Alone, it implies patience="auto".
+        tol: The gain that `patience` ignores; by default 0. Alone, it implies patience="auto".
         timeout: Seconds after which an evaluation is stopped and counts as failed. It then runs in a worker process.
         jac: True if `fun` returns `(value, gradient)`; a function `jac(x, *args)`; or "autograd", for a function that
             is written in torch. With `n_residuals` the derivatives are the Jacobian, (n_residuals, d).
         absolute_sigma: The residuals are in units of their known standard deviations, as in `curve_fit`.
+
+    Returns:
+        The best point `x`, its value `fun`, why the run ended, and every evaluation. See `Result`.
+
+    Raises:
+        ValueError: An argument is not valid, or `fun` returned the wrong shape. The message names the fix.
+        TypeError: An argument is of the wrong kind, or is not known.
+        MemoryError: The run would not fit in memory. This is raised before the first evaluation.
+        CheckpointError: The `checkpoint` is damaged, or belongs to another problem.
+
+    Notes:
+        An exception of `fun`, or Ctrl-C, reaches the caller with the partial result as its attribute `result`.
+
+        Points are in rows where `fun` is vectorized. SciPy's `differential_evolution` uses columns.
+
+    References:
+        P. Maneekul, Z. B. Zabinsky and G. Pedrielli, Branching Adaptive Surrogate Search Optimization (BASSO),
+        arXiv 2504.18002, 2025.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> def valley(x):
+        ...     return (x[0] - 1) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2
+        >>> result = bt.minimize(valley, [(-5, 5), (-5, 5)], budget=80, seed=0)
+        >>> result.x.round(2), result.nfev
+        (array([1., 1.]), 80)
+
+        A function that is written in torch can be differentiated, and with a start it needs no bounds:
+
+        >>> import torch
+        >>> result = bt.minimize(valley, None, 80, x0=torch.zeros(2), jac="autograd", seed=0)
+        >>> result.fun < 1e-10
+        True
     """
     size = _batch_size(batch_size)
     monitor = Monitor(1, target, time_limit, callback, batched=False)
@@ -187,11 +222,33 @@ def minimize_batch(
     jac: Any = None,
     absolute_sigma: bool = False,
 ) -> list[Result]:
-    """Make an independent run for each of `seeds`, in lock step, and return their results.
+    """Make an independent run for each of `seeds`, all in lockstep, with one call of `fun` for each round.
 
-    `fun` maps (runs, q, d) to (runs, q). It always gets every run, in order; a run that has stopped repeats its best
-    point, and those values are ignored. `bounds`, `budget`, `x0` and `target` may have a first axis of runs. The
-    callback sees the best points and values of all runs. The other arguments are those of `minimize`.
+    The keywords that are not listed here are those of `minimize`, but `timeout` is refused.
+
+    Args:
+        fun: Maps points (runs, q, d) to values (runs, q). It always gets every run, in order. A run that has stopped
+            repeats its best point, and those values are ignored.
+        bounds: As in `minimize`, or with a first axis of runs. So may `budget`, `x0` and `target` have.
+        budget: The number of points to evaluate in each run.
+        seeds: One seed for each run.
+        callback: It sees the best points and values of all runs.
+
+    Returns:
+        A `Result` for each seed, in order.
+
+    Raises:
+        ValueError: An argument is not valid, or `fun` returned the wrong shape.
+        MemoryError: The runs would not fit in memory.
+        CheckpointError: The `checkpoint` is damaged, or belongs to another problem.
+
+    Examples:
+        >>> import numpy as np
+        >>> import basso_torch as bt
+        >>> centres = np.array([-0.5, 0.0, 0.5])[:, None, None]
+        >>> results = bt.minimize_batch(lambda x: ((x - centres) ** 2).sum(-1), [(-1, 1)] * 2, 30, seeds=range(3))
+        >>> [round(float(result.x[0]), 2) + 0 for result in results]
+        [-0.5, 0.0, 0.5]
     """
     if timeout is not None:
         raise ValueError(f"timeout={brief(timeout)} cannot be enforced on a call for all runs; use minimize for each.")

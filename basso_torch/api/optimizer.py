@@ -29,10 +29,36 @@ _ONLY_RUN = np.zeros(1, np.int64)
 
 
 class Optimizer:
-    """One run, for callers who evaluate the points themselves. The arguments are those of `minimize`."""
+    """One run, for callers who evaluate the points themselves: ask for points, and tell their values.
+
+    You may ask ahead of telling, tell in any order, leave points untold, and tell points that were never asked for.
+    The keywords that are not listed here are those of `minimize`.
+
+    Args:
+        bounds: The box or the named parameters, as in `minimize`. Points come in the same kind.
+        variant: "auto", "fast", one of the paper's "Aa" to "Cd", or a `Variant`.
+        budget: The most points that `ask` hands out. By default there is no limit.
+        jac: True if each `tell` comes with gradients.
+
+    Attributes:
+        offered_again: Marks the points of the last `ask` that were pending before a `load`, and so may be running.
+
+    Raises:
+        ValueError: An argument is not valid, or the variant does not support it.
+        MemoryError: The budget would not fit in memory.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> optimizer = bt.Optimizer([(-1, 1)] * 2, budget=30, seed=0)
+        >>> while not optimizer.done:
+        ...     x = optimizer.ask()
+        ...     optimizer.tell(x, ((x - 0.3) ** 2).sum(1))
+        >>> optimizer.result().x.round(2)
+        array([0.3, 0.3])
+    """
 
     _checkpoint: Checkpoint | None = None
-    offered_again: Array = np.zeros(0, bool)  # Marks the points of the last `ask` that were pending before a `load`.
+    offered_again: Array = np.zeros(0, bool)
 
     @listing_options
     def __init__(
@@ -122,12 +148,25 @@ class Optimizer:
         return self._session.points(np.array(0), self._session.pending_rows())
 
     def ask(self, n: int | None = None, *, fixed: Mapping[Any, Any] | None = None, among: Any = None) -> Points:
-        """Return new points, (q, d): `n` of them, or as many as suit the method. Fewer come only at the end.
+        """Hand out new points. They are pending until they are told or withdrawn.
 
         Args:
+            n: How many; by default as many as suit the method. Fewer come only when the budget or the box runs out.
             fixed: Values that these points must have, by name or by index.
             among: A table, a list of dicts or an array. The best of its rows that are not yet told or pending come
                 back as they were given.
+
+        Returns:
+            Points (q, d) or, with named parameters, a dict of arrays whose first axis is the point.
+
+        Raises:
+            ValueError: A value of `fixed` or a row of `among` is outside the box, or the variant supports neither.
+
+        Examples:
+            >>> import basso_torch as bt
+            >>> optimizer = bt.Optimizer({"celsius": (40, 100), "humidity": (0, 1)}, seed=0)
+            >>> optimizer.ask(2, fixed={"humidity": 0.25})["humidity"]
+            array([0.25, 0.25])
         """
         session = self._session
         count = None if n is None else whole_number("n", n)
@@ -159,15 +198,28 @@ class Optimizer:
         outside: str = "refuse",
         jac: Any = NOT_GIVEN,
     ) -> None:
-        """Record values, or residuals: of any points, asked or not, in any order. NaN, inf and None mark failures.
-
-        Tables and dicts are followed by label. With `n_constraints=m`, `constraints` is (q, m). A table such as that of
-        `history.to_pandas()` can be told alone.
+        """Record the values of any points, asked or not, in any order.
 
         Args:
+            x: One point or several, as arrays, tensors, dicts or a table. Labels are matched by name. A table such as
+                that of `history.to_pandas()` can be told alone.
+            y: The values (q,), or the residuals of a fit. NaN, inf and None mark failures.
+            constraints: With `n_constraints=m`, their values (q, m).
             replace: Correct the earlier values of these points, in place of adding replicates.
             outside: "keep" takes rows that were run between steps or out of range. They are never the result.
             jac: The gradients or Jacobians, in the kind of the points, for an Optimizer with `jac=True`.
+
+        Raises:
+            ValueError: A shape is wrong, a row is outside the box, or a correction fits several rows. Nothing is
+                recorded then.
+
+        Examples:
+            >>> import basso_torch as bt
+            >>> optimizer = bt.Optimizer([(0, 10)], seed=0)
+            >>> optimizer.tell([[2], [5]], [0.4, 58])
+            >>> optimizer.tell([[5]], [0.58], replace=True)
+            >>> optimizer.result().history.y
+            array([0.4 , 0.58])
         """
         one_of("replace", replace, (True, False))
         one_of("outside", outside, ("refuse", "keep"))
@@ -191,7 +243,22 @@ class Optimizer:
         self._session.warn_of_replicates()
 
     def withdraw(self, points: Any) -> None:
-        """Take back pending or told points. They stay in the history, marked, and count for nothing."""
+        """Take back pending or told points. Told ones stay in the history, marked, and count for nothing.
+
+        Args:
+            points: As `x` of `tell`. Each is matched to the digits that it is given with.
+
+        Raises:
+            ValueError: A point matches no row, or several. Nothing changes then.
+
+        Examples:
+            >>> import basso_torch as bt
+            >>> optimizer = bt.Optimizer([(0, 10)], seed=0)
+            >>> optimizer.tell([[2], [5]], [0.4, -99])
+            >>> optimizer.withdraw([[5]])
+            >>> optimizer.result().fun
+            0.4
+        """
         with self._session.exclusive:
             withdraw(self._session, points)
 
@@ -210,6 +277,20 @@ class Optimizer:
             fill: For each new parameter, by name or by place, the value that it had so far.
             constraints: The new explicit constraints, or None for none; by default the old ones.
             integrality: As in `minimize`; by default as before, for plain bounds.
+
+        Returns:
+            The new optimizer. Evaluations that its problem does not hold are marked in `history.outside`.
+
+        Raises:
+            ValueError: A new parameter has no value in `fill`, or the new problem is not valid.
+
+        Examples:
+            >>> import basso_torch as bt
+            >>> optimizer = bt.Optimizer({"celsius": (40, 100)}, seed=0)
+            >>> optimizer.tell({"celsius": [60, 80]}, [2, 1])
+            >>> wider = optimizer.revised({"celsius": (40, 140), "rpm": (0, 900)}, fill={"rpm": 300})
+            >>> wider.result().x
+            {'celsius': 80.0, 'rpm': 300.0}
         """
         old = self._session
         new = type(self).__new__(type(self))
@@ -227,10 +308,37 @@ class Optimizer:
         return new
 
     def result(self) -> Result:
+        """Sum up the run so far. It can go on afterwards.
+
+        Returns:
+            As `minimize` does. Before the end, `stopped_by` is "running".
+
+        Examples:
+            >>> import basso_torch as bt
+            >>> optimizer = bt.Optimizer([(0, 10)], seed=0)
+            >>> optimizer.tell([[2], [5]], [3, 1])
+            >>> optimizer.result().x, optimizer.result().stopped_by
+            (array([5.]), 'running')
+        """
         return report(self._session, 0, self._session.natural_ending(0))
 
     def save(self, path: PathLike) -> None:
-        """Write a checkpoint, atomically. Saving to the same path again writes only what is new."""
+        """Write a checkpoint, atomically. Saving to the same path again writes only what is new.
+
+        Args:
+            path: The file.
+
+        Raises:
+            OSError: The write failed. An earlier file is still whole.
+
+        Examples:
+            >>> import basso_torch as bt
+            >>> optimizer = bt.Optimizer([(0, 10)], seed=0)
+            >>> optimizer.tell([[2], [5]], [3, 1])
+            >>> optimizer.save("run.basso")
+            >>> bt.Optimizer.load("run.basso").result().nfev
+            2
+        """
         checkpoint = Checkpoint(path)
         if self._checkpoint is None or self._checkpoint.path != checkpoint.path:
             self._checkpoint = checkpoint
@@ -247,10 +355,31 @@ class Optimizer:
         bounds: Any = None,
         constraints: Any = None,
     ) -> "Optimizer":
-        """Open a checkpoint of `save` or `minimize`, on any device. Points that were pending are offered again.
+        """Open a checkpoint of `save` or `minimize`. Points that were pending are offered again.
 
-        A file holds no code. Pass again a `variant` of your own, `constraints` if any is nonlinear, and `bounds` if a
-        `Choice` holds objects.
+        A file holds no code, so whatever was code has to be passed again.
+
+        Args:
+            path: The file. It is not altered.
+            device: Where the search goes on, whichever device wrote the file.
+            variant: The run's `Variant`, if that was one of your own.
+            bounds: The run's parameters, if a `Choice` holds objects.
+            constraints: The run's constraints, if any is nonlinear.
+
+        Returns:
+            The optimizer, as it was saved.
+
+        Raises:
+            CheckpointError: The file is damaged, is no checkpoint, or has a newer format.
+            ValueError: The file holds a batch of runs.
+
+        Examples:
+            >>> import basso_torch as bt
+            >>> optimizer = bt.Optimizer([(0, 10)], seed=0)
+            >>> optimizer.tell([[2], [5]], [3, 1])
+            >>> optimizer.save("run.basso")
+            >>> bt.Optimizer.load("run.basso").result().nfev
+            2
         """
         optimizer = cls.__new__(cls)
         checkpoint = Checkpoint(path)

@@ -12,7 +12,34 @@ __all__ = ["DONE", "Move", "Report"]
 
 
 class Move(Planner):
-    """Competes for evaluations by what it gains. It knows nothing of the other moves."""
+    """A method that competes for evaluations in `auto` by what it gains. It knows nothing of the other moves.
+
+    A subclass defines `plan`, which returns the points of one round, and `learn`, which takes their values. Its public
+    arrays and tensors are saved in checkpoints. `basso_torch.testing.check_move` tests it.
+
+    Args:
+        context: What a move may read of the problem and of the search. The search passes it.
+
+    Attributes:
+        name: What `history.source` calls its points; by default the class's name in lower case.
+        reached: For each run, the row of the best point on the move's own path.
+
+    Examples:
+        >>> import numpy as np
+        >>> import basso_torch as bt
+        >>> from basso_torch.auto.move import DONE
+        >>> class Jiggle(bt.Move):
+        ...     def plan(self, subset, stage):
+        ...         centre = subset.unit(self.reached[subset.runs])
+        ...         points = centre[:, None] + 0.01 * subset.normal(8, centre.shape[1])
+        ...         return subset.from_unit(points.clamp(0, 1)), np.full(len(subset.runs), 8)
+        ...
+        ...     def learn(self, subset, stage, rows, values):
+        ...         return DONE
+        >>> variant = bt.variant("fast", moves=[*bt.MOVES, Jiggle])
+        >>> "jiggle" in bt.minimize(sum, [(0, 1)] * 3, 60, variant=variant, seed=0).history.source
+        True
+    """
 
     # Whether it plays while all variables are searched, and while only a focus is.
     serves_all = True
@@ -27,7 +54,6 @@ class Move(Planner):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        # The best row on the move's own path. The search keeps it current.
         self.reached = np.full(context.space.runs, -1, np.int64)
 
     def first_turn(self, runs: Array) -> Array | float:

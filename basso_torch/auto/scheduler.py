@@ -133,9 +133,8 @@ class Scheduler(Stateful):
         """
         cell = runs, move
         time = np.maximum(cost, round_cost)
-        self.evidence[cell] = (
-            self.evidence[cell] * 0.5 ** ((self.wait[cell] + cost) / (RATE_MEMORY * self._slowing)) + time
-        )
+        fading = 0.5 ** ((self.wait[cell] + cost) / (RATE_MEMORY * self._slowing))
+        self.evidence[cell] = self.evidence[cell] * fading + time
         net = gain - lag * time / HORIZON
         self.rate[cell] = faded(self.rate[cell], net, time, 1 - time / self.evidence[cell])
         # A claim that would not close the lag within the horizon counts for little.

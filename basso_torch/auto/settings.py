@@ -15,9 +15,36 @@ GONE = ("narrowing", "kinks", "leaps", "span", "steady_steps", "side_scales")
 
 @dataclass(frozen=True)
 class Zoom:
-    """Zoom search as a proposal. It needs no tuning: the switches exist to measure what each ingredient is worth.
+    """The local search of `auto`, as a proposal. It needs no tuning: the switches measure what each part is worth.
 
-    docs/extending.md has a table of them. `moves` lists the classes of the moves that compete, the user's own included.
+    The switches `narrowing`, `kinks`, `leaps`, `span`, `steady_steps` and `side_scales` are accepted, but their parts
+    have gone, and turning one off warns so.
+
+    Args:
+        models: Use the Gaussian processes, the interpolating quadratic, Gauss-Newton steps and the screening. Without
+            them it is `fast`.
+        survey: Let the Gaussian process of the whole box propose points.
+        quadratic: Use the interpolating quadratic and the batch quadratic.
+        axes: Use the coordinate search.
+        newton: Use L-BFGS and SQP.
+        sparse: Screen for the few variables that matter.
+        metric: Let the local Gaussian process reshape its region.
+        ranks: Take the Hadamard gradient from the ranks of values, and not from the values.
+        covariance: Let CMA-ES learn a covariance in long runs.
+        multistart: Restart in subregions that are drawn from the partition, and not at a uniform point.
+        scouts: An earlier name of `multistart`.
+        giving_up: End a search that cannot catch up with the best value so far.
+        moves: The classes of the moves that compete, your own included; by default `MOVES`.
+
+    Raises:
+        ValueError: A switch is not True or False.
+        TypeError: `moves` is no list of subclasses of `Move`.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> variant = bt.Variant(bt.Zoom(axes=False), bt.rules.unexplored, bt.branching.most_visited)
+        >>> variant == bt.variant("auto", axes=False)
+        True
     """
 
     axes: bool = True

@@ -41,7 +41,19 @@ _SCHEMA = f"""
 
 
 class CheckpointError(ValueError):
-    """A file cannot be used as a checkpoint. It has been left as it was."""
+    """A file cannot be used as a checkpoint: it is damaged, foreign, newer, or made for another problem.
+
+    The message names the cause, and the file has been left as it was.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> result = bt.minimize(sum, [(0, 1)], 3, checkpoint="run.basso")
+        >>> try:
+        ...     bt.minimize(sum, [(0, 2)], 6, checkpoint="run.basso")
+        ... except bt.CheckpointError:
+        ...     print("The file has other bounds.")
+        The file has other bounds.
+    """
 
 
 class Locked(OSError):

@@ -18,24 +18,55 @@ from basso_torch.core.streams import Streams
 
 @dataclass(frozen=True)
 class Cuts:
-    """Which subregions to split, and how. Tensors are (runs, subregions)."""
+    """What a branching strategy returns: which subregions to split, and how. Tensors are (runs, subregions).
 
-    chosen: Tensor  # Boolean.
-    side: Tensor | None = None  # The coordinate to cut; by default the longest side.
-    fraction: Tensor | None = None  # Where along it, in (0, 1); by default the middle.
-    top_up: int = 2  # Both parts get uniform points until they hold this many.
+    Attributes:
+        chosen: Marks the subregions to split.
+        side: The coordinate to cut; by default the longest side.
+        fraction: Where along it, in (0, 1); by default the middle.
+        top_up: Both parts get uniform points until they hold this many.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> def cut_the_best(regions):
+        ...     return bt.Cuts(regions.best == regions.best.amin(-1, keepdim=True), top_up=1)
+        >>> bt.minimize(sum, [(0, 1)] * 2, 20, variant=bt.Variant(bt.uniform, branching=cut_the_best), seed=0).nfev
+        20
+    """
+
+    chosen: Tensor
+    side: Tensor | None = None
+    fraction: Tensor | None = None
+    top_up: int = 2
 
 
 @dataclass(frozen=True)
 class Draws:
-    """A batch of drawn subregions, from any runs, each with its observations. A proposal returns a point for each."""
+    """What a proposal gets: drawn subregions, from any runs, each with its observations.
 
-    box: Box  # (subregions, d)
-    x: Tensor  # (subregions, n, d), float64, oldest first.
-    y: Tensor  # (subregions, n)
-    seen: Tensor  # (subregions, n), false for padding. Failures and penalties are left out.
-    count: Array  # (subregions,): real rows, at least 1.
-    notes: Tensor  # (subregions, n, 4): kept beside each observation for the proposal, which may overwrite them.
+    Attributes:
+        box: Its `low` and `high` are (subregions, d). `to_unit` and `from_unit` map to and from the unit cube.
+        x: The points (subregions, n, d), in float64, oldest first.
+        y: Their values, (subregions, n).
+        seen: (subregions, n), false for padding. Failures and penalties are left out.
+        count: (subregions,): real rows, at least 1.
+        notes: (subregions, n, 4): kept beside each observation for the proposal, which may overwrite them.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> def near_best(draws):
+        ...     step = 0.2 * draws.uniform(draws.x.shape[-1]) - 0.1
+        ...     return draws.best + step * (draws.box.high - draws.box.low)
+        >>> bt.minimize(sum, [(0, 1)] * 2, 20, variant=bt.Variant(near_best), seed=0).nfev
+        20
+    """
+
+    box: Box
+    x: Tensor
+    y: Tensor
+    seen: Tensor
+    count: Array
+    notes: Tensor
     streams: Streams
 
     def uniform(self, *shape: int) -> Tensor:

@@ -30,18 +30,35 @@ def without_penalties(scores: Array) -> Array:
 
 @dataclass(frozen=True)
 class RegionStats:
-    """Statistics are float64 tensors of shape (runs, subregions) unless noted, and are computed when first read.
+    """What a selection rule or a branching strategy gets: statistics of every subregion.
 
-    Padding subregions have `exists` false, and whatever a strategy returns for them is ignored.
+    They are float64 tensors of shape (runs, subregions) unless noted, and are computed when first read. Padding
+    subregions have `exists` false, and whatever a strategy returns for them is ignored.
+
+    Attributes:
+        values: (runs, n); inf for failures, pending points and padding.
+        subregion: (runs, n): where each value was observed.
+        visits: Points in the subregion, failed and pending ones included.
+        log_volume: Log of the share of the box; -inf for padding.
+        longest: Index of the longest side relative to the box; -1 for a single point.
+        iteration: (runs, 1): branchings so far.
+        incumbent: (runs, 1): the lowest value. The test of Assumption 1.3 also sets it higher.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> def by_volume(regions):
+        ...     return regions.volume
+        >>> bt.minimize(sum, [(0, 1)] * 2, 20, variant=bt.Variant(bt.uniform, by_volume), seed=0).nfev
+        20
     """
 
-    values: Tensor  # (runs, n); inf for failures, pending points and padding.
-    subregion: Tensor  # (runs, n): where each value was observed.
-    visits: Tensor  # Points in the subregion, failed and pending ones included.
-    log_volume: Tensor  # Log of the share of the box; -inf for padding.
-    longest: Tensor  # Index of the longest side relative to the box; -1 for a single point.
-    iteration: Tensor  # (runs, 1): branchings so far.
-    incumbent: Tensor  # (runs, 1): the lowest value. The test of Assumption 1.3 also sets it higher.
+    values: Tensor
+    subregion: Tensor
+    visits: Tensor
+    log_volume: Tensor
+    longest: Tensor
+    iteration: Tensor
+    incumbent: Tensor
     source: tuple[Runs, Array] | None = None
 
     @classmethod

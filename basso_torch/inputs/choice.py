@@ -28,7 +28,22 @@ class NotStored(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """One of several `options`, which have no order. They may be any objects. `shape` and `when` are as in `Real`."""
+    """One of several options, which have no order.
+
+    Args:
+        options: A list of any objects.
+        shape: Make it an array of this shape.
+        when: Make it active only while other parameters have these values, as in `{"kernel": ["poly", "rbf"]}`.
+
+    Raises:
+        TypeError: `options` is no list.
+        ValueError: It is empty, or has an option twice.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> bt.minimize(lambda p: len(p["unit"]), {"unit": bt.Choice(["sigmoid", "elu", "tanh"])}, 3, seed=0).x
+        {'unit': 'elu'}
+    """
 
     options: Any
     _: KW_ONLY

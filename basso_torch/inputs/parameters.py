@@ -154,18 +154,44 @@ class Real(_Range):
     """A real number from `low` to `high`, or an array of them.
 
     Args:
-        low, high: Numbers, arrays or tensors. With tensors, the points are tensors. None or inf leaves a side open.
-        log: Search the logarithm, for a range of several decades.
+        low: The least value: a number, an array or a tensor. With tensors, the points are tensors.
+        high: The greatest value. None or inf leaves either side open, and the run then needs `x0`.
+        log: Search the logarithm, for a range of several decades. It needs `low > 0`.
         step: Allow only `low`, `low + step`, and so on.
         shape: Make it an array of this shape.
         when: Make it active only while other parameters have these values, as in `{"kernel": ["poly", "rbf"]}`.
+
+    Raises:
+        ValueError: The range is empty or NaN, or the options contradict each other.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> bt.minimize(lambda p: abs(p["dose"] - 0.4), {"dose": bt.Real(0, 1, step=0.25)}, 5, seed=0).x
+        {'dose': 0.5}
     """
 
     whole = False
 
 
 class Integer(_Range):
-    """A whole number from `low` to `high`, both included. The options are those of `Real`."""
+    """A whole number from `low` to `high`, both included, or an array of them.
+
+    Args:
+        low: The least value: a number, an array or a tensor.
+        high: The greatest value.
+        log: Search the logarithm, for a range of several decades.
+        step: Allow only `low`, `low + step`, and so on.
+        shape: Make it an array of this shape.
+        when: Make it active only while other parameters have these values, as in `{"kernel": ["poly", "rbf"]}`.
+
+    Raises:
+        ValueError: The range is open or holds no integer, or the options contradict each other.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> bt.minimize(lambda p: abs(p["layers"] - 4), {"layers": bt.Integer(1, 9)}, 9, seed=0).x
+        {'layers': 4}
+    """
 
     whole = True
 

@@ -32,6 +32,17 @@ class BassoSampler(optuna.samplers.BaseSampler):
         independent_sampler: Random by default.
         warn_independent_sampling: Whether to warn, once, of a parameter that is left to it.
         constraints_func: Maps a finished trial to its constraints, which hold where they are at most 0.
+
+    Raises:
+        ValueError: The variant is not known, or the seed is not valid.
+
+    Examples:
+        >>> import optuna
+        >>> from basso_torch.optuna import BassoSampler
+        >>> study = optuna.create_study(sampler=BassoSampler(seed=0))
+        >>> study.optimize(lambda trial: (trial.suggest_float("x", -5, 5) - 2) ** 2, n_trials=20)
+        >>> round(study.best_params["x"], 1)
+        2.0
     """
 
     def __init__(

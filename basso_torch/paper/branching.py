@@ -8,7 +8,20 @@ from basso_torch.core.regions import RegionStats
 
 
 def best_and_largest(regions: RegionStats) -> Cuts:
-    """The paper's strategy: halve the best tenth of the subregions by value, and a tenth more by volume."""
+    """The paper's strategy: halve the best tenth of the subregions by value, and a tenth more by volume.
+
+    Args:
+        regions: The statistics of every subregion.
+
+    Returns:
+        The subregions to split.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> variant = bt.Variant(bt.uniform, branching=bt.branching.best_and_largest)
+        >>> len(bt.minimize(sum, [(0, 1)] * 2, 60, variant=variant, seed=0).partition) > 1
+        True
+    """
     tenth = (regions.exists.sum(-1, keepdim=True) + 9) // 10
     splittable = regions.longest >= 0
     best = _lowest(regions.best, tenth, splittable)
@@ -18,7 +31,20 @@ def best_and_largest(regions: RegionStats) -> Cuts:
 
 
 def most_visited(regions: RegionStats) -> Cuts:
-    """Halve the subregions where searches have crowded, so that the next search can be sent to the emptier half."""
+    """Halve the subregions where searches have crowded, so that the next search can be sent to the emptier half.
+
+    Args:
+        regions: The statistics of every subregion.
+
+    Returns:
+        The subregions to split.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> variant = bt.Variant(bt.uniform, branching=bt.branching.most_visited)
+        >>> len(bt.minimize(sum, [(0, 1)] * 2, 60, variant=variant, seed=0).partition) > 1
+        True
+    """
     share = regions.visits / regions.visits.sum(-1, keepdim=True)
     return Cuts(_lowest(-share, 1, regions.longest >= 0), top_up=0)
 

@@ -10,18 +10,54 @@ RANGE_RANK = 5
 
 
 def best_value(regions: RegionStats) -> Tensor:
-    """Rule a: favour a subregion whose best value is near the incumbent."""
+    """Rule a: favour a subregion whose best value is near the incumbent.
+
+    Args:
+        regions: The statistics of every subregion.
+
+    Returns:
+        Weights (runs, subregions), which the engine normalizes.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> bt.minimize(sum, [(0, 1)] * 2, 20, variant=bt.Variant(bt.uniform, bt.rules.best_value), seed=0).nfev
+        20
+    """
     return 1 / ((regions.best - regions.incumbent).clamp_min(0) + 1)
 
 
 def sample_variance(regions: RegionStats) -> Tensor:
-    """Rule b: weigh a subregion by the variance of its values, and by volume on the first iteration."""
+    """Rule b: weigh a subregion by the variance of its values, and by volume on the first iteration.
+
+    Args:
+        regions: The statistics of every subregion.
+
+    Returns:
+        Weights (runs, subregions), which the engine normalizes.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> bt.minimize(sum, [(0, 1)] * 2, 20, variant=bt.Variant(bt.uniform, bt.rules.sample_variance), seed=0).nfev
+        20
+    """
     variance = (regions.std / regions.std.amax(-1, keepdim=True)).square()
     return torch.where(regions.iteration <= 1, regions.volume, variance)
 
 
 def range_distribution(regions: RegionStats) -> Tensor:
-    """Rule c: estimate, by a Gaussian process, the share of a subregion that lies below the fifth lowest value."""
+    """Rule c: estimate, by a Gaussian process, the share of a subregion that lies below the fifth lowest value.
+
+    Args:
+        regions: The statistics of every subregion.
+
+    Returns:
+        Weights (runs, subregions), which the engine normalizes.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> bt.minimize(sum, [(0, 1)] * 2, 20, variant=bt.Variant(bt.uniform, bt.rules.range_distribution), seed=0).nfev
+        20
+    """
     values = regions.values
     lowest = values.topk(min(RANGE_RANK, values.shape[1]), largest=False).values
     fifth = lowest.nan_to_num(posinf=-torch.inf).amax(-1, keepdim=True)
@@ -43,11 +79,35 @@ def range_distribution(regions: RegionStats) -> Tensor:
 
 
 def confidence_bounds(regions: RegionStats) -> Tensor:
-    """Rule d: weigh a subregion by how far its lower bound is below the incumbent's upper bound."""
+    """Rule d: weigh a subregion by how far its lower bound is below the incumbent's upper bound.
+
+    Args:
+        regions: The statistics of every subregion.
+
+    Returns:
+        Weights (runs, subregions), which the engine normalizes.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> bt.minimize(sum, [(0, 1)] * 2, 20, variant=bt.Variant(bt.uniform, bt.rules.confidence_bounds), seed=0).nfev
+        20
+    """
     upper = regions.incumbent + regions.at_incumbent(regions.std)
     return (upper - (regions.best - regions.std)).clamp_min(0)
 
 
 def unexplored(regions: RegionStats) -> Tensor:
-    """The rule of `auto`: weigh a subregion by its volume for each point that it holds."""
+    """The rule of `auto`: weigh a subregion by its volume for each point that it holds.
+
+    Args:
+        regions: The statistics of every subregion.
+
+    Returns:
+        Weights (runs, subregions), which the engine normalizes.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> bt.minimize(sum, [(0, 1)] * 2, 20, variant=bt.Variant(bt.uniform, bt.rules.unexplored), seed=0).nfev
+        20
+    """
     return regions.volume / (regions.visits + 1)

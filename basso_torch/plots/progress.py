@@ -7,14 +7,23 @@ import numpy as np
 
 from basso_torch.arrays import Array
 from basso_torch.inputs.arguments import one_of
-from basso_torch.plots.style import BLUE, OTHER_COLOURS, axes_or_new, pyplot, styles, with_legend
+from basso_torch.plots.panels import convergence_panels
+from basso_torch.plots.style import (
+    BANDS,
+    BLUE,
+    MOST_VERTICES,
+    OTHER_COLOURS,
+    axes_or_new,
+    draw_band,
+    pyplot,
+    styles,
+    with_legend,
+)
 from basso_torch.results.result import History, Result
 from basso_torch.sweeps import summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_MOST_VERTICES = 1000
 
 
 def convergence(
@@ -37,7 +46,20 @@ def convergence(
         band: "range", "quartiles" or None.
         legend: Whether to name the solvers beside the axes.
         sources: For one result: mark each improvement by what proposed it.
-        against: "evaluations" or "rounds".
+        against: "evaluations", "rounds" or, for a sweep, "seconds".
+
+    Returns:
+        The axes or, for a sweep, an array of them.
+
+    Raises:
+        ValueError: A run has no evaluations or several objectives, or did not store what `against` needs.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> from basso_torch import plots
+        >>> result = bt.minimize(lambda x: 9 * x[0] ** 2 + x[1] ** 2, [(-1, 2)] * 2, 30, seed=0)
+        >>> plots.convergence(result, minimum=0).get_yscale()
+        'log'
     """
     one_of("sources", sources, (True, False))
     if sources and not isinstance(runs, Result):
@@ -45,20 +67,27 @@ def convergence(
     one_of("band", band, ("range", "quartiles", None))
     one_of("against", against, tuple(summary.AXES))
     if summary.is_sweep(runs):
-        return _panels(summary.read(runs, curves=True), ax, minimum, band, legend, against)
+        return convergence_panels(summary.read(runs, curves=True), ax, minimum, band, legend, against)
+    if against == "seconds":
+        raise ValueError("against='seconds' is for a sweep; pass its folder, or leave it out.")
     ax = axes_or_new(ax)
     labelled = runs if isinstance(runs, Mapping) and not isinstance(runs, Result) else {"": runs}
+    counts = set()
     for (label, group), style in zip(labelled.items(), styles(list(labelled)), strict=True):
         best, sign = _best_so_far(group, against)
-        at = np.unique(np.linspace(0, best.shape[1] - 1, _MOST_VERTICES).astype(int))
+        counts.add(len(best))
+        at = np.unique(np.linspace(0, best.shape[1] - 1, MOST_VERTICES).astype(int))
         best = best[:, at] if minimum is None else (sign * (best[:, at] - minimum)).clip(1e-16)
-        _draw(ax, at + 1, best, band, len(labelled), label=str(label), **style)
+        draw_band(ax, at + 1, best, band, len(labelled), label=str(label), **style)
     ax.set(
         xlabel=against,
         ylabel="best value" if minimum is None else "best value − minimum" if sign > 0 else "maximum − best value",
     )
     if minimum is not None:
         ax.set_yscale("log")
+    if max(counts) > 1:
+        how_many = " or ".join(map(str, sorted(counts)))
+        ax.set_title(f"Lines: median of {how_many} runs.{BANDS[band]}", loc="right", fontsize="small")
     if sources:
         _mark_sources(ax, runs.history, minimum, against)
     return with_legend(ax, legend and (sources or any(labelled)), list(map(str, labelled)))
@@ -73,7 +102,29 @@ def profiles(
     tau: float = 1e-3,
     against: str = "evaluations",
 ) -> "Axes":
-    """Plot a sweep's "performance" or "data" profile at the tolerance `tau`, or a `theory.performance_profile`."""
+    """Plot the share of problems that each solver has solved, against its cost (Moré and Wild 2009).
+
+    Args:
+        shares: A sweep, as its folder or from `load_sweep`; or what `theory.performance_profile` returns.
+        ax: The axes to draw on; by default new ones.
+        legend: Whether to name the solvers beside the axes.
+        kind: "performance" divides a run's cost by the least of any solver, and "data" by d + 1.
+        tau: A run has solved its problem once it has made 1 − tau of the greatest gain of any solver.
+        against: The cost: "evaluations", "rounds" or "seconds".
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: No problem and seed has been finished by every solver.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> from basso_torch import plots
+        >>> report = bt.sweep("branin", 2, ["Aa", "Ac"], seeds=3, budget=10, path="grid")
+        >>> len(plots.profiles("grid", kind="data").lines)
+        2
+    """
     if not summary.is_sweep(shares):
         if (kind, tau, against) != ("performance", 1e-3, "evaluations"):
             raise ValueError("kind, tau and against are for a sweep; pass its folder, or leave them out.")
@@ -85,19 +136,44 @@ def profiles(
         grid = grid[np.isfinite(grid)]
         grid = np.append(grid, 1.1 * max(grid[-1], 1))
         lines = {name: (grid, np.sort(cost).searchsorted(grid, "right") / len(cost)) for name, cost in costs.items()}
-        label = f"{against} over those of the quickest variant" if kind == "performance" else against
+        label = f"{against} over those of the quickest solver" if kind == "performance" else against
         label += " / (d + 1)" * (kind == "data" and against == "evaluations")
     ax = axes_or_new(ax)
     for (name, line), style in zip(lines.items(), styles(list(lines)), strict=True):
         ax.step(*line, where="post", label=name, **style)
     if summary.is_sweep(shares) and kind == "performance":
         ax.set_xscale("log", base=2)
+        ax.xaxis.set_major_formatter("{x:g}")
+    if summary.is_sweep(shares):
+        ax.set_title(
+            f"Solved: a run has made {100 * (1 - tau):.10g}% of the greatest gain of any solver (τ = {tau:g}).\n"
+            f"Each problem, dimension and seed counts once: {len(next(iter(costs.values())))} in all.",
+            fontsize="small",
+        )
     ax.set(xlabel=label, ylabel="share of problems solved", ylim=(-0.03, 1.03))
     return with_legend(ax, legend, list(lines))
 
 
 def trace(result: Result, axes: Any = None) -> Any:
-    """Plot each cycle's gain, radius and cost by its move, on three axes."""
+    """Plot each cycle's gain, radius and cost by its move, on three axes.
+
+    Args:
+        result: That of `auto` or `fast`.
+        axes: Three axes; by default new ones.
+
+    Returns:
+        The three axes.
+
+    Raises:
+        ValueError: The result has no trace.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> from basso_torch import plots
+        >>> result = bt.minimize(lambda x: 9 * x[0] ** 2 + x[1] ** 2, [(-1, 2)] * 2, 30, seed=0)
+        >>> [ax.get_ylabel() for ax in plots.trace(result)]
+        ['gain', 'radius', 'cost']
+    """
     if not result.get("trace"):
         raise ValueError("result has no trace; pass one of 'auto' or 'fast' in which a cycle has ended.")
     if axes is None:
@@ -111,67 +187,6 @@ def trace(result: Result, axes: Any = None) -> Any:
     axes[-1].set_xlabel("evaluations")
     with_legend(axes[0], True)
     return axes
-
-
-def _panels(curves: Any, axes: Any, minimum: float | None, band: str | None, legend: bool, against: str) -> Any:
-    if minimum is not None:
-        curves = curves.assign(regret=(curves["best"] - minimum).abs())
-    axis = summary.steps(curves, against)
-    panels = curves.groupby(["problem", "dim"])
-    variants = sorted(set(curves["variant"]))
-    if axes is None:
-        columns = min(panels.ngroups, max(curves["dim"].nunique(), 3), 4)
-        rows = -(-panels.ngroups // columns)
-        every = pyplot.subplots(rows, columns, figsize=(1.5 + 3.6 * columns, 3 * rows), layout="constrained")[1]
-        axes, spare = np.split(np.atleast_1d(every).ravel(), [panels.ngroups])
-        for ax in spare:
-            ax.remove()
-    if len(axes := np.atleast_1d(axes).ravel()) < panels.ngroups:
-        raise ValueError(f"ax has {len(axes)} axes for {panels.ngroups} problems; pass one for each, or none.")
-    looks = dict(zip(variants, styles(variants), strict=True))
-    handles = {}
-    for ax, ((problem, dim), part) in zip(axes, panels, strict=False):
-        column = summary.measure(part)
-        worst = -np.inf if column == "best" and np.any(part.get("maximize", False)) else np.inf
-        for variant, runs in part.groupby("variant"):
-            grid = np.unique(np.append(np.linspace(1, part[axis].max(), _MOST_VERTICES).round(), runs[axis].min()))
-            values = np.nan_to_num(summary.on_grid(runs, axis, column, grid), nan=worst, posinf=np.inf, neginf=-np.inf)
-            _draw(
-                ax,
-                grid,
-                values.clip(1e-16) if column == "regret" else values,
-                band,
-                len(variants),
-                label=variant,
-                **looks[variant],
-            )
-            handles[variant] = ax.lines[-1]
-        ax.set_title(f"{problem}, d = {dim}", parse_math=False, fontsize="medium")
-        logarithmic = column == "regret" and np.isfinite(part[column]).any()
-        ax.set(
-            xlabel=against,
-            ylabel="regret" if column == "regret" else "best value",
-            yscale="log" if logarithmic else "linear",
-        )
-    if legend:
-        box = axes[0].figure.legend(
-            handles.values(),
-            ["-"] * len(handles),
-            loc="outside right upper" if axes[0].figure.get_constrained_layout() else "upper right",
-            frameon=False,
-        )
-        for text, variant in zip(box.get_texts(), handles, strict=True):
-            text.set(text=variant, parse_math=False)
-    return axes
-
-
-def _draw(ax: "Axes", at: Array, values: Array, band: str | None, solvers: int, **style: Any) -> None:
-    """Draw the median of `values` (runs, len(at)), and their band."""
-    with np.errstate(invalid="ignore"):
-        low, middle, high = np.quantile(values, (0, 0.5, 1) if band == "range" else (0.25, 0.5, 0.75), axis=0)
-    ax.plot(at, middle, **style)
-    if band and len(values) > 1:
-        ax.fill_between(at, low, high, color=style["color"], alpha=0.2 if solvers <= 5 else 0.07, linewidth=0)
 
 
 def _dots(place: int) -> dict[str, Any]:

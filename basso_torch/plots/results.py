@@ -30,6 +30,25 @@ def partition(
     """Plot the subregions as seen along two variables, with the points and the chance of being sampled.
 
     Subregions that overlap in this view add up, so the shade is the marginal density, relative to uniform sampling.
+
+    Args:
+        result: Any run's.
+        ax: The axes to draw on; by default new ones.
+        variables: Two indices or names.
+        colorbar: Whether to add the scale of the shade.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: `variables` are not two of the run's.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> from basso_torch import plots
+        >>> result = bt.minimize(lambda x: 9 * x[0] ** 2 + x[1] ** 2, [(-1, 2)] * 2, 30, seed=0)
+        >>> plots.partition(result).get_xlabel()
+        'x0'
     """
     from matplotlib.collections import LineCollection
 
@@ -86,7 +105,26 @@ def partition(
 
 
 def importance(result: Result, ax: "Axes | None" = None, *, top: int = 15) -> "Axes":
-    """Plot the `top` variables' shares of the variation over the box, and the sum of the others'."""
+    """Plot the `top` variables' shares of the variation over the box, and the sum of the others'.
+
+    Args:
+        result: Any run's.
+        ax: The axes to draw on; by default new ones.
+        top: How many variables get a bar of their own.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: `top` is no positive whole number.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> from basso_torch import plots
+        >>> result = bt.minimize(lambda x: 9 * x[0] ** 2 + x[1] ** 2, [(-1, 2)] * 2, 30, seed=0)
+        >>> plots.importance(result).get_yticklabels()[0].get_text()
+        'x0'
+    """
     shares = result.history.importance
     top = whole_number("top", top)
     labels = result.history.variables.labels or numbered("x", len(shares))
@@ -109,7 +147,24 @@ def importance(result: Result, ax: "Axes | None" = None, *, top: int = 15) -> "A
 def slices(result: Result, axes: Any = None, *, top: int = 4, objective: Any = 0) -> Any:
     """Plot the model along each of the `top` variables, through the best point, with a band of two errors.
 
-    Returns an array of axes, one for each variable. With several objectives, it shows the one of that number or name.
+    Args:
+        result: Any run's.
+        axes: One for each variable; by default new ones.
+        top: How many variables, the most important first.
+        objective: With several, the number or name of the one to show.
+
+    Returns:
+        An array of axes, one for each variable.
+
+    Raises:
+        ValueError: The objective has fewer than three finite values.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> from basso_torch import plots
+        >>> result = bt.minimize(lambda x: 9 * x[0] ** 2 + x[1] ** 2, [(-1, 2)] * 2, 30, seed=0)
+        >>> [ax.get_xlabel() for ax in plots.slices(result)]
+        ['x0', 'x1']
     """
     history = result.history
     known = result.history.variables
@@ -152,9 +207,28 @@ def slices(result: Result, axes: Any = None, *, top: int = 4, objective: Any = 0
 
 
 def front(result: Result, ax: "Axes | None" = None, *, names: Sequence[str] | None = None) -> "Axes":
-    """Plot the front, with some points numbered as in `result.to_pandas()`. `names` label the objectives.
+    """Plot the front, with some points numbered as in `result.to_pandas()`.
 
     Two objectives are a scatter among the other evaluations. More are parallel axes, with a line for each point.
+
+    Args:
+        result: That of a run with several objectives.
+        ax: The axes to draw on; by default new ones.
+        names: Labels for the objectives.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: The result has no front.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> from basso_torch import plots
+        >>> optimizer = bt.Optimizer([(0, 1)], n_objectives=2, seed=0)
+        >>> optimizer.tell([[0.1], [0.5], [0.9]], [[1, 3], [3, 1], [3, 3]])
+        >>> plots.front(optimizer.result(), names=["cost", "mass"]).get_xlabel()
+        'cost'
     """
     values = as_array("y", result.history.y)
     chosen = np.flatnonzero(result.history.on_front())
@@ -197,7 +271,25 @@ def front(result: Result, ax: "Axes | None" = None, *, names: Sequence[str] | No
 
 
 def fit(result: Result, axes: Any = None) -> Any:
-    """Plot a fit's residuals, and each parameter with its standard error as a place in its range, on two axes."""
+    """Plot a fit's residuals, and each parameter with its standard error as a place in its range, on two axes.
+
+    Args:
+        result: That of a run with `n_residuals`.
+        axes: Two axes; by default new ones.
+
+    Returns:
+        The two axes.
+
+    Raises:
+        ValueError: The result is no fit, or has no finite value.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> from basso_torch import plots
+        >>> result = bt.minimize(lambda p: p[0] - [1, 2, 3], [(0, 5)], 20, n_residuals=3, seed=0)
+        >>> plots.fit(result)[1].get_yticklabels()[0].get_text()
+        'x0 = 2 ± 0.58'
+    """
     if "residuals" not in result or not np.isfinite(result.fun):
         raise ValueError("result is no fit; pass one of a run with n_residuals, and with a finite value.")
     if axes is None:

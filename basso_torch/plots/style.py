@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from basso_torch.arrays import Array
 from basso_torch.extras import require
 from basso_torch.variants import PAPER_VARIANTS
 
@@ -14,6 +17,8 @@ _FAMILY_COLOURS = {"A": "#999999", "B": "#56B4E9", "C": "#0072B2"}
 _RULE_DASHES = {"a": (0, (4, 2)), "b": (0, (1, 1.5)), "c": "solid", "d": (0, (4, 1.5, 1, 1.5))}
 OTHER_COLOURS = ("#E69F00", "#009E73", "#CC79A7", "#000000", "#7B4FBF", "#8C564B")
 BLUE = "#0072B2"
+MOST_VERTICES = 1000
+BANDS = {"range": " Bands: lowest to highest.", "quartiles": " Bands: quartiles.", None: ""}
 
 
 def styles(labels: Sequence[str]) -> list[dict[str, Any]]:
@@ -23,14 +28,23 @@ def styles(labels: Sequence[str]) -> list[dict[str, Any]]:
     dashes = ["solid", *(_RULE_DASHES[rule] for rule in "abd")]
     for label in labels:
         if label in PAPER_VARIANTS:
-            found.append({"color": _FAMILY_COLOURS[label[0]], "linestyle": _RULE_DASHES[label[1]], "linewidth": 1.3})
+            found.append({"color": _FAMILY_COLOURS[label[0]], "linestyle": _RULE_DASHES[label[1]]})
         elif label == "auto":
-            found.append({"color": "#D7191C", "linewidth": 2.2, "zorder": 3})
+            found.append({"color": "#D7191C"})
         else:
             turn, colour = divmod(others, len(OTHER_COLOURS))
-            found.append({"color": OTHER_COLOURS[colour], "linestyle": dashes[turn % len(dashes)], "linewidth": 1.6})
+            found.append({"color": OTHER_COLOURS[colour], "linestyle": dashes[turn % len(dashes)]})
             others += 1
     return found
+
+
+def draw_band(ax: "Axes", at: Array, values: Array, band: str | None, solvers: int, **style: Any) -> None:
+    """Draw the median of `values` (runs, len(at)), and their band."""
+    with np.errstate(invalid="ignore"):
+        low, middle, high = np.quantile(values, (0, 0.5, 1) if band == "range" else (0.25, 0.5, 0.75), axis=0)
+    ax.plot(at, middle, **style)
+    if band and len(values) > 1:
+        ax.fill_between(at, low, high, color=style["color"], alpha=0.2 if solvers <= 5 else 0.07, linewidth=0)
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":

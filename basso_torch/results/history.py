@@ -95,25 +95,52 @@ class Variables:
 
 @dataclass(frozen=True, repr=False)
 class History:
-    """Every evaluation, in the order told."""
+    """Every evaluation, in the order told.
 
-    x: Points  # (nfev, variables), or a dict of arrays whose first axis is the evaluation.
-    y: Points  # (nfev,) or (nfev, n_objectives), float64; NaN or inf for a failure.
-    constraints: Points = None  # (nfev, n_constraints), as the objective returned them.
-    feasible: Array | None = None  # (nfev,); None if every point is.
+    Attributes:
+        x: (nfev, variables), or a dict of arrays whose first axis is the evaluation.
+        y: (nfev,) or (nfev, n_objectives), float64; NaN or inf for a failure.
+        constraints: (nfev, n_constraints), as the objective returned them.
+        feasible: (nfev,); None if every point is.
+        source: (nfev,): what proposed each point, such as "corners" or "told".
+        outside: (nfev,): marks what a revised problem no longer holds; None if nothing is.
+        residuals: (nfev, n_residuals), for a fit.
+        seconds: (nfev,): how long each took, or its share of a call; NaN where that is unknown.
+        error: (nfev,): why each failed, as text; None where it did not, or where that is unknown.
+        withdrawn: (nfev,): marks those that count for nothing; None if none does.
+        evaluation: (nfev,): the number of each, from 1. With `keep` it has gaps.
+        round: (nfev,): the request that handed each out, from 1; 0 where there is no record of one.
+        names: Of the objectives.
+        front: (nfev, n_objectives), under noise: estimates on the front, and NaN elsewhere.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> optimizer = bt.Optimizer([(0, 10)], seed=0)
+        >>> optimizer.tell([[2], [5], [7]], [3, 1, 2])
+        >>> history = optimizer.result().history
+        >>> history.best_so_far()
+        array([3., 1., 1.])
+        >>> list(history.to_pandas())
+        ['y', 'best', 'x0', 'source']
+    """
+
+    x: Points
+    y: Points
+    constraints: Points = None
+    feasible: Array | None = None
     maximize: bool | list[bool] = False
     variables: Variables = Variables()
-    source: Array | None = None  # (nfev,): what proposed each point, such as "corners" or "told".
-    outside: Array | None = None  # (nfev,): marks what a revised problem no longer holds; None if nothing is.
+    source: Array | None = None
+    outside: Array | None = None
     noisy: bool = False
-    residuals: Points = None  # (nfev, n_residuals), for a fit.
-    seconds: Array | None = None  # (nfev,): how long each took, or its share of a call; NaN where that is unknown.
-    error: Array | None = None  # (nfev,): why each failed, as text; None where it did not, or where that is unknown.
-    withdrawn: Array | None = None  # (nfev,): marks those that count for nothing; None if none does.
-    evaluation: Array | None = None  # (nfev,): the number of each, from 1. With `keep` it has gaps.
-    round: Array | None = None  # (nfev,): the request that handed each out, from 1; 0 where there is no record of one.
-    names: tuple[str, ...] | None = None  # Of the objectives.
-    front: Array | None = None  # (nfev, n_objectives), under noise: estimates on the front, and NaN elsewhere.
+    residuals: Points = None
+    seconds: Array | None = None
+    error: Array | None = None
+    withdrawn: Array | None = None
+    evaluation: Array | None = None
+    round: Array | None = None
+    names: tuple[str, ...] | None = None
+    front: Array | None = None
 
     def best_so_far(self) -> Array:
         """Return the best finite, feasible value after each evaluation, (nfev,); infinite until there is one.

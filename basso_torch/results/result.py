@@ -44,13 +44,27 @@ ENDINGS = {
 
 @dataclass(frozen=True, repr=False)
 class Subregions:
-    """The partition: closed boxes that do not overlap and leave out no point."""
+    """The partition: closed boxes that do not overlap and leave out no point.
 
-    low: Points  # (subregions, variables)
+    Attributes:
+        low: The lower corners, (subregions, d).
+        high: The upper corners.
+        probability: (subregions,): of being chosen, at the last update.
+        of_history: (nfev,): the subregion of each evaluation.
+        iterations: Branchings so far: the paper's k.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> partition = bt.minimize(sum, [(0, 1)] * 2, 40, variant="Aa", seed=0).partition
+        >>> round(float((partition.high - partition.low).prod(1).sum()), 6)
+        1.0
+    """
+
+    low: Points
     high: Points
-    probability: Points  # (subregions,): of being chosen, at the last update.
-    of_history: Points  # (nfev,): the subregion of each evaluation.
-    iterations: int  # Branchings so far: the paper's k.
+    probability: Points
+    of_history: Points
+    iterations: int
 
     def __len__(self) -> int:
         return len(self.probability)
@@ -61,14 +75,29 @@ class Subregions:
 
 @dataclass(frozen=True, repr=False)
 class Trace:
-    """A row for each cycle of the search that has ended. Each field is (cycles,)."""
+    """A row for each cycle of the search, which is one turn of one method. Each field is (cycles,).
 
-    evaluation: Array  # How many there had been by its end.
+    Attributes:
+        evaluation: How many there had been by its end.
+        move: The method's label, as in `history.source`.
+        cost: Its evaluations.
+        gain: By how much it improved its move's own path.
+        radius: How far its points lay from its centre, in widths of the box; NaN if it has no centre.
+        value: Where its search stood afterwards.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> trace = bt.minimize(sum, [(0, 1)] * 2, 40, variant="fast", seed=0).trace
+        >>> list(trace.to_pandas())
+        ['evaluation', 'move', 'cost', 'gain', 'radius', 'value']
+    """
+
+    evaluation: Array
     move: Array
-    cost: Array  # Its evaluations.
-    gain: Array  # By how much it improved its move's own path.
-    radius: Array  # How far its points lay from its centre, in widths of the box; NaN if it has no centre.
-    value: Array  # Where its search stood afterwards.
+    cost: Array
+    gain: Array
+    radius: Array
+    value: Array
 
     def __len__(self) -> int:
         return len(self.move)
@@ -77,16 +106,31 @@ class Trace:
         return f"Trace({len(self)} cycles)"
 
     def to_pandas(self) -> "pandas.DataFrame":
+        """Return the fields as the columns of a table."""
         return require("pandas", "pandas").DataFrame(vars(self)).rename_axis("cycle")
 
 
 @dataclass(frozen=True, repr=False)
 class Minima:
-    """The distinct local minima at which descents converged, best first."""
+    """The distinct local minima at which descents converged, best first. The lowest 64 are kept.
 
-    x: Points  # (minima, variables), or a dict of arrays whose first axis is the minimum.
-    fun: Points  # (minima,)
-    count: Array  # (minima,): how many descents ended at each.
+    Attributes:
+        x: (minima, variables), or a dict of arrays whose first axis is the minimum.
+        fun: Their values, (minima,).
+        count: (minima,): how many descents ended at each.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> def wells(x):
+        ...     return (x[0] ** 2 - 1) ** 2 + x[0] / 10
+        >>> minima = bt.minimize(wells, [(-2, 2)], 300, jac="autograd", seed=0).minima
+        >>> minima.x.round(2).ravel()
+        array([-1.01,  0.99])
+    """
+
+    x: Points
+    fun: Points
+    count: Array
     variables: Variables
 
     def __len__(self) -> int:
@@ -106,15 +150,61 @@ class Minima:
 
 
 class Result(OptimizeResult):
-    """SciPy's result, with `stopped_by`, `nfail`, `seed`, `errors`, `history`, `partition` and more: docs/api.md.
+    """What a run has found. It is a `scipy.optimize.OptimizeResult`, so each field is an attribute and a key.
 
-    A fit also has `residuals`, `covariance` and `x_error`.
+    Attributes:
+        x: The best feasible point, in the kind of the bounds. With several objectives it is the front, (p, d).
+        fun: Its value; (p, n_objectives) for a front. If no value was finite, it is inf and `x` is NaN.
+        fun_error: With `noisy=True`, the standard error of `fun`, which is then an estimate.
+        constr_violation: The largest violation of a constraint at `x`.
+        success: False if no feasible, finite value was found, or the run was interrupted or diverged.
+        stopped_by: "budget", "target", "time_limit", "converged", "exhausted", "unbounded", "callback",
+            "interrupted" or "running".
+        status: The same as a number.
+        message: The same as a sentence, with any remarks on the result.
+        nfev: The number of evaluations.
+        nfail: How many of them failed.
+        errors: The exceptions that `on_error="skip"` caught, counted by type.
+        nit: The number of rounds of planning.
+        seed: The seed, given or drawn.
+        history: Every evaluation. See `History`.
+        partition: The subregions. See `Subregions`.
+        trace: For `auto` and `fast` without gradients, what each turn of a method gained. See `Trace`.
+        importance: Each variable's share of the objective's variation over the box. It is computed when first read.
+        jac: With `jac`, the gradient at `x`, or a fit's Jacobian.
+        minima: With `jac`, the distinct local minima. See `Minima`.
+        residuals: For a fit, the residuals at `x`.
+        covariance: For a fit, the parameters' covariance, as `pcov` of SciPy's `curve_fit`.
+        x_error: For a fit, the parameters' standard errors.
 
-    With several objectives, `x` and `fun` hold the front: (p, variables) and (p, n_objectives).
+    Examples:
+        >>> import basso_torch as bt
+        >>> result = bt.minimize(lambda x: (x[0] - 0.25) ** 2, [(0, 1)], 20, seed=0)
+        >>> result.x.round(2), result.stopped_by, result.history.y.shape
+        (array([0.25]), 'budget', (20,))
     """
 
     def predict(self, points: Any) -> tuple[Any, Any]:
-        """Return the objective's mean and standard error at one point or several, from a model of the run's points."""
+        """Estimate the objective anywhere, from a Gaussian process on the run's points.
+
+        It warns if that model explains under half of the variation.
+
+        Args:
+            points: One point or several, in any form that `Optimizer.tell` takes.
+
+        Returns:
+            The mean and its standard error, each with one entry for each point.
+
+        Raises:
+            ValueError: A point is not valid, or the run has fewer than three finite values.
+
+        Examples:
+            >>> import basso_torch as bt
+            >>> result = bt.minimize(lambda x: (x[0] - 0.25) ** 2, [(0, 1)], 20, seed=0)
+            >>> mean, error = result.predict([0.35])
+            >>> round(float(mean), 2)
+            0.01
+        """
         history, known = self["history"], self["history"].variables
         needed = 64 * count_points(points) * (known.ends.shape[1] + 1)
         if needed > 1e8 and needed > (available := free_memory(torch.device("cpu"))):
@@ -140,7 +230,24 @@ class Result(OptimizeResult):
         return found[0], found[1]
 
     def hypervolume(self, reference: Any) -> float:
-        """Return the volume that the front dominates, up to `reference`: each objective's worst value of interest."""
+        """Measure a front by the volume that it dominates. A large front of many objectives gets an estimate.
+
+        Args:
+            reference: Each objective's worst value of interest, in your signs, as a list or by name.
+
+        Returns:
+            The volume between the front and `reference`.
+
+        Raises:
+            ValueError: The run has one objective, or `reference` has not one finite number for each.
+
+        Examples:
+            >>> import basso_torch as bt
+            >>> optimizer = bt.Optimizer([(0, 1)], n_objectives=2, seed=0)
+            >>> optimizer.tell([[0.1], [0.5], [0.9]], [[1, 3], [3, 1], [3, 3]])
+            >>> optimizer.result().hypervolume([4, 4])
+            5.0
+        """
         history = self["history"]
         if isinstance(reference, Mapping) and history.names:
             reference = [
@@ -161,7 +268,18 @@ class Result(OptimizeResult):
         return volume
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """Return the history's rows that nothing dominates, by their first objective. Noisy values are estimated."""
+        """Tabulate the evaluations that nothing dominates.
+
+        Returns:
+            Their rows of the history, sorted by the first objective. Noisy values are replaced by estimates.
+
+        Examples:
+            >>> import basso_torch as bt
+            >>> optimizer = bt.Optimizer([(0, 1)], n_objectives=2, seed=0)
+            >>> optimizer.tell([[0.1], [0.5], [0.9]], [[1, 3], [3, 1], [3, 3]])
+            >>> optimizer.result().to_pandas()["x0"].tolist()
+            [0.1, 0.5]
+        """
         history = self["history"]
         table = history.to_pandas()[history.on_front()]
         if history.front is not None:

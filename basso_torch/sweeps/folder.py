@@ -151,11 +151,25 @@ def _check(record: dict[str, Any]) -> None:
 
 
 def load_sweep(path: str | os.PathLike[str], curves: bool = False) -> "pandas.DataFrame":
-    """Load a sweep's folder as a tidy table.
+    """Load a sweep's folder as a tidy table. It needs pandas.
 
-    By default there is a row for each run. With `curves`, there is one for each evaluation that improved a run's best
-    value, and one for its last evaluation. `regret` is NaN where the minimum is unknown, and `version` is the
-    release that made the run.
+    Args:
+        path: The folder. The sweep may still be running.
+        curves: Give a row for each improvement of a run, and for its last evaluation, in place of one for each run.
+
+    Returns:
+        A table that begins with `problem`, `dim`, `variant` and `seed`. `best` is the best value, and `regret` its
+            distance from the optimum, or NaN where that is unknown. `version` is the release that made the run.
+
+    Raises:
+        FileNotFoundError: `path` is no folder.
+        ValueError: A file in it is damaged, or has a newer format.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> report = bt.sweep("branin", 2, ["Aa", "Ac"], seeds=3, budget=10, path="grid")
+        >>> bt.load_sweep("grid")["nfev"].tolist()
+        [10, 10, 10, 10, 10, 10]
     """
     pandas = require("pandas", "pandas")
     folder = Folder(path)

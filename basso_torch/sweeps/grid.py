@@ -43,9 +43,24 @@ _CLUSTER_MEMORY = 2e9  # Bytes for a chunk, where the workers' memory is not thi
 
 @dataclass
 class SweepReport:
+    """What one call of `sweep` did.
+
+    Attributes:
+        path: The folder.
+        ran: Runs that it made.
+        skipped: Runs that were already stored.
+        failed: The cause for each cell that failed.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> report = bt.sweep("branin", 2, ["Aa", "Ac"], seeds=3, budget=10, path="grid")
+        >>> report.ran, report.skipped, report.failed
+        (6, 0, {})
+    """
+
     path: Path
     ran: int = 0
-    skipped: int = 0  # Runs that were already stored.
+    skipped: int = 0
     failed: dict[Cell, str] = field(default_factory=dict)
 
     def table(self) -> "pandas.DataFrame":
@@ -93,7 +108,20 @@ def sweep(
         memory: Bytes that one batch of seeds may take; by default a quarter of what is free, or 2 GB on a cluster.
         client: A `distributed.Client`, or the address of a scheduler.
         progress: Whether to show a bar; by default in terminals and notebooks.
-        options: Those of `minimize_batch`, such as `noisy` or `batch_size`. Each may be a function of the dimension.
+        **options: Those of `minimize_batch`, such as `noisy` or `batch_size`. Each may depend on the dimension.
+
+    Returns:
+        How many runs were made and skipped, and which cells failed. A failed cell does not stop the others.
+
+    Raises:
+        ValueError: A setting is not valid, or differs from those of the runs in the folder. No run is made then.
+        TypeError: An option is not known, or a baseline has the wrong arguments.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> report = bt.sweep("branin", 2, ["Aa", "Ac"], seeds=3, budget=10, path="grid")
+        >>> report.ran, report.table()["variant"].tolist()
+        (6, ['Aa', 'Aa', 'Aa', 'Ac', 'Ac', 'Ac'])
     """
     for name in options.keys() - OPTIONS:
         known = ", ".join([*list(inspect.signature(sweep).parameters)[:-1], *OPTIONS])

@@ -1,9 +1,6 @@
-"""What figures and tables show of a sweep: curves on a common axis, profiles, and medians with intervals."""
+"""What figures and tables take from a sweep: curves on a common axis, profiles, and medians with intervals."""
 
-import csv
-import io
 import os
-import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,10 +14,8 @@ from basso_torch.sweeps.folder import KEYS, load_sweep
 if TYPE_CHECKING:
     import pandas
 
-AXES = {"evaluations": "evaluation", "rounds": "round"}
+AXES = {"evaluations": "evaluation", "rounds": "round", "seconds": "seconds"}
 COVERAGE = 0.95
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"} | {sign: f"\\{sign}" for sign in "&%$#_{}"}
 
 
 def is_sweep(source: Any) -> bool:
@@ -40,7 +35,26 @@ def read(source: Any, curves: bool) -> "pandas.DataFrame":
         return table.drop_duplicates(KEYS, keep="last") if not curves else table
     if "path" not in table.attrs:
         raise ValueError("The table holds no curves; pass the folder, or load_sweep(folder, curves=True).")
-    return load_sweep(table.attrs["path"], True).merge(table[KEYS])
+    chosen = load_sweep(table.attrs["path"], True).merge(table[KEYS])
+    chosen.attrs = table.attrs
+    return chosen
+
+
+def seeds_of(table: "pandas.DataFrame") -> str:
+    """Say how many seeds each problem and variant has."""
+    counts = table.groupby(KEYS[:-1])["seed"].nunique()
+    if counts.min() < counts.max():
+        return f"{counts.min()} to {counts.max()} seeds"
+    return "1 seed" if counts.max() == 1 else f"{counts.max()} seeds"
+
+
+def with_seconds(curves: "pandas.DataFrame") -> "pandas.DataFrame":
+    """Add the time of each row. Only a run's whole time is stored, so that is spread evenly over its evaluations."""
+    if "path" not in curves.attrs:
+        raise ValueError("against='seconds' needs the runs' times; pass the sweep's folder.")
+    runs = load_sweep(curves.attrs["path"])
+    timed = curves.merge(runs[KEYS].assign(seconds=runs["seconds"] / runs["nfev"].clip(1)))
+    return timed.assign(seconds=timed["seconds"] * timed["evaluation"])
 
 
 def measure(table: "pandas.DataFrame") -> str:
@@ -74,6 +88,7 @@ def profile(source: Any, kind: str, tau: float, against: str) -> dict[str, Array
     if not 0 <= tau <= 1:
         raise ValueError(f"tau={tau!r} is not a tolerance; pass a number from 0 to 1.")
     curves = read(source, curves=True)
+    curves = with_seconds(curves) if against == "seconds" else curves
     axis = steps(curves, against)
     variants = list(curves["variant"].unique())
     costs = []
@@ -94,44 +109,7 @@ def profile(source: Any, kind: str, tau: float, against: str) -> dict[str, Array
     return dict(zip(variants, np.transpose(costs), strict=True))
 
 
-def sweep_table(source: Any, format: str = "markdown") -> str:
-    """Return the median result of each problem and variant with its interval, as "markdown", "csv" or "latex".
-
-    `source` is a folder, or what `load_sweep` returns. The result is the regret where the optimum is known, and else
-    the best value. The interval holds the true median with 95% confidence; below six runs it is their range.
-    """
-    one_of("format", format, ("markdown", "csv", "latex"))
-    table = read(source, curves=False)
-    rows = []
-    for (problem, dim), part in table.groupby(["problem", "dim"]):
-        for variant, runs in part.groupby("variant"):
-            values = np.sort(runs[measure(part)].to_numpy(float))
-            rows.append((problem, int(dim), variant, measure(part), len(values), *_median_and_interval(values)))
-    if format == "csv":
-        text = io.StringIO()
-        headings = ("problem", "dim", "variant", "measure", "runs", "median", "low", "high")
-        inert = ([_for_spreadsheets(cell) for cell in row] for row in rows)
-        csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n").writerows([headings, *inert])
-        return text.getvalue()
-    variants = sorted(table["variant"].unique())
-    cells = dict[tuple[str, int, str], dict[str, str]]()
-    for problem, dim, variant, shown, _, median, low, high in rows:
-        cells.setdefault((problem, dim, shown), {})[variant] = f"{median:.4g} [{low:.4g}, {high:.4g}]"
-    escaped = _for_latex if format == "latex" else _for_markdown
-    lines = [["problem", "d", "measure", *map(escaped, variants)]]
-    lines += [
-        [escaped(name), str(dim), shown, *(row.get(v, "") for v in variants)]
-        for (name, dim, shown), row in cells.items()
-    ]
-    if format == "markdown":
-        return "".join(f"| {' | '.join(line)} |\n" for line in (lines[0], ["---"] * len(lines[0]), *lines[1:]))
-    # After a line's end, LaTeX would read a bracket or a star as an argument.
-    head, *body = (f"{'{}' * line[0].startswith(('[', '*'))}{' & '.join(line)} \\\\\n" for line in lines)
-    opening = rf"\begin{{tabular}}{{lrl{'r' * len(variants)}}}" + "\n"
-    return "\\hline\n".join([opening, head, "".join(body), "\\end{tabular}\n"])
-
-
-def _median_and_interval(values: Array) -> tuple[float, float, float]:
+def median_and_interval(values: Array) -> tuple[float, float, float]:
     """The interval lies between order statistics, by the binomial distribution (Thompson 1936). `values` ascend."""
     count = len(values)
     outside = max(int((special.bdtr(np.arange(count), count, 0.5) <= (1 - COVERAGE) / 2).sum()) - 1, 0)
@@ -140,17 +118,3 @@ def _median_and_interval(values: Array) -> tuple[float, float, float]:
         float(values[outside]),
         float(values[-1 - outside]),
     )
-
-
-def _for_spreadsheets(cell: Any) -> Any:
-    """An apostrophe keeps text that looks like a formula from being run as one."""
-    is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if is_formula else cell
-
-
-def _for_markdown(name: Any) -> str:
-    return re.sub(r"([\\`*_\[\]<>|$~&])", r"\\\1", " ".join(str(name).splitlines()))
-
-
-def _for_latex(name: Any) -> str:
-    return "".join(_LATEX.get(sign, sign) for sign in " ".join(str(name).splitlines()))

@@ -28,14 +28,23 @@ def check_move(
     beside: Sequence[type[Move]] = (),
     **options: Any,
 ) -> None:
-    """Raise an AssertionError unless `move` works in batches, across checkpoints and on a simulated GPU.
+    """Check that `move` works in batches, across checkpoints and on a simulated GPU.
 
     Args:
         move: A subclass of `Move`.
         fun: A problem that the move applies to, for points along any leading axes. By default, a bowl.
-        bounds, budget: As in `minimize`.
+        bounds: As in `minimize`.
+        budget: The evaluations of each run that it makes.
         beside: Other moves that it needs in its search.
-        options: Further arguments of `minimize`, such as `n_constraints`.
+        **options: Further arguments of `minimize`, such as `n_constraints`.
+
+    Raises:
+        AssertionError: The move proposed no point, or other points in a batch, after a resume or on the device.
+
+    Examples:
+        >>> from basso_torch.auto.methods import HadamardGradient
+        >>> from basso_torch.testing import check_move
+        >>> check_move(HadamardGradient, budget=30)
     """
     chosen = variant("auto", moves=[move, *beside])
     problem = {"fun": fun or _bowl, "bounds": bounds, "variant": chosen, **options}

@@ -12,7 +12,26 @@ from basso_torch.inputs.arguments import whole_number
 
 
 def corollary_1(dim: int, lipschitz: float, diameter: float, epsilon: float, bettering: float = 1.0) -> float:
-    """Bound the expected evaluations to come within `epsilon` of the minimum: 1 + (d / B) ln(L D / ε)."""
+    """Bound the expected evaluations to come within `epsilon` of the minimum: 1 + (d / B) ln(L D / ε).
+
+    Args:
+        dim: The number of variables, d.
+        lipschitz: The objective's Lipschitz constant, L.
+        diameter: That of the box, D.
+        epsilon: The distance from the least value, ε.
+        bettering: A lower bound B on the probability that an evaluation improves.
+
+    Returns:
+        The bound.
+
+    Raises:
+        ValueError: `epsilon` is not in (0, L D], or `bettering` is not in (0, 1].
+
+    Examples:
+        >>> from basso_torch import theory
+        >>> round(theory.corollary_1(20, lipschitz=1, diameter=2, epsilon=0.01))
+        107
+    """
     if not 0 < epsilon <= lipschitz * diameter:
         raise ValueError(f"epsilon={epsilon!r} is not valid; pass a positive number up to lipschitz * diameter.")
     return 1 + whole_number("dim", dim) / _checked(bettering) * math.log(lipschitz * diameter / epsilon)
@@ -22,6 +41,21 @@ def corollary_2(dim: int, values: int) -> float:
     """Bound the expected evaluations to reach the minimum on {1, ..., `values`}^d: 2 + d ln k.
 
     This is as printed, without a factor 1 / B, so it is the bound of pure adaptive search.
+
+    Args:
+        dim: The number of variables, d.
+        values: The number of values of each, k.
+
+    Returns:
+        The bound.
+
+    Raises:
+        ValueError: An argument is no positive whole number.
+
+    Examples:
+        >>> from basso_torch import theory
+        >>> round(theory.corollary_2(20, values=10))
+        48
     """
     return 2 + whole_number("dim", dim) * math.log(whole_number("values", values))
 
@@ -37,7 +71,17 @@ class LevelSets(Protocol):
 
 @dataclass(frozen=True)
 class Cone:
-    """|x| on the unit ball, with Lipschitz constant 1 and diameter 2: the slowest case for its constants."""
+    """|x| on the unit ball, with Lipschitz constant 1 and diameter 2: the slowest case for its constants.
+
+    Args:
+        dim: The number of variables.
+
+    Examples:
+        >>> import torch
+        >>> from basso_torch import theory
+        >>> theory.Cone(2)(torch.tensor([0.0, -0.5]))
+        tensor(0.5000)
+    """
 
     dim: int
 
@@ -52,7 +96,18 @@ class Cone:
 
 @dataclass(frozen=True)
 class Pyramid:
-    """max(x) - 1 on the lattice {1, ..., `values`}^d."""
+    """max(x) - 1 on the lattice {1, ..., `values`}^d.
+
+    Args:
+        dim: The number of variables.
+        values: The number of values of each.
+
+    Examples:
+        >>> import torch
+        >>> from basso_torch import theory
+        >>> theory.Pyramid(2, values=5)(torch.tensor([1, 4]))
+        tensor(3)
+    """
 
     dim: int
     values: int
@@ -73,10 +128,27 @@ def simulate(
     runs: int = 1000,
     seed: int = 0,
 ) -> Tensor:
-    """Return the evaluations, (runs,), that hesitant adaptive search needs to get down to `epsilon`.
+    """Simulate hesitant adaptive search, whose every improvement is uniform on the set of better points.
 
-    Each evaluation improves with probability `bettering`, a number or a function of the incumbent values, and is then
-    uniform on the improving set. At 1 this is pure adaptive search.
+    Args:
+        problem: A `Cone` or a `Pyramid`.
+        epsilon: The value to get down to.
+        bettering: The probability that an evaluation improves: a number, or a function of the incumbent values. At 1
+            this is pure adaptive search.
+        runs: How many searches to simulate.
+        seed: Repeats the simulation.
+
+    Returns:
+        The evaluations that each search needed, (runs,).
+
+    Raises:
+        ValueError: `epsilon` is negative, or `bettering` is not in (0, 1].
+
+    Examples:
+        >>> from basso_torch import theory
+        >>> needed = theory.simulate(theory.Cone(20), epsilon=0.01).double().mean().item()
+        >>> needed < theory.corollary_1(20, lipschitz=1, diameter=2, epsilon=0.01)
+        True
     """
     if not epsilon >= 0:
         raise ValueError(f"epsilon={epsilon!r} can never be reached; pass a number of at least 0.")

@@ -29,21 +29,50 @@ _SAMPLE_ELEMENTS = 2**22
 
 
 class Estimate(NamedTuple):
+    """A number that was estimated by sampling.
+
+    Attributes:
+        value: The estimate.
+        error: The standard error.
+
+    Examples:
+        >>> from basso_torch import theory
+        >>> share = theory.uniform_improvement(lambda x: x[:, 0], [0.0], [1.0], level=0.25)
+        >>> round(share.value, 2), round(share.error, 3)
+        (0.25, 0.001)
+    """
+
     value: float
-    error: float  # The standard error.
+    error: float
 
 
 @dataclass(frozen=True)
 class RatioCheck:
-    """Assumption 1.3 at one update of the probabilities. It holds where `left` is at least `right`."""
+    """Assumption 1.3 at one update of the probabilities. It holds where `left` is at least `right`.
+
+    Attributes:
+        evaluations: How many there had been.
+        incumbent: The lowest value, the paper's y.
+        quantile: The 20% quantile of the values, the paper's z.
+        bettering: The probability of improving on y.
+        left: b(y) / b(z), with the rule's probabilities at the incumbent.
+        right: The same, with its probabilities at z.
+        difference: left - right. Both sides share their samples, so its error is less than theirs.
+
+    Examples:
+        >>> from basso_torch import theory
+        >>> checks = theory.check_assumption_1(lambda x: x.sum(1), [(0, 1)] * 2, "Ab", 60, samples=200)
+        >>> any(check.violated for check in checks)  # Rule b never reads the incumbent.
+        False
+    """
 
     evaluations: int
-    incumbent: float  # y, and t_z.
-    quantile: float  # z, and t_z'.
-    bettering: Estimate  # b(y).
+    incumbent: float
+    quantile: float
+    bettering: Estimate
     left: Estimate
     right: Estimate
-    difference: Estimate  # left - right. Both sides share their samples, so its error is less than theirs.
+    difference: Estimate
 
     @property
     def violated(self) -> bool:
@@ -76,9 +105,28 @@ def bettering_probability(
     samples: int = 10_000,
     seed: int = 0,
 ) -> Estimate:
-    """Return b(level): the chance that a uniform point of a subregion drawn by `probability` is at most `level`.
+    """Estimate b(level): the chance that a uniform point of a drawn subregion is at most `level`.
 
-    `low` and `high` are (subregions, d), as in `result.partition`; `fun` gets points of their kind.
+    Args:
+        fun: Maps points (q, d) to (q,). It is called on many points.
+        low: The lower corners (subregions, d), as in `result.partition`. `fun` gets points of their kind.
+        high: The upper corners.
+        probability: The chance of each subregion, (subregions,).
+        level: The value to reach.
+        integrality: Marks the integer variables.
+        samples: The points that are drawn in each subregion.
+        seed: Repeats the estimate.
+
+    Returns:
+        The probability, with its standard error.
+
+    Raises:
+        ValueError: The shapes do not fit each other.
+
+    Examples:
+        >>> from basso_torch import theory
+        >>> theory.bettering_probability(lambda x: x[:, 0], [[0], [1]], [[1], [2]], [0.75, 0.25], level=1).value
+        0.75
     """
     lows = as_array("low", low)
     highs = as_array("high", high)
@@ -108,7 +156,28 @@ def check_assumption_1(
     """Make a run, and estimate both sides of Assumption 1.3 at each update of its probabilities.
 
     The left side takes the rule's probabilities at the incumbent, and the right side takes them with
-    `regions.incumbent` raised to the 20% quantile of the values seen. `samples` points are drawn in every subregion.
+    `regions.incumbent` raised to the 20% quantile of the values seen.
+
+    Args:
+        fun: Maps points (q, d) to (q,). It is called on many points.
+        bounds: As in `minimize`.
+        variant: The variant whose rule is checked.
+        budget: The evaluations of the run.
+        integrality: Marks the integer variables.
+        samples: The points that are drawn in each subregion.
+        seed: Repeats the estimate.
+
+    Returns:
+        A check for each update.
+
+    Raises:
+        ValueError: An argument is not valid.
+
+    Examples:
+        >>> from basso_torch import theory
+        >>> checks = theory.check_assumption_1(lambda x: x.sum(1), [(0, 1)] * 2, "Ab", 60, samples=200)
+        >>> any(check.violated for check in checks)  # Rule b never reads the incumbent.
+        False
     """
     variant = resolve(variant)
     samples = whole_number("samples", samples)

@@ -20,13 +20,55 @@ from basso_torch.theory.bettering import Estimate, bettering_probability
 def uniform_improvement(
     fun: Objective, low: Any, high: Any, level: float, *, samples: int = 100_000, seed: int = 0
 ) -> Estimate:
-    """Return the share of the box from `low` to `high`, both (d,), on which `fun` is at most `level`."""
+    """Estimate the share of a subregion on which `fun` is at most `level`.
+
+    Args:
+        fun: Maps points (q, d) to (q,). It is called on many points.
+        low: The subregion's lower corner, (d,).
+        high: Its upper corner.
+        level: The value to reach.
+        samples: The points that are drawn.
+        seed: Repeats the estimate.
+
+    Returns:
+        The share, with its standard error.
+
+    Raises:
+        ValueError: The corners do not fit each other.
+
+    Examples:
+        >>> from basso_torch import theory
+        >>> share = theory.uniform_improvement(lambda x: x[:, 0], [0.0], [1.0], level=0.25)
+        >>> round(share.value, 2), round(share.error, 3)
+        (0.25, 0.001)
+    """
     low, high = (end[None] if isinstance(end, Tensor) else np.atleast_2d(end) for end in (low, high))
     return bettering_probability(fun, low, high, [1.0], level, samples=samples, seed=seed)
 
 
 def gp_improvement(x: Any, y: Any, low: Any, high: Any, level: float) -> tuple[float, Array]:
-    """Fit proposal B's model to `x` (n, d) and `y` (n,). Returns its normal probability, and its proposal (d,)."""
+    """Fit proposal B's model, and ask it for the chance that its proposal is at most `level`.
+
+    Args:
+        x: The points, (n, d).
+        y: Their values, (n,).
+        low: The subregion's lower corner, (d,).
+        high: Its upper corner.
+        level: The value to reach.
+
+    Returns:
+        The probability, from a normal distribution, and the proposal (d,).
+
+    Raises:
+        ValueError: The shapes do not fit each other.
+
+    Examples:
+        >>> from basso_torch import theory
+        >>> x, y = [[-3], [-2], [-1], [1], [2], [3]], [9, 4, 1, 1, 4, 9]
+        >>> chance, proposal = theory.gp_improvement(x, y, [-3], [3], level=1)
+        >>> chance > 0.5, bool(abs(proposal[0]) < 1)
+        (True, True)
+    """
     from basso_torch.paper.gp.model import PaddedGP, log_expected_improvement, maximize
 
     points, values, box = _subregion(x, y, low, high)
@@ -41,9 +83,28 @@ def gp_improvement(x: Any, y: Any, low: Any, high: Any, level: float) -> tuple[f
 def quadratic_improvement(
     x: Any, y: Any, low: Any, high: Any, level: float, penalty: float = 1.0
 ) -> tuple[float, Array]:
-    """Fit proposal C's model to `x` (n, d) and `y` (n,). Returns its Student t probability, and its proposal (d,).
+    """Fit proposal C's model, and ask it for the chance that its proposal is at most `level`.
 
-    The standard error needs more points than the quadratic has terms, so this is for few dimensions.
+    Args:
+        x: The points, (n, d).
+        y: Their values, (n,).
+        low: The subregion's lower corner, (d,).
+        high: Its upper corner.
+        level: The value to reach.
+        penalty: The lasso's λ.
+
+    Returns:
+        The probability, from Student's t, and the proposal (d,).
+
+    Raises:
+        ValueError: There are no more points than the quadratic has terms, so this is for few dimensions.
+
+    Examples:
+        >>> from basso_torch import theory
+        >>> x, y = [[-3], [-2], [-1], [1], [2], [3]], [9, 4, 1, 1, 4, 9]
+        >>> chance, proposal = theory.quadratic_improvement(x, y, [-3], [3], level=1, penalty=0.1)
+        >>> chance > 0.5, bool(abs(proposal[0]) < 1)
+        (True, True)
     """
     points, values, box = _subregion(x, y, low, high)
     n, dim = points.shape[1:]

@@ -24,6 +24,17 @@ def performance_profile(
         tau: The tolerance; the paper uses 1e-3 and 1e-5.
         reference: "so_far" takes f_L as the lowest value of any solver within as many evaluations, as the paper does,
             so that a solver's share falls when it is overtaken. "final" takes the lowest at the end.
+
+    Returns:
+        Each solver's shares.
+
+    Raises:
+        ValueError: The shapes do not fit each other, or `tau` is not from 0 to 1.
+
+    Examples:
+        >>> from basso_torch import theory
+        >>> theory.performance_profile({"a": [[9, 0, 0]], "b": [[9, 5, 0]]}, start=[9], reference="final")
+        {'a': array([0., 1., 1.]), 'b': array([0., 0., 1.])}
     """
     one_of("reference", reference, ("so_far", "final"))
     if not 0 <= tau <= 1:

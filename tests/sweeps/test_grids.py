@@ -104,7 +104,7 @@ def test_a_grid_that_cannot_be_run_is_refused_before_any_run(changes, message, f
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("against", ["evaluations", "rounds"])
+@pytest.mark.parametrize("against", ["evaluations", "rounds", "seconds"])
 def test_convergence_has_a_panel_for_each_problem_and_shows_the_medians(folder, against):
     table = bt.load_sweep(folder)
     for source in (folder, table, bt.load_sweep(folder, curves=True)):
@@ -114,6 +114,35 @@ def test_convergence_has_a_panel_for_each_problem_and_shows_the_medians(folder, 
         assert finals == pytest.approx(table.query("dim == 3").groupby("variant").regret.median().to_dict())
     axes[0].figure.canvas.draw()
     assert [text.get_text() for text in axes[0].figure.legends[0].texts] == ["_simplex", "blind", "fast"]
+
+
+def test_a_figure_states_its_bands_ends_each_curve_with_its_run_and_favours_no_solver():
+    steps = {"auto": [(1, 9), (20, 1)], "early": [(1, 9), (7, 5)], "Cc": [(1, 9), (20, 3)]}
+    rows = [("p", 3, name, seed, *step, np.nan) for name, curve in steps.items() for seed in (0, 1) for step in curve]
+    curves = pd.DataFrame(rows, columns=["problem", "dim", "variant", "seed", "evaluation", "best", "regret"])
+    (ax,) = plots.convergence(curves, band="quartiles")
+    assert {line.get_label(): line.get_xdata()[-1] for line in ax.lines} == {"auto": 20, "early": 7, "Cc": 20}
+    assert len({(line.get_linewidth(), line.get_zorder()) for line in ax.lines}) == 1
+    assert "median of 2 seeds. Bands: quartiles" in ax.figure.get_supxlabel()
+    assert "made 90% of the greatest gain" in plots.profiles(curves, tau=0.1).get_title()
+
+
+def test_scaling_shows_the_median_result_and_time_in_each_dimension(folder):
+    runs = bt.load_sweep(folder).query("problem == @ODD and variant == 'fast'")
+    for ax, column in zip(plots.scaling(runs)[:, 0], ("best", "seconds"), strict=True):
+        np.testing.assert_allclose(ax.lines[0].get_xydata(), runs.groupby("dim")[column].median().reset_index())
+    with pytest.raises(ValueError, match="further dims"):
+        plots.scaling(runs.query("dim == 2"))
+
+
+@pytest.mark.parametrize(("gap", "maximize", "bold"), [(9, False, "2e-05"), (9, True, "0.00011"), (1, False, None)])
+def test_a_table_marks_only_a_clear_winner(gap, maximize, bold):
+    shifts = {"a": 0, "b": gap}
+    rows = [("p", 2, name, s, 1e-5 * (s + shift), np.nan, maximize) for name, shift in shifts.items() for s in range(5)]
+    runs = pd.DataFrame(rows, columns=["problem", "dim", "variant", "seed", "best", "regret", "maximize"])
+    assert bt.sweep_table(runs).split("**")[1::2] == [bold] * bool(bold)
+    latex = bt.sweep_table(runs, "latex")
+    assert r"$2{\times}10^{-5}$" in latex and latex.count("boldmath") == bool(bold)
 
 
 def test_profiles_equal_a_count_by_hand():
@@ -134,13 +163,13 @@ def test_tables_keep_names_as_text(folder):
     table, runs = pd.read_csv(io.StringIO(bt.sweep_table(folder, "csv"))), bt.load_sweep(folder)
     expected = runs.query("dim == 2").groupby("variant").best.agg(["median", "min", "max"])
     np.testing.assert_allclose(table.query("dim == 2")[["median", "low", "high"]], expected)
-    assert set(table.problem) == {ODD, "ackley"} and summary._median_and_interval(np.arange(1.0, 21)) == (10.5, 6, 15)
+    assert set(table.problem) == {ODD, "ackley"} and summary.median_and_interval(np.arange(1.0, 21)) == (10.5, 6, 15)
     assert r"| 1e3 \$a\_b\$\|% | 2 | best |" in bt.sweep_table(runs)
     assert r"1e3 \$a\_b\$\textbar{}\% & 2 & best &" in bt.sweep_table(runs, "latex")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "figures"), [("sweep-format-1", 3), ("sweep-format-2", 4)])
+@pytest.mark.parametrize(("name", "figures"), [("sweep-format-1", 4), ("sweep-format-2", 5)])
 def test_each_format_is_reported_even_while_it_runs(name, figures, tmp_path):
     shutil.copytree(FIXTURES / name, tmp_path, dirs_exist_ok=True)
     (tmp_path / "still-being-written.partial").write_text("{")

@@ -30,6 +30,16 @@ class GaussianProcess:
         acquisition: The class of one of BoTorch's analytic acquisitions, or a `functools.partial` of it with further
             arguments. It gets a model of the negated values and, if it takes them, `best_f` and `maximize=True`. By
             default it is log expected improvement.
+
+    Raises:
+        TypeError: The kernel has a batch shape, or the acquisition cannot be built from a model.
+
+    Examples:
+        >>> from gpytorch.kernels import MaternKernel
+        >>> import basso_torch as bt
+        >>> proposal = bt.GaussianProcess(MaternKernel(2.5))
+        >>> bt.minimize(sum, [(0, 1)] * 2, 4, variant=bt.Variant(proposal), seed=0).nfev
+        4
     """
 
     kernel: Any = None
@@ -150,5 +160,17 @@ def _misfit(kernel: Any, columns: int) -> str:
 
 
 def expected_improvement(draws: Draws) -> Tensor:
-    """Propose the point that maximizes a Gaussian process's expected improvement on the subregion's best value."""
+    """The paper's proposal B: the point of greatest expected improvement under a Gaussian process.
+
+    Args:
+        draws: The drawn subregions, with their observations.
+
+    Returns:
+        A point for each, (subregions, d).
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> bt.minimize(sum, [(0, 1)] * 2, 4, variant=bt.Variant(bt.expected_improvement), seed=0).nfev
+        4
+    """
     return GaussianProcess()(draws)

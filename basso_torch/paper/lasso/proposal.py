@@ -22,11 +22,21 @@ _TERM, _COEFFICIENT, _PENALTY, _VALIDATED_ON = range(4)
 
 @dataclass(frozen=True)
 class LassoQuadratic:
-    """Propose the minimizer of a full quadratic, fitted to the subregion by the lasso.
+    """The paper's proposal C: the minimizer of a full quadratic, fitted to the subregion by the lasso.
 
-    `start` is where the minimizer starts. It decides every coordinate that the sparse model ignores.
-    Cross-validation costs fifty fits, so its λ is kept until the subregion's points have changed in number by more
-    than the share `revalidate`. At 0, every fit is cross-validated.
+    Args:
+        start: Where the minimizer starts: "centre", "best" or "uniform". It decides every coordinate that the sparse
+            model ignores.
+        revalidate: Cross-validation costs fifty fits, so its λ is kept until the subregion's points have changed in
+            number by more than this share. At 0, every fit is cross-validated.
+
+    Raises:
+        ValueError: `start` is not known, or `revalidate` is no share.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> bt.minimize(sum, [(0, 1)] * 2, 10, variant=bt.Variant(bt.LassoQuadratic("best")), seed=0).nfev
+        10
     """
 
     start: Start = "centre"

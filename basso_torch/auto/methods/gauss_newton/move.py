@@ -14,9 +14,9 @@ from basso_torch.auto.context.probes import axis_probes
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.methods.gauss_newton.jacobian import Jacobian
 from basso_torch.auto.methods.gauss_newton.widths import Widths
+from basso_torch.auto.parameters import POOR
 from basso_torch.auto.scheduler import Report
 from basso_torch.auto.trust_region.loop import LocalModel, TrustRegionMove
-from basso_torch.auto.trust_region.region import POOR
 
 BLOCKS, FEWEST = 10, 12  # A pass over the axes has so many blocks, of at least so many probes.
 FIRST_RADIUS = 0.25  # Of a step's coordinates, over that of the search.

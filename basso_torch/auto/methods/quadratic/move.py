@@ -12,10 +12,9 @@ from basso_torch.auto.context.probes import axis_probes
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.methods.quadratic.dual import Centred
 from basso_torch.auto.methods.quadratic.interpolation import Interpolation
-from basso_torch.auto.parameters import BEHIND
+from basso_torch.auto.parameters import BEHIND, POOR
 from basso_torch.auto.scheduler import Report, faded
 from basso_torch.auto.trust_region.loop import LocalModel, TrustRegionMove
-from basso_torch.auto.trust_region.region import POOR
 
 BLOCKS = 16  # A pass over the axes has so many, so that the search moves as often.
 # The fewest probes and the most steps of a cycle. Further steps gain only along constraints.
