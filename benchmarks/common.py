@@ -17,6 +17,7 @@ import torch
 RESULTS = Path(__file__).with_name("results")
 CELLS = Path(__file__).with_name("cells")
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+FIRST_SEED = 500  # Tuning uses lower seeds, so that the published instances are fresh ones.
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 
 

@@ -8,8 +8,7 @@ import numpy as np
 import scipy.optimize
 
 import basso_torch as bt
-from benchmarks.common import in_parallel, run_parts
-from benchmarks.comparing import FIRST_SEED
+from benchmarks.common import FIRST_SEED, in_parallel, run_parts
 
 TIMES, TRUTH, NOISE = np.linspace(0, 4, 30), (2.0, 1.3, 0.5), 0.02
 SEEDS, BUDGET = 100, 80

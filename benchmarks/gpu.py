@@ -26,12 +26,13 @@ from basso_torch.arrays import synchronize, to_host
 from basso_torch.check import Timing, beside_the_cpu, time_rounds, time_runs, verdict, versions
 from basso_torch.inputs.arguments import search_device
 from benchmarks.common import RESULTS, store_rows, table
+from benchmarks.objectives import lennard_jones
 from benchmarks.simulators import NETWORKS, arm
 
 ROOT = Path(__file__).parents[1]
 # In seconds: for the whole command, for the tests, and for one case on both devices.
 TIME_LIMIT, TESTS_LIMIT, CASE_LIMIT = 460, 170, 75
-PARTS = ("tests", "paper", "auto", "wide", "simulator", "sweep", "checkpoint", "profile")
+PARTS = ("tests", "paper", "auto", "wide", "gradients", "simulator", "sweep", "checkpoint", "profile")
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,9 @@ def cases(quick: bool, device: torch.device) -> list[Case]:
                 name = f"auto, d = {wide_dim}, a round of {width} in {dtype}"
                 measure = partial(time_rounds, "auto", wide_dim, width, rounds + 1, dtype)
                 found.append(Case("wide", name, measure, (wide_dim, width, dtype) == (1000, 4096, "float32")))
+    for atoms, width, rounds in ((4, 8, 5),) if quick else ((38, 256, 50), (38, 4096, 15)):
+        name = f"{atoms} atoms with autograd, {rounds} rounds of {width}"
+        found.append(Case("gradients", name, partial(time_descents, atoms, width, rounds), width == 4096))
     width, rounds = (128, 3) if quick else (4096, 30)
     found.append(Case("simulator", f"an arm, {rounds} rounds of {width}", partial(time_simulator, width, rounds)))
     budget = 8 if quick else 20
@@ -70,6 +74,17 @@ def cases(quick: bool, device: torch.device) -> list[Case]:
     name = f"auto, d = {dim}, resumed from the other device at {budget // 2} of {budget}"
     found.append(Case("checkpoint", name, partial(time_resume, dim, budget, beside_the_cpu(device))))
     return found
+
+
+def time_descents(atoms: int, width: int, rounds: int, device: torch.device) -> Timing:
+    """Relax Lennard-Jones clusters, with one backward pass for each round."""
+    bounds = torch.tensor([[-0.7], [0.7]]).repeat(1, 3 * atoms).to(device) * atoms ** (1 / 3)
+    options = {"jac": "autograd", "vectorized": True, "batch_size": width, "seed": 0, "progress": False}
+    for count in (2, rounds):
+        start = time.perf_counter()
+        result = bt.minimize(lennard_jones, bounds, count * width, **options)
+        synchronize(device)
+    return Timing(time.perf_counter() - start, to_host(result.history.y)[None])
 
 
 def time_simulator(width: int, rounds: int, device: torch.device) -> Timing:

@@ -7,8 +7,8 @@ import numpy as np
 
 import basso_torch as bt
 from benchmarks import objectives
-from benchmarks.common import run_parts
-from benchmarks.comparing import FIRST_SEED, SOLVED, Case, coco_case, finals
+from benchmarks.common import FIRST_SEED, run_parts
+from benchmarks.comparing import SOLVED, Case, coco_case, finals
 from benchmarks.paired.running import run
 from benchmarks.paired.scoring import log_gains, shown
 

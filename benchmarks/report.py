@@ -1,4 +1,4 @@
-"""Write the stored results into the manual, below each line such as `<!-- results: coco highest -->`."""
+"""Write the stored results into the manual, below each line such as `<!-- results: fronts highest -->`."""
 
 import csv
 import json
@@ -9,8 +9,7 @@ from typing import Any
 from benchmarks.common import RESULTS
 
 PAGES = [Path(__file__).parents[1] / "README.md", *sorted((Path(__file__).parents[1] / "docs").glob("*.md"))]
-SOLVERS = {"auto", "fast", "BOBYQA", "CMA-ES", "sep-CMA", "L-BFGS-B", "SLSQP", "COBYQA", "TPE", "GP", "random"}
-SOLVERS |= {"NSGA-II", "GPSampler", "SNES", "PGPE", "auto on the sum", "DFO-LS", "least_squares", "best move"}
+SOLVERS = {"auto", "SLSQP", "COBYQA", "TPE", "GP", "random", "NSGA-II", "GPSampler", "PGPE"}
 _MARK = re.compile(r"^(<!-- results: (\S+)(?: (\w+))? -->\n)(?:\|.*\n)*", re.MULTILINE)
 
 

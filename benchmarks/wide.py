@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 import basso_torch as bt
-from benchmarks.common import in_parallel, kept, run_parts, with_peak_memory
-from benchmarks.comparing import FIRST_SEED
+from benchmarks.common import FIRST_SEED, in_parallel, kept, run_parts, with_peak_memory
 from benchmarks.simulators import NETWORKS, SIMULATORS
 
 Rows = list[dict[str, Any]]

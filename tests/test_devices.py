@@ -134,6 +134,22 @@ def test_the_later_stages_run_on_the_device(source, fun, dim, budget, options, d
     assert source in run(fun=fun, bounds=[(-1, 1)] * dim, budget=budget, device=device, **options).history.source
 
 
+@pytest.mark.parametrize("problem", [{}, {"n_residuals": 3}, {"constraints": LinearConstraint(np.ones(3), ub=0.3)}])
+def test_descents_run_and_resume_on_the_device(problem, device, tmp_path):
+    def objective(x):
+        if "n_residuals" in problem:
+            return x.sin() - 0.3, torch.diag_embed(x.cos())
+        return (x - 0.3).square().sum(-1), 2 * (x - 0.3)
+
+    bounds = torch.tensor([[-1.0] * 3, [1.0] * 3]).to(device)
+    options = {"jac": True, "vectorized": True, "batch_size": 8, "seed": 0, **problem}
+    unbroken = bt.minimize(objective, bounds, 96, **options)
+    for budget in (40, 96):
+        resumed = bt.minimize(objective, bounds, budget, checkpoint=tmp_path / "run", **options)
+    assert torch.equal(resumed.history.x.cpu(), unbroken.history.x.cpu()) and unbroken.jac.device == device
+    assert unbroken.fun == pytest.approx(0.12 * ("constraints" in problem), abs=1e-6)
+
+
 def test_requests_corrections_and_keep_run_on_the_device(device):
     optimizer = bt.Optimizer(CUBE, device=device, seed=0, keep=8, constraints=LinearConstraint([1, 1, 0], ub=1))
     for request in ({"fixed": {0: 0.5}}, {"among": np.random.default_rng(0).uniform(-1, 1, (30, 3))}, {}) * 2:
@@ -226,7 +242,7 @@ def test_the_check_compares_a_device_with_the_cpu(device, monkeypatch):
 
 def test_the_gpu_benchmarks_own_cases_run_on_the_device(device):
     for case in gpu.cases(True, device):
-        if case.part in ("wide", "simulator", "sweep", "checkpoint"):
+        if case.part in ("wide", "gradients", "simulator", "sweep", "checkpoint"):
             assert gpu.compared(case, device)["result"] == "ok", case.name
 
 
@@ -247,7 +263,7 @@ def test_random_numbers_are_made_on_the_device_and_are_the_same(device):
         assert min(uploaded) == 3
 
 
-def waits_of_rounds(variant, dim, runs, rounds):
+def waits_of_rounds(variant, dim, runs, rounds, **options):
     """Return the waits of each round that does not branch, less one for each redrawing of repeated points."""
     counts, branched, real = [], set(), bt.VARIANTS.get(variant, variant)
 
@@ -255,7 +271,8 @@ def waits_of_rounds(variant, dim, runs, rounds):
         counts.append(kernels.waits)
         if len(counts) > rounds:
             raise StopIteration
-        return bowl(x) + (x - 0.3).pow(4).sum(-1)
+        value = bowl(x) + (x - 0.3).pow(4).sum(-1)
+        return (value, 2 * (x - 0.3) + 4 * (x - 0.3).pow(3)) if options else value
 
     def branching(regions):
         branched.add(len(counts) - 1)
@@ -271,9 +288,8 @@ def waits_of_rounds(variant, dim, runs, rounds):
         pytest.raises(StopIteration),
     ):
         bounds = torch.tensor([[-1.0] * dim, [1.0] * dim]).to(DEVICE)
-        bt.minimize_batch(
-            objective, bounds, 10**5, seeds=range(runs), variant=bt.Variant(real.proposal, real.rule, branching)
-        )
+        watched = bt.Variant(real.proposal, real.rule, branching)
+        bt.minimize_batch(objective, bounds, 10**5, seeds=range(runs), variant=watched, **options)
     return [count for turn, count in enumerate(np.diff(counts)) if turn and turn not in branched]
 
 
@@ -298,6 +314,11 @@ MOST_WAITS = {"fast": 4, "auto": 10, "Ac": 3, "Bc": 10, "Cc": 25}
 )
 def test_a_round_waits_only_a_few_times(variant, dim, runs, rounds):
     assert max(waits_of_rounds(variant, dim, runs, rounds)) <= MOST_WAITS[variant]
+
+
+@pytest.mark.parametrize("width", [4, 1024])
+def test_a_round_of_descents_waits_only_a_few_times_at_any_width(width):
+    assert max(waits_of_rounds("auto", 30, 1, 25, jac=True, batch_size=width)) <= MOST_WAITS["auto"]
 
 
 @pytest.mark.parametrize(

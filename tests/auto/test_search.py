@@ -144,7 +144,7 @@ def test_batches_of_16_take_a_third_of_the_rounds():
 
 def test_a_first_batch_is_spread_out_and_a_model_plans_the_second():
     problem = bt.problems.get("hartmann", 6)
-    results = bt.minimize_batch(problem, problem.bounds.numpy().T, 40, seeds=range(16), batch_size=8)
+    results = bt.minimize_batch(problem, problem.bounds.numpy().T, 40, seeds=range(64), batch_size=8)
     assert all(
         set(r.history.source[8:16]) <= {"survey", "model"} and r.history.x[:8].std(0).mean() > 0.3 for r in results
     )
@@ -164,3 +164,10 @@ def test_random_failures_cost_only_their_own_evaluations():
         return np.median([result.fun for result in results])
 
     assert median(0.1) < 30 * median(0)
+
+
+@pytest.mark.parametrize("options", [{}, {"sigma0": 0.1}, {"noisy": True}])
+def test_a_start_meets_the_centre_unless_the_search_is_local_or_noisy(options):
+    history = run(budget=3, x0=[0.9, -0.9, 0.9], **options).history
+    assert history.source[0] == "x0" and (history.source[1] == "start") == (not options)
+    assert options or np.abs(history.x[1]).max() <= 0.1

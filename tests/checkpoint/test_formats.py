@@ -214,6 +214,19 @@ def test_format_4_opens_whole_and_goes_on(tmp_path):
     assert len(optimizer.ask(3)) == 3
 
 
+@pytest.mark.filterwarnings(f"ignore:.*{RESTARTS}")
+def test_format_5_opens_whole_and_goes_on(tmp_path):
+    """Made by version 0.5.0: a fit with Jacobians, no bounds and `keep`, in rounds of 4."""
+    optimizer = bt.Optimizer.load(fixture("format-5-descents", tmp_path))
+    result = optimizer.result()
+    np.testing.assert_array_equal(result.history.residuals, np.sinh(result.history.x - 30))
+    np.testing.assert_array_equal(result.jac, np.diag(np.cosh(result.x - 30)))
+    assert result.nfev == 120 and len(result.history.y) <= 40
+    assert result.x == pytest.approx([30, 30]) and result.x_error == pytest.approx([1, 1])
+    optimizer.budget = None
+    assert len(optimizer.ask(3)) == 3
+
+
 def test_the_names_of_stored_arrays_are_those_of_the_released_format(tmp_path):
     """Renaming an attribute must not rename what a checkpoint stores."""
     (old := tmp_path / "old").write_bytes(gzip.decompress((FIXTURES / "format-4-fit.basso.gz").read_bytes()))
