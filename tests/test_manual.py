@@ -14,6 +14,7 @@ from nbclient import NotebookClient
 import basso_torch as bt
 from basso_torch.cli import _parser
 from benchmarks import report
+from benchmarks.illustrate import EXAMPLE
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,10 +27,13 @@ def blocks(page, language):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The objective raised RuntimeError")  # The examples of failures warn, as they say.
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "example"})
-    pyplot.close("all")
+    names = {"__name__": "example"}
+    for example in EXAMPLE.finditer(page.read_text(encoding="utf-8")):
+        exec(compile(example["code"], page.name, "exec"), names)
+        assert example["output"] in (capsys.readouterr().out, None)
+        pyplot.close("all")
 
 
 def test_commands_parse_and_links_lead_somewhere():
@@ -39,8 +43,8 @@ def test_commands_parse_and_links_lead_somewhere():
     assert len(commands) >= 4
     for command in commands:
         _parser().parse_args(shlex.split(command, comments=True)[1:])
-    for page in PAGES:
-        for target in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8")):
+    for page in (*PAGES, ROOT / "CONTRIBUTING.md"):
+        for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 

@@ -1,4 +1,4 @@
-"""Which moves and routines apply to which problem, and from when: docs/algorithm.md, "The moves".
+"""Which moves and routines apply to which problem, and from when: docs/algorithm.md, "The methods".
 
 Every rule on the dimension, the width of a round or the length of a run is here, and its thresholds are in
 `parameters.py`. A move that has no row, such as a user's, answers for itself by its `applies` and `first_turn`.

@@ -1,4 +1,4 @@
-"""Where a search starts: the paper's step 1, on several drawn subregions at once. See docs/algorithm.md, "Restarts"."""
+"""The paper's step 1, on several drawn subregions at once: docs/algorithm.md, "Starts and restarts"."""
 
 import numpy as np
 import torch

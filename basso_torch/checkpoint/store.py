@@ -1,4 +1,4 @@
-"""The checkpoint file: named arrays and a JSON header in an SQLite database. docs/long-runs.md gives the format.
+"""The checkpoint file: named arrays and a JSON header in an SQLite database. docs/upgrading.md gives the format.
 
 Arrays are cut into blocks, and a save rewrites only the blocks that changed, in one transaction. A save therefore
 costs what is new, and a crash or a full disk leaves the previous one whole.

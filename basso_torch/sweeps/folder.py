@@ -1,4 +1,4 @@
-"""A sweep's results on disk: one JSON file for each finished chunk. docs/sweeps.md gives the format."""
+"""A sweep's results on disk: one JSON file for each finished chunk. docs/upgrading.md gives the format."""
 
 import dataclasses
 import hashlib

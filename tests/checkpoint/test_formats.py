@@ -40,7 +40,7 @@ def fixture(name, folder):
 
 
 def raw_array(path, name, dtype):
-    """Read a small array as docs/long-runs.md says, without the package."""
+    """Read a small array as docs/upgrading.md says, without the package."""
     with closing(sqlite3.connect(path)) as database:
         return np.frombuffer(database.execute("SELECT data FROM blocks WHERE name = ?", (name,)).fetchone()[0], dtype)
 
