@@ -59,7 +59,8 @@ class Multistart(Routine):
             # With no value yet, the neighbourhood of the first point is as likely to work as the rest of the box.
             start = state.ledger.at(runs, np.zeros_like(runs))[:, None]
             box = state.region[subset.index][:, None]
-            pull = subset.tensor(np.where(barren[:, None], 0.5 ** (np.arange(count.max()) % 6), 1.0))[..., None]
+            halvings = np.resize([0, 1, 0, 2, 0, 4], count.max())
+            pull = subset.tensor(np.where(barren[:, None], 0.5**halvings, 1.0))[..., None]
             points = box.from_unit(box.to_unit(start).lerp(box.to_unit(points), pull))
         return points, count
 

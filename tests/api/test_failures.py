@@ -23,8 +23,8 @@ from tests.helpers import (
 )
 
 
-def half_broken(x, failure):
-    return np.where(x[..., 0] < 0, failure, bowl(x))
+def half_broken(x, failure, edge=0):
+    return np.where(x[..., 0] < edge, failure, bowl(x))
 
 
 @pytest.mark.slow
@@ -59,7 +59,7 @@ def test_the_search_moves_away_from_failures(variant):
 @pytest.mark.parametrize("variant", KINDS)
 def test_a_penalty_does_not_blind_the_models(variant):
     failed, penalized = (
-        run(variant, half_broken, args=value, x0=[0.1, 0.9, 0.9], budget=budget_for(variant, 250), target=1e-11)
+        run(variant, half_broken, args=(value, 0.1), x0=[0.1, 0.9, 0.9], budget=budget_for(variant, 250), target=1e-11)
         for value in (np.nan, 1e20)
     )
     assert (penalized.history.y == 1e20).any()

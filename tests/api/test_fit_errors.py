@@ -38,10 +38,12 @@ def fit(fun=misfit, bounds=((0, 5), (0, 5)), budget=50, **options):
         {"bounds": [(-1e9, 1e9)] * 2, "x0": [1, 1]},
         {"bounds": None, "x0": [1, 1]},
         {"fun": lambda p: misfit(p) if p[1] < 1 else np.nan, "x0": [1, 3]},
+        {"fun": lambda p: misfit(p) if p[1] < 1 else np.nan, "x0": [4, 0.9]},
+        {"fun": lambda p: misfit(p) if p[1] + p[0] / 10 < 1.3 else np.nan, "x0": [4.5, 0.5]},
         {"fun": lambda p: misfit(p).reshape(5, 6) if p[1] < 2 else np.inf},
         {"fun": lambda p: [misfit(p)[:7], misfit(p)[7:]]},
     ],
-    ids=["signed", "wall", "positive", "huge", "open", "edge", "grid", "data sets"],
+    ids=["signed", "wall", "positive", "huge", "open", "edge", "along", "slant", "grid", "data sets"],
 )
 def test_the_sum_and_the_errors(options, seed):
     result = fit(seed=seed, **options)

@@ -47,7 +47,10 @@ def test_offset_and_scale_of_the_values_do_not_matter(offset, factor):
         run("fast", objective, bounds, 40),
         run("fast", lambda x: objective(x) * factor + offset, bounds, 1500),
     )
-    np.testing.assert_allclose(changed.history.x[:40], usual.history.x[:40], atol=1e-6)
+    # Finite differences are as wide as the last digit calls for, so only the points up to the first are equal.
+    equal = np.cumsum(usual.history.source == "newton") == 0
+    assert equal.sum() >= 25
+    np.testing.assert_allclose(changed.history.x[:40][equal], usual.history.x[equal], atol=1e-6)
     assert objective(changed.x) < max(1e-9, 3e3 * np.spacing(abs(offset)) / factor)
 
 
@@ -138,8 +141,12 @@ def test_few_variables_among_a_thousand_are_found_and_named():
 @pytest.mark.slow
 def test_batches_of_16_take_a_third_of_the_rounds():
     objective, bounds = objectives.paper("branin", 10, 0, rotated=True)
-    single, wide = (run("auto", objective, bounds, 3000, target=1e-6, batch_size=size) for size in (1, 16))
-    assert wide.stopped_by == "target" and wide.nit <= single.nit / 3
+    single, wide = (
+        [run("auto", objective, bounds, 3000, target=1e-6, batch_size=size, seed=seed) for seed in range(5)]
+        for size in (1, 16)
+    )
+    assert {result.stopped_by for result in wide} == {"target"}
+    assert np.median([result.nit for result in wide]) <= np.median([result.nit for result in single]) / 3
 
 
 def test_a_first_batch_is_spread_out_and_a_model_plans_the_second():

@@ -46,7 +46,10 @@ class GaussNewton(TrustRegionMove):
         self.jacobian = Jacobian(context)
         self.widths = Widths(runs, dim)
         self.probed_at = np.zeros((runs, dim))  # The widths of the probes that are out.
-        self.blocked = np.zeros(runs, bool)  # The last step had no value.
+        # The edge of a failing region is unknown. So after a step without a value, a random half of the variables
+        # tries to slide along it, and then the other half.
+        self.blocked = np.zeros(runs, np.int64)  # Such steps since the last that moved all variables: 0, 1 or 2.
+        self.half = np.zeros((runs, dim), bool)
         self.row = np.zeros(runs, np.int64)  # The centre.
         self.age = np.zeros((runs, dim))  # How far the centre has gone since each axis was probed; inf before that.
         self.turn = np.zeros((runs, dim))  # Axes are probed in this order.
@@ -63,12 +66,12 @@ class GaussNewton(TrustRegionMove):
         dim = self._context.dim
         self.jacobian.reset(subset)
         self.widths.reset(runs)
-        self.blocked[runs] = self.correcting[runs] = False
+        self.correcting[runs] = False
         self.region.reset(runs, FIRST_RADIUS * self._iterate.radius[runs] * dim**0.5)
         self.age[runs] = np.inf
         self.turn[runs] = self._state.streams.uniform(runs, dim)
         self.row[runs] = -1
-        self.failures[runs] = 0
+        self.failures[runs] = self.blocked[runs] = 0
         self.settled[runs] = False
         self.rate[runs] = 0.0
 
@@ -83,6 +86,7 @@ class GaussNewton(TrustRegionMove):
         self.region.resize(runs[self.settled[runs]], least=1e-3)
         self.row[runs] = self.reached[runs] = row
         self.settled[runs] = False
+        self.blocked[runs] *= self._context.batching.width[runs] > 1
         super().start(subset)
 
     def centre(self, runs: Array) -> Array:
@@ -107,7 +111,7 @@ class GaussNewton(TrustRegionMove):
         mean = np.log(first / value) / (self._block + region.steps[runs])
         promise = -np.log1p(-np.minimum(region.predicted[runs] / value, 0.999)) * clip(ratio, POOR, 1.0)
         retry = self.fresh[runs] & (self.failures[runs] % 4 != 3) & (value >= first)
-        retry |= self.correcting[runs]
+        retry |= self.correcting[runs] | (self.blocked[runs] > 0) & np.isinf(ratio)
         return ((promise > mean) & (region.hits[runs] > POOR) | retry) & ~self._at_minimum(runs)
 
     def end_cycle(self, runs: Array) -> None:
@@ -169,28 +173,34 @@ class GaussNewton(TrustRegionMove):
         shape = self._iterate.shape[subset.index][:, None]
         model = self.jacobian.model(subset, centre, known)
         model = replace(model, gradients=model.gradients * shape, hessian=model.hessian * (shape * shape.mT))
-        if (blocked := self.blocked[runs]).any():
-            # The edge of a failing region is unknown, so some of the variables try to slide along it.
-            draws = self._state.streams.uniform(runs[blocked], known.shape[1])
-            known[blocked] &= draws <= np.median(draws, 1, keepdims=True)
+        blocked = self.blocked[runs, None]
+        known &= (blocked == 0) | (self.half[runs] == (blocked == 1))
         yield LocalModel(model, shape, movable=subset.tensor(known[:, None]))
 
     def update_by_step(self, subset: RunSubset, rows: Array, values: Array, ratio: Array, length: Array) -> None:
         runs = subset.runs
         if (seen := np.isfinite(values[:, 0]) & (ratio > -WILD)).any():
             self.jacobian.stepped(subset.only(seen), self.row[runs[seen]], rows[seen, 0])
-        self.blocked[runs] = np.isinf(values[:, 0]) & (self.failures[runs] % 2 == 1)
+        valueless = np.isinf(values[:, 0])
+        self._slide(runs, valueless, ratio > POOR)
         best = np.fmin(values, np.inf).argmin(1)
         lower = values[np.arange(len(runs)), best] < self._merit(runs, self.row[runs])
         self.row[runs[lower]] = rows[lower, best[lower]]
         self.age[runs] += (lower * length * np.array(self.ladder)[best])[:, None]
-        self.correcting[runs] = (ratio <= POOR) & ~self.correcting[runs]
-        failed = self.fresh[runs] & ~self.correcting[runs]
+        self.correcting[runs] = np.where(valueless, self.blocked[runs] == 2, (ratio <= POOR) & ~self.correcting[runs])
+        failed = self.fresh[runs] & ~self.correcting[runs] & (self.blocked[runs] == 0)
         self.failures[runs] = np.where(ratio > POOR, 0, self.failures[runs] + failed)
+
+    def _slide(self, runs: Array, valueless: Array, gained: Array) -> None:
+        """A half that gains goes on."""
+        self.blocked[runs] = np.where(valueless, (self.blocked[runs] + 1) % 3, self.blocked[runs] * gained)
+        if len(first := runs[valueless & (self.blocked[runs] == 1)]):
+            draws = self._state.streams.uniform(first, self._context.dim)
+            self.half[first] = draws <= np.median(draws, 1, keepdims=True)
 
     def _at_minimum(self, runs: Array) -> Array:
         return (
             self.fresh[runs]
-            & ~self.blocked[runs]
+            & (self.blocked[runs] == 0)
             & ~(self.region.predicted[runs] > SETTLED * np.abs(self._merit(runs, self.row[runs])))
         )
