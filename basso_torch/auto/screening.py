@@ -148,7 +148,7 @@ class Screening(Routine):
         check = self.groups[runs] == 1
         if check.any() and not self._noisy:
             stepped = check & (effects[:, 0, 0] == 0) & (effects[:, 1, 0] > 0)
-            if stepped.any():  # Unless it was the focus that moved, to keep a explicit constraint.
+            if stepped.any():  # Unless it was the focus that moved, to keep an explicit constraint.
                 moved = to_host(subset.point(rows[:, 1]) != subset.point(self.centre_row[runs]))
                 stepped &= ~(moved & self._focus.marks(runs)).any(1)
             effects[check, 1] *= stepped[check, None] * WIDTH / WIDE
