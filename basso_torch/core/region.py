@@ -28,6 +28,8 @@ class Region(Stateful):
         first = self._space.first_region[index]
         left = ((points <= box.low) & (box.low > whole.low)) | ((points >= box.high) & (box.high < whole.high))
         travelled = (points / 2 - (first.half_low + first.half_high) / 2).abs_()
+        # All variables grow alike. Otherwise a round bowl would come out stretched in the new region.
+        travelled = first.half_width * (travelled / first.half_width).amax(1, keepdim=True)
         # Each growth is faster than the last, so that few of them reach any distance.
         half_reach = GROWTH * travelled * (box.half_width / first.half_width).sqrt_()
         return to_host(left.any(1)), self.reaching(runs, points, 2 * half_reach)

@@ -45,6 +45,12 @@ def test_an_objective_without_a_bound_ends_with_a_message(search):
     assert (result.stopped_by, result.success) == ("unbounded", False) and np.isfinite(result.history.y).all()
 
 
+def test_a_region_that_is_left_grows_alike_in_every_variable():
+    result = bt.minimize(lambda x: np.square(x - [500, 1, 0]).sum(), None, 120, x0=[0, 0, 0], sigma0=1, seed=0)
+    sides = result.partition.high.max(0) - result.partition.low.min(0)
+    assert sides.min() > 500 and sides.max() < 1.5 * sides.min()
+
+
 def test_points_have_the_kind_and_the_shape_of_the_start():
     result = bt.minimize(lambda x: (x - 1).square().sum(), None, 60, x0=torch.zeros(2, 3), variant="fast", seed=0)
     assert result.x.shape == (2, 3) and result.x.dtype == torch.float32 and result.history.x.shape == (60, 2, 3)
