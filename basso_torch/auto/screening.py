@@ -46,6 +46,7 @@ class Screening(Routine):
         self._most_probes = GROUPS * (1 + int(np.log(context.dim) + 1))
         self._width = WIDE if space.noisy else WIDTH
         self.known = np.zeros(runs, np.int64)
+        self.cost = np.zeros(runs, np.int64)  # The probes of this search.
         self.groups = np.zeros(runs, np.int64)
         self.probes = np.zeros(runs, np.int64)
         self.centre_row = np.zeros(runs, np.int64)
@@ -68,6 +69,7 @@ class Screening(Routine):
         runs = subset.runs
         self._focus.found[runs] = self.known[runs]
         self.dense[runs] = False
+        self.cost[runs] = 0
         self.last_word[runs] = False
         self._wait(runs, self.known[runs] > 0)
 
@@ -173,6 +175,8 @@ class Screening(Routine):
         spent = self._context.batching.spent[runs] - self.checked[runs]
         gained = np.nan_to_num(self._merit(runs, self.checked_row[runs]) - self._iterate.value(runs), posinf=0.0)
         gradient = norms[:, 0] + (norms[:, 1:] * self._merit.weights[runs, :-1]).sum(1)
+        # At a steep wall a few variables stand out, and then the next few. Screening must stay cheaper than a sweep.
+        self.dense[runs] |= self.cost[runs] + self._most_probes > context.sweep_cost
         # For each evaluation: a sparse gradient takes a screening, and a dense one a sweep, for a step √d times longer.
         promise = (
             gradient * self._iterate.radius[runs] / np.where(self.dense[runs], context.dim**0.5, self._most_probes)
@@ -201,6 +205,7 @@ class Screening(Routine):
         self.rows[cells] = rows
         self.rises[cells] = (rises * self.mix[runs, None]).sum(-1)
         self.probes[runs] += rows.shape[1]
+        self.cost[runs] += rows.shape[1]
 
     def _pick(self, subset: RunSubset) -> Array:
         """Fit the gradient by the lasso, nearly as basis pursuit. Return whether the screening is over."""

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 
 import basso_torch as bt
 from basso_torch.api.optimizer import Optimizer
@@ -178,3 +179,10 @@ def test_a_start_meets_the_centre_unless_the_search_is_local_or_noisy(options):
     history = run(budget=3, x0=[0.9, -0.9, 0.9], **options).history
     assert history.source[0] == "x0" and (history.source[1] == "start") == (not options)
     assert options or np.abs(history.x[1]).max() <= 0.1
+
+
+@pytest.mark.slow
+def test_steep_walls_are_not_screened_again_and_again():
+    bounds = torch.tensor([[-2.5], [2.5]]).repeat(1, 114)
+    for result in bt.minimize_batch(objectives.lennard_jones, bounds, 400, seeds=range(3)):
+        assert np.sum(result.history.source == "screening") <= 114 + 4
