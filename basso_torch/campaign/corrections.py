@@ -27,7 +27,7 @@ _DROPPED = "names an evaluation that keep={} has dropped, so it can no longer be
 def withdraw(session: Session, given: Any) -> None:
     """Make the `given` points count for nothing. If a row is refused, nothing changes."""
     sheet = read_points("points", given, replace(session.domain, layout=session.known_layout), session.labels["x"])
-    filled = ~np.isnan(sheet.points).all(1)
+    filled = np.asarray(~np.isnan(sheet.points).all(1))
     points = sheet.points[filled]
     labels = (np.arange(len(filled)) if sheet.rows is None else sheet.rows)[filled]
     numbers = read_numbers(session, given)
@@ -123,7 +123,7 @@ def _find(
         run = np.zeros(len(points), np.int64)
         inward = session.domain.inward(np.nan_to_num(session.domain.encode(points)), run)
         dropped |= np.isin(session.ledger.fingerprints(run, inward), session.ledger.spent)
-        for row in np.flatnonzero(dropped & (names.of_given == NONE)):
+        for row in np.flatnonzero(dropped & (names.of_given == NONE)).tolist():
             raise ValueError(f"{name}, row {labels[row]}: it {_DROPPED.format(session.keep)}.")
     return names, places
 
@@ -214,4 +214,5 @@ def _value_keys(evaluations: Evaluations) -> list[str]:
 def _same_outcomes(first: Outcome, second: Outcome) -> Array:
     both = Outcome.joined([first, second])
     numbers = np.column_stack([both.values, both.constraints, both.residuals])
-    return np.asarray(np.isclose(*np.split(numbers, 2), rtol=_SAME_VALUE, atol=0, equal_nan=True).all(1))
+    old, new = np.split(numbers, 2)
+    return np.asarray(np.isclose(old, new, rtol=_SAME_VALUE, atol=0, equal_nan=True).all(1))

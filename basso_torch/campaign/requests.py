@@ -40,7 +40,7 @@ def ask_among(session: Session, count: int, table: Any, fixed: Any) -> tuple[Any
     if len(sheet.points) != count_points(table):
         raise ValueError(f"among={brief(table)} is a single point; pass a table with a point in each row.")
     run = np.zeros(len(sheet.points), np.int64)
-    empty = np.isnan(sheet.points).all(1)  # Sheets have empty rows.
+    empty = np.asarray(np.isnan(sheet.points).all(1))  # Sheets have empty rows.
     domain.check_inside("among", sheet.points, run, empty, sheet.rows)
     pool = domain.inward(np.nan_to_num(domain.encode(sheet.points)), run)
     usable = ~empty & ~_evaluated(session, sheet.points, pool)

@@ -53,7 +53,7 @@ class Blanks:
         mask = np.zeros_like(by_run[:, :, 0], bool) if mask is None else mask.reshape(runs, -1, count)
         usable = np.asarray((np.isfinite(by_run[:, :, 0]) | mask).all(2) & ~mask.all(2))
         new = ~self.known & usable.any(1)
-        self.marks[new] = (mask | ~usable[..., None]).all(1)[new]
+        self.marks[new] = (mask | ~usable[..., None])[new].all(1)
         self.known |= new
         if not self._warned and (self.marks[:, None] & np.isfinite(by_run[:, :, 0])).any():
             self._warned = True

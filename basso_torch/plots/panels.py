@@ -34,11 +34,12 @@ def convergence_panels(
         column = summary.measure(part)
         worst = -np.inf if column == "best" and np.any(part.get("maximize", False)) else np.inf
         for variant, runs in part.groupby("variant"):
-            ends = runs[axis].min(), runs[axis].max()
+            first = max(runs[axis].min(), 1e-9)
+            last = max(runs[axis].max(), first)
             if against == "seconds":
-                grid = np.geomspace(*np.clip(ends, 1e-9, None), MOST_VERTICES)
+                grid = np.geomspace(first, last, MOST_VERTICES)
             else:
-                grid = np.unique(np.linspace(*ends, MOST_VERTICES).round())
+                grid = np.unique(np.linspace(first, last, MOST_VERTICES).round())
             values = np.nan_to_num(summary.on_grid(runs, axis, column, grid), nan=worst, posinf=np.inf, neginf=-np.inf)
             values = values.clip(_FLOOR) if column == "regret" else values
             end = {"marker": "o", "markersize": 3.5, "markevery": [-1]}

@@ -63,7 +63,7 @@ def run_baseline(solver: Baseline, judge: Judge, budget: int, seed: int, x0: Any
         parts = [part.copy() if given.ndim == 2 else part[0] for part in _returned(judge, outcome)]
         return tuple(parts) if len(parts) > 1 else parts[0]
 
-    answer = None
+    answer: Any = None
     start = box.mean(1) if x0 is None else as_array("x0", x0)
     with suppress(_Spent):
         answer = solver(fun, box.copy(), budget, seed, **{"x0": start} if _takes_start(solver) else {})
@@ -73,7 +73,7 @@ def run_baseline(solver: Baseline, judge: Judge, budget: int, seed: int, x0: Any
     with session.exclusive, warnings.catch_warnings(action="ignore"):
         enter(session, Evaluations(x, Outcome.joined(outcomes), np.arange(len(x))), None)
     result = judge.optimizer.result()
-    result |= {"seed": seed, "history": replace(result.history, round=np.array(rounds[1:]))}
+    result.update(seed=seed, history=replace(result.history, round=np.array(rounds[1:])))
     if session.goal.noisy and np.shape(answer := getattr(answer, "x", answer)) == (len(box),):
         result["x"] = judge.inside(as_array("The baseline's answer", answer)[None])[0]
     return result
