@@ -113,7 +113,7 @@ def test_constraints_noise_and_choices(variant, noisy, device):
 @pytest.mark.parametrize(
     ("source", "fun", "dim", "budget", "options"),
     [
-        ("population", bowl, 2, 560, {"variant": bt.variant("fast", moves=[methods.HadamardGradient, methods.CMAES])}),
+        ("covariance", bowl, 2, 560, {"variant": bt.variant("fast", moves=[methods.HadamardGradient])}),
         ("sparse-model", lambda x: bowl(x[:, :2]), 66, 36, {}),
         ("quadratic", bowl, 102, 100, {}),
         (

@@ -12,6 +12,7 @@ import numpy as np
 from basso_torch.arrays import Array
 from basso_torch.auto import methods
 from basso_torch.auto.context.context import Context
+from basso_torch.auto.methods.cma.routine import LongCMAES
 from basso_torch.auto.methods.lbfgs.sqp import SQP
 from basso_torch.auto.multiobjective.routines import Bridges, FrontSurvey
 from basso_torch.auto.noise.check import NoiseCheck
@@ -118,10 +119,9 @@ def _wide(c: Context, runs: Array) -> Array:
 
 
 def _long(c: Context, runs: Array) -> Array:
-    """Whether a run has had the rounds to learn a covariance. That pays in rotated, rugged valleys."""
+    """Whether a run has had the rounds to learn a covariance."""
     rounds = c.dim * max(LONG[0], LONG[1] * c.dim)
-    suits = _exact(c) and c.space.objectives == 1 and c.settings.covariance and 1 < c.dim <= MODERATE
-    return suits & (c.batching.spent[runs] > rounds * c.batching.width[runs])
+    return c.batching.spent[runs] > rounds * c.batching.width[runs]
 
 
 def _later(age: float, beside_quadratic: float | None = None, under_constraints: float | None = None) -> When:
@@ -164,7 +164,7 @@ TABLE: dict[type[Planner], Role] = {
     methods.BatchQuadratic: Role(
         lambda c: _exact(c) and c.settings.quadratic and c.dim <= LARGEST_QUADRATIC, _at_once, _wide
     ),
-    methods.CMAES: Role(first_turn=_at_once, plays=_long),
+    methods.CMAES: Role(first_turn=_at_once, plays=lambda c, runs: False),  # It takes only what no other move does.
     # Routines. Of those that are due, the first plays first.
     Multistart: Role(),
     FrontSurvey: Role(
@@ -177,6 +177,9 @@ TABLE: dict[type[Planner], Role] = {
     NoiseCheck: Role(lambda c: _exact(c) and c.space.objectives == 1),
     Screening: Role(
         lambda c: _screened(c) and not _fit(c), plays=lambda c, runs: ~_wide(c, runs) | (c.focus.found[runs] > 0)
+    ),
+    LongCMAES: Role(
+        lambda c: _exact(c) and c.space.objectives == 1 and c.settings.covariance and 1 < c.dim <= MODERATE, plays=_long
     ),
 }
 

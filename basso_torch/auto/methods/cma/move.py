@@ -13,7 +13,6 @@ from basso_torch.auto.parameters import FIRST_RADIUS
 from basso_torch.auto.planner import DONE
 from basso_torch.auto.scheduler import Report
 
-CHANCE = 0.25  # Of its claim, which gives it four times the share of the best other move.
 MOST_POPULATION = 512  # Larger generations leave too few of them in any budget.
 PARENTS = 8  # The best points of the last generation, whose options the next one inherits.
 
@@ -93,8 +92,7 @@ class CMAES(Move):
         return DONE
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
-        """Its best point says little of where it is heading."""
-        return Report(gain, cost, np.inf, chance=CHANCE, radius=self.evolution.size[runs])
+        return Report(gain, cost, radius=self.evolution.size[runs])
 
     def _generation_size(self, runs: Array) -> Array:
         return np.minimum(self._fewest << (self.descents[runs] - 1).clip(0, 9), MOST_POPULATION)
