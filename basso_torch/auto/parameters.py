@@ -58,4 +58,5 @@ SPREAD_DIM = 12  # Up to so many variables, a first batch that is spread over th
 FIRST_REACH = 0.05  # Of the region in a huge box, which is two first spreads.
 RESTARTS_ACROSS = 9  # So each goes about half as far again as the last.
 MOST_STARTS = 16  # A restart sends d + 4, but no more: in many dimensions no candidate says much about its basin.
+CENTRAL = 0.1  # The side of the cube about the centre in which the first point lies: enough to break symmetries.
 FIRST_RADIUS = 0.2  # As CMA-ES's users set its first step.

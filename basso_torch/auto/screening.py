@@ -176,7 +176,7 @@ class Screening(Routine):
         gained = np.nan_to_num(self._merit(runs, self.checked_row[runs]) - self._iterate.value(runs), posinf=0.0)
         gradient = norms[:, 0] + (norms[:, 1:] * self._merit.weights[runs, :-1]).sum(1)
         # At a steep wall a few variables stand out, and then the next few. Screening must stay cheaper than a sweep.
-        self.dense[runs] |= self.cost[runs] + self._most_probes > context.sweep_cost
+        self.dense[runs] |= self.cost[runs] + self.probes[runs] > context.sweep_cost
         # For each evaluation: a sparse gradient takes a screening, and a dense one a sweep, for a step √d times longer.
         promise = (
             gradient * self._iterate.radius[runs] / np.where(self.dense[runs], context.dim**0.5, self._most_probes)

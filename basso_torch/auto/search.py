@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.arrays import Array, Names
+from basso_torch.arrays import Array, Names, to_host
 from basso_torch.auto import applicability
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.subset import RunSubset
@@ -19,7 +19,7 @@ from basso_torch.auto.move import Move
 from basso_torch.auto.noise.check import NoiseCheck
 from basso_torch.auto.noise.confirmed import Confirmed
 from basso_torch.auto.noise.replicates import Replicates
-from basso_torch.auto.parameters import RESTARTS_ACROSS, WIDE
+from basso_torch.auto.parameters import CENTRAL, RESTARTS_ACROSS, WIDE
 from basso_torch.auto.planner import DONE, Planner, Routine
 from basso_torch.auto.restarts import Multistart
 from basso_torch.auto.scheduler import Scheduler
@@ -82,13 +82,16 @@ class ZoomSearch(Rounds):
         """Start near the centre, which is closest to everywhere, but off it, where symmetries make saddles."""
         space = self._state.space
         unit = self._state.uniform(runs, space.dim)
-        spread = 0.1 if space.choices is None else space.tensor(np.where(space.choices, 1.0, 0.1))
+        spread = CENTRAL if space.choices is None else space.tensor(np.where(space.choices, 1.0, CENTRAL))
         return space.box[space.tensor(runs)].from_unit(0.5 + spread * (unit - 0.5))
 
-    def challenges_start(self) -> bool:
-        """It costs one evaluation, and saves a long descent from a poor start. Under noise, one value tells nothing."""
+    def challenges_start(self, runs: Array) -> Array:
+        """A start that is far from the centre may be poor, and one evaluation tells. Under noise it does not."""
         space = self._state.space
-        return space.spread is None and space.region is None and not space.noisy
+        if space.spread is not None or space.region is not None or space.noisy:
+            return np.zeros(len(runs), bool)
+        unit = space.box[space.tensor(runs)].to_unit(self._state.ledger.at(runs, np.zeros_like(runs)))
+        return to_host(((self.context.window.ordered(unit) - 0.5).abs() > CENTRAL / 2).any(1))
 
     @without_autograd
     def begin(self, runs: Array) -> None:

@@ -146,8 +146,8 @@ class Engine:
         ledger = self.runs.ledger
         unstarted = ledger.size[runs] == 0
         single = ledger.size[runs] == 1
-        if single.any() and self.search.challenges_start():
-            unstarted |= single & (ledger.source[runs, 0] == ledger.source_number("x0"))
+        if single.any() and (given := single & (ledger.source[runs, 0] == ledger.source_number("x0"))).any():
+            unstarted[given] = self.search.challenges_start(runs[given])
         return runs[unstarted]
 
     def _branch(self, runs: Array) -> None:

@@ -123,9 +123,9 @@ class Search(Stateful, ABC):
     def first_points(self, runs: Array) -> Tensor:
         """Return the points of step 0, (len(runs), d)."""
 
-    def challenges_start(self) -> bool:
-        """Whether its own first point is evaluated too, after one that the user gave."""
-        return False
+    def challenges_start(self, runs: Array) -> Array:
+        """Mark the runs in which its own first point is evaluated too, after the one that the user gave."""
+        return np.zeros(len(runs), bool)
 
     @abstractmethod
     def begin(self, runs: Array) -> None:

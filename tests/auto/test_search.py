@@ -174,9 +174,9 @@ def test_random_failures_cost_only_their_own_evaluations():
     assert median(0.1) < 30 * median(0)
 
 
-@pytest.mark.parametrize("options", [{}, {"sigma0": 0.1}, {"noisy": True}])
-def test_a_start_meets_the_centre_unless_the_search_is_local_or_noisy(options):
-    history = run(budget=3, x0=[0.9, -0.9, 0.9], **options).history
+@pytest.mark.parametrize("options", [{}, {"sigma0": 0.1}, {"noisy": True}, {"x0": [0, 0.05, 0]}])
+def test_a_start_meets_the_centre_unless_it_is_local_noisy_or_central(options):
+    history = run(budget=3, **{"x0": [0.9, -0.9, 0.9]} | options).history
     assert history.source[0] == "x0" and (history.source[1] == "start") == (not options)
     assert options or np.abs(history.x[1]).max() <= 0.1
 
