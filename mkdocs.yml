@@ -8,6 +8,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, content.code.copy]
+extra_css: [style.css]
 markdown_extensions:
   - admonition
   - pymdownx.highlight
@@ -28,13 +29,14 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             members_order: source
-            filters: ["!^_"]
+            # The second pattern lists methods of public classes that only the package itself calls.
+            filters: ["!^_", "!^(decode|index|responses|takes_choices|rows_expected|bytes_needed|working_bytes|prepared|of)$"]
             docstring_section_style: list
             docstring_options:
               returns_multiple_items: false
               returns_named_value: false
 nav:
-  - index.md
+  - Overview: index.md
   - tutorial.md
   - glossary.md
   - Tasks:

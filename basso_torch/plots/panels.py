@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FLOOR = 1e-16  # An exact optimum has no place on a log scale.
-_MEASURES = {"regret": "distance from the optimal value", "best": "best value", "seconds": "seconds for a run"}
+_MEASURES = {"regret": "gap to the optimal value", "best": "best value", "seconds": "seconds for a run"}
 
 
 def convergence_panels(

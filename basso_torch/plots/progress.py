@@ -134,7 +134,7 @@ def profiles(
         costs = summary.profile(shares, kind, tau, against)
         grid = np.unique(np.concatenate([[1.0 * (kind == "performance")], *costs.values()]))
         grid = grid[np.isfinite(grid)]
-        grid = np.append(grid, 1.1 * max(grid[-1], 1))
+        grid = np.append(grid, 1.1 * max(grid[-1], 2))
         lines = {name: (grid, np.sort(cost).searchsorted(grid, "right") / len(cost)) for name, cost in costs.items()}
         label = f"{against} over those of the quickest solver" if kind == "performance" else against
         label += " / (d + 1)" * (kind == "data" and against == "evaluations")
