@@ -14,6 +14,7 @@ import pytest
 
 import basso_torch as bt
 from basso_torch.sweeps.settings import describe
+from benchmarks.illustrate import EXAMPLE
 from tests.helpers import ROOT, python, run
 
 # Lowest first. Those on one level do not import each other, and all else is an edge.
@@ -80,7 +81,7 @@ def packaged(tmp_path_factory):
 @pytest.mark.slow
 @pytest.mark.xdist_group("packaged")
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_notebooks_install_into_an_empty_environment(source, packaged, tmp_path):
+def test_the_notebooks_install_into_an_empty_environment_where_the_readme_runs(source, packaged, tmp_path):
     notebooks = [nbformat.read(path, as_version=4) for path in sorted((ROOT / "notebooks").glob("*.ipynb"))]
     cells = [next(cell.source for cell in notebook.cells if cell.cell_type == "code") for notebook in notebooks]
     (cell,) = {each.replace(', "cma"', "") for each in cells}
@@ -97,6 +98,9 @@ def test_the_notebooks_install_into_an_empty_environment(source, packaged, tmp_p
     printed = subprocess.check_output([interpreter, "-c", script], input=packaged[source], **options)
     assert printed.startswith("The git URL") and str(tmp_path / "empty") in printed
     assert subprocess.check_output([interpreter, "-c", script], input="", **options).startswith(str(tmp_path / "empty"))
+    examples = list(EXAMPLE.finditer((ROOT / "README.md").read_text(encoding="utf-8")))
+    printed = subprocess.check_output([interpreter, "-c", "".join(each["code"] for each in examples)], **options)
+    assert printed.startswith(examples[0]["output"])
 
 
 BARE = """
