@@ -194,7 +194,8 @@ class Campaign(RuleBasedStateMachine):
             assert result.trace is None or len(result.trace) >= self.cycles
             self.cycles = len(result.trace or ())
         rows = [self.rows[number - 1] for number in history.evaluation]
-        assert list(map(tuple, history.x)) == [row.x for row in rows]
+        # A point that differs from a pending one only as a trip through text could make it is stored as that one.
+        np.testing.assert_allclose(history.x.ravel(), np.ravel([row.x for row in rows]), rtol=1e-11)
         np.testing.assert_array_equal(history.y, [row.y for row in rows])
         assert history.round.tolist() == [row.round for row in rows]
         assert [row.withdrawn for row in rows] == list(
@@ -205,7 +206,8 @@ class Campaign(RuleBasedStateMachine):
         lost = self.optimizer._session.ledger.dropped[0, 0]
         candidates = [row for row in (rows if lost else live) if np.isfinite(row.y) and not row.withdrawn]
         assert result.fun == min((row.y for row in candidates), default=np.inf)
-        assert not candidates or (tuple(result.x), result.fun) in [(row.x, row.y) for row in candidates]
+        lowest = [row.x for row in candidates if row.y == result.fun]
+        assert not candidates or np.isclose(result.x, lowest, rtol=1e-11, atol=0).all(1).any()
         if result.stopped_by == "converged":
             since = [row.y for row in live].index(result.fun) + 1
             assert self.patience and len(live) - since >= PATIENCE
