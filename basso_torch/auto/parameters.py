@@ -23,7 +23,7 @@ LONG = (250, 10)  # A run is long after the larger of these times d and d² roun
 # repeat its whole descent. Where a local model has converged, to wait would only confirm its minimum.
 PATIENCE, SHORT_PATIENCE = (3.0, 0.4), (1.0, 0.0)
 LARGEST_QUADRATIC = 1200  # Variables. With more, a quadratic's memory and time, as d², are too much.
-AXES_TURN = 5.0  # Sweeps before a coordinate search is tried. Until then, the models learn more from the same probes.
+AXES_TURN = 5.0  # Sweeps before a coordinate search is tried. At 1.5, duels show no clear difference.
 
 # --- The schedule: scheduler.py
 LEAST_SHARE = 0.04  # Of the best move's share: enough to notice when a move begins to pay. Debt lowers it.
