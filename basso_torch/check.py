@@ -29,6 +29,7 @@ WORKLOADS = {
 }
 _COMPARED = 2  # First points, which only rounding may set apart. Later, a search amplifies it.
 _AGREEMENT = 0.5  # Of the gain on the CPU, which the device must reach too.
+_EARLY = 4  # What the CPU holds after one such part of its run, the device must reach by the end.
 _WARM_ROUNDS = 2  # The first rounds load kernels and allocate buffers, and are not timed.
 
 
@@ -110,7 +111,14 @@ def verdict(expected: Array, found: Array) -> str:
     if not np.allclose(found[:, :_COMPARED], expected[:, :_COMPARED], rtol=1e-3):
         return "FAILED: the first points differ from the CPU's"
     gains = [(values[:, 0] - values.min(1)).mean() for values in (expected, found)]
-    return "ok" if gains[1] > _AGREEMENT * gains[0] > 0 else "FAILED: it gains too little"
+    if not gains[1] > _AGREEMENT * gains[0] > 0:
+        return "FAILED: it gains too little"
+    # One huge first value makes all gains alike. So the later part of the run is judged, and by order alone.
+    early = max(expected.shape[1] // _EARLY, 1)
+    held = [values[:, :early].min(1) for values in (expected, found)]
+    if (expected.min(1) < held[0]).any() and not (found.min(1) < held[1]).any():
+        return "FAILED: it stops gaining early"
+    return "ok" if np.median(found.min(1) - held[0]) <= 0 else "FAILED: it ends above what the CPU had early"
 
 
 def _compare(measure: Callable[[torch.device], Timing], devices: list[torch.device]) -> tuple[list[float], str]:

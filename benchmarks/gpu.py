@@ -6,6 +6,7 @@ It runs from the source tree, and needs only torch, GPyTorch, BoTorch, NumPy, Sc
 import argparse
 import json
 import multiprocessing
+import os
 import subprocess
 import sys
 import tempfile
@@ -32,6 +33,7 @@ from benchmarks.simulators import NETWORKS, arm
 ROOT = Path(__file__).parents[1]
 # In seconds: for the whole command, for the tests, and for one case on both devices.
 TIME_LIMIT, TESTS_LIMIT, CASE_LIMIT = 460, 170, 75
+PROFILED_BUDGET = 6
 PARTS = ("tests", "paper", "auto", "wide", "gradients", "simulator", "sweep", "checkpoint", "profile")
 
 
@@ -40,7 +42,7 @@ class Case:
     part: str
     name: str
     measure: Callable[[torch.device], Timing]
-    profiled: bool = False
+    profiled: Callable[[torch.device], Timing] | None = None  # The same work, but short: a profile is slow to read.
 
 
 def cases(quick: bool, device: torch.device) -> list[Case]:
@@ -49,10 +51,11 @@ def cases(quick: bool, device: torch.device) -> list[Case]:
     found = []
     for variant, budget in budgets.items():
         name = f"{variant}, d = {dim}"
+        whole, short = (partial(time_runs, variant, dim, count, runs) for count in (budget, PROFILED_BUDGET))
         found += [
             Case("paper", f"{name}, one run of {budget}", partial(time_runs, variant, dim, budget, 1)),
             Case("paper", f"{name}, a round of {width}", partial(time_rounds, variant, dim, width, rounds, None)),
-            Case("paper", f"{name}, {runs} runs of {budget}", partial(time_runs, variant, dim, budget, runs), True),
+            Case("paper", f"{name}, {runs} runs of {budget}", whole, short),
         ]
     budget = 20 if quick else 2500
     found.append(Case("auto", f"auto, d = {dim}, one run of {budget}", partial(time_runs, "auto", dim, budget, 1)))
@@ -61,10 +64,12 @@ def cases(quick: bool, device: torch.device) -> list[Case]:
             for dtype in ("float32", "float64"):
                 name = f"auto, d = {wide_dim}, a round of {width} in {dtype}"
                 measure = partial(time_rounds, "auto", wide_dim, width, rounds + 1, dtype)
-                found.append(Case("wide", name, measure, (wide_dim, width, dtype) == (1000, 4096, "float32")))
+                profiled = (wide_dim, width, dtype) == (1000, 4096, "float32")
+                found.append(Case("wide", name, measure, measure if profiled else None))
     for atoms, width, rounds in ((4, 8, 5),) if quick else ((38, 256, 50), (38, 4096, 15)):
         name = f"{atoms} atoms with autograd, {rounds} rounds of {width}"
-        found.append(Case("gradients", name, partial(time_descents, atoms, width, rounds), width == 4096))
+        measure = partial(time_descents, atoms, width, rounds)
+        found.append(Case("gradients", name, measure, measure if width == 4096 else None))
     width, rounds = (128, 3) if quick else (4096, 30)
     found.append(Case("simulator", f"an arm, {rounds} rounds of {width}", partial(time_simulator, width, rounds)))
     budget = 8 if quick else 20
@@ -151,10 +156,10 @@ def compared(case: Case, device: torch.device) -> dict[str, Any]:
     return row | {"result": verdict(timings[0].values, timings[-1].values)}
 
 
-def profile(case: Case, device: torch.device) -> str:
+def profile(measure: Callable[[torch.device], Timing], device: torch.device) -> str:
     """Return the operators that take the most time on the device, and on the host."""
-    with torch.profiler.profile(acc_events=True) as profiler:
-        case.measure(device)
+    with torch.profiler.profile() as profiler:
+        measure(device)
     operators = profiler.key_averages()
     orders = ["self_cpu_time_total"] + ["self_device_time_total"] * (device.type == "cuda")
     return "\n".join(operators.table(order, row_limit=12, max_name_column_width=40) for order in orders)
@@ -190,9 +195,8 @@ def cuda_tests() -> dict[str, Any]:
     """Run the tests that take a CUDA device. Without one they are skipped."""
     command = [sys.executable, "-u", "-m", "pytest", "tests/test_devices.py", "-k", "cuda", "-q", "--tb=short"]
     # With no plugin and no cache, the tests depend on nothing else that the machine has.
-    subprocess.run(
-        [*command, "--disable-plugin-autoload", "-p", "no:cacheprovider"], cwd=ROOT, timeout=TESTS_LIMIT, check=True
-    )
+    environment = os.environ | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    subprocess.run([*command, "-p", "no:cacheprovider"], cwd=ROOT, env=environment, timeout=TESTS_LIMIT, check=True)
     return {"case": "the CUDA tests", "result": "ok" if torch.cuda.is_available() else "skipped"}
 
 
@@ -215,7 +219,7 @@ def run(chosen: list[Case], parts: list[str], device: torch.device, out: Path | 
     for case in chosen:
         if case.profiled and "profile" in parts:
             try:
-                print(f"\n{case.name}\n{isolated.call(profile, case, device)}", flush=True)
+                print(f"\n{case.name}\n{isolated.call(profile, case.profiled, device)}", flush=True)
             except Exception:
                 traceback.print_exc()
     isolated.close()

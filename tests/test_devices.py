@@ -131,6 +131,8 @@ def test_constraints_noise_and_choices(variant, noisy, device):
     ids=lambda each: each if isinstance(each, str) else "",
 )
 def test_the_later_stages_run_on_the_device(source, fun, dim, budget, options, device):
+    if "n_objectives" in options:  # `benchmarks.gpu` runs these tests where nothing can be installed.
+        pytest.importorskip("moocore")
     assert source in run(fun=fun, bounds=[(-1, 1)] * dim, budget=budget, device=device, **options).history.source
 
 
@@ -240,6 +242,15 @@ def test_the_check_compares_a_device_with_the_cpu(device, monkeypatch):
     assert not check.check(device, lines.append, small) and "differ" in lines[-1]
 
 
+@pytest.mark.parametrize("first", [10.0, 2e11])
+def test_the_verdict_sees_a_search_that_stalls_however_high_its_first_value(first):
+    expected = np.append(first, np.linspace(9, -170, 399))[None]
+    frozen = np.where(np.arange(400) < 8, expected, 9)
+    slow = np.where(np.arange(400) < 8, expected, expected / 10 + 5)
+    assert check.verdict(expected, expected + (np.arange(400) > 8)) == "ok"
+    assert check.verdict(expected, frozen).startswith("FAILED") and check.verdict(expected, slow).startswith("FAILED")
+
+
 def test_the_gpu_benchmarks_own_cases_run_on_the_device(device):
     for case in gpu.cases(True, device):
         if case.part in ("wide", "gradients", "simulator", "sweep", "checkpoint"):
@@ -343,8 +354,9 @@ def test_every_kind_of_wait_is_counted(fault):
         assert kernels.waits > 0
 
 
-@pytest.mark.parametrize(("size", "waits"), [(32, 1), (33, 5)])
-def test_large_eigendecompositions_wait_one_at_a_time(size, waits):
+@pytest.mark.parametrize(("version", "size", "waits"), [("2.11.0", 32, 1), ("2.11.0", 33, 5), ("2.12.0", 33, 1)])
+def test_large_eigendecompositions_wait_one_at_a_time(version, size, waits, monkeypatch):
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)(version))
     with simulation() as kernels:
         torch.linalg.eigh(torch.ones(5, size, size, device=DEVICE))
     assert kernels.waits == waits

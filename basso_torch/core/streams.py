@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from basso_torch.arrays import Array, Stateful, rank_in_run, upload
+from basso_torch.numerics import splitmix
 
-_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
-_MIXERS = ((np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)), (np.uint64(27), np.uint64(0x94D049BB133111EB)))
+_INCREMENT = np.uint64(splitmix.INCREMENT)
+_MIXERS = [(np.uint64(shift), np.uint64(multiplier)) for shift, multiplier in splitmix.MIXERS]
 _FEW = 4096  # On the CPU, NumPy makes so few numbers sooner than torch.
 
 
@@ -24,20 +25,8 @@ def random_bits(key: Array, position: Array) -> Array:
     for shift, multiplier in _MIXERS:
         bits ^= bits >> shift
         bits *= multiplier
-    bits ^= bits >> np.uint64(31)
+    bits ^= bits >> np.uint64(splitmix.LAST_SHIFT)
     return bits
-
-
-def _random_bits_on_device(key: Tensor, count: int) -> Tensor:
-    """Return `random_bits` of `key` (points, 1) at the first `count` positions, in signed arithmetic, which wraps."""
-    bits = key + torch.arange(1, count + 1, device=key.device) * int(_INCREMENT.view(np.int64))
-    for shift, multiplier in _MIXERS:
-        bits.bitwise_xor_(_shifted(bits, int(shift))).mul_(int(multiplier.view(np.int64)))
-    return bits.bitwise_xor_(_shifted(bits, 31))
-
-
-def _shifted(bits: Tensor, shift: int) -> Tensor:
-    return (bits >> shift).bitwise_and_((1 << 64 - shift) - 1)
 
 
 class Streams(Stateful):
@@ -65,5 +54,5 @@ class Streams(Stateful):
         """Return the numbers of `uniform`, bit for bit, on a device."""
         if device.type == "cpu" and len(run) * math.prod(shape) <= _FEW:
             return torch.from_numpy(self.uniform(run, *shape))
-        bits = _random_bits_on_device(upload(self.fork(run).view(np.int64)[:, None], device), math.prod(shape))
-        return _shifted(bits, 11).double().mul_(2.0**-53).view(len(run), *shape)
+        keys = upload(self.fork(run).view(np.int64), device)
+        return splitmix.uniform(keys, math.prod(shape), torch.float64).view(len(run), *shape)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-BATCHED_EIGH = 32  # CUDA decomposes larger matrices one at a time, and waits for each.
+BATCHED_EIGH = 32  # Before torch 2.12, CUDA decomposes larger matrices one at a time, and waits for each.
 
 
 def cholesky_solve(factor: Tensor, right: Tensor) -> Tensor:

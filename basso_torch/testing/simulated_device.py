@@ -36,7 +36,7 @@ INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 UNREPEATABLE = {"scatter_add", "scatter_add_", "index_add", "index_add_"}
 LU_FACTORIZATIONS = {"_linalg_solve_ex", "linalg_inv_ex", "linalg_lu_factor_ex"}
 SMALL_LU = 16  # Larger matrices go through libraries that wait.
-BATCHED_EIGH = 32  # Larger matrices are decomposed one at a time.
+BATCHED_EIGH = 32  # Before torch 2.12, larger matrices are decomposed one at a time.
 
 
 Watch = Callable[[Any, Any, Any, int], object]
@@ -192,7 +192,8 @@ def _writes_conflict(name: str, args: Any, result: Any) -> bool:
 
 def _synchronizations(func: Any, name: str, args: Any) -> int:
     if name == "_linalg_eigh":
-        return args[0].shape[:-2].numel() if args[0].shape[-1] > BATCHED_EIGH else 1
+        one_by_one = args[0].shape[-1] > BATCHED_EIGH and torch.__version__ < "2.12"
+        return args[0].shape[:-2].numel() if one_by_one else 1
     if name in LU_FACTORIZATIONS:
         return args[0].shape[-1] > SMALL_LU
     if name == "copy_":
