@@ -219,8 +219,9 @@ def test_format_5_opens_whole_and_goes_on(tmp_path):
     """Made by version 0.5.0: a fit with Jacobians, no bounds and `keep`, in rounds of 4."""
     optimizer = bt.Optimizer.load(fixture("format-5-descents", tmp_path))
     result = optimizer.result()
-    np.testing.assert_array_equal(result.history.residuals, np.sinh(result.history.x - 30))
-    np.testing.assert_array_equal(result.jac, np.diag(np.cosh(result.x - 30)))
+    # The last digit of sinh depends on the processor, and the file holds that of the one which made it.
+    np.testing.assert_array_max_ulp(result.history.residuals, np.sinh(result.history.x - 30), 2)
+    np.testing.assert_array_max_ulp(result.jac, np.diag(np.cosh(result.x - 30)), 2)
     assert result.nfev == 120 and len(result.history.y) <= 40
     assert result.x == pytest.approx([30, 30]) and result.x_error == pytest.approx([1, 1])
     optimizer.budget = None
