@@ -30,7 +30,7 @@ plugins:
             merge_init_into_class: true
             members_order: source
             # The second pattern lists methods of public classes that only the package itself calls.
-            filters: ["!^_", "!^(decode|index|responses|takes_choices|rows_expected|bytes_needed|working_bytes|prepared|of)$"]
+            filters: ["!^_", "!^(decode|index|responses|takes_choices|rows_expected|bytes_needed|working_bytes|prepared|of|[gs]et_extra_state|extra_repr)$"]
             docstring_section_style: list
             docstring_options:
               returns_multiple_items: false
@@ -45,6 +45,7 @@ nav:
       - gradients.md
       - fits.md
       - wide-rounds.md
+      - many-problems.md
       - simulators.md
       - campaigns.md
       - long-runs.md

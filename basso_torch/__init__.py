@@ -1,6 +1,7 @@
 """Black-box global optimization in 2 to 1000 dimensions, on PyTorch."""
 
 from basso_torch import problems, strategies, theory  # noqa: F401  The second holds the import paths of earlier releases.
+from basso_torch.api.batch_optimizer import BatchOptimizer
 from basso_torch.api.minimize import minimize, minimize_batch
 from basso_torch.api.optimizer import Optimizer
 from basso_torch.auto.methods import MOVES
@@ -27,6 +28,7 @@ __all__ = [
     "MOVES",
     "PAPER_VARIANTS",
     "VARIANTS",
+    "BatchOptimizer",
     "CheckpointError",
     "Choice",
     "Cuts",

@@ -24,7 +24,7 @@ MOVE_NAMES = {
     "GaussNewton": methods.GaussNewton,
     "Model": methods.LocalGP,
     "Newton": methods.LBFGS,
-    "Pairs": methods.BatchQuadratic,
+    "Pairs": methods.SubregionSearch,
     "Population": methods.CMAES,
     "Quadratic": methods.InterpolatingQuadratic,
     "Regression": methods.NoisyGP,

@@ -152,6 +152,44 @@ def test_descents_run_and_resume_on_the_device(problem, device, tmp_path):
     assert unbroken.fun == pytest.approx(0.12 * ("constraints" in problem), abs=1e-6)
 
 
+def ripples(x):
+    return (x - 0.3).square().sum(-1) + (12 * x).sin().sum(-1)
+
+
+def test_a_batch_optimizer_moves_to_the_device_with_a_round_out(device):
+    solvers = [bt.BatchOptimizer([(-1, 1)] * 3, runs=4, batch_size=64, seed=0) for _ in range(2)]
+    x = solvers[0].ask()
+    solvers[1].ask()
+    solvers[1].to(device)
+    for solver, place in zip(solvers, ("cpu", device), strict=True):
+        solver.tell(ripples(x.to(place)))
+        for _ in range(25):
+            solver.tell(ripples(solver.ask()))
+    assert solvers[1].x.device == device
+    torch.testing.assert_close(solvers[1].fun.min().cpu(), solvers[0].fun.min())
+
+
+def test_subregions_branch_and_resume_on_the_device(device, tmp_path):
+    options = {"fun": ripples, "bounds": torch.tensor(CUBE).to(device), "batch_size": 64}
+    unbroken = run(budget=16 * 64, **options)
+    for budget in (9 * 64, 16 * 64):
+        resumed = run(budget=budget, checkpoint=tmp_path / "run", **options)
+    assert torch.equal(resumed.history.x.cpu(), unbroken.history.x.cpu())
+    assert len(unbroken.minima) and unbroken.minima.x.device == device
+
+
+@pytest.mark.parametrize(("runs", "width", "dim"), [(1, 256, 20), (50, 64, 7), (3, 400, 70)])
+def test_a_batch_optimizer_waits_only_for_its_decomposition(runs, width, dim):
+    waiting = []
+    with simulation(lambda operator, arguments, result, waits: waiting.extend([str(operator)] * waits)):
+        solver = bt.BatchOptimizer(torch.tensor([[-1.0] * dim, [1.0] * dim]).to(DEVICE), runs, width)
+        waiting.clear()
+        for _ in range(3):
+            solver.tell(ripples(solver.ask()))
+            solver.restart(solver.x, runs=solver.fun > 0)
+    assert waiting == ["aten._linalg_eigh.default"] * 3
+
+
 def test_requests_corrections_and_keep_run_on_the_device(device):
     optimizer = bt.Optimizer(CUBE, device=device, seed=0, keep=8, constraints=LinearConstraint([1, 1, 0], ub=1))
     for request in ({"fixed": {0: 0.5}}, {"among": np.random.default_rng(0).uniform(-1, 1, (30, 3))}, {}) * 2:

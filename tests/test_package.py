@@ -21,7 +21,7 @@ from tests.helpers import ROOT, python, run
 LAYERS = [
     {"version", "extras", "arrays", "modes"},
     {"numerics", "constraints"},
-    {"core"},
+    {"core", "subregions"},
     {"paper", "auto", "descent"},
     *({name} for name in ("variants", "inputs", "results", "runtime", "checkpoint", "campaign", "api")),
 ]

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from basso_torch.api.report import report
+from basso_torch.api.report import reports
 from basso_torch.arrays import Array
 from basso_torch.checkpoint.autosave import Autosave
 from basso_torch.checkpoint.contents import Checkpoint, PathLike
@@ -18,6 +19,7 @@ from basso_torch.inputs.limits import listed
 from basso_torch.inputs.objective import Objective, bind
 from basso_torch.inputs.problem import read_domain
 from basso_torch.results.result import Result
+from basso_torch.results.stacked import Results
 from basso_torch.runtime import serial
 from basso_torch.runtime import workers as parallel
 from basso_torch.runtime.monitor import Callback, Monitor
@@ -221,7 +223,7 @@ def minimize_batch(
     timeout: float | None = None,
     jac: Any = None,
     absolute_sigma: bool = False,
-) -> list[Result]:
+) -> Results:
     """Make an independent run for each of `seeds`, all in lockstep, with one call of `fun` for each round.
 
     The keywords that are not listed here are those of `minimize`, but `timeout` is refused.
@@ -231,11 +233,12 @@ def minimize_batch(
             repeats its best point, and those values are ignored.
         bounds: As in `minimize`, or with a first axis of runs. So may `budget`, `x0` and `target` have.
         budget: The number of points to evaluate in each run.
+        sigma0: As in `minimize`, or one for each run, as (runs, 1) or (runs, d).
         seeds: One seed for each run.
         callback: It sees the best points and values of all runs.
 
     Returns:
-        A `Result` for each seed, in order.
+        A list with a `Result` for each seed, in order. Its own `x` and `fun` are theirs, stacked. See `Results`.
 
     Raises:
         ValueError: An argument is not valid, or `fun` returned the wrong shape.
@@ -249,6 +252,8 @@ def minimize_batch(
         >>> results = bt.minimize_batch(lambda x: ((x - centres) ** 2).sum(-1), [(-1, 1)] * 2, 30, seeds=range(3))
         >>> [round(float(result.x[0]), 2) + 0 for result in results]
         [-0.5, 0.0, 0.5]
+        >>> results.x.shape, results.fun.shape
+        ((3, 2), (3,))
     """
     if timeout is not None:
         raise ValueError(f"timeout={brief(timeout)} cannot be enforced on a call for all runs; use minimize for each.")
@@ -275,9 +280,8 @@ def minimize_batch(
     stops = target, time_limit, callback, Patience.parse(patience, tol, goal.n_objectives)
     evaluate = bind(with_derivatives(fun, jac, goal.n_residuals, 2, domain.options), args, on_error)
     session = _open(domain, goal, variant, every, budget, size, x0, keep, stops)
-    return _drive(
-        session, monitor, lambda: serial.evaluate_batch(monitor, evaluate, size), checkpoint, True, progress, list
-    )
+    loop = partial(serial.evaluate_batch, monitor, evaluate, size)
+    return _drive(session, monitor, loop, checkpoint, True, progress, lambda results: results)
 
 
 def _batch_size(batch_size: Any) -> int | None:
@@ -334,13 +338,12 @@ def _drive(
     path: PathLike | Checkpoint | None,
     seeds_given: bool,
     progress: bool | None,
-    present: Callable[[list[Result]], Any],
+    present: Callable[[Results], Any],
 ) -> Any:
     one_of("progress", progress, (None, True, False))
     checkpoint = path if path is None or isinstance(path, Checkpoint) else Checkpoint(path)
     if checkpoint is not None and checkpoint.path.exists():
         session = checkpoint.resume(session, seeds_given)
-    runs = range(len(session.seeds))
     try:
         with ExitStack() as cleanup:
             cleanup.enter_context(session.exclusive.watching_interrupts())
@@ -350,6 +353,6 @@ def _drive(
             cleanup.callback(monitor.close)
             loop()
     except BaseException as error:
-        vars(error)["result"] = present([report(session, run, "interrupted", final=True) for run in runs])
+        vars(error)["result"] = present(reports(session, ["interrupted"] * len(session.seeds), final=True))
         raise
-    return present([report(session, run, monitor.ending(run), final=True) for run in runs])
+    return present(reports(session, monitor.endings(), final=True))

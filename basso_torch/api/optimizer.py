@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from basso_torch.api.report import report
+from basso_torch.api.report import reports
 from basso_torch.arrays import Array
 from basso_torch.campaign.corrections import correct, withdraw
 from basso_torch.campaign.matching import record_round, whole_round
@@ -320,7 +320,7 @@ class Optimizer:
             >>> optimizer.result().x, optimizer.result().stopped_by
             (array([5.]), 'running')
         """
-        return report(self._session, 0, self._session.natural_ending(0))
+        return reports(self._session, self._session.natural_endings())[0]
 
     def save(self, path: PathLike) -> None:
         """Write a checkpoint, atomically. Saving to the same path again writes only what is new.

@@ -1,5 +1,6 @@
-"""Turning a session into the result of one of its runs."""
+"""Turning a session into the results of its runs."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from basso_torch.api.fit_errors import covariance_at
 from basso_torch.arrays import Array, to_host
 from basso_torch.core.forgetting import worth_keeping
 from basso_torch.core.ledger import TOLD
+from basso_torch.core.minima import Minima as Found
 from basso_torch.core.outcome import Outcome, error_types
 from basso_torch.core.protocols import Standing
 from basso_torch.core.space import Box
@@ -19,60 +21,73 @@ from basso_torch.inputs.domain import Points
 from basso_torch.inputs.tables import numbered
 from basso_torch.results.history import NO_VALUE, History, Variables
 from basso_torch.results.result import ENDINGS, Minima, Result, Subregions, Trace
+from basso_torch.results.stacked import Results
 from basso_torch.runtime.session import Session
 
 _INFEASIBLE = " No feasible point was found: x is the least violating one,"
 _SHARE_ABOVE = 2**20  # Bytes. A finished run hands over larger buffers instead of copying them.
 
 
-def report(session: Session, run: int, ending: str, final: bool = False) -> Result:
-    """With `final`, the session will not be used again."""
+def reports(session: Session, endings: Sequence[str], final: bool = False) -> Results:
+    """Return the result of each run, which ended as `endings` say. With `final`, the session is not used again."""
+    search = session.engine.search
+    runs = np.arange(len(endings))
+    with session.exclusive:
+        session.engine.runs.locate_new(runs)
+        minima = search.local_minima()
+        if session.goal.n_objectives > 1:
+            answers = map(search.front, range(len(runs)))
+        else:
+            answers = map(search.recommendation if session.goal.noisy else search.standing().of, range(len(runs)))
+        return Results(_result(session, run, endings[run], answer, minima, final) for run, answer in enumerate(answers))
+
+
+def _result(session: Session, run: int, ending: str, answer: Standing, minima: Found | None, final: bool) -> Result:
     state = session.engine.runs
     ledger = session.ledger
     domain = session.domain
     outside = session.outside
-    with session.exclusive:
-        state.locate_new(np.array([run]))
-        rows = ledger.history(run) if session.keep is None else worth_keeping(state, run, session.keep)
-        front = None if session.goal.n_objectives == 1 else session.engine.search.front(run)
-        history = _history(session, run, rows, front, final)
-        boxes = _subregions(session, run, rows)
-        found, fault, remark = _best(session, run) if front is None else (*_front(session, run, front), "")
-        if session.goal.jac:
-            found |= _of_descents(session, run)
-        located = ledger.subregion[run, rows]
-        failures, errors = _failures(session, run)
-        if outside is not None:
-            located = np.append(located, np.full(len(outside), -1))[outside.order(ledger.turn[run, rows])[1]]
-        if errors:
-            remark += f" Evaluations failed with {', '.join(f'{kind} ({count})' for kind, count in errors.items())}."
-        status, success, message = ENDINGS[ending]
-        if ending == "exhausted" and state.space.explicit is not None:
-            message = "Evaluated every point that was found inside the constraints: the search space is exhausted."
-        return Result(
-            message=message + fault + remark,
-            success=success and not fault,
-            status=status,
-            stopped_by=ending,
-            **found,
-            nfev=int(session.evaluations[run]),
-            nfail=failures,
-            errors=errors,
-            nit=int(session.engine.rounds[run]),
-            seed=session.seeds[run],
-            history=history,
-            partition=Subregions(
-                *(_handed_over(session, end, run, final, whole=True) for end in (boxes.low, boxes.high)),  # type: ignore[call-arg]
-                domain.beside_points(state.partition.probability[run, : len(boxes.low)].copy()),
-                domain.beside_points(located),
-                int(state.iteration[run]),
-            ),
-            trace=_trace(session, run),
-        )
+    rows = ledger.history(run) if session.keep is None else worth_keeping(state, run, session.keep)
+    front = None if session.goal.n_objectives == 1 else answer
+    history = _history(session, run, rows, front, final)
+    boxes = _subregions(session, run, rows)
+    found, fault, remark = _best(session, run, answer) if front is None else (*_front(session, run, front), "")
+    if session.goal.jac:
+        found["jac"] = _jacobian(session, run)
+    if minima is not None:
+        found["minima"] = _minima(session, run, minima)
+    located = ledger.subregion[run, rows]
+    failures, errors = _failures(session, run)
+    if outside is not None:
+        located = np.append(located, np.full(len(outside), -1))[outside.order(ledger.turn[run, rows])[1]]
+    if errors:
+        remark += f" Evaluations failed with {', '.join(f'{kind} ({count})' for kind, count in errors.items())}."
+    status, success, message = ENDINGS[ending]
+    if ending == "exhausted" and state.space.explicit is not None:
+        message = "Evaluated every point that was found inside the constraints: the search space is exhausted."
+    return Result(
+        message=message + fault + remark,
+        success=success and not fault,
+        status=status,
+        stopped_by=ending,
+        **found,
+        nfev=int(session.evaluations[run]),
+        nfail=failures,
+        errors=errors,
+        nit=int(session.engine.rounds[run]),
+        seed=session.seeds[run],
+        history=history,
+        partition=Subregions(
+            *(_handed_over(session, end, run, final, whole=True) for end in (boxes.low, boxes.high)),  # type: ignore[call-arg]
+            domain.beside_points(state.partition.probability[run, : len(boxes.low)].copy()),
+            domain.beside_points(located),
+            int(state.iteration[run]),
+        ),
+        trace=_trace(session, run),
+    )
 
 
-def _of_descents(session: Session, run: int) -> dict[str, Any]:
-    """Return the fields of a run with gradients."""
+def _jacobian(session: Session, run: int) -> Points:
     domain = session.domain
     state = session.engine.runs
     runs = np.array([run])
@@ -81,12 +96,16 @@ def _of_descents(session: Session, run: int) -> dict[str, Any]:
     jacobian = np.full((max(session.goal.n_residuals, 1), domain.variables), np.nan)
     if best[0] >= 0:
         jacobian = by_values(state.best_jacobian.at(runs, best), session.ledger.at(runs, best), domain, session.goal)[0]
-    rows, count = session.engine.search.local_minima(run) or (best[:0], best[:0])
+    return variables.by_name(domain.beside_points(jacobian if session.goal.n_residuals else jacobian[0]))
+
+
+def _minima(session: Session, run: int, minima: Found) -> Minima:
+    domain = session.domain
+    real = minima.rows[run] >= 0
+    rows = minima.rows[run, real]
     values = domain.beside_points(session.goal.sign * session.ledger.value[run, rows])
-    return {
-        "jac": variables.by_name(domain.beside_points(jacobian if session.goal.n_residuals else jacobian[0])),
-        "minima": Minima(session.points(np.array(run), rows), values, count, variables),
-    }
+    variables = Variables(domain.layout, domain.labels, shape=domain.shape)
+    return Minima(session.points(np.array(run), rows), values, minima.count[run, real], variables)
 
 
 def _trace(session: Session, run: int) -> Trace | None:
@@ -112,7 +131,7 @@ def _failures(session: Session, run: int) -> tuple[int, dict[str, int]]:
     ledger = session.ledger
     outside = session.outside
     rows = np.flatnonzero((ledger.status[run] == TOLD) & np.isinf(ledger.score[run]))
-    causes = list(ledger.outcome(np.array(run), rows).error)
+    causes = list(ledger.outcome(np.array(run), rows).error) if len(rows) else []
     if outside is not None:
         failed = ~np.isfinite(outside.outcome.values.reshape(len(outside), -1)).all(1)
         causes += list(outside.outcome.error[failed & ~outside.withdrawn])
@@ -225,11 +244,10 @@ def _handed_over(session: Session, points: torch.Tensor, run: int, final: bool, 
     return domain.outward(points if shared else points.clone(), run)
 
 
-def _best(session: Session, run: int) -> tuple[dict[str, Any], str, str]:
+def _best(session: Session, run: int, best: Standing) -> tuple[dict[str, Any], str, str]:
     """Return the fields that describe the best point, why it is no success if it is none, and any other remark."""
     domain = session.domain
     goal = session.goal
-    best = session.engine.search.recommendation(run)
     found = {"fun": goal.sign * best.value, "fun_error": best.error, "constr_violation": best.violation}
     fit, remark = _fit(session, run, best.row) if goal.n_residuals else ({}, "")
     if best.row < 0:

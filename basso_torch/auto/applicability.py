@@ -161,12 +161,12 @@ TABLE: dict[type[Planner], Role] = {
     SQP: Role(lambda c: _exact(c) and c.settings.newton, _later(2.0, under_constraints=0.0)),
     methods.NoisyGP: Role(lambda c: c.space.noisy and _few(c), _at_once, _after_survey),
     methods.SPSA: Role(lambda c: c.space.noisy and not _few(c), _at_once, _after_survey),
-    methods.BatchQuadratic: Role(
+    methods.SubregionSearch: Role(
         lambda c: _exact(c) and c.settings.quadratic and c.dim <= LARGEST_QUADRATIC, _at_once, _wide
     ),
     methods.CMAES: Role(first_turn=_at_once, plays=lambda c, runs: False),  # It takes only what no other move does.
     # Routines. Of those that are due, the first plays first.
-    Multistart: Role(),
+    Multistart: Role(plays=lambda c, runs: ~c.batching.alone[runs] | (c.runs.ledger.told[runs] > 0)),
     FrontSurvey: Role(
         lambda c: c.space.objectives > 1 and _surveyed(c),
         plays=lambda c, runs: c.runs.ledger.told[runs] < (FRONT_SURVEY if _exact(c) else WHOLE_NOISY_SURVEY),
@@ -197,6 +197,17 @@ def delay(kind: type[Planner], context: Context) -> float:
     """Return the sweeps by which a first turn is put off. A fit's own model learns far more from each point."""
     others = _fit(context) and _exact(context) and not issubclass(kind, methods.GaussNewton | methods.OptionSearch)
     return FIT_LEAD if others else 0.0
+
+
+def alone(context: Context, runs: Array) -> Array:
+    """Mark the runs in which the search in subregions needs no other move, and restarts by itself.
+
+    It knows nothing of constraints, residuals or lattices, and needs a score that holds still.
+    """
+    space = context.space
+    plain = not (space.constrained or space.residuals) and space.objectives == 1 and space.box.integer is None
+    restarts = context.settings.multistart and context.settings.giving_up
+    return _wide(context, runs) & (context.focus.found[runs] == 0) & bool(plain and restarts)
 
 
 def patience(context: Context) -> tuple[float, float]:

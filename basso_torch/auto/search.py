@@ -14,7 +14,7 @@ from basso_torch.auto.cycles.rounds import Rounds, without_autograd
 from basso_torch.auto.cycles.trace import Trace
 from basso_torch.auto.cycles.unsaved import Unsaved, is_ours
 from basso_torch.auto.global_model.requests import requested
-from basso_torch.auto.methods import CMAES, MOVES
+from basso_torch.auto.methods import CMAES, MOVES, SubregionSearch
 from basso_torch.auto.move import Move
 from basso_torch.auto.noise.check import NoiseCheck
 from basso_torch.auto.noise.confirmed import Confirmed
@@ -25,6 +25,7 @@ from basso_torch.auto.restarts import Multistart
 from basso_torch.auto.scheduler import Scheduler
 from basso_torch.auto.screening import Screening
 from basso_torch.auto.settings import Zoom
+from basso_torch.core.minima import Minima
 from basso_torch.core.protocols import Request, Standing
 from basso_torch.core.runs import Runs
 
@@ -60,6 +61,9 @@ class ZoomSearch(Rounds):
         self._roles = [applicability.role_of(type(each)) for each in (*moves, *self._routines)]
         self._limited = [(lane, role.plays) for lane, role in enumerate(self._roles[: len(moves)]) if role.plays]
         self._spare = [isinstance(move, CMAES) for move in moves].index(True)
+        # A user's move is owed its turns, so beside one the round is always shared.
+        self._subregions = next((move for move in moves if isinstance(move, SubregionSearch)), None)
+        self._may_be_alone = self._subregions is not None and self.all_ours
         self._unsaved = Unsaved(moves)
         self._serves = np.array([(move.serves_all, move.serves_few) for move in moves]).T & [
             move in listed for move in moves
@@ -155,6 +159,10 @@ class ZoomSearch(Rounds):
         found = window.variables[focus.variables[run, : focus.found[run]]]
         return np.sort(np.concatenate([found, window.choices])) if len(found) else None
 
+    @without_autograd
+    def local_minima(self) -> Minima | None:
+        return None if self._subregions is None else self._subregions.local_minima()
+
     def noticed_noise(self) -> bool:
         return (check := self._routine(NoiseCheck)) is not None and bool(check.noisy.any())
 
@@ -187,6 +195,8 @@ class ZoomSearch(Rounds):
     def _able(self, runs: Array) -> Array:
         """Mark the moves that may play, (runs, moves). If the table leaves none, all that serve do."""
         serves = self._serves[self.focused[runs].clip(0, 1)]
+        if (alone := self.context.batching.alone[runs]).any():
+            serves[alone] = [move is self._subregions for move in self._moves]
         able = serves & ~self.schedule.retired[runs]
         for lane, plays in self._limited:
             able[:, lane] &= plays(self.context, runs)
@@ -199,6 +209,8 @@ class ZoomSearch(Rounds):
     def _fill(self, runs: Array, need: Array) -> None:
         context = self.context
         context.iterate.see(runs, self.slots[runs, 0, :0])
+        if self._may_be_alone:
+            context.batching.alone[runs] = applicability.alone(context, runs)
         for lane, routine in enumerate(self._routines, len(self._moves)):
             due = (need > 0) & (self.stage[runs, lane] == DONE) & self._may_play(lane, runs)
             if due.any() and (due := due & routine.due(runs)).any():
@@ -318,6 +330,7 @@ class ZoomSearch(Rounds):
         gained = context.merit(runs, self.mark[runs]) - value
         progress, over = self.schedule.review(runs, value, gained, deficit, self._able(runs))
         self.mark[runs[progress]] = row[progress]
+        over &= ~context.batching.alone[runs]
         if context.space.noisy:
             return self._partition_is_due(runs) | self._at_edge(runs)
         if over.any() and (screening := self._routine(Screening)) is not None:

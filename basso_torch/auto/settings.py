@@ -24,7 +24,7 @@ class Zoom:
         models: Use the Gaussian processes, the interpolating quadratic, Gauss-Newton steps and the screening. Without
             them it is `fast`.
         survey: Let the Gaussian process of the whole box propose points.
-        quadratic: Use the interpolating quadratic and the batch quadratic.
+        quadratic: Use the interpolating quadratic and the search in subregions of wide rounds.
         axes: Use the coordinate search.
         newton: Use L-BFGS and SQP.
         sparse: Screen for the few variables that matter.
@@ -35,6 +35,7 @@ class Zoom:
         scouts: An earlier name of `multistart`.
         giving_up: End a search that cannot catch up with the best value so far.
         moves: The classes of the moves that compete, your own included; by default `MOVES`.
+        subregions: Search many subregions side by side in a wide round, and not just one.
 
     Raises:
         ValueError: A switch is not True or False.
@@ -66,6 +67,7 @@ class Zoom:
     survey: bool = True
     moves: Any = None
     multistart: bool = True  # `scouts` is its earlier name.
+    subregions: bool = True
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from basso_torch.arrays import Array, Stateful
+from basso_torch.core.minima import Minima
 from basso_torch.core.regions import RegionStats
 from basso_torch.core.runs import Runs
 from basso_torch.core.space import Box
@@ -145,8 +146,8 @@ class Search(Stateful, ABC):
     def inherit(self, old: Any, new_rows: Array) -> None:
         """Take over the records of the search before a correction. `new_rows` is -1 for a row that has changed."""
 
-    def local_minima(self, run: int) -> tuple[Array, Array] | None:
-        """Return the rows of the distinct local minima, best first, and how often each was found."""
+    def local_minima(self) -> Minima | None:
+        """Return the distinct local minima of all runs, if the search keeps them."""
         return None
 
     def doubts_gradient(self) -> bool:

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from basso_torch.arrays import Array, rank_in_run, to_host, widened
+from basso_torch.core.minima import Minima
 from basso_torch.core.protocols import Search
 from basso_torch.core.runs import Runs
 from basso_torch.descent.descents import Descents, News
 from basso_torch.descent.frame import Frame
 from basso_torch.descent.lanes import Lanes
-from basso_torch.descent.minima import SAME_VALUE, Minima, Pool
+from basso_torch.descent.pool import SAME_VALUE, Pool
 from basso_torch.descent.starts import FIRST_SIZES, FRESH, LABELS, Start, Starts
 
 VACANT, READY, OUT, TOLD = range(4)  # A lane has no descent, or a point to plan, or has one out, or has its value.
@@ -149,9 +150,8 @@ class DescentSearch(Search):
         rows = new_rows[old.pool.rows[0]]
         self.pool.rows[0, : (rows >= 0).sum()] = rows[rows >= 0]
 
-    def local_minima(self, run: int) -> tuple[Array, Array]:
-        found = self.minima.rows[run] >= 0
-        return self.minima.rows[run, found], self.minima.count[run, found]
+    def local_minima(self) -> Minima:
+        return self.minima
 
     def doubts_gradient(self) -> bool:
         return bool(((self.contradictions >= CONTRADICTIONS) & (2 * self.contradictions > self.ended)).any())
@@ -192,7 +192,7 @@ class DescentSearch(Search):
         self.contradictions += np.bincount(run[news.contradicted[over]], minlength=len(self.ended))
         known = returned[over] & (self.minima.rows[run] == parent[over, None]).any(1) & ~news.converged[over]
         if (found := news.converged[over] | known).any():
-            self.minima.add(run[found], np.where(known, parent[over], rows)[found], self._frame.half_width)
+            self.minima.add(run[found], np.where(known, parent[over], rows)[found])
         if usable.any():
             self.pool.add(run[usable], rows[usable])
 

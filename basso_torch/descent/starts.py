@@ -10,7 +10,7 @@ from basso_torch.arrays import Array, Stateful
 from basso_torch.core.runs import Runs
 from basso_torch.descent.frame import Frame
 from basso_torch.descent.lanes import Lanes
-from basso_torch.descent.minima import Pool
+from basso_torch.descent.pool import Pool
 
 # The kinds of start: in a subregion, by a hop of all variables, by a hop of a few, and by a walk under noise.
 KINDS = FRESH, HOP, FEW, WALK = range(4)

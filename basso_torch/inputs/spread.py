@@ -47,11 +47,8 @@ def started(domain: Domain, start: Array | None, sigma0: Any) -> tuple[Domain, A
 def _read(sigma0: Any, start: Array | None, domain: Domain) -> Array:
     """Return (runs, variables), in the variables' units, and NaN for those that are not named."""
     by_name = isinstance(sigma0, Mapping) or (is_series(sigma0) and text_labels(sigma0.index))
-    if by_name:
-        sigma = _by_name(dict(sigma0), domain)
-    else:
-        sigma = _positive("sigma0", sigma0, domain.shape or (domain.variables,)).ravel()
-    sigma = np.tile(sigma, (len(domain.low), 1))
+    sigma = _by_name(dict(sigma0), domain) if by_name else _for_each_run(sigma0, domain)
+    sigma = np.broadcast_to(sigma, domain.low.shape).copy()
     for _, parameter, place in domain.layout.parts if domain.layout else ():
         if not isinstance(parameter, Choice) and parameter.logarithmic:
             at = np.sqrt(np.prod(parameter.ends, 0)) if start is None else start[:, place]
@@ -59,6 +56,21 @@ def _read(sigma0: Any, start: Array | None, domain: Domain) -> Array:
         elif not isinstance(parameter, Choice):
             sigma[:, place] /= parameter.spacing or 1
     return sigma
+
+
+def _for_each_run(sigma0: Any, domain: Domain) -> Array:
+    """Read a number, one for each variable, or either with a first axis of runs."""
+    runs = len(domain.low)
+    point = domain.shape or (domain.variables,)
+    shape = as_array("sigma0", sigma0).shape
+    if shape in ((), point) or (runs == 1 and shape not in ((1, 1), (1, *point))):
+        return _positive("sigma0", sigma0, point).ravel()
+    if shape not in ((runs,), (runs, 1), (runs, *point)):
+        raise ValueError(
+            f"sigma0={brief(sigma0)} has the shape {shape}; pass a positive number, one for each variable as {point}, "
+            f"one for each run as {(runs, 1)}, or both as {(runs, *point)}."
+        )
+    return _positive("sigma0", sigma0, shape).reshape(runs, -1)
 
 
 def _by_name(given: dict[Any, Any], domain: Domain) -> Array:

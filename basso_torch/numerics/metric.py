@@ -27,7 +27,7 @@ def stretches(
         moving: (batch, k): the share of each axis that lies in variables which are in use.
     """
     sizes = curvatures.abs()
-    logs = sizes.maximum(sizes.amax(-1, keepdim=True) / condition).clamp_min_(1e-300).log_()
+    logs = sizes.maximum(sizes.amax(-1, keepdim=True) / condition).clamp_min_(torch.finfo(sizes.dtype).tiny).log_()
     moving = torch.ones_like(logs) if moving is None else moving
     mean = (logs * moving).sum(-1, keepdim=True) / moving.sum(-1, keepdim=True)
     factors = ((mean - logs) * rate * moving).exp_()

@@ -10,7 +10,8 @@ LAST_SHIFT = 31
 
 def random_bits(key: Tensor, position: Tensor) -> Tensor:
     """Return the output of each `key` at each `position`. All are int64, whose arithmetic wraps, and they broadcast."""
-    bits = key + (position + 1) * _signed(INCREMENT)
+    # The idle `or` keeps torch's compiler from taking the product of an `arange` for an index, which must not wrap.
+    bits = key + (position + 1).bitwise_or_(0) * _signed(INCREMENT)
     for shift, multiplier in MIXERS:
         bits.bitwise_xor_(_shifted(bits, shift)).mul_(_signed(multiplier))
     return bits.bitwise_xor_(_shifted(bits, LAST_SHIFT))

@@ -112,12 +112,12 @@ class Trace:
 
 @dataclass(frozen=True, repr=False)
 class Minima:
-    """The distinct local minima at which descents converged, best first. The lowest 64 are kept.
+    """The distinct local minima at which descents or subregions converged, best first. The lowest 64 are kept.
 
     Attributes:
         x: (minima, variables), or a dict of arrays whose first axis is the minimum.
         fun: Their values, (minima,).
-        count: (minima,): how many descents ended at each.
+        count: (minima,): how many of them ended at each.
 
     Examples:
         >>> import basso_torch as bt
@@ -172,7 +172,7 @@ class Result(OptimizeResult):
         trace: For `auto` and `fast` without gradients, what each turn of a method gained. See `Trace`.
         importance: Each variable's share of the objective's variation over the box. It is computed when first read.
         jac: With `jac`, the gradient at `x`, or a fit's Jacobian.
-        minima: With `jac`, the distinct local minima. See `Minima`.
+        minima: With `jac`, and in wide rounds of a plain problem, the distinct local minima. See `Minima`.
         residuals: For a fit, the residuals at `x`.
         covariance: For a fit, the parameters' covariance, as `pcov` of SciPy's `curve_fit`.
         x_error: For a fit, the parameters' standard errors.

@@ -126,12 +126,10 @@ class Monitor:
         x = [session.points(np.array(run), front.row) for run, front in enumerate(fronts)][which]
         return {"x": x, "fun": [sign * front.value for front in fronts][which]} | state
 
-    def ending(self, run: int) -> str:
-        if self._on_target()[run]:
-            return "target"
-        if (natural := self.session.natural_ending(run)) != "running":
-            return natural
-        return "callback" if self._callback_stopped else "time_limit"
+    def endings(self) -> list[str]:
+        stop = "callback" if self._callback_stopped else "time_limit"
+        natural = (stop if ending == "running" else ending for ending in self.session.natural_endings())
+        return ["target" if met else ending for met, ending in zip(self._on_target(), natural, strict=True)]
 
     def _on_target(self) -> Array:
         if self._target is None:

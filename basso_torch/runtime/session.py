@@ -252,15 +252,16 @@ class Session:
             self._diverged = best.row.copy(), (far | low) & (best.row >= 0) & (best.infeasibility == 0)
         return self._diverged[1]
 
-    def natural_ending(self, run: int) -> str:
+    def natural_endings(self) -> list[str]:
+        """Say of each run why it cannot go on, or "running"."""
         ledger = self.ledger
-        if self.engine.runs.exhausted[run] and not ledger.queued[run] + ledger.pending[run]:
-            return "exhausted"
-        if self.diverged()[run]:
-            return "unbounded"
-        if self.progress.converged()[run]:
-            return "converged"
-        return "budget" if ledger.told[run] >= self.engine.runs.budget[run] else "running"
+        causes = {
+            "exhausted": self.engine.runs.exhausted & (ledger.queued + ledger.pending == 0),
+            "unbounded": self.diverged(),
+            "converged": self.progress.converged(),
+            "budget": ledger.told >= self.engine.runs.budget,
+        }
+        return list(map(str, np.select(list(causes.values()), list(causes), "running")))
 
     def _held(self, budget: float) -> float:
         """Bound the rows in memory. While some are dropped, there are two copies."""

@@ -77,7 +77,7 @@ def run_chunk(chunk: Chunk, device: Any) -> dict[str, Any]:
         if chunk.checkpoint is not None and chunk.checkpoint.parent.is_dir():
             options["checkpoint"] = Checkpoint(chunk.checkpoint, scratch=True)
         options |= {"seeds": chunk.seeds, "variant": chunk.solver, "x0": x0, "dtype": settings.dtype, "progress": False}
-        results = minimize_batch(objective, bounds, settings.budget, **options)
+        results = list(minimize_batch(objective, bounds, settings.budget, **options))
     else:
         (seed,) = chunk.seeds
         x0 = x0[0] if settings.common_start else x0

@@ -123,3 +123,28 @@ def test_each_run_takes_its_spread_at_its_own_start():
     for seed, start in enumerate(starts):
         alone = bt.minimize(fun, space, seed=seed, x0={"rate": start, "other": 4}, **options)
         np.testing.assert_allclose(together[seed].history.x["rate"], alone.history.x["rate"])
+
+
+@pytest.mark.parametrize("bounds", [[(-1, 1)] * 3, torch.tensor([[-1.0] * 3, [1.0] * 3])], ids=["arrays", "tensors"])
+def test_the_results_are_a_list_that_stacks(bounds):
+    results = bt.minimize_batch(bowl, bounds, 20, seeds=range(4), variant="fast")
+    assert isinstance(results, list) and type(results.x) is type(results.fun) is type(results[0].x)
+    assert results.x.tolist() == [each.x.tolist() for each in results]
+    assert results.fun.tolist() == [each.fun for each in results]
+
+
+def test_named_parameters_stack_by_name_and_fronts_do_not_stack():
+    space = {"w": bt.Real(-1, 1, shape=2), "n": bt.Integer(0, 5), "kind": bt.Choice(["a", "b"])}
+    results = bt.minimize_batch(lambda p: bowl(p["w"]) + p["n"], space, 20, seeds=range(3), variant="fast")
+    assert results.x["w"].shape == (3, 2)
+    assert all(list(results.x[name]) == [each.x[name] for each in results] for name in ("n", "kind"))
+    fronts = bt.minimize_batch(lambda x: (bowl(x), bowl(-x)), CUBE, 20, seeds=range(2), variant="fast", n_objectives=2)
+    assert [len(x) for x in fronts.x] == [len(y) for y in fronts.fun] == [len(each.x) for each in fronts]
+
+
+@pytest.mark.parametrize("sigma0", [[1e-3, 0.1], [[1e-3], [0.1]], [[1e-3] * 3, [0.1] * 3]], ids=str)
+def test_each_run_may_have_its_own_sigma0(sigma0):
+    results = bt.minimize_batch(bowl, CUBE, 128, seeds=range(2), x0=[0] * 3, sigma0=sigma0, batch_size=128)
+    np.testing.assert_allclose([each.history.x.std() for each in results], [1e-3, 0.1], rtol=0.5)
+    with pytest.raises(ValueError, match=r"sigma0.*one for each run"):
+        bt.minimize_batch(bowl, CUBE, 128, seeds=range(4), x0=[0] * 3, sigma0=sigma0)

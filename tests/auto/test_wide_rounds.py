@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import minimize
 
 import basso_torch as bt
 from basso_torch import plots
+from basso_torch.auto import methods
 from basso_torch.testing.simulated_device import DEVICE, simulation
 from benchmarks import objectives
-from tests.helpers import CUBE, OURS, assert_distinct, bowl, run
+from tests.helpers import CUBE, OURS, assert_distinct, assert_same_history, bowl, run
 
 
 @pytest.mark.slow
@@ -21,16 +23,85 @@ def test_a_wider_round_is_no_worse_round_for_round():
     assert finals == sorted(finals, reverse=True)
 
 
-def test_moves_share_a_round_and_the_trace_accounts_for_them():
+def test_the_subregions_have_the_whole_round_and_the_trace_accounts_for_them():
     result = run("auto", *objectives.paper("ackley", 6, 0, rotated=True), 4096, batch_size=512)
     history, trace = result.history, result.trace.to_pandas()
-    assert {"pairs", "model"} <= set(history.source[history.round == 2])
+    assert set(history.source) <= {"start", "pairs", "noise-check"}
     assert history.round.tolist() == np.repeat(np.arange(1, 9), 512).tolist()
     assert list(trace.columns) == ["evaluation", "move", "cost", "gain", "radius", "value"]
     assert trace.cost[trace.move == "pairs"].sum() == (history.source[history.round < 8] == "pairs").sum()
     assert (trace.gain >= 0).all() and trace.value.iloc[-1] == history.y[: trace.evaluation.iloc[-1]].min()
     assert [line.get_label() for line in plots.trace(result)[0].lines] == list(dict.fromkeys(trace.move))
     plots.pyplot.close("all")
+
+
+def test_moves_share_a_round_under_constraints_and_beside_a_users_move():
+    fenced = run("auto", lambda x: (bowl(x), x[:, 0]), CUBE * 2, 4096, batch_size=512, n_constraints=1).history
+    assert {"pairs", "model"} <= set(fenced.source[fenced.round == 2])
+    own = type("Own", (methods.CoordinateSearch,), {})
+    assert {"pairs", "own"} <= set(
+        run(bt.variant("fast", moves=[*bt.MOVES, own]), budget=2560, batch_size=64).history.source
+    )
+
+
+def four_wells(x):
+    """Himmelblau's function, tilted so that its minima differ."""
+    return (x[..., 0] ** 2 + x[..., 1] - 11) ** 2 + (x[..., 0] + x[..., 1] ** 2 - 7) ** 2 + x[..., 0] + x[..., 1] / 3
+
+
+@pytest.mark.parametrize(("variant", "keep"), [("auto", None), ("fast", 300)])
+def test_the_minima_are_those_that_scipy_finds(variant, keep):
+    ends = [minimize(four_wells, start, tol=1e-12) for start in ([-3.8, -3.3], [-2.8, 3.1], [3.6, -1.8], [3, 2])]
+    result = run(variant, lambda x: -four_wells(x), [(-5, 5)] * 2, 60 * 256, batch_size=256, keep=keep, maximize=True)
+    np.testing.assert_allclose(result.minima.x, [end.x for end in ends], atol=0.01)  # What tells two minima apart.
+    np.testing.assert_allclose(result.minima.fun, [-end.fun for end in ends], atol=2e-3)
+    assert result.minima.fun[0] == result.fun and result.minima.count.sum() > 4
+
+
+@pytest.mark.parametrize("dim", [2, 3, 10])
+def test_a_curved_valley_has_no_false_minimum(dim):
+    def valley(x):
+        return (100 * (x[:, 1] - x[:, 0] ** 2) ** 2 + (1 - x[:, 0]) ** 2) + ((x[:, 2:] - 1) ** 2).sum(1)
+
+    minima = run("auto", valley, [(-2, 2)] * dim, 80 * 256, batch_size=256).minima
+    np.testing.assert_allclose(minima.x, np.ones((1, dim)), atol=1e-5)
+
+
+def test_one_subregion_is_a_switch():
+    spreads = []
+    for subregions in (True, False):
+        x = run(bt.variant("auto", subregions=subregions), bounds=CUBE * 2, budget=512, batch_size=512).history.x
+        spreads.append(np.linalg.norm(x - x[0], axis=1).max())
+    assert spreads[1] < 1 < spreads[0]
+
+
+def test_the_width_may_change_and_a_better_told_point_is_followed():
+    def needle(x):
+        return np.minimum(bowl(x) + 1, 1e4 * ((x + 0.8) ** 2).sum(1))
+
+    optimizer = bt.Optimizer(CUBE * 2, seed=0)
+    for turn, width in enumerate([64, 512, 512, 40, 40, 40, 1, 1, 300, 100] * 4):
+        if turn == 12:
+            optimizer.tell(near := np.full((1, 6), -0.799), needle(near))
+        optimizer.tell(x := optimizer.ask(width), needle(x))
+    assert optimizer.result().fun < 1e-10
+    assert_distinct(optimizer.result().history.x)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_wide_run_resumes_to_the_same_points_and_minima(dtype, tmp_path):
+    options = {"fun": four_wells, "bounds": [(-5, 5)] * 2, "batch_size": 128, "dtype": dtype}
+    unbroken = run(budget=30 * 128, **options)
+    for budget in (100, 1000, 2560, 30 * 128):
+        resumed = run(budget=budget, checkpoint=tmp_path / "run", **options)
+    assert_same_history(resumed, unbroken)
+    np.testing.assert_array_equal(resumed.minima.count, unbroken.minima.count)
+
+
+def test_a_wide_run_travels_without_bounds():
+    goal = np.array([900, -4000, 0.5, 20])
+    result = run(fun=lambda x: ((x - goal) ** 2).sum(1), bounds=None, x0=np.ones(4), budget=60 * 64, batch_size=64)
+    np.testing.assert_allclose(result.x, goal, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ class Batching(Stateful):
     def __init__(self, runs: int, dim: int, in_step: bool) -> None:
         self.width = np.ones(runs, np.int64)  # How many points the caller has out at once.
         self.room = np.ones(runs, np.int64)  # How many of those are offered to the cycle that plans or learns now.
+        self.alone = np.zeros(runs, bool)  # The search in subregions has the whole round, and restarts by itself.
         self.planned = np.zeros(runs, np.int64)  # Points that other cycles have put before it, in this round.
         self.spent = np.zeros(runs, np.int64)  # Points that rounds have held, in all searches.
         # Runs in a batch take their points together, so they are fast only while they stay in step. Where one block

@@ -27,6 +27,7 @@ class Window(Stateful):
         self._index = None if space.choices is None else space.tensor(self._variables)
         self.dim = len(self._variables)
         integer = None if space.box.integer is None else self.ordered(space.box.integer)
+        self.bounds = Box(self.ordered(space.box.low), self.ordered(space.box.high), integer)
         self.box = self.whole
         self.low = self.box.low.clone()
         self.high = self.box.high.clone()
@@ -91,10 +92,10 @@ class Window(Stateful):
             return np.zeros(len(runs), bool)
         index = self._state.space.tensor(runs)
         box = self.box[index]
-        bounds = self._state.space.box[index]
+        bounds = self.bounds[index]
         point, low, high = self._around(runs, rows)
-        pressed = (point <= box.low) & (box.low > self.ordered(bounds.low))
-        pressed |= (point >= box.high) & (box.high < self.ordered(bounds.high))
+        pressed = (point <= box.low) & (box.low > bounds.low)
+        pressed |= (point >= box.high) & (box.high < bounds.high)
         huge = box.half_width > HUGE / SIZES_EACH_WAY * (high.double() - low)
         return to_host((pressed | huge).any(-1)) & (rows >= 0)
 

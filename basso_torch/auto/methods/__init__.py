@@ -1,6 +1,5 @@
 """The methods of `auto`, each with all that only it uses. A new one is listed here and in `applicability.py`."""
 
-from basso_torch.auto.methods.batch_quadratic.move import BatchQuadratic
 from basso_torch.auto.methods.cma.move import CMAES
 from basso_torch.auto.methods.coordinate import CoordinateSearch
 from basso_torch.auto.methods.gauss_newton.move import GaussNewton
@@ -12,6 +11,7 @@ from basso_torch.auto.methods.mirrored.noisy_gp import NoisyGP
 from basso_torch.auto.methods.mirrored.spsa import SPSA
 from basso_torch.auto.methods.options.move import OptionSearch
 from basso_torch.auto.methods.quadratic.move import InterpolatingQuadratic
+from basso_torch.auto.methods.subregions import SubregionSearch
 from basso_torch.auto.move import Move
 
 # Of equal priorities, the first wins.
@@ -21,7 +21,7 @@ MOVES: list[type[Move]] = [
     OptionSearch,
     SparseGP,
     LocalGP,
-    BatchQuadratic,
+    SubregionSearch,
     HadamardGradient,
     InterpolatingQuadratic,
     CoordinateSearch,

@@ -1,16 +1,15 @@
-"""The distinct local minima of each run, and the pool of low points near which descents start."""
+"""The distinct local minima of each run."""
+
+import copy
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from basso_torch.arrays import Array, Stateful, rank_in_run, to_host
 from basso_torch.core.runs import Runs
 
 MOST_MINIMA = 64  # The lowest are kept.
-POOL = 8  # More would spread the starts too thinly.
-SAME_PLACE = 1e-3  # In z, as a root mean square. Descents converge far more closely.
-SAME_VALUE = 1e-6  # Relative. The pool takes one of the minima that a symmetry makes equal.
+SAME_PLACE = 1e-3  # In widths of the first region, as a root mean square. Searches converge more closely.
 
 
 class Minima(Stateful):
@@ -23,15 +22,28 @@ class Minima(Stateful):
         self.rows = np.full((state.space.runs, MOST_MINIMA), -1, np.int64)
         self.count = np.zeros((state.space.runs, MOST_MINIMA), np.int64)
 
-    def add(self, run: Array, rows: Array, half_width: Tensor) -> None:
-        """Count descents (n,) that converged at `rows`, each for the lowest known minimum that is at its place."""
+    def copy(self) -> "Minima":
+        other = copy.copy(self)
+        other.rows = self.rows.copy()
+        other.count = self.count.copy()
+        return other
+
+    def add(self, run: Array, rows: Array, counted: Array | bool = True) -> None:
+        """Count searches (n,) that converged at `rows`, each for the lowest known minimum that is at its place.
+
+        A row that is not `counted` can only stand for a minimum that another one has found.
+        """
+        if not len(run):
+            return
+        half_width = self._state.space.first_region.half_width
         ledger = self._state.ledger
         tensor = self._state.space.tensor
-        runs, new = _by_run(run, rows)
+        runs, new = by_run(run, rows)
+        counts = by_run(run, np.where(counted, rows, -1))[1] >= 0
         known = max((self.rows[runs] >= 0).sum(1).max(), 1)
         rows = np.column_stack([self.rows[runs, :known], new])
-        count = np.column_stack([self.count[runs, :known], new >= 0])
-        order = _values(self._state, runs, rows).argsort(kind="stable")
+        count = np.column_stack([self.count[runs, :known], counts])
+        order = scores_of(self._state, runs, rows).argsort(kind="stable")
         rows = np.take_along_axis(rows, order, 1)
         count = np.take_along_axis(count, order, 1)
         z = ledger.at(runs[:, None], rows.clip(0)) / 2 / half_width[tensor(runs)][:, None]
@@ -51,28 +63,7 @@ class Minima(Stateful):
         self.rows[runs, : kept.shape[1]] = np.take_along_axis(np.where(totals > 0, rows, -1), kept, 1)
 
 
-class Pool(Stateful):
-    holds_rows = ("rows",)
-
-    def __init__(self, state: Runs) -> None:
-        self._state = state
-        self.rows = np.full((state.space.runs, POOL), -1, np.int64)  # Lowest first, and then -1.
-
-    def values(self, runs: Array) -> Array:
-        return _values(self._state, runs, self.rows[runs])
-
-    def add(self, run: Array, rows: Array) -> None:
-        runs, new = _by_run(run, rows)
-        rows = np.column_stack([self.rows[runs], new])
-        values = _values(self._state, runs, rows)
-        order = values.argsort(kind="stable")
-        values = np.take_along_axis(values, order, 1)
-        distinct = (np.diff(values, prepend=-np.inf) > SAME_VALUE * np.abs(values)) & np.isfinite(values)
-        rows = np.where(distinct, np.take_along_axis(rows, order, 1), -1)
-        self.rows[runs] = np.take_along_axis(rows, np.argsort(~distinct, kind="stable")[:, :POOL], 1)
-
-
-def _by_run(run: Array, rows: Array) -> tuple[Array, Array]:
+def by_run(run: Array, rows: Array) -> tuple[Array, Array]:
     """Return the runs that occur in `run` (n,), and a table of their `rows` that is padded with -1."""
     runs, local = np.unique(run, return_inverse=True)
     place = rank_in_run(run)
@@ -81,5 +72,5 @@ def _by_run(run: Array, rows: Array) -> tuple[Array, Array]:
     return runs, table
 
 
-def _values(state: Runs, runs: Array, rows: Array) -> Array:
+def scores_of(state: Runs, runs: Array, rows: Array) -> Array:
     return np.where(rows < 0, np.inf, state.ledger.score[runs[:, None], rows])

@@ -1,1 +1,0 @@
-"""Trust-region steps on a quadratic that is fitted to a whole round."""
