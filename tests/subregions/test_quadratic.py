@@ -31,7 +31,8 @@ def test_every_width_is_shared_out_whole():
         for width in range(design.LEAST_WIDTH, 400):
             groups = design.groups(dim, width, design.others_in(dim, width))
             assert sum(group.size * group.points for group in groups) == width
-            assert 2 * groups[0].points >= width and groups[0].pairs >= 1
+            assert 2 * groups[0].points >= width or 2 * groups[0].pairs >= dim * (dim + 1)
+            assert 4 * groups[0].points >= width and groups[0].pairs >= 1
             assert all(2 <= group.rungs <= len(design.POWERS) for group in groups)
 
 

@@ -47,8 +47,12 @@ class Tables(NamedTuple):
 
 
 def others_in(dim: int, width: int) -> int:
-    """Half of a round is the leader's. The rest goes to as many subregions as can have a pair for each variable."""
-    return width // 2 // (SHORT_LADDER + 2 * dim)
+    """Count the subregions beside the leader, each of which has a pair for each variable.
+
+    The leader keeps half of the round, or down to a quarter if that still holds a pair for each entry of its Hessian.
+    """
+    spare = min(width - LONG_LADDER - dim * (dim + 1), 3 * width // 4)
+    return max(spare, width // 2) // (SHORT_LADDER + 2 * dim)
 
 
 def least_points(dim: int, others: int) -> int:

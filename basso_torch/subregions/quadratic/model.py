@@ -15,6 +15,7 @@ from basso_torch.subregions.quadratic.design import BY_RANKS, SHORTEST, Group, T
 from basso_torch.subregions.quadratic.jacobi import diagonalizing
 
 CLOSING, OPENING = 0.55, 2.0  # The spacing follows the radius, but no faster: wide pairs see past ripples.
+TRUSTED = 0.6  # The spacing over the radius, once a step has beaten all pairs: the model is then worth refining.
 WIDEST = 0.3  # The spacing in each coordinate, near the start. Wider pairs would mostly be folded back.
 FINEST = 1e-13  # A shorter step is none.
 DIGITS = 8.0  # The least spacing, in last digits of the point.
@@ -182,7 +183,8 @@ class Quadratic(NamedTuple):
         radius = torch.where(state.rounds == 0, state.radius, radius.maximum(_length(step)))
         size = _length(x)
         resolution = torch.finfo(x.dtype).eps * size + FINEST
-        spacing = state.spacing * torch.where(walking, state.cooling, radius.clamp(CLOSING, OPENING))
+        wanted = torch.where(gained & (lesson.lowest_step <= lesson.lowest), TRUSTED * radius, radius)
+        spacing = state.spacing * torch.where(walking, state.cooling, wanted.clamp(CLOSING, OPENING))
         spacing = spacing.clamp(DIGITS * resolution, WIDEST * size.clamp_min(dim**0.5))
         reach = radius * state.spacing
         state = Quadratics(
@@ -274,12 +276,10 @@ def _reframed(state: Quadratics, spacing: Tensor, rate: Tensor, key: Tensor) -> 
     dim = shape[-1]
     shuffle, flips = splitmix.uniform(key, 2 * dim, spacing.dtype)[:, None].chunk(2, -1)
     turn = diagonalizing(state.hessian.flatten(0, 1), shuffle.expand(shape[:-1]).flatten(0, 1))
-    vectors = torch.stack([state.offset, state.ranked, state.gradient], -1)
-    rows = turn(torch.cat([state.hessian, state.frame, vectors], -1).flatten(0, 1))
-    hessian = turn(rows[..., :dim].mT).unflatten(0, shape[:2])
-    rows = rows.unflatten(0, shape[:2])
-    frame = rows[..., dim : 2 * dim]
-    offset, ranked, gradient = rows[..., 2 * dim :].unbind(-1)
+    hessian = turn(turn(state.hessian.flatten(0, 1)).mT).unflatten(0, shape[:2])
+    frame = turn(state.frame.flatten(0, 1)).unflatten(0, shape[:2])
+    vectors = torch.stack([state.offset, state.ranked, state.gradient], -2).flatten(0, 1)
+    offset, ranked, gradient = turn(vectors.mT).unflatten(0, shape[:2]).unbind(-1)
 
     stretch = stretches(hessian.diagonal(dim1=-2, dim2=-1), _length(frame), rate, CONDITION, NARROWEST)
     # Random signs make the same table of directions a new one in each round.
