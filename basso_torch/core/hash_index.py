@@ -11,7 +11,7 @@ _SLOTS_EACH = 3  # At the least, so that nearly all lookups end at their first o
 class HashIndex:
     def __init__(self) -> None:
         self._keys = np.zeros(1024, np.int64)
-        self._rows = np.full(1024, -1, np.int64)
+        self._rows = np.full(1024, -1, np.int32)
         self._count = 0
 
     def find(self, keys: Array) -> Array:
@@ -20,8 +20,7 @@ class HashIndex:
 
     def claim(self, keys: Array, rows: Array) -> Array:
         """Enter the keys that are new under `rows`, and return the row that held each key first."""
-        if _SLOTS_EACH * (self._count + len(keys)) > len(self._keys):
-            self._rebuild(self._keys[self._rows >= 0], self._rows[self._rows >= 0], len(keys))
+        self.reserve(self._count + len(keys))
         self._count += len(keys)
         return self._probe(keys, rows)
 
@@ -31,10 +30,16 @@ class HashIndex:
         order = keys.argsort()
         self._rows[slots] = new[order[keys.searchsorted(self._keys[slots], sorter=order)]]
 
-    def _rebuild(self, keys: Array, rows: Array, more: int) -> None:
-        size = 1 << (_SLOTS_EACH * (len(keys) + len(keys) // 2 + more)).bit_length()
+    def reserve(self, count: int) -> None:
+        """Make room for so many keys in all. Sizes are powers of 2, so growth is rare."""
+        if _SLOTS_EACH * count <= len(self._keys):
+            return
+        held = np.flatnonzero(self._rows >= 0)
+        keys = self._keys[held]
+        rows = self._rows[held]
+        size = 1 << (_SLOTS_EACH * count).bit_length()
         self._keys = np.zeros(size, np.int64)
-        self._rows = np.full(size, -1, np.int64)
+        self._rows = np.full(size, -1, np.int32)
         self._count = len(keys)
         self._probe(keys, rows)
 

@@ -107,6 +107,7 @@ class Ledger(Stateful):
         if rows > self.points.shape[1]:
             rows = capacity_for(rows, self.points.shape[1], self.expected)
             self.points = widened_tensor(self.points, rows, int(self.size.max()))
+            self._index.reserve(len(self.size) * rows)
             for name, fill in (_SAVED_FILL | _DERIVED_FILL).items():
                 setattr(self, name, widened(getattr(self, name), rows, fill))
 
