@@ -27,14 +27,18 @@ from basso_torch.arrays import synchronize, to_host
 from basso_torch.check import Timing, beside_the_cpu, time_rounds, time_runs, verdict, versions
 from basso_torch.inputs.arguments import search_device
 from benchmarks.common import RESULTS, store_rows, table
+from benchmarks.lockstep.solvers import OURS, PLAIN, SOLVERS, compiled, played
+from benchmarks.lockstep.tasks import SHAPES, nearly_free
 from benchmarks.objectives import lennard_jones
 from benchmarks.simulators import NETWORKS, arm
 
 ROOT = Path(__file__).parents[1]
 # In seconds: for the whole command, for the tests, and for one case on both devices.
 TIME_LIMIT, TESTS_LIMIT, CASE_LIMIT = 460, 170, 75
+COMPILING_LIMIT = 180  # For a case that compiles.
 PROFILED_BUDGET = 6
-PARTS = ("tests", "paper", "auto", "wide", "gradients", "simulator", "sweep", "checkpoint", "profile")
+PARTS = ("tests", "paper", "auto", "wide", "lockstep", "gradients", "simulator", "sweep", "checkpoint", "profile")
+ON_REQUEST = ("compiled",)  # Its compilations take the whole time limit.
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,7 @@ class Case:
     name: str
     measure: Callable[[torch.device], Timing]
     profiled: Callable[[torch.device], Timing] | None = None  # The same work, but short: a profile is slow to read.
+    limit: float = CASE_LIMIT
 
 
 def cases(quick: bool, device: torch.device) -> list[Case]:
@@ -66,6 +71,14 @@ def cases(quick: bool, device: torch.device) -> list[Case]:
                 measure = partial(time_rounds, "auto", wide_dim, width, rounds + 1, dtype)
                 profiled = (wide_dim, width, dtype) == (1000, 4096, "float32")
                 found.append(Case("wide", name, measure, measure if profiled else None))
+    for shape in ((2, 32, 3),) if quick else ((1, 4096, 100), *SHAPES):
+        for solver in (OURS, PLAIN):
+            name = "{}, {} × {} at d = {}".format(solver, *shape)
+            found.append(Case("lockstep", name, partial(time_lockstep, solver, shape, None)))
+            if not quick:
+                part = "lockstep" if (solver, shape[1]) == (OURS, 4096) else "compiled"
+                measure = partial(time_lockstep, solver, shape, device)
+                found.append(Case(part, f"{name}, compiled on the device", measure, limit=COMPILING_LIMIT))
     for atoms, width, rounds in ((4, 8, 5),) if quick else ((38, 256, 50), (38, 4096, 15)):
         name = f"{atoms} atoms with autograd, {rounds} rounds of {width}"
         measure = partial(time_descents, atoms, width, rounds)
@@ -79,6 +92,18 @@ def cases(quick: bool, device: torch.device) -> list[Case]:
     name = f"auto, d = {dim}, resumed from the other device at {budget // 2} of {budget}"
     found.append(Case("checkpoint", name, partial(time_resume, dim, budget, beside_the_cpu(device))))
     return found
+
+
+def time_lockstep(
+    solver: str, shape: tuple[int, int, int], compiles_on: torch.device | None, device: torch.device
+) -> Timing:
+    """Time a round with its objective. The values are the start's, twice, and then the best after each round."""
+    runs, width, dim = shape
+    x0 = torch.zeros(runs, dim, device=device)
+    play = SOLVERS[solver](nearly_free, x0, width, 0)
+    seconds, values = played(compiled(play) if device == compiles_on else play, 20, time.perf_counter)
+    start = to_host(nearly_free(x0[:, None]))
+    return Timing(seconds, np.hstack([start, start, values]))
 
 
 def time_descents(atoms: int, width: int, rounds: int, device: torch.device) -> Timing:
@@ -172,8 +197,8 @@ class Isolated:
         self._deadline = deadline
         self._pool: ProcessPoolExecutor | None = None
 
-    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        seconds = min(CASE_LIMIT, self._deadline - time.monotonic())
+    def call(self, function: Callable[..., Any], *arguments: Any, limit: float = CASE_LIMIT) -> Any:
+        seconds = min(limit, self._deadline - time.monotonic())
         if seconds <= 0:
             raise TimeoutError("No time was left for it.")
         self._pool = self._pool or ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))
@@ -204,7 +229,9 @@ def run(chosen: list[Case], parts: list[str], device: torch.device, out: Path | 
     """Run the parts, write each row to `out` as it comes, and return whether all went well."""
     isolated = Isolated(time.monotonic() + TIME_LIMIT)
     steps = [("the CUDA tests", cuda_tests)] * ("tests" in parts)
-    steps += [(case.name, partial(isolated.call, compared, case, device)) for case in chosen if case.part in parts]
+    for case in chosen:
+        if case.part in parts:
+            steps.append((case.name, partial(isolated.call, compared, case, device, limit=case.limit)))
     rows = []
     for name, step in steps:
         try:
@@ -229,13 +256,14 @@ def run(chosen: list[Case], parts: list[str], device: torch.device, out: Path | 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
+    known = ", ".join(PARTS + ON_REQUEST)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {known}; by default all but the last")
     parser.add_argument("--quick", action="store_true", help="take small sizes")
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     parser.add_argument("--out", type=Path, help="the file for the results; for a whole run on a GPU, the manual's")
     arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - set(PARTS):
-        parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
+    if unknown := set(arguments.parts) - set(PARTS + ON_REQUEST):
+        parser.error(f"unknown part {unknown.pop()!r}; choose from {known}")
     device = search_device(arguments.device)
     publishable = device.type == "cuda" and not arguments.quick and not arguments.parts
     out = arguments.out or (RESULTS / "gpu.json" if publishable else None)

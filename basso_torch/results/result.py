@@ -137,7 +137,7 @@ class Minima:
         return len(self.count)
 
     def __repr__(self) -> str:
-        return f"Minima({len(self)} from {self.count.sum()} descents)"
+        return f"Minima({len(self)} from {self.count.sum()} local searches)"
 
     def to_pandas(self) -> "pandas.DataFrame":
         """Return a row for each minimum: its value, its count and its variables."""

@@ -1,6 +1,7 @@
 """Compare solvers on the same drawn problems.
 
     python -m benchmarks.paired                     # auto against all rivals, for the manual
+    python -m benchmarks.paired --jobs fits         # the same, for only that job's rows
     python -m benchmarks.paired auto auto@main      # the working tree against a commit
     python -m benchmarks.paired auto auto-axes      # against itself without a switch
 
@@ -16,13 +17,20 @@ from benchmarks.common import FIGURES, RESULTS, store_rows, table
 from benchmarks.paired.problems import JOBS, instances
 from benchmarks.paired.rivals import RIVALS
 from benchmarks.paired.running import ON_THE_SUM, run
-from benchmarks.paired.scoring import log_gains, shown, summary
+from benchmarks.paired.scoring import log_gains, shown
+from benchmarks.report import stored
 
 Gains = dict[tuple[str, str], np.ndarray]  # Logarithms, by job and rival.
 PUBLISHED_DRAW = 0  # Work on other draws, so that this one stays fresh.
 SIZE = 8
-OURS = {"costly functions": ["fast"], "wide rounds": ["fast"], "gradients": ["auto-multistart"], "fits": [ON_THE_SUM]}
-LABELS = {"auto-multistart": "auto, uniform starts"}
+OURS = {
+    "costly functions": ["fast"],
+    "wide rounds": ["fast", "auto-subregions"],
+    "many basins": ["auto-subregions"],
+    "gradients": ["auto-multistart"],
+    "fits": [ON_THE_SUM],
+}
+LABELS = {"auto-multistart": "auto, uniform starts", "auto-subregions": "auto, one subregion"}
 GROUPS = {"never tuned on": True, "tuned on": False}
 
 
@@ -64,22 +72,23 @@ def losses(gains: Gains) -> list[dict[str, Any]]:
     return rows
 
 
-def draw_figure(gains: Gains, size: int) -> None:
+def draw_figure(rows: list[dict[str, Any]]) -> None:
     from matplotlib import pyplot, ticker
 
-    figure, axes = pyplot.subplots(2, 2, figsize=(10, 5.2), sharex=True, layout="constrained")
-    for ax, job in zip(axes.flat, JOBS, strict=True):
-        rivals = [rival for own, rival in gains if own == job]
-        for (group, held), shift, colour in zip(GROUPS.items(), (-0.15, 0.15), ("#0072B2", "#E69F00"), strict=True):
-            means, errors = np.transpose([summary(gains[job, rival][_held_out(job, size) == held]) for rival in rivals])
-            places = np.arange(len(rivals)) + shift
+    figure, axes = pyplot.subplots(3, 2, figsize=(10, 7), layout="constrained")
+    for ax, job in zip(axes.flat, JOBS, strict=False):
+        own = [row for row in rows if row["job"] == job]
+        for group, shift, colour in zip(GROUPS, (-0.15, 0.15), ("#0072B2", "#E69F00"), strict=True):
+            means, errors = np.array([row[group].split(" ± ") for row in own], float).T
+            places = np.arange(len(own)) + shift
             ax.errorbar(means, places, xerr=errors, fmt="o", color=colour, markersize=4, label=f"problems {group}")
         ax.axvline(1, color="0.4", linewidth=0.8)
-        ax.set_yticks(range(len(rivals)), [LABELS.get(rival, rival) for rival in rivals])
-        ax.set(title=job, xscale="log", ylim=(len(rivals) - 0.5, -0.5), xticks=[0.5, 1, 2, 4, 8])
+        ax.set_yticks(range(len(own)), [row["against"] for row in own])
+        ax.set(title=job, xscale="log", xlim=(0.5, 8), ylim=(len(own) - 0.5, -0.5), xticks=[0.5, 1, 2, 4, 8])
         ax.xaxis.set(major_formatter=ticker.FormatStrFormatter("%g"), minor_locator=ticker.NullLocator())
     figure.supxlabel("times fewer evaluations, or rounds, that auto needs (bars: one standard error)", size="medium")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+    axes[-1, -1].axis("off")
+    axes[-1, -1].legend(*axes[0, 0].get_legend_handles_labels(), loc="center", frameon=False)
     figure.savefig(FIGURES / "overview.png", dpi=90)
 
 
@@ -101,10 +110,11 @@ def main() -> None:
             gains[job, rival] = log_gains(ours, run(rival, job, draw, options.size))
     tables = {"paired": by_rival(gains, options.size), "losses": losses(gains)}
     print(*map(table, filter(None, tables.values())), sep="\n\n")
-    if not others and (options.jobs, draw, options.size) == (list(JOBS), PUBLISHED_DRAW, SIZE):
+    if not others and (draw, options.size) == (PUBLISHED_DRAW, SIZE):
         for name, rows in (tables | {"headline": headline(gains, options.size)}).items():
-            store_rows(RESULTS / f"{name}.json", rows)
-        draw_figure(gains, options.size)
+            rows += [row for row in stored(name) if row["job"] not in options.jobs]
+            store_rows(RESULTS / f"{name}.json", sorted(rows, key=lambda row: list(JOBS).index(row["job"])))
+        draw_figure(stored("paired"))
 
 
 if __name__ == "__main__":

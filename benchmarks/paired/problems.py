@@ -63,9 +63,9 @@ def paper(low: int, high: int, rng: Rng) -> Problem:
     return _with_budget(lambda unit: problem(torch.lerp(*problem.bounds, unit)) - problem.minimum, dim, rng)
 
 
-def coco(functions: range, rng: Rng) -> Problem:
+def coco(functions: range, rng: Rng, dims: tuple[int, ...] = (3, 5, 10, 20, 40, 80)) -> Problem:
     number = int(rng.choice(functions))
-    return _of_task(objectives.coco(number, int(rng.choice([3, 5, 10, 20, 40, 80])), int(rng.integers(71, 81))), rng)
+    return _of_task(objectives.coco(number, int(rng.choice(dims)), int(rng.integers(71, 81))), rng)
 
 
 def awkward(rng: Rng) -> Problem:
@@ -91,8 +91,8 @@ def design(build: Callable[[int, Rng], Function], low: int, high: int, rng: Rng)
     return _with_budget(build(dim, rng), dim, rng)
 
 
-def cluster(rng: Rng) -> Problem:
-    atoms = _size(rng, 10, 38)
+def cluster(low: int, high: int, rng: Rng) -> Problem:
+    atoms = _size(rng, low, high)
     return Problem(lambda unit: objectives.lennard_jones(atoms ** (1 / 3) * 1.5 * unit), 3 * atoms, 0, spread=0.8)
 
 
@@ -116,6 +116,11 @@ def _changed(family: Family, change: Callable[[Problem, Rng], Problem]) -> Famil
 def _in_rounds(problem: Problem, rng: Rng) -> Problem:
     width = 2 ** int(rng.integers(7, 11))
     return replace(problem, budget=30 * width, options={"batch_size": width})
+
+
+def _in_many_rounds(problem: Problem, rng: Rng) -> Problem:
+    width = 2 ** int(rng.integers(8, 11))
+    return replace(problem, budget=120 * width, options={"batch_size": width})
 
 
 def _with_gradients(problem: Problem, rng: Rng) -> Problem:
@@ -147,9 +152,21 @@ JOBS = {
             *_designs(12, 60),
         )
     ],
+    "many basins": [
+        _changed(family, _in_many_rounds)
+        for family in (
+            Family("COCO, many basins", partial(coco, range(15, 25), dims=(5, 10, 20))),
+            Family("atoms", partial(cluster, 6, 15)),
+            *_designs(12, 40),
+        )
+    ],
     "gradients": [
         _changed(family, _with_gradients)
-        for family in (Family("the paper's", partial(paper, 12, 300)), Family("atoms", cluster), *_designs(12, 100))
+        for family in (
+            Family("the paper's", partial(paper, 12, 300)),
+            Family("atoms", partial(cluster, 10, 38)),
+            *_designs(12, 100),
+        )
     ],
     "fits": [
         Family("decays", partial(fit, _simulator(objectives.decays), 4, 8)),

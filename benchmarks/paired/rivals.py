@@ -95,6 +95,7 @@ def least_squares(fun: Callable, bounds: Array, budget: int, seed: int, x0: Arra
 RIVALS: dict[str, dict[str, Any]] = {
     "costly functions": {name: partial(sequential, name) for name in ("BOBYQA", "CMA-ES", "sep-CMA", "L-BFGS-B")},
     "wide rounds": {name: partial(population, name) for name in ("CMA-ES", "SNES", "PGPE")} | {"L-BFGS-B": differences},
+    "many basins": {"CMA-ES": partial(population, "CMA-ES"), "L-BFGS-B": differences},
     "gradients": {
         "basin hopping": basin_hopping,
         "L-BFGS-B": restarts,

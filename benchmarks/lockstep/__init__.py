@@ -1,0 +1,1 @@
+"""`BatchOptimizer` beside the fastest peers, on objectives that are written in torch."""
