@@ -37,7 +37,7 @@ class HashIndex:
         held = np.flatnonzero(self._rows >= 0)
         keys = self._keys[held]
         rows = self._rows[held]
-        size = 1 << (_SLOTS_EACH * count).bit_length()
+        size = 1 << int(_SLOTS_EACH * count).bit_length()
         self._keys = np.zeros(size, np.int64)
         self._rows = np.full(size, -1, np.int32)
         self._count = len(keys)
