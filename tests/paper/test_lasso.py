@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from sklearn.linear_model import LassoLars
+from sklearn.linear_model import Lasso, LassoLars
 from sklearn.model_selection import GridSearchCV, PredefinedSplit
 from sklearn.preprocessing import PolynomialFeatures
 
@@ -137,3 +137,16 @@ def test_the_scan_names_the_largest_entry_of_each_chunk_of_the_triangle(width):
     maxima = torch.cat([chunk.amax(0) for chunk in sizes.split(32)]).topk(30).values
     found = sizes.flatten()[_top_of_triangle(left, right, 30)[0]]
     torch.testing.assert_close(found.sort(descending=True).values, maxima)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_tied_terms_may_be_more_than_the_points(seed):
+    rng = np.random.default_rng(seed)
+    x, y = rng.choice([-1.0, 1.0], (10, 12)), rng.normal(size=10)
+    model, reference = fit([(x, y)], 1e-3), Lasso(1e-3, max_iter=10**5, tol=1e-10).fit(explicit(x), y)
+
+    def loss(predicted, coefficients):
+        return np.square(predicted - y).mean() / 2 + 1e-3 * np.abs(coefficients).sum()
+
+    ours = loss(model(torch.tensor(x)[None])[0].numpy(), model.coefficients.numpy())
+    assert ours == pytest.approx(loss(reference.predict(explicit(x)), reference.coef_), rel=1e-5)

@@ -52,7 +52,7 @@ class LassoQuadratic:
     def __call__(self, draws: Draws) -> Tensor:
         x = draws.x
         model = QuadraticLasso(x, draws.y, draws.seen).fit(self._penalty(draws), _recall(draws))
-        # A fit has fewer terms than points, so it can be kept as one term beside each observation.
+        # But for ties a fit has fewer terms than points, so a warm start is kept as one beside each observation.
         spare = (0, x.shape[1] - model.terms.shape[1])
         draws.notes[..., _TERM] = pad(model.terms, spare)
         draws.notes[..., _COEFFICIENT] = pad(model.coefficients, spare)

@@ -65,8 +65,8 @@ class QuadraticLasso:
     def fit(self, penalty: Tensor, start: SparseQuadratic | None = None) -> SparseQuadratic:
         """Minimize the paper's loss, |q(x) - y|² / 2n + λ |coefficients|₁, for λ = `penalty` (batch,).
 
-        The result has at most n slots: the used ones, then the terms that came closest to being used. `start`, whose
-        terms must be distinct, only saves time.
+        The result has the used terms and then, up to n slots, those that came closest to being used. Only tied terms
+        can be more than n. `start`, whose terms must be distinct, only saves time.
         """
         bound = penalty[:, None] * self.count
         terms = torch.zeros_like(bound, dtype=torch.int64) if start is None else start.terms
@@ -100,7 +100,8 @@ class QuadraticLasso:
             coefficients = solve_lasso(columns, self.target, bound, pad(coefficients, (0, found.shape[1])))
 
         intercept = self.mean[:, 0] - (coefficients * means).sum(-1)
-        kept = self._nearness(columns, coefficients, bound).topk(min(self.n, terms.shape[1])).indices
+        slots = max(self.n, int((coefficients != 0).sum(-1).max()))
+        kept = self._nearness(columns, coefficients, bound).topk(min(slots, terms.shape[1])).indices
         return SparseQuadratic(terms.gather(-1, kept), coefficients.gather(-1, kept), intercept)
 
     def _approached(self, terms: Tensor, bound: Tensor) -> tuple[Tensor, Tensor]:
