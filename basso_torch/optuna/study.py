@@ -11,6 +11,7 @@ from basso_torch.campaign.evaluations import Evaluations
 from basso_torch.campaign.matching import expect
 from basso_torch.campaign.telling import enter
 from basso_torch.core.outcome import Outcome
+from basso_torch.optuna.pruned import final_value
 from basso_torch.optuna.space import StudySpace, parameter
 from basso_torch.variants import Variant
 
@@ -93,9 +94,7 @@ class StudySearch:
         self._told = len(self._finished)
         failure = [None] * session.goal.n_objectives
         if known:
-            values = np.array(
-                [trial.values if trial.state.name == "COMPLETE" else failure for trial, _ in known], float
-            )
+            values = np.array([self._values(trial, session.goal.sign) or failure for trial, _ in known], float)
             # To Optuna, a constraint that a completed trial did not report is kept.
             lacking = [0.0 if trial.state.name == "COMPLETE" else None for trial, _ in known]
             rows = (
@@ -118,6 +117,15 @@ class StudySearch:
             if (point := self._point(trial)) is not None and not session.domain.outside(point[None]).any():
                 self._asked[trial.number] = dict(zip(self._space, point.tolist(), strict=True))
                 expect(session, session.domain.inward(session.domain.encode(point[None]), np.zeros(1, np.int64)))
+
+    def _values(self, trial: Any, sign: Any) -> list[float] | None:
+        """Return a trial's values, or None for a failure. Only a study of one objective can prune."""
+        if trial.state.name == "COMPLETE":
+            return list(trial.values)
+        if trial.state.name != "PRUNED" or not trial.intermediate_values:
+            return None
+        value = final_value(trial, [each for each in self._finished if each.state.name == "COMPLETE"], sign)
+        return None if value is None else [value]
 
     def _point(self, trial: Any) -> Any:
         """Return a trial's values (variables,), or None. One that ended early is taken to have had our proposal."""

@@ -202,3 +202,22 @@ def test_a_constraint_that_says_yes_or_no_is_refused():
     with pytest.raises(ValueError, match=r"constraints_func.*True or False"):
         study.optimize(lambda trial: trial.suggest_float("x", -3, 3) ** 2, 1)
     assert study.trials[0].value is not None
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_pruned_trials_teach_the_search_and_are_never_its_best(sign):
+    def training(trial):
+        final = bowl(trial)
+        for step in range(9):
+            trial.report(sign * (final + 9 - step), step)
+            if trial.should_prune():
+                raise optuna.TrialPruned
+        return sign * (final + 1)
+
+    sampler = BassoSampler(seed=0)
+    options = {"direction": "minimize" if sign > 0 else "maximize", "pruner": optuna.pruners.SuccessiveHalvingPruner()}
+    study = study_of(training, 40, sampler, **options)
+    assert sum(trial.state.name == "PRUNED" for trial in study.trials) > 10
+    result = sampler._searches[study.study_name]._optimizer.result()
+    assert result.nfail == 0 and result.fun in [trial.value for trial in study.trials]
+    assert sign * study.best_value < 1.1
