@@ -74,8 +74,10 @@ def run_baseline(solver: Baseline, judge: Judge, budget: int, seed: int, x0: Any
         enter(session, Evaluations(x, Outcome.joined(outcomes), np.arange(len(x))), None)
     result = judge.optimizer.result()
     result.update(seed=seed, history=replace(result.history, round=np.array(rounds[1:])))
-    if session.goal.noisy and np.shape(answer := getattr(answer, "x", answer)) == (len(box),):
-        result["x"] = judge.inside(as_array("The baseline's answer", answer)[None])[0]
+    answer = getattr(answer, "x", answer)
+    if session.goal.noisy and (hasattr(answer, "shape") or isinstance(answer, list | tuple)):
+        with suppress(ValueError):  # It may return anything else in place of a point.
+            result["x"] = judge.inside(as_array("The baseline's answer", answer).reshape(1, len(box)))[0]
     return result
 
 

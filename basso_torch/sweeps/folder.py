@@ -101,6 +101,8 @@ class Folder:
                     stacklevel=3,
                 )
             for name, value in wanted.items():
+                if name.endswith("arguments") and name in stored:  # A file need not have noted lists and dicts.
+                    value = {k: v for k, v in value.items() if k in stored[name] or not isinstance(v, list | dict)}
                 if name in stored and value not in (
                     stored.get(name),
                     _in_todays_words(stored.get(name), _version(record)),

@@ -4,9 +4,11 @@ import dataclasses
 import dis
 import functools
 import inspect
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,8 @@ from basso_torch.variants import Variant
 
 _OWN = ("fun", "bounds", "budget", "seeds", "variant", "device", "dtype", "progress")
 _UNFIT = ("callback", "checkpoint", "n_objectives", "timeout")  # A sweep stores one curve for each run, by itself.
+_CHANGING = ("append", "extend", "insert", "pop", "clear", "update", "setdefault")
+_LONGEST = 1000  # A longer list is data, and no setting.
 OPTIONS = {
     name: each.default
     for name, each in inspect.signature(minimize_batch).parameters.items()
@@ -121,7 +125,7 @@ def arguments_of(function: Any) -> dict[str, Any]:
         return {"of": describe(function.func)} | arguments_of(function.func) | _plain(given)
     if inspect.isfunction(function):
         code = function.__code__
-        counters = {step.argval for step in dis.get_instructions(code) if step.opname == "STORE_DEREF"}
+        counters = _changed_by(code)
         found = {name: each.default for name, each in inspect.signature(function).parameters.items()}
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             with suppress(ValueError):  # An empty cell.
@@ -132,7 +136,31 @@ def arguments_of(function: Any) -> dict[str, Any]:
         found = {name: value for name, value in vars(function).items() if name in names}
     else:
         return {}
-    return {name: _plain(value) for name, value in found.items() if isinstance(value, str | int | float | tuple)}
+    return {name: _plain(value) for name, value in found.items() if _is_setting(value)}
+
+
+def _is_setting(value: Any) -> bool:
+    """An empty list is there to be filled."""
+    if isinstance(value, list | dict | np.ndarray):
+        parts = value.values() if isinstance(value, dict) else value.flat if isinstance(value, np.ndarray) else value
+        fits = len(parts) <= _LONGEST and (len(parts) > 0 or isinstance(value, dict))
+        return fits and all(each is None or _is_setting(each) for each in parts)
+    return isinstance(value, str | int | float | tuple | np.generic)
+
+
+def _changed_by(code: CodeType) -> set[str]:
+    """Name the variables that `code` assigns to, or names on a line that stores an item or calls `append` or such."""
+    lines = defaultdict(list)
+    for step in dis.get_instructions(code):
+        lines[step.positions and step.positions.lineno].append(step)
+    changed = set[str]()
+    for steps in lines.values():
+        if any(
+            (step.opname.endswith("_SUBSCR") and "STORE" in step.opname) or step.argval in _CHANGING for step in steps
+        ):
+            changed |= {step.argval for step in steps if isinstance(step.argval, str)}
+        changed |= {step.argval for step in steps if step.opname == "STORE_DEREF"}
+    return changed.union(*(_changed_by(each) for each in code.co_consts if isinstance(each, CodeType)))
 
 
 def _setting(value: Any) -> str:

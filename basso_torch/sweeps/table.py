@@ -25,7 +25,8 @@ def sweep_table(source: Any, format: str = "markdown") -> str:
 
     The result is the regret where the optimum is known, and else the best value. The interval holds the true median
     with 95% confidence; below six runs it is their range. In Markdown and LaTeX, a variant is in bold if it beats each
-    other one by a two-sided rank-sum test at 5%, which takes at least four seeds.
+    other one by a two-sided rank-sum test at 5%, which takes at least four seeds. Where the variants have not finished
+    the same seeds, none is.
 
     Args:
         source: A sweep's folder, or what `load_sweep` returns.
@@ -52,7 +53,9 @@ def sweep_table(source: Any, format: str = "markdown") -> str:
         values = {variant: np.sort(runs[shown].to_numpy(float)) for variant, runs in part.groupby("variant")}
         rows += [(problem, int(dim), name, shown, len(v), *median_and_interval(v)) for name, v in values.items()]
         sign = -1 if shown == "best" and np.any(part.get("maximize", False)) else 1
-        winners[problem, dim] = _winner({name: sign * each for name, each in values.items()})
+        # A solver that crashed on some seeds may have been left with the easy ones.
+        fair = len({frozenset(runs["seed"]) for _, runs in part.groupby("variant")}) == 1
+        winners[problem, dim] = _winner({name: sign * each for name, each in values.items()}) if fair else None
     if format == "csv":
         return _csv(rows)
 

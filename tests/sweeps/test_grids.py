@@ -260,3 +260,34 @@ def test_a_baseline_gets_the_gradients_too(tmp_path):
     problems = {"hill": lambda x: -(x - 0.3).square().sum(-1)}
     options = {"seeds": 1, "budget": 8, "path": tmp_path, "bounds": (-1, 1), "jac": "autograd", "maximize": True}
     assert (bt.sweep(problems, 30, {"auto": "auto", "L-BFGS-B": descend}, **options).table().best > -1e-12).all()
+
+
+def test_a_solver_that_lacks_a_seed_leaves_no_winner():
+    rows = [("p", 2, name, seed, seed + 100 * (name == "b"), np.nan, False) for name in "ab" for seed in range(8)]
+    runs = pd.DataFrame(rows, columns=["problem", "dim", "variant", "seed", "best", "regret", "maximize"])
+    assert "**" in bt.sweep_table(runs) and "**" not in bt.sweep_table(runs[1:])
+
+
+@pytest.mark.parametrize("options", [{}, {"step": 1.0}], ids=str)
+def test_options_in_a_closures_dict_may_not_change_but_its_counts_may(options, tmp_path):
+    counts, log = {"calls": 0}, [0]
+
+    def solver(fun, bounds, budget, seed):
+        counts["calls"] += 1
+        log.append(seed)
+        fun(bounds.mean(1) + options.get("step", 0.0))
+
+    for seeds in (1, 2):
+        bt.sweep("branin", 2, {"mine": solver}, seeds=seeds, budget=3, path=tmp_path)
+    options["step"] = 2.0
+    with pytest.raises(ValueError, match="step"):
+        bt.sweep("branin", 2, {"mine": solver}, seeds=3, budget=3, path=tmp_path)
+
+
+def test_a_noisy_baselines_answer_may_be_a_row(tmp_path):
+    def solver(fun, bounds, budget, seed):
+        fun(np.zeros(2))
+        return np.full((1, 2), 0.3)
+
+    bt.sweep({"bowl": bowl}, 2, {"mine": solver}, seeds=1, budget=3, bounds=(-1, 1), noisy=True, path=tmp_path)
+    assert bt.load_sweep(tmp_path).best.tolist() == [pytest.approx(0)]
