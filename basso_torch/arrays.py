@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -74,6 +75,24 @@ def to_host_together(tensors: Sequence[Tensor]) -> list[Array]:
     flat = to_host(torch.cat([tensor.double().flatten() for tensor in tensors]))
     ends = itertools.accumulate(tensor.numel() for tensor in tensors)
     return [flat[end - tensor.numel() : end].reshape(tensor.shape) for tensor, end in zip(tensors, ends, strict=True)]
+
+
+@cache
+def has_float64(device: torch.device) -> bool:
+    """Apple's MPS has none."""
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except TypeError:
+        return False
+    return True
+
+
+def handed_to(device: torch.device, array: Array) -> Tensor:
+    """Send numbers to the user's device, in the widest dtype that it has."""
+    if not has_float64(device) and array.dtype in (np.float64, np.complex128):
+        with np.errstate(over="ignore"):
+            array = array.astype(np.float32 if array.dtype == np.float64 else np.complex64)
+    return upload(array, device)
 
 
 def upload(array: Array, device: torch.device) -> Tensor:

@@ -13,7 +13,7 @@ from gpytorch.priors import LogNormalPrior
 from scipy.optimize import LinearConstraint
 
 import basso_torch as bt
-from basso_torch import check
+from basso_torch import arrays, check
 from basso_torch.auto import methods
 from basso_torch.auto.cycles.repeats import nudged
 from basso_torch.checkpoint import autosave, contents, store
@@ -458,3 +458,23 @@ def test_a_wide_round_in_float32_decomposes_nothing_large_and_multiplies_in_floa
             operations[:] = 0
             optimizer.tell(x := optimizer.ask(1600), bowl(x))
     assert 0 < max(sizes) <= 32 and operations[1] < operations[0] / 10
+
+
+@pytest.mark.parametrize("fit", [False, True])
+def test_bounds_on_a_device_without_float64(fit):
+    """As Apple's MPS. The search runs on the CPU, and all that is handed over must be float32."""
+
+    def refuse(operator, arguments, result, waits):
+        if getattr(result, "dtype", None) == torch.float64:
+            raise TypeError("This device has no float64.")
+
+    arrays.has_float64.cache_clear()
+    try:
+        with simulation(refuse):
+            bounds = torch.tensor(CUBE).to(DEVICE)
+            options = {"fun": lambda x: x - 0.3, "n_residuals": 3, "absolute_sigma": True} if fit else {}
+            result = run(bounds=bounds, budget=30, device="cpu", **options)
+            handed = result.x, result.history.y, result.partition.probability, result.predict(result.x)[0]
+            assert {(each.device, each.dtype) for each in handed} == {(DEVICE, torch.float32)} and result.fun < 1e-3
+    finally:
+        arrays.has_float64.cache_clear()

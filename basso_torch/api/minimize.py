@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from basso_torch.api.report import reports
+from basso_torch.api.report import reports, rescued
 from basso_torch.arrays import Array
 from basso_torch.checkpoint.autosave import Autosave
 from basso_torch.checkpoint.contents import Checkpoint, PathLike
@@ -352,7 +352,7 @@ def _drive(
             monitor.start(session, progress)
             cleanup.callback(monitor.close)
             loop()
+        return present(reports(session, monitor.endings(), final=True))
     except BaseException as error:
-        vars(error)["result"] = present(reports(session, ["interrupted"] * len(session.seeds), final=True))
+        vars(error)["result"] = present(rescued(session))
         raise
-    return present(reports(session, monitor.endings(), final=True))

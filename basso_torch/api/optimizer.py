@@ -236,6 +236,7 @@ class Optimizer:
                     correct(session, told, layout, is_export=y is NOT_GIVEN)
                 else:
                     repeats = enter(session, told, layout)
+                    session.forget()
             except (ValueError, TypeError):
                 session.labels |= labels  # A table that is refused teaches no labels.
                 raise

@@ -1,24 +1,24 @@
 """Turning a session into the results of its runs."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 
-from basso_torch.api.fit_errors import covariance_at
+from basso_torch.api.fit_errors import FitErrors, errors_at
 from basso_torch.arrays import Array, to_host
+from basso_torch.core import scales
 from basso_torch.core.forgetting import worth_keeping
 from basso_torch.core.ledger import TOLD
 from basso_torch.core.minima import Minima as Found
 from basso_torch.core.outcome import Outcome, error_types
 from basso_torch.core.protocols import Standing
 from basso_torch.core.space import Box
-from basso_torch.inputs.arguments import brief
 from basso_torch.inputs.derivatives import by_values
 from basso_torch.inputs.domain import Points
-from basso_torch.inputs.tables import numbered
 from basso_torch.results.history import NO_VALUE, History, Variables
 from basso_torch.results.result import ENDINGS, Minima, Result, Subregions, Trace
 from basso_torch.results.stacked import Results
@@ -42,6 +42,23 @@ def reports(session: Session, endings: Sequence[str], final: bool = False) -> Re
         return Results(_result(session, run, endings[run], answer, minima, final) for run, answer in enumerate(answers))
 
 
+def rescued(session: Session) -> Results:
+    """Return the results of runs that an exception has stopped. If the report itself fails, the evaluations remain."""
+    endings = ["interrupted"] * len(session.seeds)
+    with suppress(Exception):
+        return reports(session, endings, final=True)
+    session.domain = replace(session.domain, tensor_device=None)
+    results = Results()
+    for run, row in enumerate(session.ledger.best.row.tolist()):
+        history = _history(session, run, session.ledger.history(run), None, final=True)
+        x = session.points(np.array(run), np.array(max(row, 0)))
+        fun = session.goal.sign * session.ledger.value[run, max(row, 0)]
+        message = "The report failed, so this has only the history and its lowest point."
+        fields = {"success": False, "stopped_by": "interrupted", "nfev": len(history.y), "seed": session.seeds[run]}
+        results.append(Result(x=x, fun=fun, history=history, message=message, **fields))
+    return results
+
+
 def _result(session: Session, run: int, ending: str, answer: Standing, minima: Found | None, final: bool) -> Result:
     state = session.engine.runs
     ledger = session.ledger
@@ -49,9 +66,12 @@ def _result(session: Session, run: int, ending: str, answer: Standing, minima: F
     outside = session.outside
     rows = ledger.history(run) if session.keep is None else worth_keeping(state, run, session.keep)
     front = None if session.goal.n_objectives == 1 else answer
+    if front is not None and session.keep is not None:  # Under noise it is another than that of the values.
+        rows = np.union1d(rows, front.row)
+        rows = rows[ledger.turn[run, rows].argsort(kind="stable")]
     history = _history(session, run, rows, front, final)
     boxes = _subregions(session, run, rows)
-    found, fault, remark = _best(session, run, answer) if front is None else (*_front(session, run, front), "")
+    found, fault, remark = _best(session, run, answer, ending) if front is None else (*_front(session, run, front), "")
     if session.goal.jac:
         found["jac"] = _jacobian(session, run)
     if minima is not None:
@@ -155,7 +175,8 @@ def _history(session: Session, run: int, rows: Array, front: Standing | None, fi
         domain.layout, domain.labels, None if suspects is None else domain.searched[suspects], ends, domain.shape
     )
     if domain.region is not None and len(rows):
-        seen = domain.encode(variables.flat(x))
+        searched = ledger.source[run, rows] != ledger.source_number(scales.SOURCE)
+        seen = domain.encode(variables.flat(x))[searched | (rows == ledger.best.row[run])]
         huge = domain.half_widths[run] < domain.high[run] / 2 - domain.low[run] / 2
         variables = replace(variables, ends=np.where(huge, np.stack([seen.min(0), seen.max(0)]), ends))
     outcome = ledger.outcome(np.array(run), rows)
@@ -197,7 +218,7 @@ def _history(session: Session, run: int, rows: Array, front: Standing | None, fi
         np.array(ledger.source_names, object)[source],
         away,
         goal.noisy,
-        _residuals(session, outcome.residuals) if goal.n_residuals else None,
+        _residuals(session, run, outcome.residuals) if goal.n_residuals else None,
         outcome.seconds,
         outcome.error,
         withdrawn,
@@ -208,31 +229,25 @@ def _history(session: Session, run: int, rows: Array, front: Standing | None, fi
     )
 
 
-def _residuals(session: Session, parts: Array) -> Points:
+def _residuals(session: Session, run: int, parts: Array) -> Points:
     count = session.goal.n_residuals
-    return session.domain.beside_points(
-        parts if parts.shape[-1] == count else parts[..., :count] + 1j * parts[..., count:]
-    )
+    residuals = parts if parts.shape[-1] == count else parts[..., :count] + 1j * parts[..., count:]
+    if (marks := session.reader.blanks.marks[run]).any():
+        return np.ma.MaskedArray(residuals, np.broadcast_to(marks, residuals.shape).copy())
+    return session.domain.beside_points(residuals)
 
 
-def _fit(session: Session, run: int, row: int) -> tuple[dict[str, Any], str]:
-    """Return the fields of a fit, and a remark on the parameters that it leaves open."""
+def _fit(session: Session, run: int, row: int) -> tuple[dict[str, Any], FitErrors]:
+    """Return the fields of a fit, and what is known of its errors."""
     domain = session.domain
-    count = session.domain.variables
-    covariance, measured = (np.full((count, count), np.inf), True) if row < 0 else covariance_at(session, run, row)
+    found = errors_at(session, run, row)
     residuals = np.full(session.goal.n_residuals, np.nan) if row < 0 else session.ledger.residuals[run, row].copy()
-    errors = np.sqrt(covariance.diagonal())
-    labels = domain.labels or numbered("x", count)
-    fields = {
-        "residuals": _residuals(session, residuals),
-        "covariance": domain.beside_points(covariance),
+    errors = np.sqrt(found.covariance.diagonal())
+    return {
+        "residuals": _residuals(session, run, residuals),
+        "covariance": domain.beside_points(found.covariance),
         "x_error": Variables(domain.layout, shape=domain.shape).by_name(domain.beside_points(errors)),
-    }
-    open_ = [labels[variable] for variable in np.flatnonzero(np.isinf(errors) & (row >= 0))]
-    names = brief(open_)[1:].removesuffix("]")
-    if measured:
-        return fields, f" The data do not determine {names}." if open_ else ""
-    return fields, f" The run's points near x are too few or too rough to give errors of {names}." if open_ else ""
+    }, found
 
 
 def _handed_over(session: Session, points: torch.Tensor, run: int, final: bool, whole: bool = False) -> Points:
@@ -244,12 +259,13 @@ def _handed_over(session: Session, points: torch.Tensor, run: int, final: bool, 
     return domain.outward(points if shared else points.clone(), run)
 
 
-def _best(session: Session, run: int, best: Standing) -> tuple[dict[str, Any], str, str]:
+def _best(session: Session, run: int, best: Standing, ending: str) -> tuple[dict[str, Any], str, str]:
     """Return the fields that describe the best point, why it is no success if it is none, and any other remark."""
     domain = session.domain
     goal = session.goal
     found = {"fun": goal.sign * best.value, "fun_error": best.error, "constr_violation": best.violation}
-    fit, remark = _fit(session, run, best.row) if goal.n_residuals else ({}, "")
+    fit, errors = _fit(session, run, best.row) if goal.n_residuals else ({}, None)
+    remark = "" if errors is None else errors.remark
     if best.row < 0:
         blank = domain.beside_points(np.full(domain.variables, np.nan, domain.usable[0].dtype))
         return (
@@ -258,11 +274,14 @@ def _best(session: Session, run: int, best: Standing) -> tuple[dict[str, Any], s
             remark,
         )
     fault = ""
+    if errors is not None and not errors.converged and ending not in ("target", "exhausted"):
+        fault, remark = remark, ""
     rows = np.array([best.row])
     if not goal.noisy:
         found["constr_violation"] = _violation(session, run, rows)
     if best.violation > goal.constraint_tol:
         unsure = goal.noisy and goal.n_constraints > 0
+        remark += fault
         fault = " No point is shown to be feasible: x is estimated to violate" if unsure else _INFEASIBLE
         fault += f" by {found['constr_violation']:.3g}."
     return found | {"x": session.points(np.array(run), np.array(best.row))} | fit, fault, remark

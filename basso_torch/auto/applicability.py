@@ -13,6 +13,7 @@ from basso_torch.arrays import Array
 from basso_torch.auto import methods
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.methods.cma.routine import LongCMAES
+from basso_torch.auto.methods.gauss_newton.move import is_averaged
 from basso_torch.auto.methods.lbfgs.sqp import SQP
 from basso_torch.auto.multiobjective.routines import Bridges, FrontSurvey
 from basso_torch.auto.noise.check import NoiseCheck
@@ -21,6 +22,8 @@ from basso_torch.auto.parameters import (
     AXES_TURN,
     FEW,
     FIT_LEAD,
+    FIT_PATIENCE,
+    FIT_SURVEY,
     FRONT_SURVEY,
     INTEGER_LEAD,
     LARGEST_QUADRATIC,
@@ -58,6 +61,10 @@ def _exact(c: Context) -> bool:
 
 def _fit(c: Context) -> bool:
     return c.settings.models and c.space.residuals > 0 and c.dim <= LARGEST_QUADRATIC
+
+
+def _averaged_fit(c: Context) -> bool:
+    return _fit(c) and is_averaged(c)
 
 
 def _few(c: Context) -> bool:
@@ -106,6 +113,8 @@ def _survey_plays(c: Context, runs: Array) -> Array:
         return (ledger.told[runs] < SURVEY) & ~c.iterate.local[runs]
     # A search that was told its points begins with it too, to learn where it stands.
     last = np.where(np.isinf(budget) | (budget <= WHOLE_NOISY_SURVEY), WHOLE_NOISY_SURVEY, NOISY_SURVEY)
+    if _averaged_fit(c):  # It only chooses where the fit's own model starts.
+        last = np.minimum(last, FIT_SURVEY * budget)
     return ((ledger.planned[runs] < last) | (c.batching.spent[runs] == 0)) & ~c.iterate.local[runs]
 
 
@@ -141,7 +150,10 @@ def _at_once(c: Context, runs: Array) -> float:
 
 
 TABLE: dict[type[Planner], Role] = {
-    methods.GaussNewton: Role(_fit, _at_once),
+    methods.GaussNewton: Role(
+        _fit, _at_once, lambda c, runs: _after_survey(c, runs) & ~c.estimate.near_fit[runs] | (not _averaged_fit(c))
+    ),
+    methods.AveragedFit: Role(_averaged_fit, _at_once, lambda c, runs: c.estimate.near_fit[runs]),
     methods.GlobalEI: Role(_survey, plays=_survey_plays),
     methods.OptionSearch: Role(plays=lambda c, runs: _exact(c) | _after_survey(c, runs)),
     methods.SparseGP: Role(lambda c: _exact(c) and _screened(c), _at_once),
@@ -158,9 +170,14 @@ TABLE: dict[type[Planner], Role] = {
     ),
     # A quadratic gets more from the same probes, until it has to forget curvature.
     methods.LBFGS: Role(lambda c: _exact(c) and c.settings.newton and not _few(c), _later(2.0, beside_quadratic=12.0)),
-    SQP: Role(lambda c: _exact(c) and c.settings.newton, _later(2.0, under_constraints=0.0)),
-    methods.NoisyGP: Role(lambda c: c.space.noisy and _few(c), _at_once, _after_survey),
-    methods.SPSA: Role(lambda c: c.space.noisy and not _few(c), _at_once, _after_survey),
+    # Differences across a kink say nothing, and where the local Gaussian process plays on, it can do without them.
+    SQP: Role(
+        lambda c: _exact(c) and c.settings.newton,
+        _later(2.0, under_constraints=0.0),
+        lambda c, runs: ~(c.merit.kinked[runs] & _few(c)),
+    ),
+    methods.NoisyGP: Role(lambda c: c.space.noisy and _few(c) and not _averaged_fit(c), _at_once, _after_survey),
+    methods.SPSA: Role(lambda c: c.space.noisy and not (_few(c) or _averaged_fit(c)), _at_once, _after_survey),
     methods.SubregionSearch: Role(
         lambda c: _exact(c) and c.settings.quadratic and c.dim <= LARGEST_QUADRATIC, _at_once, _wide
     ),
@@ -211,4 +228,4 @@ def alone(context: Context, runs: Array) -> Array:
 
 
 def patience(context: Context) -> tuple[float, float]:
-    return SHORT_PATIENCE if _few(context) or _fit(context) else PATIENCE
+    return FIT_PATIENCE if _fit(context) else SHORT_PATIENCE if _few(context) else PATIENCE

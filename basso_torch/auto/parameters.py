@@ -16,17 +16,21 @@ OPENING_SWEEPS = 3.0  # Before so many, no other move has both a gradient and a 
 # Evaluations in which the global model proposes points. Later, restarts compare basins better, and under noise local
 # steps use a long budget better. With several objectives its fits then cost much, and local models gain more.
 SURVEY, NOISY_SURVEY, WHOLE_NOISY_SURVEY, FRONT_SURVEY = 120, 100, 256, 150
+FIT_SURVEY = 0.15  # The share of a noisy fit's budget. It has no restarts, so this is its look at other basins.
 FIT_LEAD = 10.0  # Sweeps in which Gauss-Newton steps solve most fits that they can.
 WIDE = 32  # The fewest points in a round that hold a ladder of steps, and pairs enough to be worth it.
 LONG = (250, 10)  # A run is long after the larger of these times d and d² rounds.
 # Sweeps without progress that end a search, and the share of its age that the leading one waits, since a restart has to
 # repeat its whole descent. Where a local model has converged, to wait would only confirm its minimum.
 PATIENCE, SHORT_PATIENCE = (3.0, 0.4), (1.0, 0.0)
+FIT_PATIENCE = (0.5, 0.0)  # Gauss-Newton steps end at a minimum, and a restart is all that can improve on it.
 LARGEST_QUADRATIC = 1200  # Variables. With more, a quadratic's memory and time, as d², are too much.
 AXES_TURN = 5.0  # Sweeps before a coordinate search is tried. At 1.5, duels show no clear difference.
 
 # --- The schedule: scheduler.py
 LEAST_SHARE = 0.04  # Of the best move's share: enough to notice when a move begins to pay. Debt lowers it.
+CLAIMED = 4.0  # Patiences for which a claim can keep a stalled search alive. A model often gains again by then.
+LEAST_CHANCE = 0.1  # A claim that is less likely than this cannot.
 MOST_CLAIM = 16.0  # A claim, however high, counts as at most this many times the share of the best move.
 # All gains shrink as a search converges, so a longer memory keeps paying moves for what they did at the start.
 RATE_MEMORY = 0.5  # Sweeps that halve the weight of a cycle in a rate.
@@ -36,6 +40,7 @@ MOST_SLOWING = 3.0  # by up to this factor.
 HORIZON = 5.0  # Sweeps over which gains are projected.
 CATCH_UP = 0.5  # The share of its deficit that a search must be able to make up within the horizon.
 TRIAL = 3.0  # Sweeps that a move's claims can win it, beside the root of the run's. Only measured gains win more.
+OVERDUE = 2.0  # Patiences without progress, after which a move is tried before its first turn has come.
 PRICE = 0.5  # The share of the best move's rate at which a cycle pays for itself.
 CONTRACTION = 4.0  # Sweeps that a move earns when its points come e times nearer to the iterate's value.
 BEHIND = 3.0  # Sweeps of its own gains by which a method's own path may trail the iterate.

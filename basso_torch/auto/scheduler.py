@@ -18,11 +18,14 @@ from basso_torch.arrays import Array, Stateful
 from basso_torch.auto.context.merit import ROUNDING
 from basso_torch.auto.parameters import (
     CATCH_UP,
+    CLAIMED,
     CONTRACTION,
     HORIZON,
+    LEAST_CHANCE,
     LEAST_SHARE,
     MOST_CLAIM,
     MOST_SLOWING,
+    OVERDUE,
     PRICE,
     RATE_MEMORY,
     SAMPLE,
@@ -113,7 +116,8 @@ class Scheduler(Stateful):
         share = np.where(due, 1.0, share) * ready
         share /= share.max(1, keepdims=True).clip(_TINY)
         priority = np.where(tried, share * (1 + self.wait[runs] / self.cost[runs]), -early / (1 + early))
-        priority[due | self._owed(runs)] = np.inf
+        overdue = self.stall[runs, None] > OVERDUE * self._patience
+        priority[due | self._owed(runs) & (tried | overdue)] = np.inf
         return share, np.where(ready, priority, able - 3)
 
     def account(
@@ -171,7 +175,9 @@ class Scheduler(Stateful):
             self.resting[moved] &= self.wait[moved] == 0
         stall = self.stall[runs]
         ready = able & ~self.resting[runs]
-        hopeful = (ready & self._owed(runs)).any(1) | (stall <= self._persistence * (self.age[runs] - stall))
+        claims = (self.predicted[runs] > 0) & (self.chance[runs] > LEAST_CHANCE)
+        claims &= (self.debt[runs] < self._allowance(runs)) & (stall <= CLAIMED * self._patience)[:, None]
+        hopeful = (ready & (claims | self._owed(runs))).any(1) | (stall <= self._persistence * (self.age[runs] - stall))
         return progress, (stall > self._patience) & ~(hopeful & (deficit == 0)) | ~ready.any(1)
 
     def _owed(self, runs: Array) -> Array:

@@ -104,14 +104,14 @@ class ZoomSearch(Rounds):
         context = self.context
         ledger = self._state.ledger
         if state.space.noisy:  # No value shows that a search has stalled, so a branching changes only the partition.
-            runs = runs[~self.begun[runs] | self._at_edge(runs)]
+            runs = runs[~self.begun[runs]]
         if not len(runs):
             return
         first = ~self.begun[runs]
-        best = np.where(state.space.noisy & ~first, context.iterate.row(runs), ledger.best.row[runs])
+        best = ledger.best.row[runs]
         # A fresh optimizer that is told one more point each day must not repeat its random numbers.
         state.streams.position[runs] += first * (ledger.told[runs] - 1).clip(0) * 2**20
-        resumed = first | state.follow(runs, best)
+        resumed = first.copy()
         if state.space.region is None:
             resumed |= context.window.outgrown(runs, best)
         elif len(crossed := runs[~resumed & (state.iteration[runs] % RESTARTS_ACROSS == 0)]):
@@ -128,6 +128,21 @@ class ZoomSearch(Rounds):
         context.iterate.begin(runs, first, resumed)
         self._reset(runs)
         self.begun[runs] = True
+
+    def position(self, runs: Array) -> Array:
+        """Under noise the lowest value is only the luckiest."""
+        return self.context.iterate.row(runs) if self._state.space.noisy else super().position(runs)
+
+    @without_autograd
+    def after_growth(self, runs: Array) -> None:
+        context = self.context
+        context.iterate.set(runs, self.position(runs))
+        context.window.place(runs, np.full(len(runs), -1))
+        context.iterate.begin(runs, np.zeros(len(runs), bool), np.ones(len(runs), bool))
+        self._reset(runs)
+
+    def start_over(self, runs: Array) -> None:
+        self.begun[runs] = False
 
     def standing(self) -> Standing:
         replicates = self._routine(Replicates)
@@ -165,6 +180,9 @@ class ZoomSearch(Rounds):
 
     def noticed_noise(self) -> bool:
         return (check := self._routine(NoiseCheck)) is not None and bool(check.noisy.any())
+
+    def residual_noise(self, run: int) -> float:
+        return float(np.nan_to_num(self.context.estimate.residual_noise[run]))
 
     def check_saved(self) -> None:
         self._unsaved.check()
@@ -332,10 +350,9 @@ class ZoomSearch(Rounds):
         self.mark[runs[progress]] = row[progress]
         over &= ~context.batching.alone[runs]
         if context.space.noisy:
-            return self._partition_is_due(runs) | self._at_edge(runs)
+            return self._partition_is_due(runs)
         if over.any() and (screening := self._routine(Screening)) is not None:
             over[over] = ~screening.objects_to_ending(runs[over], leading=deficit[over] == 0)
-        over |= self._at_edge(runs) & (deficit == 0)
         if context.window.narrowed[runs].any():
             over |= context.window.outgrown(runs, row) & (deficit == 0)
         if over.any():
@@ -343,14 +360,6 @@ class ZoomSearch(Rounds):
             context.merit.stiffen(runs[over & (ledger.infeasibility(runs, row) > 0)])
             self._multistart.remember_end(runs[over], row[over])
         return over | np.isinf(value)
-
-    def _at_edge(self, runs: Array) -> Array:
-        """Mark the iterates that have reached an edge of their region which is no bound."""
-        state = self._state
-        rows = self.context.iterate.row(runs)
-        if state.space.region is None:
-            return np.zeros(len(runs), bool)
-        return state.explored.around(runs, state.ledger.at(runs, rows.clip(0)))[0] & (rows >= 0)
 
     def _partition_is_due(self, runs: Array) -> Array:
         """The global model draws its candidates from subregions, so while it plays they are split in each sweep."""

@@ -13,16 +13,27 @@ from basso_torch.runtime.session import Session
 
 
 def amend(
-    session: Session, held: Evaluations, outcome: Outcome, withdrawn: Array, changed: Array, layout: Layout | None
+    session: Session,
+    held: Evaluations,
+    outcome: Outcome,
+    withdrawn: Array,
+    changed: Array,
+    layout: Layout | None,
+    moved: Array | None = None,
 ) -> None:
-    """Give all that the run holds, `held`, this `outcome` and these marks. Only the `changed` ones differ."""
+    """Give all that the run holds, `held`, this `outcome` and these marks. Only the `changed` ones differ.
+
+    Those at the places `moved` have other points than before, and so get new rows.
+    """
     assert held.numbers is not None and held.sources is not None
     assert held.rounds is not None and held.excused is not None
     ledger = session.ledger
     domain = session.domain
     was_inside = ~held.marked("outside") & ~held.marked("withdrawn")
     inside = was_inside & ~withdrawn
-    returning = np.flatnonzero(held.marked("withdrawn") & ~withdrawn)
+    new = held.marked("withdrawn") | np.isin(np.arange(len(inside)), [] if moved is None else moved)
+    inside &= ~new
+    returning = np.flatnonzero(new & ~withdrawn)
     points = held.points[returning]
     returning = returning[~domain.outside(points).any(1) & ~domain.has_idle_values(points)]
     inside[returning] = True

@@ -67,8 +67,12 @@ def withdraw(session: Session, given: Any) -> None:
 def correct(session: Session, told: Evaluations, layout: Layout | None, is_export: bool) -> None:
     """Let `told` take the place of the earlier values of its points. A point that has none is told as usual."""
     held = evaluations_of(session)
-    names, places = _find(session, "x", told.points, told.labels, told.numbers, held, session.pending_rows())
+    names, places = _find(session, "x", told.points, told.labels, told.numbers, held, session.pending_rows(), told)
     numbered = places != NONE
+    moved = np.flatnonzero(numbered)
+    moved = moved[~agree(session.domain, told.points[moved], held.points[places[moved]], exact=True).all(1)]
+    exempt = (told.marked("outside") | told.marked("withdrawn"))[moved]
+    session.domain.check_inside("x", told.points[moved], 0 * moved, exempt, np.asarray(told.labels)[moved])
     _pair(names, places, told, held, is_export)
     surplus = _surplus(session, names, places, numbered, told, held)
     enter(session, told.only(places == NONE), layout)  # This may refuse a row, so it comes before any change.
@@ -81,34 +85,44 @@ def correct(session: Session, told: Evaluations, layout: Layout | None, is_expor
         withdrawn[places[rows]] = told.withdrawn[rows]
     rows = rows[~_same_outcomes(told.outcome[rows], held.outcome[places[rows]])]
     changed = withdrawn != held.marked("withdrawn")
-    changed[places[rows]] = True
+    changed[places[rows]] = changed[places[moved]] = True
     if changed.any():
         source = np.arange(len(held.points))
         source[places[rows]] = len(source) + rows
         outcome = Outcome.joined([held.outcome, told.outcome])[source]
         outcome = replace(outcome, seconds=np.where(np.isnan(outcome.seconds), held.outcome.seconds, outcome.seconds))
-        amend(session, held, outcome, withdrawn, changed, layout)
+        points = held.points.copy()
+        points[places[moved]] = told.points[moved]
+        amend(session, replace(held, points=points), outcome, withdrawn, changed, layout, places[moved])
     if told.outcome.jacobian is not None:
         _offer_jacobians(session, told, places)
 
 
 def _find(
-    session: Session, name: str, points: Array, labels: Any, numbers: Array | None, held: Evaluations, pending: Array
+    session: Session,
+    name: str,
+    points: Array,
+    labels: Any,
+    numbers: Array | None,
+    held: Evaluations,
+    pending: Array,
+    told: Evaluations | None = None,
 ) -> tuple[Names, Array]:
     """Match `points` to those that are held or pending. Also return the places in `held` that their numbers settle."""
-    assert held.numbers is not None
+    assert held.numbers is not None and held.rounds is not None
     stored = np.vstack([held.points, flat_points(session, pending)])
     places = np.full(len(points), NONE)
     dropped = np.zeros(len(points), bool)
     if numbers is not None:
         rows = np.flatnonzero(np.isin(numbers, held.numbers))
         found = held.numbers.searchsorted(numbers[rows])
-        # A number counts only beside its own point, since the column may be the user's or another run's.
-        fits = agree(session.domain, points[rows], stored[found])
+        agreeing = agree(session.domain, points[rows], stored[found])
+        fits = agreeing.all(1) if told is None else _are_ours(agreeing, told.only(rows), held.only(found))
         found, first = np.unique(found[fits], return_index=True)
         places[rows[fits][first]] = found
         dropped = ~np.isin(numbers, held.numbers) & (numbers >= 0) & (numbers < session.numbered)
-    names = named(session.domain, points, stored, places)
+    own = np.append(held.rounds > 0, np.ones(len(pending), bool))
+    names = named(session.domain, points, stored, places, own)
     for row, rivals in names.rivals.items():
         shown = ", ".join(
             f"{f'evaluation {held.numbers[place] + 1}' if place < len(held.points) else 'a pending point'} at "
@@ -126,6 +140,20 @@ def _find(
         for row in np.flatnonzero(dropped & (names.of_given == NONE)).tolist():
             raise ValueError(f"{name}, row {labels[row]}: it {_DROPPED.format(session.keep)}.")
     return names, places
+
+
+def _are_ours(agreeing: Array, told: Evaluations, held: Evaluations) -> Array:
+    """Mark the rows that are the evaluations whose numbers they have. The column may be the user's, or another run's.
+
+    A row whose settings were corrected is known by the rest of it, or by the other rows of its sheet.
+    """
+    whole = agreeing.all(1)
+    value = _same_outcomes(told.outcome, held.outcome)
+    source = told.sources is not None and told.sources == held.sources
+    alike = agreeing.any(1) | (agreeing.shape[1] == 1) | source
+    mostly = 2 * agreeing.sum(1) >= agreeing.shape[1]
+    sheet = 2 * (whole & value).sum() >= len(agreeing)
+    return np.asarray(whole | value & alike | (mostly | value) & sheet | mostly & source & (agreeing.shape[1] > 1))
 
 
 def _pair(names: Names, places: Array, told: Evaluations, held: Evaluations, is_export: bool) -> None:

@@ -1,14 +1,14 @@
 """Reading a whole table, such as that of `History.to_pandas`, which `tell` was given alone."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from basso_torch.arrays import Array
-from basso_torch.extras import require
 from basso_torch.inputs.numbers import as_array, is_missing
-from basso_torch.inputs.tables import beside, is_table, misreading, numbered, places_of, required_places
+from basso_torch.inputs.tables import beside, is_series, is_table, misreading, numbered, places_of, required_places
 from basso_torch.runtime.session import Session
 
 _MOST_SOURCES = 100  # A column with more kinds of entry is the user's own.
@@ -74,6 +74,7 @@ def read_export(session: Session, table: Any, with_constraints: bool) -> Export:
         y = required(beside(numbered("r", count), taken), labels["residuals"], hint)
         if column("i0") is not None:
             y = as_array("x", y) + 1j * as_array("x", required(beside(numbered("i", count), taken), None, hint))
+        y = _masked(y, column("y"))
     else:
         y = required(goal.value_labels(taken), labels["y"], "pass the values as y, or name their columns so.")
     constraints = None
@@ -95,19 +96,42 @@ def read_export(session: Session, table: Any, with_constraints: bool) -> Export:
     )
 
 
+def _masked(residuals: Any, values: Any) -> Any:
+    """Blank residuals beside a value were masked, since an evaluation that failed has none."""
+    if values is None:
+        return residuals
+    numbers = residuals if np.iscomplexobj(residuals) else as_array("x", residuals)
+    blank = np.isnan(numbers) & np.isfinite([_number(cell, np.nan) for cell in values])[:, None]
+    return np.ma.MaskedArray(numbers, blank) if blank.any() else residuals
+
+
 def read_numbers(session: Session, table: Any) -> Array | None:
-    """Return the places in the history, from 0, that a table's column or index `evaluation` gives; -1 for none."""
-    if not is_table(table):
-        return None
+    """Return the places in the history, from 0, that the label `evaluation` gives its rows; -1 for none."""
     name = beside(["evaluation"], [*session.domain.named, *(session.goal.names or ())])
-    if (place := places_of("x", name, table.columns)[0]) is not None:
-        cells = table.iloc[:, place]
-    elif table.index.name == name[0]:
-        cells = table.index
-    else:
+    cells = _cells_called(name, table)
+    if cells is None:
         return None
-    numbers = np.asarray(require("pandas", "pandas").to_numeric(cells, errors="coerce"), float)
+    numbers = np.array([_number(cell, 0.0) for cell in np.asarray(cells, object).ravel()])
     return np.where((numbers >= 1) & (numbers < 2**53) & (numbers == numbers.round()), numbers, 0).astype(np.int64) - 1
+
+
+def _cells_called(name: list[str], points: Any) -> Any:
+    """Return what stands under the one label in `name`, in points of any labelled kind, or None."""
+    if isinstance(points, list | tuple):
+        cells = [_cells_called(name, each) if isinstance(each, Mapping) or is_series(each) else None for each in points]
+        return cells if any(cell is not None for cell in cells) else None
+    if not (is_table(points) or is_series(points) or isinstance(points, Mapping)):
+        return None
+    if (place := places_of("x", name, list(points.keys()))[0]) is not None:
+        return [column for _, column in points.items()][place]
+    return points.index if is_table(points) and points.index.name == name[0] else None
+
+
+def _number(cell: Any, otherwise: float) -> float:
+    try:
+        return float(cell)
+    except (TypeError, ValueError):
+        return otherwise
 
 
 def _marks(column: Any) -> Array | None:

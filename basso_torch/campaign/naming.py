@@ -11,9 +11,9 @@ from basso_torch.inputs.domain import Domain
 NONE = -1
 TEXT = 1e-11  # Relative. A trip through a CSV file can change so much of a number that was written in full.
 COARSEST = 0.01  # In widths of the first region: however few its digits, a value names nothing further away.
-# A short value beside a short one, as 0.5 beside 0.52, is another setting that somebody typed, and no rounded copy.
-SHORT_GIVEN = 2
-SHORT_STORED = 4
+TYPED = 7  # A value of no more digits is a setting that somebody typed. Those that the search draws have more.
+SHORT = 4  # One of no more digits is not even a candidate for a rounded copy,
+SHORT_GIVEN = 2  # unless it was asked for, and the other has more digits than this: 0.5 is no copy of 0.52.
 _SORTED = 8  # Variables in which candidates are looked up.
 
 
@@ -26,10 +26,12 @@ class Names:
     rivals: dict[int, Array]  # For each given point that could name several groups, those.
 
 
-def named(domain: Domain, given: Array, stored: Array, settled: Array | None = None) -> Names:
+def named(domain: Domain, given: Array, stored: Array, settled: Array | None = None, own: Array | None = None) -> Names:
     """Match `given` (q, variables) to `stored` (n, variables), both in the user's units.
 
-    `settled` (q,) holds the places of those that are known already, and NONE for the others.
+    `settled` (q,) holds the places of those that are known already, and NONE for the others. A setting that was
+    typed is exact, unless `own` (n,) marks it as a copy of a point that we asked for. Without `own`, `stored` is a
+    catalogue, whose rows are told as they were read off.
     """
     places: dict[bytes, int] = {}
     of_stored = np.array([places.setdefault(key, place) for place, key in enumerate(_keys(domain, stored))], np.int64)
@@ -55,8 +57,13 @@ def named(domain: Domain, given: Array, stored: Array, settled: Array | None = N
         if (whole := equal.all(1)).any():
             found = near[whole][[gaps[whole].sum(1).argmin()]]
         elif len(near):
-            typed = (digits[place] <= SHORT_GIVEN) & (_digits(points[near]) <= SHORT_STORED)
-            found = near[(equal | ~typed).all(1) & free[near]]
+            held = _digits(points[near])
+            foreign = False if own is None else ~own[groups[near], None]
+            short = (held <= SHORT) & ((_significant(values[place]) <= SHORT_GIVEN) | foreign)
+            fit = (equal | ~short).all(1) & free[near]
+            found = near[fit]
+            if own is not None and len(found) == 1 and not own[groups[found[0]]]:
+                found = found[(equal | (held > TYPED))[fit].all(1)]
         else:
             continue
         if len(found) == 1:
@@ -66,19 +73,24 @@ def named(domain: Domain, given: Array, stored: Array, settled: Array | None = N
     return Names(of_stored, of_given, rivals)
 
 
-def agree(domain: Domain, given: Array, stored: Array) -> Array:
-    """Mark the pairs of points (q, variables) in which the first is the second to all of its digits."""
-    reach = np.where(domain.integer, 0.0, _half_units(given, _digits(given))) + last_bits_of(domain, given)
-    return np.asarray(_close(given, stored, reach).all(1))
+def agree(domain: Domain, given: Array, stored: Array, exact: bool = False) -> Array:
+    """Mark the values of `given` (q, variables) that are those of `stored` to all of their digits.
+
+    With `exact`, a short stored setting has no rounded copies.
+    """
+    whole = domain.integer | (_digits(stored) <= SHORT) & exact
+    reach = np.where(whole, 0.0, _half_units(given, _digits(given))) + last_bits_of(domain, given)
+    return np.asarray(_close(given, stored, reach))
 
 
 def last_bits_of(domain: Domain, values: Array) -> Array:
     """Return how much of `values` (..., variables) may be lost to text, to float32, or to a logarithm."""
     single = np.finfo(np.float32).eps
-    logarithmic = domain.marked(lambda parameter: getattr(parameter, "logarithmic", False))
     with np.errstate(over="ignore"):
         shortened = (values.astype(np.float32) == values) & (_digits(values) > 9)
-    share = np.where(shortened | (domain.dtype == torch.float32), np.where(logarithmic, 16 * single, single / 2), TEXT)
+    share = np.where(
+        shortened | (domain.dtype == torch.float32), np.where(domain.logarithmic, 16 * single, single / 2), TEXT
+    )
     return np.nan_to_num(share * np.abs(values))
 
 
@@ -96,13 +108,18 @@ def _exponents(values: Array) -> Array:
 
 @np.errstate(all="ignore")
 def _digits(values: Array) -> Array:
-    """Count the significant digits of each value, up to 12. All those before the decimal point count."""
+    """Count the digits of each value, up to 12. All those before the decimal point count."""
+    return np.asarray(np.maximum(_significant(values), _exponents(values) + 1))
+
+
+@np.errstate(all="ignore")
+def _significant(values: Array) -> Array:
     exponents = _exponents(values)
     mantissas = values / 10.0**exponents
     digits = np.full(values.shape, 12.0)
     for count in range(11, 0, -1):
         digits[np.abs(mantissas - np.round(mantissas, count - 1)) < 1e-14] = count
-    return np.maximum(digits, exponents + 1)
+    return digits
 
 
 def _half_units(values: Array, digits: Array) -> Array:
@@ -118,8 +135,7 @@ def _half_units(values: Array, digits: Array) -> Array:
 @np.errstate(all="ignore")
 def _coarsest(domain: Domain, values: Array) -> Array:
     """Integers, steps and options are never rounded. A logarithm's width is a share of the value."""
-    logarithmic = domain.marked(lambda parameter: getattr(parameter, "logarithmic", False))
-    widths = 2 * domain.half_widths[0] * np.where(logarithmic, np.abs(values), 1.0)
+    widths = 2 * domain.half_widths[0] * np.where(domain.logarithmic, np.abs(values), 1.0)
     return np.where(domain.integer, 0.0, np.nan_to_num(COARSEST * widths))
 
 

@@ -56,7 +56,7 @@ def ask_among(session: Session, count: int, table: Any, fixed: Any) -> tuple[Any
     rows = run[:0]
     if count and len(places):
         pool = pool[domain.space.tensor(places)]
-        chosen = session.engine.search.choose(count, Request(pool))
+        chosen = session.engine.choose(count, Request(pool))
         keys, wanted = (session.ledger.fingerprints(run[: len(each)], each) for each in (pool, chosen))
         places = places[keys.argsort()[np.sort(keys).searchsorted(wanted)]]
         rows = expect(session, chosen, "among")
@@ -93,10 +93,12 @@ def ask_fixed(session: Session, count: int, fixed: Any) -> tuple[Points, Array]:
             usable &= space.explicit.allows(run, to_host(points.double()))
         return points[space.tensor(np.flatnonzero(usable))]
 
+    exact = np.where(held, pinned.usable[0][0], np.nan)[domain.searched]
+    session.correct_scales(np.zeros(1, np.int64))
     rows = np.zeros(0, np.int64)
     misses = 0
     while len(rows) < count and misses < _MOST_MISSES:
-        chosen = session.engine.search.choose(count - len(rows), Request(admit=admit))
+        chosen = session.engine.choose(count - len(rows), Request(admit=admit, pinned=exact))
         new = np.flatnonzero(_new(session, chosen, space.noisy))
         misses = 0 if len(new) else misses + 1
         if len(new):

@@ -144,7 +144,13 @@ class Checkpoint:
         self._expect("a number of runs of", len(seeds), len(fresh.seeds))
         if seeds_given:
             self._expect("seed", seeds, fresh.seeds)
-        return self._restore(contents, fresh.like(_with_region(fresh.domain, contents.arrays), seeds=seeds))
+        domain = _with_region(fresh.domain, contents.arrays)
+        goal = fresh.goal
+        if domain.guessed is not None and goal.spread is not None and contents.arrays["spread"].size:
+            # The run may have corrected these guesses.
+            spread = np.where(domain.guessed[:, domain.searched], contents.arrays["spread"], goal.spread)
+            goal = replace(goal, spread=spread)
+        return self._restore(contents, fresh.like(domain, goal, seeds))
 
     def _read(self) -> Contents:
         return migrated(self.store.read())

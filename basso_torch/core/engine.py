@@ -13,9 +13,10 @@ from torch import Tensor
 from basso_torch.arrays import Array, rank_in_run, to_host, under
 from basso_torch.core.forgetting import SLACK, Renumbering, close_gaps, forget
 from basso_torch.core.ledger import ASKED, PLANNED, UNLOCATED, VOID
-from basso_torch.core.protocols import Parts, Rule
+from basso_torch.core.protocols import Parts, Request, Rule
 from basso_torch.core.regions import RegionStats
 from basso_torch.core.runs import Runs
+from basso_torch.core.scales import Scales
 from basso_torch.core.space import Space
 
 TOP_UP_AT_ONCE = 2048  # Points for each run. A late branching needs a fifth of the run, and drawing takes six copies.
@@ -28,6 +29,7 @@ class Engine:
         self._parts = variant
         self.runs = Runs(space, seeds)
         self.search = variant.search(self.runs)
+        self.scales = Scales(self.runs)
         self.sampling = np.zeros(space.runs, bool)  # In step 1, as opposed to waiting for step 3.
         self.provisional = np.zeros(space.runs, bool)  # Step 3 ran while points were still out.
         self.rounds = np.zeros(space.runs, np.int64)
@@ -42,7 +44,11 @@ class Engine:
 
     def working_state(self) -> dict[str, Array | Tensor]:
         """Return what only this revision of the search can go on from."""
-        parts = {"search": self.search.state(), "recent": self.runs.ledger.recent.state()}
+        parts = {
+            "search": self.search.state(),
+            "recent": self.runs.ledger.recent.state(),
+            "scales": self.scales.state(),
+        }
         found = {f"{part}.{name}": array for part, state in parts.items() for name, array in state.items()}
         return found | {"sampling": self.sampling, "provisional": self.provisional, "held": self.held}
 
@@ -57,6 +63,7 @@ class Engine:
         changed = self.runs.space.explicit is not None and (self.runs.ledger.judge_again() | self.runs.drop_unfit())
         if working is not None and not changed:
             self.search.restore(under("search", working))
+            self.scales.restore(under("scales", working))
             self.runs.ledger.recent.restore(under("recent", working))
             self.sampling, self.provisional, self.held = (working[name] for name in ("sampling", "provisional", "held"))
         return changed
@@ -74,10 +81,15 @@ class Engine:
         if len(new := self._unstarted(runs)):
             self.start(new, self.search.first_points(new))
             runs = lacking(runs)
+        if state.space.region is not None:
+            self.scales.plan(runs)
+            runs = lacking(runs)
         while len(runs):
             sampling = runs[self.sampling[runs]]
-            if len(sampling) and len(over := sampling[self.search.advance(sampling)]):
-                self._branch(over)
+            over = self.search.advance(sampling) if len(sampling) else np.zeros(0, bool)
+            over &= ~self._follow(sampling, self.search.position(sampling))
+            if over.any():
+                self._branch(sampling[over])
                 runs = lacking(runs)
             if len(due := runs[~self.sampling[runs] | self.provisional[runs]]):
                 self._update_probabilities(due)
@@ -85,12 +97,44 @@ class Engine:
                 self.search.propose(runs, None if count is None else count - ledger.queued[runs])
             runs = lacking(runs)
 
+    def rescale(self, runs: Array) -> bool:
+        """Learn from the probes of scales. Return whether that has changed the space, which `fill` would then use."""
+        if self.runs.space.region is None or not self.runs.ledger.size.any():
+            return False
+        runs, spread = self.scales.learn(runs)
+        if len(runs):
+            self.runs.rescale(runs, spread)
+            self.start_over(runs)
+        return len(runs) > 0
+
+    def start_over(self, runs: Array) -> None:
+        """Begin step 1 anew from the best points, and keep all rows."""
+        self.search.start_over(runs)
+        self.sampling[runs] = False
+
+    def choose(self, count: int, request: Request) -> Tensor:
+        """Return up to `count` points (q, d) of the one run that `request` allows."""
+        state = self.runs
+        ledger = state.ledger
+        run = np.zeros(1, np.int64)
+        if state.space.region is not None and request.pinned is not None and ledger.best.row[0] >= 0:
+            held = ~np.isnan(request.pinned)
+            if (to_host(ledger.at(run, ledger.best.row))[0] == request.pinned)[held].all():
+                self.scales.plan(run, held)
+            rows = self.scales.rows[self.scales.rows >= 0]
+            probes = ledger.at(0 * rows, rows)
+            fit = (ledger.status[0, rows] == PLANNED) & (to_host(probes) == request.pinned)[:, held].all(1)
+            if fit.any():
+                return probes[state.space.tensor(np.flatnonzero(fit)[:count])]
+        self._follow(run, ledger.best.row)
+        return self.search.choose(count, request)
+
     def forget(self, most: int) -> Renumbering | None:
         """Drop rows if a run has clearly more than `most`. Only their numbers change for the search."""
         ledger = self.runs.ledger
         if (ledger.size - ledger.queued - ledger.pending).max() <= max(most, self.held[0]) * (1 + SLACK):
             return None
-        renumbering = forget(self.runs, self.search, most, self.search.rows_in_use())
+        renumbering = forget(self.runs, [self.search, self.scales], most, self.search.rows_in_use())
         self.held[0] = (ledger.size - ledger.queued - ledger.pending).max()
         return renumbering
 
@@ -117,6 +161,7 @@ class Engine:
         ledger.gone = gone
         ledger.queued = (ledger.status == PLANNED).sum(1)
         ledger.rescore(np.zeros(1, np.int64))
+        self.scales.drop(np.zeros(1, np.int64))
         old = self.search
         self.search = self._parts.search(state)
         self.search.inherit(old, new_rows)
@@ -149,6 +194,15 @@ class Engine:
         if single.any() and (given := single & (ledger.source[runs, 0] == ledger.source_number("x0"))).any():
             unstarted[given] = self.search.challenges_start(runs[given])
         return runs[unstarted]
+
+    def _follow(self, runs: Array, rows: Array) -> Array:
+        """Grow the regions at whose edges `rows` lie, and mark those runs. No search has to notice that for itself."""
+        if self.runs.space.region is None or not (rows >= 0).any():
+            return np.zeros(len(runs), bool)
+        grown = self.runs.follow(runs, rows)
+        if len(playing := grown[self.sampling[grown]]):
+            self.search.after_growth(playing)
+        return np.isin(runs, grown)
 
     def _branch(self, runs: Array) -> None:
         """Step 2: split the chosen subregions, and queue top-up points where a part has too few."""

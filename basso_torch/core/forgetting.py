@@ -47,10 +47,10 @@ def worth_keeping(state: Runs, run: int, most: int) -> Array:
     return rows[np.sort(np.concatenate([records, best, rest[older:]]))]
 
 
-def forget(state: Runs, search: Stateful, most: int, in_use: Array) -> Renumbering:
-    """Drop the rows that are not worth keeping, unless the search holds them or they are `in_use` (runs, rows)."""
+def forget(state: Runs, parts: list[Stateful], most: int, in_use: Array) -> Renumbering:
+    """Drop the rows that are not worth keeping, unless the `parts` hold them or they are `in_use` (runs, rows)."""
     ledger = state.ledger
-    owners = [*state.holders(), *search.holders()]
+    owners = [holder for part in (state, *parts) for holder in part.holders()]
     kept = in_use | np.isin(ledger.status[:, : in_use.shape[1]], (PLANNED, ASKED))
     kept[:, 0] = True
     for run in range(state.space.runs):

@@ -105,6 +105,7 @@ class Request:
 
     pool: Tensor | None = None
     admit: Callable[[Tensor], Tensor] = lambda points: points
+    pinned: Array | None = None  # (d,): the values that `admit` gives some variables, and NaN for the others.
 
 
 class Search(Stateful, ABC):
@@ -139,6 +140,16 @@ class Search(Stateful, ABC):
     @abstractmethod
     def propose(self, runs: Array, wanted: Array | None) -> None:
         """Plan at least `wanted` points for each run or, given None, as many as suit the method."""
+
+    def position(self, runs: Array) -> Array:
+        """Return the rows at which the search stands, or -1. The region is kept around them."""
+        return self._state.ledger.best.row[runs]
+
+    def after_growth(self, runs: Array) -> None:
+        """Go on from its position in a region that has grown, since it reached the edge of the old one."""
+
+    def start_over(self, runs: Array) -> None:
+        """Forget what it has measured, since lengths or values have changed. `begin` follows, as for a first search."""
 
     def receive(self, run: Array, rows: Array, jacobian: Tensor) -> None:
         """Take the derivatives (points, outputs, d) at `rows`, whose values were just told. Nothing else keeps them."""
@@ -191,6 +202,10 @@ class Search(Stateful, ABC):
 
     def check_saved(self) -> None:
         """Raise if the search has state that a checkpoint misses."""
+
+    def residual_noise(self, run: int) -> float:
+        """Return the length of the noise that a near copy of a point showed in the residuals, or 0."""
+        return 0.0
 
     def noticed_noise(self) -> bool:
         return False

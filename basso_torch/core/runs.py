@@ -13,7 +13,7 @@ from basso_torch.core.best_jacobian import BestJacobian
 from basso_torch.core.front import Fronts
 from basso_torch.core.ledger import ASKED, PLANNED, TOLD, UNLOCATED, VOID, Ledger
 from basso_torch.core.partition import Partition
-from basso_torch.core.region import Region
+from basso_torch.core.region import Region, first_reach, is_huge
 from basso_torch.core.rounding_grid import RoundingGrid
 from basso_torch.core.space import Box, Space
 from basso_torch.core.streams import Streams
@@ -66,13 +66,28 @@ class Runs(Stateful):
         return self.explored.box
 
     def follow(self, runs: Array, rows: Array) -> Array:
-        """Grow the regions whose `rows` have reached an edge that is no bound, and mark those."""
-        if self.space.region is None:
-            return np.zeros(len(runs), bool)
-        left, grown = self.explored.around(runs, self.ledger.at(runs, rows.clip(0)))
-        if (left := left & (rows >= 0)).any():
-            self.grow(runs[left], grown[self.space.tensor(np.flatnonzero(left))])
-        return left
+        """Grow the regions whose `rows` have reached an edge that is no bound, and return those runs."""
+        left = (rows >= 0) & self.explored.left_by(runs, self.ledger.at(runs, rows.clip(0)))
+        if len(runs := runs[left]):
+            self.grow(runs, self.explored.following(runs, self.ledger.at(runs, rows[left])))
+        return runs
+
+    def rescale(self, runs: Array, spread: Array) -> None:
+        """Give `runs` the first `spread` (runs, d), and a first region to suit it about their best points."""
+        space = self.space
+        assert space.spread is not None and space.region is not None
+        index = space.tensor(runs)
+        best = self.ledger.at(runs, self.ledger.best.row[runs])
+        low, high, centre = (to_host(each.double()) for each in (space.box.low[index], space.box.high[index], best))
+        huge = is_huge(low, high, centre, spread) | ~space.finite[runs]
+        reach = np.where(huge, first_reach(centre, spread), np.inf)
+        self.grow(runs, self.explored.reaching(runs, best, space.tensor(reach)))
+        with torch.inference_mode(False):
+            ends = zip((space.region.low, space.region.high), (self.region.low, self.region.high), strict=True)
+            lower, upper = (first.index_copy(0, index, now[index]) for first, now in ends)
+        space.region = Box(lower, upper, space.box.integer)
+        space.spread = space.spread.copy()
+        space.spread[runs] = spread
 
     def grow(self, runs: Array, region: Box) -> None:
         before = self.region

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -82,9 +83,12 @@ class Conditions:
         return torch.where(self.active(points), points, self.resting)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Space:
-    """The whole box of each run, where `box.low` is (runs, d), and what else the search is told of the problem."""
+    """The whole box of each run, where `box.low` is (runs, d), and what else the search is told of the problem.
+
+    It changes only if the objective corrects a guessed `spread`, and with that the `region` and what is measured by it.
+    """
 
     box: Box
     choices: Array | None = None  # (d,): marks the integer variables whose values have no order.
@@ -101,6 +105,9 @@ class Space:
     gradients: bool = False  # Whether each value comes with its derivatives.
     spread: Array | None = None  # (runs, d): the first spread about the start, in the variables' own units.
     region: Box | None = None  # Where the box is huge or open: the part about the start in which a search begins.
+    guessed: Array | None = None  # (runs, d), beside a region: marks the spreads that the user did not give.
+    logarithmic: Array | None = None  # (d,): marks the variables that are logarithms of any kind.
+    open: Array | None = None  # (2, runs, d): marks the lows and the highs that are no bounds.
 
     @property
     def first_region(self) -> Box:
@@ -110,6 +117,11 @@ class Space:
         """Return the first spread, (runs, d), in widths of a box."""
         assert self.spread is not None
         return (self.spread / 2 / to_host(half_width)).clip(1e-300, 0.5)
+
+    @cached_property
+    def finite(self) -> Array:
+        """Mark the variables (runs, d) that have both bounds."""
+        return np.ones(self.box.low.shape, bool) if self.open is None else np.asarray(~self.open.any(0))
 
     @cached_property
     def constrained(self) -> bool:

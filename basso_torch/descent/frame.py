@@ -16,12 +16,17 @@ class Frame:
     def __init__(self, state: Runs) -> None:
         space = state.space
         self._space = space
-        self.half_width = space.first_region.half_width
-        self.low = space.box.low / 2 / self.half_width
-        self.high = space.box.high / 2 / self.half_width
+        self.measure()
         whole = np.zeros(space.dim, bool) if space.box.integer is None else to_host(space.box.integer)
         self.held = whole if space.logarithms is None else whole | space.logarithms  # A descent leaves these alone.
         self._moving = space.tensor(~self.held)
+
+    def measure(self) -> None:
+        """Take the lengths of the first region as it is now."""
+        space = self._space
+        self.half_width = space.first_region.half_width
+        self.low = space.box.low / 2 / self.half_width
+        self.high = space.box.high / 2 / self.half_width
 
     def to_z(self, lanes: Lanes, points: Tensor) -> Tensor:
         return points / 2 / lanes.of_runs(self.half_width)

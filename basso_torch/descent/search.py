@@ -73,6 +73,13 @@ class DescentSearch(Search):
         self.advance(runs)  # The first points may have their values already.
         self.branched_at[runs] = self.ended[runs]
 
+    def start_over(self, runs: Array) -> None:
+        self._frame.measure()
+        self.starts.take_spread(runs)
+        self.status[runs] = VACANT
+        self.polishing[runs] = False
+        self.descents.trial_row[runs] = self.adopted[runs] = -1
+
     @_quietly
     def receive(self, run: Array, rows: Array, jacobian: Tensor) -> None:
         """Hand each derivative to the lane that waits for it. A run's first point is given a lane now."""
@@ -104,10 +111,7 @@ class DescentSearch(Search):
         if (ready := self.status[runs] == TOLD).any():
             lanes = Lanes.marked(self._state, runs, ready)
             self._judge(lanes, descents.take(lanes))
-        over = self.ended[runs] > BRANCHING * self.branched_at[runs] + 2
-        if over.any():
-            self._state.follow(runs[over], best[over])
-        return over
+        return np.asarray(self.ended[runs] > BRANCHING * self.branched_at[runs] + 2)
 
     @_quietly
     def propose(self, runs: Array, wanted: Array | None) -> None:

@@ -48,9 +48,12 @@ class Starts(Stateful):
         self.cost = np.zeros(shape)  # The evaluations of the descents that have ended.
         self.descents = np.zeros(shape)
         self.log_size = np.tile(np.log(FIRST_SIZES), (shape[0], 1))
-        if state.space.spread is not None:
-            spread = state.space.spread_in(frame.half_width)
-            self.log_size[:] = np.log(spread).mean(1, keepdims=True)
+        self.take_spread(np.arange(shape[0]))
+
+    def take_spread(self, runs: Array) -> None:
+        space = self._state.space
+        if space.spread is not None:
+            self.log_size[runs] = np.log(space.spread_in(self._frame.half_width)[runs]).mean(1, keepdims=True)
 
     def learn(self, run: Array, kind: Array, cost: Array, won: Array, returned: Array) -> None:
         """Take in descents (n,) that have ended: with a new low point, or back where they came from."""

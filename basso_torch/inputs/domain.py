@@ -9,7 +9,7 @@ import torch
 from scipy.optimize import Bounds
 from torch import Tensor
 
-from basso_torch.arrays import Array, to_host, upload
+from basso_torch.arrays import Array, handed_to, has_float64, to_host, upload
 from basso_torch.core.space import Box, Conditions, Space
 from basso_torch.inputs.arguments import brief, point_dtype, search_device
 from basso_torch.inputs.bounds import Labels, called, read_bounds, read_integrality, refuse, sized
@@ -37,6 +37,7 @@ class Domain:
     labels: Labels = None
     shape: tuple[int, ...] | None = None  # Of a plain point that has several axes.
     region: Array | None = None  # (2, runs, variables): as in `Space`.
+    guessed: Array | None = None  # (runs, variables): the same.
 
     @classmethod
     def parse(cls, bounds: Any, integrality: Any, device: Any, dtype: Any, runs: int | None = None) -> "Domain":
@@ -56,7 +57,7 @@ class Domain:
             tensor = next((each.tensor for each in layout.parameters if each.tensor is not None), None)
         tensor_device = tensor.device if isinstance(tensor, Tensor) else None
         device = search_device((tensor_device or "cpu") if device is None else device)
-        domain = cls(low, high, integer, point_dtype(dtype), device, tensor_device, layout, labels)
+        domain = cls(low, high, integer, dtype_on(tensor_device, dtype), device, tensor_device, layout, labels)
         domain.space  # noqa: B018  Building it checks that every variable has a value.
         return domain
 
@@ -69,7 +70,7 @@ class Domain:
     def revised(self, bounds: Any, integrality: Any) -> "Domain":
         """Return another box with the same device and dtype. Plain variables that were integers stay so."""
         if bounds is None and integrality is None:
-            return replace(self, region=None)
+            return replace(self, region=None, guessed=None)
         new = Domain.parse(
             Bounds(self.low[0], self.high[0]) if bounds is None else bounds, integrality, self.device, self.dtype
         )
@@ -117,6 +118,11 @@ class Domain:
         return self.marked(lambda parameter: isinstance(parameter, Choice))
 
     @cached_property
+    def logarithmic(self) -> Array:
+        """Marks the variables that are logarithms."""
+        return self.marked(lambda parameter: getattr(parameter, "logarithmic", False))
+
+    @cached_property
     def usable(self) -> tuple[Array, Array]:
         """The bounds moved inward to values that a point can have: (runs, variables), in the dtype of the points."""
         kind: Any = np.float32 if self.dtype == torch.float32 else np.float64
@@ -157,7 +163,13 @@ class Domain:
             if self.region is None:
                 return space
             low, high = box.snap(upload(np.ascontiguousarray(self.region[..., self.searched]), self.device))
-            return replace(space, region=Box(low, high, box.integer))
+            return replace(
+                space,
+                region=Box(low, high, box.integer),
+                guessed=None if self.guessed is None else self.guessed[:, self.searched],
+                logarithmic=self.logarithmic[self.searched],
+                open=self.open[..., self.searched],
+            )
 
     def arranged(self, flat: Array, layout: Layout | None = None) -> Points:
         """Return `flat` (..., variables), in the user's units, as points of the user's kind."""
@@ -168,7 +180,7 @@ class Domain:
 
     def beside_points(self, array: Array) -> Points:
         """Return an array, or a tensor where the points are tensors."""
-        return array if self.tensor_device is None else upload(array, self.tensor_device)
+        return array if self.tensor_device is None else handed_to(self.tensor_device, array)
 
     def onto_bounds(self, points: Array) -> Array:
         """Move values (q, variables) that missed a bound only by being written as text."""
@@ -269,6 +281,15 @@ class Domain:
 
     def _refuse(self, wrong: Array, fault: str) -> None:
         refuse(self.low, self.high, self.labels, wrong, fault)
+
+
+def dtype_on(device: torch.device | None, dtype: Any) -> torch.dtype:
+    """Return the dtype of points that the user gets on this `device`."""
+    if device is None or has_float64(device):
+        return point_dtype(dtype)
+    if dtype is not None and point_dtype(dtype) != torch.float32:
+        raise ValueError(f"dtype={brief(dtype)} is not available on {device}, where the points go; leave dtype out.")
+    return torch.float32
 
 
 def _with(points: Array, rows: Array, variables: Array, values: Array) -> Array:

@@ -11,12 +11,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.arrays import Array, to_host, upload
+from basso_torch.arrays import Array, handed_to, to_host
 from basso_torch.inputs.arguments import brief
 from basso_torch.inputs.choice import Choice, to_json
 from basso_torch.inputs.conditions import Condition, Level, Part, active, in_levels, read_conditions
 from basso_torch.inputs.numbers import as_array, is_missing
-from basso_torch.inputs.parameters import Integer, Parameter, Real, from_description
+from basso_torch.inputs.parameters import Buffer, Integer, Parameter, Real, from_description
 
 ABSENT: Any = object()
 
@@ -196,7 +196,9 @@ class Layout:
             elif isinstance(block, np.ndarray):
                 if isinstance(parameter, Integer) and not (parameter.when and lead) and (block % 1 == 0).all():
                     block = block.astype(np.int64 if self.names else kind)
-                block = block if device is None else upload(np.ascontiguousarray(block), device)
+                block = block if device is None else handed_to(device, np.ascontiguousarray(block))
+                if isinstance(parameter, Buffer) and device is not None:
+                    block = block.to(getattr(torch, parameter.dtype))
             else:
                 block = block.to(device)
             found[place if name is None else name] = (

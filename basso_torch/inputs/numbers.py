@@ -96,7 +96,7 @@ def real_parts(name: str, value: Any) -> list[Array]:
         return [as_array(name, value)]
     except ValueError:
         with suppress(TypeError, ValueError, RuntimeError):
-            if np.iscomplexobj(numbers := np.asarray(value)):
+            if np.iscomplexobj(numbers := np.ma.asarray(value)):
                 return [as_array(name, numbers.real), as_array(name, numbers.imag)]
         raise
 

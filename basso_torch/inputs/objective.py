@@ -1,5 +1,6 @@
 """Calling the user's objective."""
 
+import re
 import sys
 import time
 import traceback
@@ -35,14 +36,24 @@ def bind(fun: Objective, args: Any, on_error: str) -> Evaluate:
             sys.modules["torch"].cuda.current_stream(value.device).synchronize()
         return value.detach() if hasattr(value, "requires_grad") else value
 
+    def advise_on_dtypes(error: RuntimeError) -> None:
+        named = set(re.findall(r"\b(?:double|float|bfloat16|half)\b", str(error).lower()))
+        if named & {"bfloat16", "half"} and named & {"double", "float"}:
+            error.add_note(
+                "Points are float64 or float32. Convert a module of 16 bits and its inputs with .float(), and pass "
+                "dtype=torch.float32."
+            )
+        elif named == {"double", "float"}:
+            error.add_note("Points are float64 by default. For a float32 module, pass dtype=torch.float32.")
+
     def evaluate(points: Any) -> Any:
         finished(points)  # The search's own launches are not the objective's time.
         start = time.perf_counter()
         try:
             return finished(fun(points, *extra)), time.perf_counter() - start, None
         except Exception as error:
-            if isinstance(error, RuntimeError) and "Double" in str(error) and "Float" in str(error):
-                error.add_note("Points are float64 by default. For a float32 module, pass dtype=torch.float32.")
+            if isinstance(error, RuntimeError):
+                advise_on_dtypes(error)
             if on_error == "skip" and type(error).__name__ != "BadObjective":
                 cause = f"{type(error).__name__}: {' '.join(str(error).split())}"[:300].removesuffix(": ")
                 return None, time.perf_counter() - start, (cause, traceback.format_exc())

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from decimal import Decimal
 from functools import cached_property
 from typing import Any, ClassVar
@@ -196,6 +196,16 @@ class Integer(_Range):
     whole = True
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Buffer(Integer):
+    """A tensor of integers or booleans in a start, such as a module's counter or mask. It is kept as it is."""
+
+    dtype: str = field(default="int64", kw_only=True)
+
+    def describe(self) -> dict[str, Any]:
+        return super().describe() | {"dtype": self.dtype}
+
+
 Parameter = Real | Integer | Choice
 
 
@@ -205,4 +215,4 @@ def from_description(description: dict[str, Any]) -> Parameter:
         given["when"] = {parent: list(map(from_json, values)) for parent, values in when.items()}
     if description["kind"] == "Choice":
         return Choice(list(map(from_json, given.pop("options"))), **given)
-    return Real(**given) if description["kind"] == "Real" else Integer(**given)
+    return {"Real": Real, "Buffer": Buffer}.get(description["kind"], Integer)(**given)

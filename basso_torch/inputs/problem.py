@@ -12,9 +12,9 @@ from basso_torch.arrays import Array
 from basso_torch.auto.settings import Zoom
 from basso_torch.inputs.arguments import brief
 from basso_torch.inputs.bounds import refuse
-from basso_torch.inputs.domain import Domain
+from basso_torch.inputs.domain import Domain, dtype_on
 from basso_torch.inputs.numbers import as_array
-from basso_torch.inputs.parameters import Real
+from basso_torch.inputs.parameters import Buffer, Real
 from basso_torch.inputs.points import read_points
 from basso_torch.inputs.spread import started
 from basso_torch.variants import Variant
@@ -71,12 +71,20 @@ def _like(x0: Any, integrality: Any, device: Any, dtype: Any, runs: int | None) 
         raise ValueError("bounds=None needs a start; pass x0, or a (low, high) pair for each variable.")
     parts = list(x0.values()) if isinstance(x0, Mapping) else [x0]
     tensors = [part for part in parts if torch.is_tensor(part)]
-    if dtype is None and tensors and all(part.dtype == torch.float32 for part in tensors):
+    weights = [part for part in tensors if part.is_floating_point()]
+    if dtype is None and weights and all(part.dtype == torch.float32 for part in weights):
         dtype = torch.float32
     where = tensors[0].device if tensors else None
+    dtype = dtype_on(where, dtype)
     if isinstance(x0, Mapping):
         low = -np.inf if where is None else torch.tensor(-np.inf).to(where)
-        space = {name: Real(low, None, shape=as_array(f"x0[{name!r}]", part).shape) for name, part in x0.items()}
+        space: dict[str, Real | Buffer] = {}
+        for name, part in x0.items():
+            values = as_array(f"x0[{name!r}]", part)
+            if weights and torch.is_tensor(part) and not part.is_floating_point():
+                space[name] = Buffer(values, values, dtype=str(part.dtype).removeprefix("torch."))
+            else:
+                space[name] = Real(low, None, shape=values.shape)
         return Domain.parse(space, integrality, device, dtype, runs)
     shape = as_array("x0", x0).shape
     shape = shape[1:] if len(shape) > 1 and shape[0] == runs else shape

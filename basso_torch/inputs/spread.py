@@ -5,19 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from basso_torch.arrays import Array
-from basso_torch.core.region import HUGE, SPREADS_EACH_WAY, size_of
-from basso_torch.core.space import Box
+from basso_torch.core.region import USUAL, first_reach, is_huge
 from basso_torch.inputs.arguments import brief
 from basso_torch.inputs.choice import Choice
 from basso_torch.inputs.domain import Domain
 from basso_torch.inputs.numbers import as_array
 from basso_torch.inputs.tables import is_series, places_of, text_labels
 
-USUAL = 0.2  # In widths of the box: the spread of a variable that `sigma0` does not name.
-SHARE = 0.25  # Of the size of its start: the same, in a huge range.
+SHARE = 0.25  # Of the size of its start: the first guess of a spread in a huge range.
 
 
 def started(domain: Domain, start: Array | None, sigma0: Any) -> tuple[Domain, Array | None]:
@@ -29,16 +26,16 @@ def started(domain: Domain, start: Array | None, sigma0: Any) -> tuple[Domain, A
     sigma = np.full(half_widths.shape, np.nan) if sigma0 is None else _read(sigma0, start, domain)
     if start is not None:
         centre = domain.encode(start).clip(domain.low, domain.high)
-        size = size_of(torch.tensor(centre), Box(torch.tensor(domain.low), torch.tensor(domain.high))).numpy()
-        huge = (half_widths > HUGE / 2 * np.fmax(size, sigma) + 0 * centre) | domain.open.any(0)
+        guessed = np.isnan(sigma)
+        huge = is_huge(domain.low, domain.high, centre, sigma) | domain.open.any(0)
         # The size of a logarithm or of a count of steps says nothing of its spread.
         plain = domain.encode(start) == start
         usual = np.where(plain & (centre != 0), SHARE * np.abs(centre), 1.0)
-        sigma = np.where(huge & np.isnan(sigma), np.where(domain.integer, usual.clip(1), usual), sigma)
+        sigma = np.where(huge & guessed, np.where(domain.integer, usual.clip(1), usual), sigma)
         if huge.any():
-            reach = np.maximum(SPREADS_EACH_WAY * sigma, 1e-4 * np.abs(centre)) * np.array([-1, 1])[:, None, None]
+            reach = first_reach(centre, sigma) * np.array([-1, 1])[:, None, None]
             ends = np.stack([domain.low, domain.high])
-            domain = replace(domain, region=np.where(huge, (centre + reach).clip(*ends), ends))
+            domain = replace(domain, region=np.where(huge, (centre + reach).clip(*ends), ends), guessed=guessed)
     if np.isnan(sigma).all() and sigma0 is None:
         return domain, None
     return domain, np.where(np.isnan(sigma), 2 * USUAL * half_widths, sigma)[:, domain.searched]

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy.optimize import OptimizeResult
 
-from basso_torch.arrays import Array, upload
+from basso_torch.arrays import Array, handed_to
 from basso_torch.core.front import hypervolume
 from basso_torch.extras import require
 from basso_torch.inputs.arguments import brief
@@ -226,7 +226,7 @@ class Result(OptimizeResult):
         if _is_one_point(points, known, flat):
             found = [each[0] for each in found]
         if torch.is_tensor(history.y):
-            found = [upload(np.array(each), history.y.device) for each in found]
+            found = [handed_to(history.y.device, np.array(each)) for each in found]
         return found[0], found[1]
 
     def hypervolume(self, reference: Any) -> float:
@@ -291,7 +291,7 @@ class Result(OptimizeResult):
         if name != "importance" or "history" not in self:
             raise KeyError(name)
         history = self["history"]
-        shares = upload(history.importance, history.y.device) if torch.is_tensor(history.y) else history.importance
+        shares = handed_to(history.y.device, history.importance) if torch.is_tensor(history.y) else history.importance
         return history.variables.by_name(shares)
 
     def __dir__(self) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from basso_torch.arrays import upload
+from basso_torch.arrays import handed_to
 from basso_torch.results.result import Result
 
 
@@ -36,7 +36,7 @@ class Results(list[Result]):
         if self._has_fronts():
             return values
         like = self[0].history.y
-        return upload(np.array(values), like.device) if torch.is_tensor(like) else np.array(values)
+        return handed_to(like.device, np.array(values)) if torch.is_tensor(like) else np.array(values)
 
     def _has_fronts(self) -> bool:
         return bool(self[0].history.y.ndim > 1)

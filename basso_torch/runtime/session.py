@@ -27,7 +27,7 @@ from basso_torch.runtime.outside import Outside
 from basso_torch.runtime.patience import Patience, Progress
 from basso_torch.variants import Variant
 
-_FAR = 1e12  # In widths of the first region. No scale that a start suggests is so far off.
+_FAR = 1e12  # In widths of the first region, or in units if those are larger. No start is so far off its scale.
 _BLANK_EVALUATIONS = 6  # A residual that is NaN at so many points is likely to be so everywhere.
 _DISAGREEMENTS = 3  # So many replicates that differ from their originals are noise, and no slip of the pen.
 
@@ -175,6 +175,7 @@ class Session:
         with self.exclusive:
             self.forget()
             self.progress.asking(runs, count or 1)
+            self.correct_scales(runs)
             self.engine.fill(runs, count)
             if not self.warned_of_noise and self.engine.search.noticed_noise():
                 self._warn_of_noise("points that differ only in their last digit")
@@ -192,11 +193,25 @@ class Session:
                 rows = self.ledger.hand_out(runs, int(available))
             return runs, rows
 
+    def correct_scales(self, runs: Array) -> None:
+        """If the objective has corrected the engine's first region, measure all else by the new one too."""
+        if not self.engine.rescale(runs):
+            return
+        space = self.engine.runs.space
+        assert self.domain.region is not None
+        region = self.domain.region.copy()
+        region[..., self.domain.searched] = to_host(torch.stack([space.first_region.low, space.first_region.high]))
+        self.domain = replace(self.domain, region=region)
+        self.goal = replace(self.goal, spread=space.spread)
+        space.explicit = self.goal.space(self.domain).explicit
+
     def record(self, run: Array, rows: Array, outcome: Outcome, status: int = TOLD) -> None:
         """Store an outcome whose values are in the user's sign."""
         with self.exclusive:
             if self.goal.maximize is not False:
                 outcome = replace(outcome, values=self.goal.sign * outcome.values)
+            if self.reader.blanks.freed.any():
+                self._fail_overmasked()
             self.ledger.tell(run, rows, outcome, status)
             if self.goal.jac:
                 self.engine.receive(run, rows, self.by_variables(run, rows, outcome))
@@ -246,8 +261,12 @@ class Session:
         best = self.ledger.best
         if not np.array_equal(best.row, self._diverged[0]):
             first = self.domain.space.first_region
-            z = to_host(first.to_unit(self.ledger.at(runs, best.row.clip(0))))
-            far = ((z < -_FAR) & self._open[0] | (z > _FAR) & self._open[1]).any(1)
+            box = self.domain.space.box
+            point = self.ledger.at(runs, best.row.clip(0))
+            z = (point / 2 - first.half_low) / first.half_width.clamp_min(1)
+            # A logarithm reaches the end of the numbers first.
+            ends = torch.stack([(z < -_FAR) | (point <= box.low + 1), (z > _FAR) | (point >= box.high - 1)])
+            far = (to_host(ends) & self._open).any((0, 2))
             low = best.score < -(torch.finfo(self.domain.dtype).max ** 0.75)
             self._diverged = best.row.copy(), (far | low) & (best.row >= 0) & (best.infeasibility == 0)
         return self._diverged[1]
@@ -262,6 +281,19 @@ class Session:
             "budget": ledger.told >= self.engine.runs.budget,
         }
         return list(map(str, np.select(list(causes.values()), list(causes), "running")))
+
+    def _fail_overmasked(self) -> None:
+        """Count all points so far as failures in the runs where they masked residuals that have data."""
+        ledger = self.ledger
+        freed = self.reader.blanks.freed
+        runs = np.flatnonzero(freed.any(1))
+        for run in runs:
+            rows = np.flatnonzero(np.isfinite(ledger.score[run]))
+            ledger.residuals[run, rows[:, None], np.flatnonzero(freed[run])] = ledger.value[run, rows] = np.nan
+        freed[:] = False
+        ledger.rescore(runs)
+        self.engine.start_over(runs)
+        self.progress.replay()
 
     def _held(self, budget: float) -> float:
         """Bound the rows in memory. While some are dropped, there are two copies."""

@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import pytest
+import torch
 
 import basso_torch as bt
 from tests.helpers import (
@@ -185,3 +186,24 @@ def test_progress_is_silent_in_pipes_and_shows_the_best_value(capsys, monkeypatc
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     result = run("fast")
     assert f"best={result.fun:.6g}" in (shown := capsys.readouterr().err) and "100/100 [" in shown and "<" in shown
+
+
+def test_a_fault_in_the_report_loses_no_evaluation(monkeypatch):
+    monkeypatch.setattr("basso_torch.api.report._trace", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError) as caught:
+        run("fast", budget=30)
+    result = caught.value.result
+    np.testing.assert_array_equal(result.history.y, bowl(result.history.x))
+    assert result.nfev == 30 and result.fun == bowl(result.x) == result.history.y.min()
+
+
+@pytest.mark.parametrize("dtype", [None, torch.float32])
+@pytest.mark.parametrize("half", [torch.bfloat16, torch.float16])
+def test_the_advice_for_a_module_of_16_bits_works(half, dtype):
+    net = torch.nn.Linear(3, 1).to(half)
+    options = {"fun": lambda x: net(x)[:, 0], "bounds": torch.tensor(CUBE), "budget": 5}
+    with pytest.raises(RuntimeError) as caught:
+        run(dtype=dtype, **options)
+    assert ".float(), and pass dtype=torch.float32" in caught.value.__notes__[0]
+    net.float()
+    assert run(dtype=torch.float32, **options).success

@@ -161,7 +161,7 @@ def test_points_too_near_for_the_last_digit_do_not_spoil_the_errors(near, width,
 def test_parameters_that_only_moved_together_have_infinite_errors(noisy):
     rng = np.random.default_rng(0)
     matrix, data, basis = rng.normal(size=(20, 3)), rng.normal(size=20), np.array([[1, 0, 0], [0, 1, -0.5]])
-    x = rng.uniform(-1, 1, (12, 2)) @ basis
+    x = np.vstack([rng.uniform(-1, 1, (12, 2)), np.linalg.lstsq(matrix @ basis.T, data, rcond=None)[0]]) @ basis
     optimizer = bt.Optimizer(CUBE, n_residuals=20, noisy=noisy, seed=0)
     optimizer.tell(x, x @ matrix.T - data)
     result, jacobian = optimizer.result(), matrix @ basis.T

@@ -70,6 +70,7 @@ PROBLEMS = {
     methods.CoordinateSearch: {"budget": 30},
     methods.LBFGS: {"bounds": CUBE * 5, "budget": 40},
     methods.GaussNewton: {"fun": lambda x: np.sin(x - 0.3) + 0.1 * x**2, "n_residuals": 5, "budget": 20},
+    methods.AveragedFit: {"fun": lambda x: np.sin(x - 0.3) + 0.1 * x**2, "n_residuals": 5, "noisy": True},
     methods.SubregionSearch: {"batch_size": 48, "budget": 240},
     methods.CMAES: {"batch_size": 48, "budget": 240},
     methods.NoisyGP: {"noisy": True, "budget": 60},

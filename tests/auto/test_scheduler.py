@@ -89,6 +89,10 @@ def test_when_a_search_ends(script, deficit, gradients):
     assert len(play(script, deficit=deficit)) / 100 == pytest.approx(gradients, abs=0.02)
 
 
+def test_a_claim_keeps_a_stalled_search_alive_only_for_a_while():
+    assert PATIENCE < len(play({"predicted": 1.0})) / 100 < 3 * PATIENCE
+
+
 def test_a_claim_that_would_not_close_its_lag_wins_no_trial():
     near, far = (play({"gain": 1}, {"predicted": 4.0, "lag": lag}, turns=200).mean() for lag in (1, 200))
     assert near > 0.9 and far < 0.1

@@ -216,3 +216,12 @@ def test_a_round_that_is_told_whole_is_recorded_as_one_told_in_pieces(named):
         return optimizer.result().history.to_pandas()
 
     assert history(1).equals(history(2))
+
+
+@pytest.mark.slow
+def test_very_wide_rounds_search_several_basins_at_once():
+    shekel, bounds = objectives.from_botorch("Shekel")
+    results = bt.minimize_batch(
+        lambda x: shekel(x.reshape(-1, 4)).reshape(8, -1), bounds, 6400, seeds=range(8), batch_size=256
+    )
+    assert sum(result.fun < 0.01 for result in results) >= 7 and "pairs" in results[0].history.source

@@ -264,6 +264,33 @@ def test_an_endless_slack_holds():
 def test_a_returned_equality():
     result = run(
         "auto",
+        lambda x: (x @ [1, 2, 3], abs(np.square(x).sum(1) - 1) - 1e-4),
+        [(-2, 2)] * 3,
+        200,
+        n_constraints=1,
+        maximize=True,
+        target=3.74,
+    )
+    assert result.stopped_by == "target"
+
+
+@pytest.mark.slow
+def test_an_equality_written_with_abs():
+    """The curve has two minima. Which one a search reaches first is chance."""
+
+    def fun(x):
+        a, b, c = np.moveaxis(x, -1, 0)
+        miss = a * (1 + b**2) + c**4 - 4 - 3 * 2**0.5
+        return (a - 1) ** 2 + (a - b) ** 2 + (b - c) ** 4, np.abs(miss)[..., None] - 1e-3
+
+    results = bt.minimize_batch(fun, [(-10, 10)] * 3, 100, seeds=range(8), n_constraints=1)
+    found = np.array([result.fun for result in results])
+    assert all(result.success for result in results) and (found < 0.0326).sum() >= 2 and (found < 2.2).sum() >= 6
+
+
+def test_a_returned_equality_as_two_inequalities():
+    result = run(
+        "auto",
         lambda x: (x @ [1, 2, 3], (np.square(x).sum(1, keepdims=True) - 1) * [1, -1] - 1e-4),
         [(-2, 2)] * 3,
         200,

@@ -18,6 +18,7 @@ class Merit(Stateful):
         self._ledger = ledger
         self.weights = np.zeros((space.runs, space.constraints + 1))  # The explicit constraints share the last.
         self.usual = np.full((space.runs, space.constraints), np.inf)  # The constraints' sizes among the first points.
+        self.kinked = np.zeros(space.runs, bool)  # A model has found one to be an absolute value.
 
     def __call__(self, runs: Array, rows: Array) -> Array:
         """Return the merit of `rows`, (runs,) or (runs, q): inf for a failure or row -1, and NaN while unknown."""

@@ -2,6 +2,7 @@
 
 from basso_torch.auto.methods.cma.move import CMAES
 from basso_torch.auto.methods.coordinate import CoordinateSearch
+from basso_torch.auto.methods.gauss_newton.averaging import AveragedFit
 from basso_torch.auto.methods.gauss_newton.move import GaussNewton
 from basso_torch.auto.methods.global_ei import GlobalEI
 from basso_torch.auto.methods.hadamard.move import HadamardGradient
@@ -17,6 +18,7 @@ from basso_torch.auto.move import Move
 # Of equal priorities, the first wins.
 MOVES: list[type[Move]] = [
     GaussNewton,
+    AveragedFit,
     GlobalEI,
     OptionSearch,
     SparseGP,

@@ -105,7 +105,6 @@ class FrontSearch(ZoomSearch):
                 spread = to_host((unit - unit.mean(0)).square().mean()) ** 0.5
                 context.iterate.radius[run] = clip(2 * CLOSE * spread, 1e-3, FIRST_RADIUS) if spread else FIRST_RADIUS
         # The weights of the constraints were for another score.
-        self._follow(runs)
         ledger.aim.tie_break[runs] = TIE_BREAK
         ledger.recent.since[runs] = 0
         context.merit.weights[runs] = 0
@@ -119,10 +118,6 @@ class FrontSearch(ZoomSearch):
         self._reset_moves(runs)
         self.aims[runs] += 1
         self.aimed_at[runs] = ledger.planned[runs]
-
-    def _follow(self, runs: Array) -> None:
-        if len(grown := runs[self._state.follow(runs, self.context.iterate.row(runs))]):
-            self.context.window.place(grown, np.full(len(grown), -1))
 
     def _at_settled_ends(self, runs: Array) -> Array:
         """Return the runs whose new aim is an end that has not moved since it was last aimed at."""

@@ -20,6 +20,9 @@ class Estimate(Stateful):
         self._batching = batching
         self.level = np.full(runs, np.inf)  # The mean merit at the iterate.
         self.variance = np.zeros(runs)  # Of the noise there.
+        # In a fit, declared noisy or not: the length of the noise in its residuals, or NaN until that is measured.
+        self.residual_noise = np.full(runs, np.nan)
+        self.near_fit = np.zeros(runs, bool)  # Single values can no longer judge its steps.
         self.favourite = state.space.zeros(dim * state.space.noisy)  # The point to recommend,
         self.centres = np.zeros(runs, np.int64)  # which averages so many centres. With none, it is the iterate.
         # The told row that the global model last recommended, with its value, error and violation.

@@ -3,11 +3,13 @@ import pytest
 import scipy.optimize
 import torch
 
+import basso_torch as bt
 from basso_torch.api.optimizer import Optimizer
 from basso_torch.auto.context.subset import RunSubset
+from basso_torch.auto.methods import LBFGS
 from basso_torch.auto.methods.lbfgs.curvature import Curvature
 from basso_torch.auto.methods.lbfgs.differences import last_digit
-from tests.helpers import run
+from tests.helpers import bowl, run
 
 
 @pytest.mark.parametrize("count", [2, 105])
@@ -67,3 +69,10 @@ def test_a_step_within_bounds_is_the_quadratics_minimum_there():
     best = scipy.optimize.minimize(value, 0 * gradient, jac=True, bounds=[(-side, side)] * dim, tol=1e-15)
     assert value(found)[0] == pytest.approx(best.fun, rel=1e-6) and np.abs(found).max() <= side
     assert value(free[0].numpy().clip(-side, side))[0] > best.fun * 0.99
+
+
+def test_a_line_that_only_rose_is_searched_nearer_before_another_gradient_is_paid_for():
+    start = np.full(80, 0.3) + 1e-7
+    variant = bt.variant("auto", moves=[LBFGS], sparse=False)
+    result = run(variant, bounds=[(-1, 1)] * 80, x0=start, budget=100)
+    assert result.fun < bowl(start) / 2

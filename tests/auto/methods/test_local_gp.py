@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from basso_torch.api.optimizer import Optimizer
+from basso_torch.auto.methods.local_gp.bands import unfolding_signs
 from benchmarks import objectives
 from tests.helpers import bowl, run
 
@@ -47,3 +48,11 @@ def test_the_model_handles_integers():
         target=1e-8,
     )
     assert result.stopped_by == "target"
+
+
+def test_the_signs_under_an_absolute_value_are_found():
+    x = np.random.default_rng(0).uniform(-1, 1, 20)
+    smooth = np.sin(2 * x + 0.3)
+    factor = np.linalg.cholesky(np.exp(-np.square(x[:, None] - x)) + 1e-8 * np.eye(20))
+    np.testing.assert_array_equal(unfolding_signs(factor, np.abs(smooth)), np.sign(smooth * smooth[0]))
+    assert (unfolding_signs(factor, 2 + smooth) == 1).all()

@@ -12,8 +12,9 @@ from basso_torch.arrays import Array, clip
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.probes import axis_probes
 from basso_torch.auto.context.subset import RunSubset
+from basso_torch.auto.cycles.retries import next_to
 from basso_torch.auto.methods.gauss_newton.jacobian import Jacobian
-from basso_torch.auto.methods.gauss_newton.widths import Widths
+from basso_torch.auto.methods.gauss_newton.widths import UNSEEN, Widths
 from basso_torch.auto.parameters import POOR
 from basso_torch.auto.scheduler import Report
 from basso_torch.auto.trust_region.loop import LocalModel, TrustRegionMove
@@ -27,7 +28,18 @@ SMALLEST = 1e-13  # The radius at which it has converged.
 SETTLED = 1e-10  # Fresh gradients that promise less than this share of the value have found a minimum.
 FRESH = 0.1  # Gradients are fresh within this share of the radius from where they were measured,
 STALE_PACE = 0.5  # and otherwise a failed step shrinks the region only by this power of the usual.
+WIDEST = 0.1  # Of a probe, in widths of the box.
+# Times the length of the residuals' noise: the least change that a probe must make, and that a secant must.
+HEARD, CLEAR = 3.0, 10.0
+ROUNDED = 1e4  # Last digits of the largest residual. A near copy that differs by less shows only rounding.
+HIDDEN = 0.5  # A promise of this share of the noise of the value cannot be told from it.
 WILD = 1e3  # A step that loses so many times what it promised is no secant worth keeping.
+
+
+def is_averaged(context: Context) -> bool:
+    """Whether this is a noisy fit that `AveragedFit` can finish. It knows nothing of constraints or lattices."""
+    space = context.space
+    return space.noisy and space.residuals > 0 and not space.constrained and space.box.integer is None
 
 
 class GaussNewton(TrustRegionMove):
@@ -60,6 +72,11 @@ class GaussNewton(TrustRegionMove):
         # All gradients were measured so near the last step's start that only the radius can be to blame if it fails.
         self.fresh = np.zeros(runs, bool)
         self.settled = np.zeros(runs, bool)
+        self.drowned = np.zeros(runs, bool)  # The last step failed, and was too short to be seen through the noise.
+        # Once a step has failed, a near copy of the centre goes with the next probes, and shows any noise.
+        self.suspects_noise = np.full(runs, context.space.noisy)
+        self.copy_at = np.full(runs, -1, np.int64)  # Its place among them.
+        self.averages_noise = is_averaged(context)
 
     def reset(self, subset: RunSubset) -> None:
         runs = subset.runs
@@ -74,6 +91,7 @@ class GaussNewton(TrustRegionMove):
         self.failures[runs] = self.blocked[runs] = 0
         self.settled[runs] = False
         self.rate[runs] = 0.0
+        self._context.estimate.near_fit[runs] = False
 
     def start(self, subset: RunSubset) -> None:
         runs = subset.runs
@@ -85,7 +103,7 @@ class GaussNewton(TrustRegionMove):
         self.age[runs] += (foreign * self.region.radius[runs])[:, None]
         self.region.resize(runs[self.settled[runs]], least=1e-3)
         self.row[runs] = self.reached[runs] = row
-        self.settled[runs] = False
+        self.settled[runs] = self.drowned[runs] = False
         self.blocked[runs] *= self._context.batching.width[runs] > 1
         super().start(subset)
 
@@ -112,10 +130,13 @@ class GaussNewton(TrustRegionMove):
         promise = -np.log1p(-np.minimum(region.predicted[runs] / value, 0.999)) * clip(ratio, POOR, 1.0)
         retry = self.fresh[runs] & (self.failures[runs] % 4 != 3) & (value >= first)
         retry |= self.correcting[runs] | (self.blocked[runs] > 0) & np.isinf(ratio)
-        return ((promise > mean) & (region.hits[runs] > POOR) | retry) & ~self._at_minimum(runs)
+        return ((promise > mean) & (region.hits[runs] > POOR) | retry) & ~self._at_minimum(runs) & ~self.drowned[runs]
 
     def end_cycle(self, runs: Array) -> None:
         self.settled[runs] = (self.rungs[runs] == 0) & self._at_minimum(runs)
+        if self.averages_noise:
+            stuck = self._at_minimum(runs) | (self.failures[runs] > 1)
+            self._context.estimate.near_fit[runs] = stuck & (self._noise(runs) > 0)
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
         """Its model says how much is left to gain."""
@@ -140,27 +161,41 @@ class GaussNewton(TrustRegionMove):
         axes = self.axes[runs, : count.max()]
         radius = self.region.radius[runs] / self._context.dim**0.5
         widths = self.widths.of(runs, WIDTH * radius) * WIDENING ** (self.failures[runs, None] // 3 % 4)
-        if self._state.space.noisy:
-            widths[:] = np.maximum(radius, 1e-3)[:, None]
-        self.probed_at[runs] = widths = np.minimum(widths, 0.1)
+        if self._state.space.noisy:  # Its first probes do not know the noise yet.
+            widths[np.isinf(self.widths.ceiling[runs])] = WIDEST / UNSEEN
+        self.probed_at[runs] = widths = np.minimum(widths, WIDEST)
         # Each pass goes the other way, in case that side works.
         offsets = np.take_along_axis(widths * (-1.0) ** np.floor(self.turn[runs]), axes, 1)
         least = subset.resolution(differences=True)
-        return axis_probes(subset.box, point, subset.tensor(axes), subset.tensor(offsets), least), count
+        points = axis_probes(subset.box, point, subset.tensor(axes), subset.tensor(offsets), least)
+        checks = self.suspects_noise[runs] & np.isnan(self._context.estimate.residual_noise[runs])
+        checks &= not self._state.rounds_points() and len(self._context.window.choices) == 0
+        self.copy_at[runs] = np.where(checks, count, -1)
+        if not checks.any():
+            return points, count
+        is_copy = subset.tensor((np.arange(count.max() + 1) == self.copy_at[runs, None])[..., None])
+        copy = next_to(self._state, runs, point[:, None])
+        return torch.where(is_copy, copy, torch.cat([points, points[:, :1]], 1)), count + checks
 
     def update_by_probes(self, subset: RunSubset, base: Array, rows: Array, values: Array) -> None:
         runs = subset.runs
+        if (checks := self.copy_at[runs] >= 0).any():
+            self._measure_noise(runs[checks], base[checks], rows[checks, self.copy_at[runs[checks]]])
+            values = np.where(np.arange(rows.shape[1]) == self.copy_at[runs, None], np.nan, values)
         rows = rows[:, : self._context.dim]
         values = values[:, : self._context.dim]
         sent = ~np.isnan(values)
         axes = self.axes[runs, : rows.shape[1]]
         usable = np.isfinite(values + self._merit(runs, base)[:, None])
-        self.jacobian.probed(subset, base, rows, axes, usable)
         residuals = self._state.ledger.residuals
         rises = residuals[runs[:, None], rows] - residuals[runs, base][:, None]
-        self.widths.learn(
-            runs, axes, np.take_along_axis(self.probed_at[runs], axes, 1), residuals[runs, base], rises, usable
-        )
+        noise = self._noise(runs)
+        widths = np.take_along_axis(self.probed_at[runs], axes, 1)
+        heard = np.linalg.norm(rises, axis=2) >= HEARD * noise[:, None]
+        each = noise / rises.shape[2] ** 0.5
+        self.widths.learn(runs, axes, widths, residuals[runs, base], rises * heard[..., None], usable, each)
+        usable &= heard | (widths == WIDEST)
+        self.jacobian.probed(subset, base, rows, axes, usable)
         self.turn[runs[sent.nonzero()[0]], axes[sent]] += 1
         away = (base != self.row[runs]) * self.region.radius[runs]
         self.age[runs[usable.nonzero()[0]], axes[usable]] = away[usable.nonzero()[0]]
@@ -169,7 +204,8 @@ class GaussNewton(TrustRegionMove):
     def model(self, subset: RunSubset, centre: Array) -> Iterator[LocalModel]:
         runs = subset.runs
         known = np.isfinite(self.age[runs])
-        self.fresh[runs] = self.age[runs].max(1) <= FRESH * self.region.radius[runs]
+        probed = self.probed_at[runs].min(1) * (self._noise(runs) > 0)  # Noise keeps the probes wide.
+        self.fresh[runs] = self.age[runs].max(1) <= np.maximum(FRESH * self.region.radius[runs], probed)
         shape = self._iterate.shape[subset.index][:, None]
         model = self.jacobian.model(subset, centre, known)
         model = replace(model, gradients=model.gradients * shape, hessian=model.hessian * (shape * shape.mT))
@@ -179,13 +215,20 @@ class GaussNewton(TrustRegionMove):
 
     def update_by_step(self, subset: RunSubset, rows: Array, values: Array, ratio: Array, length: Array) -> None:
         runs = subset.runs
-        if (seen := np.isfinite(values[:, 0]) & (ratio > -WILD)).any():
+        residuals = self._state.ledger.residuals
+        change = residuals[runs, rows[:, 0]] - residuals[runs, self.row[runs]]
+        clear = np.linalg.norm(change, axis=1) >= CLEAR * self._noise(runs)
+        self.drowned[runs] = ~clear & np.isfinite(ratio) & (ratio <= POOR)
+        self.suspects_noise[runs] |= self.fresh[runs] & np.isfinite(ratio) & (ratio <= POOR)
+        if (seen := np.isfinite(values[:, 0]) & (ratio > -WILD) & clear).any():
             self.jacobian.stepped(subset.only(seen), self.row[runs[seen]], rows[seen, 0])
         valueless = np.isinf(values[:, 0])
         self._slide(runs, valueless, ratio > POOR)
         best = np.fmin(values, np.inf).argmin(1)
         lower = values[np.arange(len(runs)), best] < self._merit(runs, self.row[runs])
         self.row[runs[lower]] = rows[lower, best[lower]]
+        if self.averages_noise:
+            self._iterate.set(runs, self.row[runs])
         self.age[runs] += (lower * length * np.array(self.ladder)[best])[:, None]
         self.correcting[runs] = np.where(valueless, self.blocked[runs] == 2, (ratio <= POOR) & ~self.correcting[runs])
         failed = self.fresh[runs] & ~self.correcting[runs] & (self.blocked[runs] == 0)
@@ -198,9 +241,23 @@ class GaussNewton(TrustRegionMove):
             draws = self._state.streams.uniform(first, self._context.dim)
             self.half[first] = draws <= np.median(draws, 1, keepdims=True)
 
+    def _noise(self, runs: Array) -> Array:
+        return np.nan_to_num(self._context.estimate.residual_noise[runs])
+
+    def _measure_noise(self, runs: Array, original: Array, copy: Array) -> None:
+        """All that narrower probes have said was noise, and so were the failures that shrank the region."""
+        residuals = self._state.ledger.residuals
+        noise = np.linalg.norm(residuals[runs, copy] - residuals[runs, original], axis=1) / 2**0.5
+        last_digit = torch.finfo(self._state.space.box.low.dtype).eps * self.widths.largest[runs]
+        noise = np.where(noise > ROUNDED * last_digit, noise, 0 * noise)
+        self._context.estimate.residual_noise[runs] = np.where(np.isfinite(noise), noise, np.nan)
+        if len(runs := runs[noise > 0]):
+            self.age[runs] = np.inf
+            self.failures[runs] = 0
+            self.region.resize(runs, least=FIRST_RADIUS * self._iterate.radius[runs] * self._context.dim**0.5)
+
     def _at_minimum(self, runs: Array) -> Array:
-        return (
-            self.fresh[runs]
-            & (self.blocked[runs] == 0)
-            & ~(self.region.predicted[runs] > SETTLED * np.abs(self._merit(runs, self.row[runs])))
-        )
+        value = np.abs(self._merit(runs, self.row[runs]))
+        hidden = 2 * HIDDEN * self._noise(runs) * np.sqrt(value / self._state.space.residuals)
+        promising = (self.region.predicted[runs] > np.maximum(SETTLED * value, hidden)) & ~self.drowned[runs]
+        return self.fresh[runs] & (self.blocked[runs] == 0) & ~promising

@@ -26,12 +26,18 @@ class Widths(Stateful):
     def of(self, runs: Array, wanted: Array) -> Array:
         return np.maximum(np.minimum(wanted[:, None], self.ceiling[runs]), self.floor[runs])
 
-    def learn(self, runs: Array, axes: Array, widths: Array, residuals: Array, rises: Array, usable: Array) -> None:
-        """Take in probes (runs, q) that changed the `residuals` (runs, m) by `rises` (runs, q, m)."""
+    def learn(
+        self, runs: Array, axes: Array, widths: Array, residuals: Array, rises: Array, usable: Array, noise: Array
+    ) -> None:
+        """Take in probes (runs, q) that changed the `residuals` (runs, m) by `rises` (runs, q, m).
+
+        The `noise` (runs,) of a residual hides a probe as its last digit does.
+        """
         rises = np.abs(np.where(usable[..., None], rises, 0.0))
         size = np.abs(residuals).max(1)
         self.largest[runs] = np.fmax(self.largest[runs], size)
         self.digit[runs] = digit = np.where(rises.any((1, 2)), _last_digit(rises), self.digit[runs])
+        digit = np.maximum(digit, noise)
         # Rounding and curvature balance at the geometric mean of the digit and the signal (Gill et al. 1983).
         signal = np.maximum(size, np.minimum(1e14 * digit, self.largest[runs]))
         effects = rises.max(2) / widths

@@ -40,6 +40,7 @@ class LBFGS(LineMove):
         # or where it goes next.
         self.vertex = space.zeros(dim)
         self.untried = np.zeros(runs, bool)
+        self.promise = np.zeros(runs)  # What that would gain, where the line itself gained nothing.
         self.rate = np.zeros(runs)
         self.cycles = np.zeros(runs, np.int64)
         self.surprise = np.zeros(runs)  # The recent share of lines that contradicted their gradient.
@@ -61,7 +62,7 @@ class LBFGS(LineMove):
         self.reached[runs] = -1
         self.rose[runs] = False
         self.length[runs] = 1.0
-        self.rate[runs] = self.cycles[runs] = self.surprise[runs] = 0
+        self.rate[runs] = self.promise[runs] = self.cycles[runs] = self.surprise[runs] = 0
         self.curvature.reset(subset)
         self.differences.reset(runs)
         self.distance[subset.index] = subset.column(self._iterate.radius[runs])
@@ -71,7 +72,7 @@ class LBFGS(LineMove):
         """Go on from the iterate if that is some sweeps ahead, and forget the curvature if it is very many."""
         runs = subset.runs
         context = self._context
-        lag = self._lag(runs) / self.rate[runs].clip(TINY)
+        lag = self._lag(runs) / np.fmax(self.rate[runs], self.promise[runs]).clip(TINY)
         if not len(behind := runs[~(lag <= BEHIND)]):
             return
         if len(lost := runs[(lag > BEHIND**4) & (self.curvature.remembered[runs] > 0)]):
@@ -135,6 +136,7 @@ class LBFGS(LineMove):
         direction = self.direction[subset.index]
         self.vertex[subset.index] = torch.addcmul(origin, direction, subset.column(line.length)).clamp_(0, 1)
         self.untried[runs] = line.untried
+        self.promise[runs] = (line.untried & (line.row < 0)) * -self.descent[runs] * line.length / 2
         learned = clip(self.length[runs] * line.length, 0.003, 9.0) ** 0.35
         self.length[runs] = np.where(self.curvature.remembered[runs] > 0, learned, 1.0)
         self.distance[subset.index] = (root_mean_square(direction) * subset.column(line.length)).clamp_(1e-12, 1.0)

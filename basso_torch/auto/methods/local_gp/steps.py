@@ -13,6 +13,7 @@ from basso_torch.arrays import Array, Stateful, clip, to_host_together
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.merit import ROUNDING
 from basso_torch.auto.context.subset import RunSubset
+from basso_torch.auto.methods.local_gp.bands import Bands, unfolded
 from basso_torch.auto.methods.local_gp.geometry import least_known, reshaped, unspanned_directions
 from basso_torch.auto.methods.local_gp.neighbourhood import Neighbourhood, Neighbours, model_size
 from basso_torch.auto.parameters import CORRECTIONS
@@ -185,8 +186,8 @@ class GPSteps(Stateful):
         size = np.minimum(near.present, model_size(live))
         change = LENGTH_CHANGE ** (np.where(self.steps[runs, None] % 2, -1, 1) * [0, 1])
         lengthscales = clip(self.lengthscale[runs, None] * change, *LENGTHSCALES)
-        model, units = self._fit(subset, near, size, lengthscales)
-        step = self._step(subset, model, region, units, feed)
+        model, units, bands = self._fit(subset, near, size, lengthscales)
+        step = self._step(subset, model, region, units, feed, bands)
         facts = facts | {
             "chosen": model.chosen,
             "crowd": (near.distance < NEAR).sum(1),
@@ -212,21 +213,24 @@ class GPSteps(Stateful):
             self.frame[subset.index] = reshaped(region, step, subset.column(rate))
         return z, read
 
-    def _fit(self, subset: RunSubset, near: Neighbours, size: Array, lengthscales: Array) -> tuple[IsotropicGP, Tensor]:
-        """Fit the `size` nearest points. Return the model, and the median sizes (runs, 1 + m) that are its units."""
+    def _fit(
+        self, subset: RunSubset, near: Neighbours, size: Array, lengthscales: Array
+    ) -> tuple[IsotropicGP, Tensor, Bands | None]:
+        """Fit the `size` nearest points. Return the model, its units (runs, 1 + m), and any equalities in disguise."""
         n = int(size.max())
         runs = subset.runs
         place = np.arange(n)
         outputs = near.outputs[:, :n]
         reach = np.where(place < size[:, None], np.where(place < self.live[runs, None] + 2, np.inf, FARTHEST), 0.0)
         seen = (near.distance[:, :n] < subset.tensor(reach)) & ~outputs[..., 0].isnan()
+        outputs, bands = unfolded(subset, near.z[:, :n], seen, outputs, self.lengthscale[runs])
         sizes = outputs.abs().masked_fill_(~seen[..., None] | (outputs == 0), torch.nan)
         units = sizes.nanquantile(0.5, 1, keepdim=True, interpolation="lower").nan_to_num_(1.0)
         y = (outputs / units).nan_to_num_(0.0).clamp_(-1e100, 1e100)
         if y.shape[2] > 1:
             y[..., 1:] = _tamed(y[..., 1:])
         model = IsotropicGP.fit(near.z[:, :n], seen, y, subset.tensor(lengthscales), subset.column(self.jitter[runs]))
-        return model, units[:, 0]
+        return model, units[:, 0], bands
 
     def _note(self, runs: Array, ready: Array, read: dict[str, Array], lengthscales: Array) -> None:
         chosen = read["chosen"].astype(np.int64)
@@ -235,9 +239,16 @@ class GPSteps(Stateful):
         self.jitter[runs] = clip(self.jitter[runs] * np.where(ready & (chosen < 0), 1e3, 0.1), JITTER, 1.0)
         self.steps[runs] += ready
 
-    def _step(self, subset: RunSubset, model: IsotropicGP, region: Region, units: Tensor, feed: Feed) -> Step:
+    def _step(
+        self, subset: RunSubset, model: IsotropicGP, region: Region, units: Tensor, feed: Feed, bands: Bands | None
+    ) -> Step:
+        if bands is not None:  # A band is too narrow to aim inside.
+            self.region.error_rate[subset.runs] *= ~bands.folded
+            self._merit.kinked[subset.runs] |= bands.folded.any(1)
+
         def solve(region: Region) -> Step:
             limits = region.limits(feed.known)
+            limits = limits if bands is None else bands.limits(subset, limits, model, units[:, None])
             step = self.region.solve(subset, model, limits, lambda: minimize_mean(model, region), units[:, None])
             if step.outputs is None:
                 return step

@@ -13,6 +13,7 @@ from basso_torch.numerics.metric import stretches
 
 SIGNAL = 5.0  # Times (d² / n)^(1/3): how many noise levels the probes should rise above the centre.
 RADII = (1e-9, 0.25)
+SLOPED = 8.0  # Pairs that differ so many times more than they rise, and than the noise, lie on a long slope.
 TRAVEL = 0.15  # Of the distance from the user's start: the probes may always be this wide.
 RECENCY = 5.0  # The average weighs the t-th centre as t to this power (Shamir and Zhang 2013).
 METRIC_DIM = 64  # Up to so many variables, a long run can learn a metric.
@@ -120,7 +121,12 @@ class Mirrored(Move):
         # The rise goes with the square of the radius, and a round goes half the way. Failures call for a smaller one.
         ratio = np.where(np.isinf(values).sum(1) > np.isfinite(values).sum(1), 0.0, wanted / self.rise[runs])
         factor = clip(np.nan_to_num(ratio, nan=np.inf), 0.3, 2.0) ** (pace / 4)
-        radius = clip(self.radius[runs] * factor, RADII[0], self._widest(runs))
+        # No step is longer than the probes, so narrower ones would never reach the foot of a long slope.
+        noise = np.sqrt(context.estimate.variance[runs])
+        sloped = _mean(np.abs(rises)) > SLOPED * np.maximum(np.abs(_mean(rises)), noise)
+        sloped &= ratio > 0
+        factor = np.where(sloped, 2.0**pace, factor)
+        radius = clip(self.radius[runs] * factor, RADII[0], np.where(sloped, RADII[1], self._widest(runs)))
         self.rise[runs] *= np.square(radius / self.radius[runs])
         self.radius[runs] = radius
         self.rounds[runs] = self.rounds[runs] + 1
