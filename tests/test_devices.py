@@ -115,7 +115,8 @@ def test_constraints_noise_and_choices(variant, noisy, device):
     [
         ("covariance", bowl, 2, 560, {"variant": bt.variant("fast", moves=[methods.HadamardGradient])}),
         ("sparse-model", lambda x: bowl(x[:, :2]), 66, 36, {}),
-        ("quadratic", bowl, 102, 100, {}),
+        ("linear", bowl, 50, 100, {}),
+        ("quadratic", bowl, 102, 100, {"variant": bt.variant("auto", linear=False)}),
         (
             "quadratic",
             lambda x: (bowl(x), x[:, :1]),

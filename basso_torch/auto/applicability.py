@@ -28,6 +28,8 @@ from basso_torch.auto.parameters import (
     INTEGER_LEAD,
     LARGEST_QUADRATIC,
     LEAD,
+    LINEAR_FROM,
+    LINEAR_LEAD,
     LONG,
     MODERATE,
     NO_QUADRATIC,
@@ -91,7 +93,12 @@ def _quadratic_leads(c: Context) -> bool:
 
 
 def _local_gp(c: Context) -> bool:
-    return c.settings.models and 0 < c.dim <= (SURVEYED if c.space.constrained else MODERATE)
+    return c.settings.models and 0 < c.dim <= (SURVEYED if c.space.constrained else MODERATE) and not _linear(c)
+
+
+def _linear(c: Context) -> bool:
+    plain = _exact(c) and c.space.objectives == 1 and not (c.space.constrained or _fit(c))
+    return c.settings.models and c.settings.linear and plain and LINEAR_FROM < c.dim <= LARGEST_QUADRATIC
 
 
 def _screened(c: Context) -> bool:
@@ -103,7 +110,9 @@ def _opening(c: Context) -> float:
 
 
 def _local_gp_plays(c: Context, runs: Array) -> Array:
-    return _local_gp(c) & (_few(c) | (c.batching.spent[runs] < _opening(c)))
+    """In more than a few variables, it only opens a search under constraints or in wide rounds."""
+    goes_on = ~_wide(c, runs) & (not c.space.constrained)
+    return _few(c) | goes_on | (c.batching.spent[runs] < _opening(c))
 
 
 def _survey_plays(c: Context, runs: Array) -> Array:
@@ -133,14 +142,20 @@ def _long(c: Context, runs: Array) -> Array:
     return c.batching.spent[runs] > rounds * c.batching.width[runs]
 
 
+def _lead(c: Context, runs: Array) -> Array:
+    """Return the sweeps for which a Gaussian process opens a search alone."""
+    evaluations = _opening(c) if len(c.window.smooth) == c.dim else INTEGER_LEAD
+    local = c.in_sweeps(runs, evaluations)
+    unfocused = LINEAR_LEAD if _linear(c) else local * (_local_gp(c) and not _quadratic_leads(c))
+    return np.where(c.focus.found[runs] > 0, local, unfocused)
+
+
 def _later(age: float, beside_quadratic: float | None = None, under_constraints: float | None = None) -> When:
-    """Return `age`, but later where a local Gaussian process, whose steps are far cheaper, has the first go."""
+    """Return `age`, but later where a Gaussian process, whose steps take far fewer points, has the first go."""
 
     def first_turn(c: Context, runs: Array) -> Array:
         other = under_constraints if _quadratic_leads(c) else beside_quadratic if _quadratic(c) else None
-        lead = _opening(c) if len(c.window.smooth) == c.dim else INTEGER_LEAD
-        modelled = _local_gp_plays(c, runs) & (not _quadratic_leads(c)) | (c.focus.found[runs] > 0)
-        return (age if other is None else other) + c.in_sweeps(runs, lead * modelled)
+        return (age if other is None else other) + _lead(c, runs)
 
     return first_turn
 
@@ -157,6 +172,7 @@ TABLE: dict[type[Planner], Role] = {
     methods.GlobalEI: Role(_survey, plays=_survey_plays),
     methods.OptionSearch: Role(plays=lambda c, runs: _exact(c) | _after_survey(c, runs)),
     methods.SparseGP: Role(lambda c: _exact(c) and _screened(c), _at_once),
+    methods.LinearGP: Role(_linear, _at_once, lambda c, runs: ~_wide(c, runs)),
     methods.LocalGP: Role(lambda c: _exact(c) and _local_gp(c), _at_once, _local_gp_plays),
     # A Hadamard design knows nothing of constraints. Otherwise it goes first, since it moves all variables at once.
     methods.HadamardGradient: Role(_exact, _later(0.0, under_constraints=3.0)),

@@ -7,12 +7,14 @@ Those of one method alone head its own file. A sweep is d + 4 evaluations, as fi
 FEW = 12  # Up to so many variables, a local Gaussian process has the points for every term of a quadratic.
 SURVEYED = 20  # Up to so many, some tens of points say something about the whole box.
 NO_QUADRATIC = 32  # Up to so many, a quasi-Newton method soon has all curvatures, unless there are constraints.
+LINEAR_FROM = 48  # Above so many, a linear model opens a search better than a local Gaussian process does.
 # Up to so many, a whole gradient costs less than finding a sparse one, and a long run can learn a covariance.
 MODERATE = 64
-# Evaluations in which a local Gaussian process plays alone: where it holds all variables, at least where it only opens
-# a run, and among integers, which its narrow steps soon no longer change.
+# Evaluations in which a local Gaussian process plays alone: where it has the points for a quadratic, at least where it
+# has not, and among integers, which its narrow steps soon no longer change.
 LEAD, OPENING, INTEGER_LEAD = 200, 120, 50
 OPENING_SWEEPS = 3.0  # Before so many, no other move has both a gradient and a curvature.
+LINEAR_LEAD = 2.5  # Sweeps in which the linear model plays alone. At 1.5 a few percent are lost, and 5 gain nothing.
 # Evaluations in which the global model proposes points. Later, restarts compare basins better, and under noise local
 # steps use a long budget better. With several objectives its fits then cost much, and local models gain more.
 SURVEY, NOISY_SURVEY, WHOLE_NOISY_SURVEY, FRONT_SURVEY = 120, 100, 256, 150
@@ -25,7 +27,7 @@ LONG = (250, 10)  # A run is long after the larger of these times d and d² roun
 PATIENCE, SHORT_PATIENCE = (3.0, 0.4), (1.0, 0.0)
 FIT_PATIENCE = (0.5, 0.0)  # Gauss-Newton steps end at a minimum, and a restart is all that can improve on it.
 LARGEST_QUADRATIC = 1200  # Variables. With more, a quadratic's memory and time, as d², are too much.
-AXES_TURN = 5.0  # Sweeps before a coordinate search is tried. At 1.5, duels show no clear difference.
+AXES_TURN = 1.5  # Sweeps before a coordinate search is tried. At 5, duels show no clear difference.
 
 # --- The schedule: scheduler.py
 LEAST_SHARE = 0.04  # Of the best move's share: enough to notice when a move begins to pay. Debt lowers it.

@@ -14,6 +14,8 @@ from basso_torch.auto.planner import DONE, Routine
 from basso_torch.numerics.lasso import solve_lasso
 
 GROUPS = 16  # Of a test. With k variables that matter, a share exp(-k / 16) of the groups has none.
+# Before that, a glance moves three groups of a 64th each, and then all variables. With 20 that matter, it misses 2%.
+GLANCE, GLANCE_SHARE = 4, 64
 QUIET = 0.01  # A group is quiet if it does less than this share of what the strongest does.
 FEWEST_QUIET = 4  # By chance, a dense gradient has fewer than one such group.
 FAINT = 3e-3  # A group or a variable that does less than this share waits for a later test.
@@ -45,6 +47,7 @@ class Screening(Routine):
         self._noisy = context.space.noisy
         self._most_probes = GROUPS * (1 + int(np.log(context.dim) + 1))
         self._width = WIDE if space.noisy else WIDTH
+        self._first_groups = GROUPS if space.noisy or space.constrained else GLANCE
         self.known = np.zeros(runs, np.int64)
         self.cost = np.zeros(runs, np.int64)  # The probes of this search.
         self.groups = np.zeros(runs, np.int64)
@@ -87,7 +90,7 @@ class Screening(Routine):
     def start(self, subset: RunSubset) -> None:
         runs = subset.runs
         self.centre_row[runs] = self._iterate.row(runs)
-        self.groups[runs] = np.where(self._focus.found[runs], 1, GROUPS)
+        self.groups[runs] = np.where(self._focus.found[runs], 1, self._first_groups)
 
     def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
         runs = subset.runs
@@ -96,12 +99,13 @@ class Screening(Routine):
         count = self.groups[runs] if stage == TEST else np.full(len(runs), BLOCK)
         if stage == TEST:
             draws, signs = (self._state.uniform(runs, 2, 1, dim) - 0.5).unbind(1)
-            group = draws[:, 0].argsort() % subset.column(count)
+            group = draws[:, 0].argsort() % subset.column(np.where(count == GLANCE, GLANCE_SHARE, count))
             self.group[index] = group.masked_fill_(subset.tensor(self._focus.marks(runs)), GROUPS)
             moved = group[:, None] == torch.arange(count.max(), device=signs.device)[:, None]
+            moved[:, GLANCE - 1 : GLANCE] |= subset.column(count == GLANCE)[..., None]
         else:
             moved = self.loud[index][:, None]
-            signs = self._state.uniform(runs, BLOCK, dim) - 0.5
+            signs = self._codes(subset)
         point = subset.point(self.centre_row[runs])
         width = subset.resolution().clamp_min(self._width)
         centre = subset.box.to_unit(point)
@@ -148,6 +152,9 @@ class Screening(Routine):
 
         stages = np.full(len(runs), DONE)
         check = self.groups[runs] == 1
+        test = self.groups[runs] == GROUPS
+        if (glance := self.groups[runs] == GLANCE).any():
+            stages[glance] = self._glance(runs[glance], effects[glance, :GLANCE, 0])
         if check.any() and not self._noisy:
             stepped = check & (effects[:, 0, 0] == 0) & (effects[:, 1, 0] > 0)
             if stepped.any():  # Unless it was the focus that moved, to keep an explicit constraint.
@@ -159,7 +166,7 @@ class Screening(Routine):
         norms[:, 1:] *= centre[:, 0, 1:] + NEAR * norms[:, 1:] > 0
         if check.any():
             stages[check] = self._check(runs[check], norms[check])
-        if (test := ~check).any():
+        if test.any():
             # Unequal weights, so that the gradients of two outputs do not cancel.
             weights = np.random.default_rng(0).uniform(1, 2, norms.shape[1])
             self.mix[runs[test]] = mix = np.where(norms > 0, weights / norms, 0.0)[test]
@@ -168,6 +175,22 @@ class Screening(Routine):
             self._keep(runs[test], rows[test], rises[test])
             stages[test] = self._test(subset.only(test), (effects[test] * mix[:, None]).sum(-1))
         return stages
+
+    def _codes(self, subset: RunSubset) -> Tensor:
+        """Return signs (runs, BLOCK, dim). Drawn freely, those of two loud variables would often be alike."""
+        runs = subset.runs
+        codes = 1 + self._state.uniform(runs, 2 ** (BLOCK - 1) - 1).argsort()
+        own = codes.gather(1, self.loud[subset.index].cumsum(1) % codes.shape[1])
+        bits = (own[:, None] >> torch.arange(BLOCK, device=own.device)[:, None]) & 1
+        return (bits - 0.5) * (self._state.uniform(runs, 1, self._context.dim) - 0.5)
+
+    def _glance(self, runs: Array, effects: Array) -> Array:
+        """A whole test is worth its cost only if a small group is quiet, or if a probe has failed."""
+        quiet = QUIET * effects[:, -1:] * (GROUPS / GLANCE_SHARE) ** 0.5
+        dense = (effects[:, :-1] >= quiet).all(1)
+        self._no_more(runs[dense])
+        self.groups[runs] = GROUPS
+        return np.where(dense, DONE, TEST)
 
     def _check(self, runs: Array, norms: Array) -> Array:
         """Weigh the other variables' gradients, of `norms` (runs, 1 + m), against the focus's recent gains."""

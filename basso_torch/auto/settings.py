@@ -36,6 +36,7 @@ class Zoom:
         giving_up: End a search that cannot catch up with the best value so far.
         moves: The classes of the moves that compete, your own included; by default `MOVES`.
         subregions: Search many subregions side by side in a wide round, and not just one.
+        linear: Open a search in many variables with the linear Gaussian process.
 
     Raises:
         ValueError: A switch is not True or False.
@@ -68,6 +69,7 @@ class Zoom:
     moves: Any = None
     multistart: bool = True  # `scouts` is its earlier name.
     subregions: bool = True
+    linear: bool = True
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -93,8 +95,10 @@ class Zoom:
     def working_bytes(self, dim: int, constraints: int, residuals: int) -> float:
         """Bound the memory that one run's moves take: a gradient is d points at once, and a model has its matrices."""
         quadratic = 400 * dim**2 * (self.models and self.quadratic and dim <= LARGEST_QUADRATIC)
+        linear = 120 * dim**2 * (self.models and self.linear and dim <= LARGEST_QUADRATIC)
         return (
             8 * dim * (dim * (9 if constraints else 2) + 30 * constraints + 6 * residuals + 700)
             + 5e6 * self.models
             + quadratic
+            + linear
         )

@@ -64,6 +64,7 @@ PROBLEMS = {
         "budget": 36,
         "beside": [methods.HadamardGradient],
     },
+    methods.LinearGP: {"bounds": CUBE * 17, "budget": 30},
     methods.LocalGP: {"budget": 12},
     methods.HadamardGradient: {"budget": 30},
     methods.InterpolatingQuadratic: {"fun": lambda x: bowl(x) + x[..., 0] ** 4, "bounds": CUBE * 11, "budget": 24},

@@ -23,6 +23,7 @@ class Iterate(Stateful):
         self.chosen = np.full(state.space.runs, -1, np.int64)
         self.radius = np.zeros(state.space.runs)  # Of the search's first steps.
         self.local = np.zeros(state.space.runs, bool)  # The user has said how far those go.
+        self.step = np.zeros(state.space.runs)  # The radius of the linear model's last step, or inf.
         self._window = window
         # How far the first steps go in each variable, over the radius, (runs, dim). Its geometric mean is 1.
         self.shape = state.space.zeros(window.dim) + 1
@@ -35,6 +36,7 @@ class Iterate(Stateful):
         self.local[runs] = (first | (space.region is not None)) & (space.spread is not None)
         usual = FIRST_RADIUS / np.where(resumed, 1, 2)
         self.radius[runs] = np.where(self.local[runs], self._spread(runs), usual)
+        self.step[runs] = np.inf
 
     def _spread(self, runs: Array) -> Array:
         """Set the shape, and return the radius, that give the first spread. It grows with the region."""

@@ -7,6 +7,7 @@ from basso_torch.auto.methods.gauss_newton.move import GaussNewton
 from basso_torch.auto.methods.global_ei import GlobalEI
 from basso_torch.auto.methods.hadamard.move import HadamardGradient
 from basso_torch.auto.methods.lbfgs.move import LBFGS
+from basso_torch.auto.methods.linear.move import LinearGP
 from basso_torch.auto.methods.local_gp.move import LocalGP, SparseGP
 from basso_torch.auto.methods.mirrored.noisy_gp import NoisyGP
 from basso_torch.auto.methods.mirrored.spsa import SPSA
@@ -22,6 +23,7 @@ MOVES: list[type[Move]] = [
     GlobalEI,
     OptionSearch,
     SparseGP,
+    LinearGP,
     LocalGP,
     SubregionSearch,
     HadamardGradient,

@@ -59,13 +59,13 @@ class Region:
         return Limits(-one, one, one[..., :1], exact=exact)
 
 
-def minimize_mean(model: IsotropicGP, region: Region) -> Step:
+def minimize_mean(model: IsotropicGP, region: Region, steps: int = IsotropicGP.linearizations) -> Step:
     """Take Newton steps. Each tries a ladder of radii on the mean itself."""
     z = torch.zeros_like(region.centre)
     start = value = model.mean(z)[..., :1]
     radii = torch.logspace(1, -5, _RUNGS, 2, dtype=z.dtype, device=z.device)[:, None]
     normals = region.frame / torch.linalg.vector_norm(region.frame, dim=-1, keepdim=True)
-    for count in range(model.linearizations):
+    for count in range(steps):
         gradient, hessian = model.derivatives(z)
         gradient = gradient[:, :1]
         unit = region.to_cube(z)
@@ -84,8 +84,8 @@ def minimize_mean(model: IsotropicGP, region: Region) -> Step:
         else:
             both = eigen(torch.cat([bounded, hessian]))
             (curvatures, first_curvatures), (axes, first_axes) = (part.chunk(2) for part in both)
-        steps = ball_steps(convex(curvatures), gradient @ axes, radii)
-        trials = _in_ball(region.to_local(region.to_cube(_in_ball(z.baddbmm(steps, axes.mT)))))
+        ladder = ball_steps(convex(curvatures), gradient @ axes, radii)
+        trials = _in_ball(region.to_local(region.to_cube(_in_ball(z.baddbmm(ladder, axes.mT)))))
         lowest, best = model.mean(trials)[..., :1].min(1, keepdim=True)
         z = torch.where(lowest < value, trials.take_along_dim(best, 1), z)
         value = torch.fmin(lowest, value)

@@ -12,6 +12,7 @@ from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.context.vectors import TINY, can_descend, root_mean_square
 from basso_torch.auto.line_search import LineMove, LineResult, SearchLine
 from basso_torch.auto.methods.hadamard.roughness import misfit_of_parabola
+from basso_torch.auto.parameters import BEHIND
 from basso_torch.auto.scheduler import Report, faded
 
 MAX_RADIUS = 0.4  # In widths of the box. Wider corners would all be cut off by its faces.
@@ -24,6 +25,9 @@ NARROW = 1e-3  # The radius at which corners see nothing that the other moves do
 POTENTIAL = 0.3  # The gain in a sweep that a box holds, as a share of the spread of its corners' values.
 SMOOTH = 0.03  # The roughness below which no other basin is in sight.
 ROUGH = 0.15  # The roughness at which the corners surely see more than the other moves.
+# The first radius is at most so many of the linear model's steps. Wider corners come too late to get past ripples,
+# and narrower ones stop on the steps of a staircase.
+INHERITED = 3.0
 _QUARTERS = np.array([[1], [3]])
 
 
@@ -63,9 +67,12 @@ class HadamardGradient(LineMove):
         self.roughness[runs] = 0.7 * ROUGH
 
     def start(self, subset: RunSubset) -> None:
-        """Go on from the iterate at first, and where the objective looks so smooth that no other basin is in sight."""
+        """Go on from the iterate at first, and later if it is far ahead and no other basin is in sight."""
         runs = subset.runs
-        joining = (self.reached[runs] < 0) | ((self.roughness[runs] < SMOOTH) & (self._lag(runs) > 0))
+        first = self.reached[runs] < 0
+        narrowed = np.minimum(self.radius[runs], INHERITED * self._iterate.step[runs])
+        self.radius[runs] = np.where(first, narrowed, self.radius[runs])
+        joining = first | ((self.roughness[runs] < SMOOTH) & (self._lag(runs) > BEHIND * self.rate[runs]))
         if joining.any():
             self._move_to_iterate(subset.only(joining))
 

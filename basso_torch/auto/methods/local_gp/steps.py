@@ -16,7 +16,7 @@ from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.methods.local_gp.bands import Bands, unfolded
 from basso_torch.auto.methods.local_gp.geometry import least_known, reshaped, unspanned_directions
 from basso_torch.auto.methods.local_gp.neighbourhood import Neighbourhood, Neighbours, model_size
-from basso_torch.auto.parameters import CORRECTIONS
+from basso_torch.auto.parameters import CORRECTIONS, FEW
 from basso_torch.auto.trust_region.region import TrustRegion
 from basso_torch.numerics.gp.isotropic import JITTER, IsotropicGP
 from basso_torch.numerics.gp.step import Known, Region, minimize_mean
@@ -27,20 +27,26 @@ FARTHEST = 300.0  # Points beyond only strain the model.
 NEAR = 2.5  # With fewer than k + 2 points this near, a failed step blames the points and not the radius.
 SHORTEST = 1e-3  # A shorter step says that the model's minimum is reached.
 PROBE = 0.5  # Of a point that is meant to inform the model. A shorter step counts as inside the region.
+RUNGS = (2.0, 0.4)  # Multiples of a step that go with it,
+SPARE = 0.7  # in a round of over so many points for each coordinate. In a narrower one, the model needs them all.
+LONGER = 1.5  # Such a round's other points lie so much further out, and its region grows so if the long rung wins.
 DESIGN_STEP = 1.2  # Over √k: a first step along a coordinate, which is then about a fifth of the cube.
 LENGTHSCALES, FIRST_LENGTHSCALE = (0.3, 100.0), 4.0
-LENGTH_CHANGE = 1.7  # Each step also tries a lengthscale this many times longer or shorter.
+LENGTH_CHANGE = 1.7  # A step also tries a lengthscale this many times longer or shorter.
 
 # Times √(3 / k): how much a failed step shrinks the region, beside one on a model that is sure of its gradient.
 PACE = 0.27
 SHRINK, SHRINK_AT_MINIMUM = 0.83, 0.44  # After a point that failed, and once the model's minimum is reached.
 METRIC_RATE = 1.15  # Over √k: the power of the Hessian by which one step changes the metric.
+# The powers of a round's size by which those two rise. Rounds are few, so each must shrink the region more, but their
+# points crowd around one step, and say little more of the Hessian.
+PACE_POWER, METRIC_POWER = 0.7, 0.15
 # Of a constraint's weight in a step. The model rounds off a kink, and there finds multipliers without bound.
 WEIGHT_GROWTH = 1.5
 SMALLEST = 1e-10  # The radius, in the cube, at which a search has converged.
 PATIENCE = 2  # It also has after this many times k + 3 evaluations without gain.
 RESTORE_EVERY = 6  # Steps, until a point is feasible.
-FREE_STEPS = 250  # After every so many steps, each proposes one point more. This bounds the time of long runs.
+FREE_STEPS = 600  # After every so many steps, each proposes one point more. This bounds the time of long runs.
 TAME = 5.0  # Median sizes, beyond which a constraint is modelled by its logarithm.
 CANDIDATES = 64  # And four for each coordinate: the points among which the least known are picked.
 DESIGN, STEP, GEOMETRY = range(3)  # What the first point of a round is for.
@@ -67,6 +73,8 @@ class GPSteps(Stateful):
         self._context = context
         self._merit = context.merit
         self._size = size
+        # In more variables, further steps on the model cost time, and gain nothing that can be measured.
+        self._newton_steps = 1 if FEW < size == context.dim else IsotropicGP.linearizations
         self.points = Neighbourhood(context.runs, size, sees_copies)
         self.live = np.full(runs, size, np.int64)  # The coordinates that are in use; the others pad.
         self.region = TrustRegion(context, WEIGHT_GROWTH)
@@ -79,6 +87,7 @@ class GPSteps(Stateful):
         self.failures = np.zeros(runs, np.int64)
         self.idle = np.zeros(runs, np.int64)
         self.kind = np.zeros(runs, np.int64)  # Of the round that is out.
+        self.laddered = np.zeros(runs, bool)  # Its step is followed by the rungs.
 
     def reset(self, subset: RunSubset, radius: Array) -> None:
         """Start with no points and a round region, whose `radius` is the root mean square of a step's coordinates."""
@@ -144,10 +153,12 @@ class GPSteps(Stateful):
         centre = self._merit(runs, region.centre_row[runs])
         stepped = kind == STEP
         # In many dimensions one point says little, since the model is short of points in most directions.
-        pace = PACE * np.sqrt(3 * np.minimum(count, self.live[runs]) / self.live[runs])
+        pace = PACE * np.sqrt(3 / self.live[runs]) * np.minimum(count, 2 * self.live[runs]) ** PACE_POWER
         region.corrections[runs] = CORRECTIONS  # Its next step is no correction, since it starts from a new fit.
         region.judge(runs[stepped], rows[stepped, 0], values[stepped, 0], pace[stepped])
         region.resize(runs[~stepped & np.isinf(values[:, 0])], SHRINK)
+        longer = (np.fmin(values, np.inf).argmin(1) == 1) & (np.fmin.reduce(values, 1) < centre)
+        region.resize(runs[stepped & self.laddered[runs] & longer], LONGER)
         self.failures[runs] = np.where(stepped & (values[:, 0] < centre), 0, self.failures[runs] + (kind != DESIGN))
         gained = centre - np.fmin.reduce(values, 1) > ROUNDING * np.abs(centre)
         self.idle[runs] = np.where(gained, 0, self.idle[runs] + count)
@@ -184,7 +195,9 @@ class GPSteps(Stateful):
         runs = subset.runs
         live = self.live[subset.runs]
         size = np.minimum(near.present, model_size(live))
-        change = LENGTH_CHANGE ** (np.where(self.steps[runs, None] % 2, -1, 1) * [0, 1])
+        # With more coordinates, one point changes the best lengthscale less, and a trial costs more.
+        turn, wait = np.divmod(self.steps[runs, None], 1 + live[:, None] // (FEW + 1))
+        change = LENGTH_CHANGE ** (np.where(turn % 2, -1, 1) * (wait == 0) * np.arange(1 + (wait == 0).any()))
         lengthscales = clip(self.lengthscale[runs, None] * change, *LENGTHSCALES)
         model, units, bands = self._fit(subset, near, size, lengthscales)
         step = self._step(subset, model, region, units, feed, bands)
@@ -201,15 +214,26 @@ class GPSteps(Stateful):
         sparse = (self.failures[runs] % 2 == 1) & (read["crowd"] < live + 2) & (count == 1)
         exploring = reached | stale | sparse
         self.kind[runs] = np.where(exploring, GEOMETRY, STEP)
+        self.laddered[runs] = ready & ~exploring & (count > np.maximum(SPARE * live, 2 * len(RUNGS)))
         self.region.resize(runs[reached & ready], SHRINK_AT_MINIMUM)
         z = step.z
         if exploring.any() or count.max() > 1:
             others = self._geometry(subset, model, region, z, exploring, count - ~exploring)
+            if self.laddered[runs].any():
+                rungs = region.to_local(region.to_cube(torch.cat([z * rung for rung in RUNGS], 1)))
+                ladder = _padded(torch.cat([rungs, others], 1), others.shape[1])
+                others = torch.where(subset.column(self.laddered[runs])[..., None], ladder, others)
             choices = (_padded(points, count.max()) for points in (others, torch.cat([z, others], 1)))
             z = torch.where(subset.column(exploring)[..., None], next(choices), next(choices))
         if self._context.settings.metric:
             # A Hessian from fewer than 3 k points is mostly the prior's.
-            rate = METRIC_RATE * np.sqrt(clip(count, 1, live / 2) / live) * np.minimum(1, size / (3 * live)) * ready
+            rate = (
+                METRIC_RATE
+                * clip(count, 1, live / 2) ** METRIC_POWER
+                / np.sqrt(live)
+                * np.minimum(1, size / (3 * live))
+                * ready
+            )
             self.frame[subset.index] = reshaped(region, step, subset.column(rate))
         return z, read
 
@@ -249,7 +273,9 @@ class GPSteps(Stateful):
         def solve(region: Region) -> Step:
             limits = region.limits(feed.known)
             limits = limits if bands is None else bands.limits(subset, limits, model, units[:, None])
-            step = self.region.solve(subset, model, limits, lambda: minimize_mean(model, region), units[:, None])
+            step = self.region.solve(
+                subset, model, limits, lambda: minimize_mean(model, region, self._newton_steps), units[:, None]
+            )
             if step.outputs is None:
                 return step
             useful = (step.reduction > 0) | subset.tensor(self.region.restoring[subset.runs])
@@ -280,7 +306,11 @@ class GPSteps(Stateful):
         around = subset.normal(CANDIDATES + 4 * self._size, self._size)
         if region.held is not None:
             around.masked_fill_(region.held, 0.0)
-        length = PROBE * np.where(exploring, 1.0, clip(self.region.length[subset.runs], 0.2, 1.0))
+        length = (
+            PROBE
+            * np.where(exploring, 1.0, clip(self.region.length[subset.runs], 0.2, 1.0))
+            * np.where(self.laddered[subset.runs], LONGER, 1.0)
+        )
         around *= subset.column(length)[..., None] / torch.linalg.vector_norm(around, dim=-1, keepdim=True)
         around += z * subset.column(~exploring)[..., None]
         return least_known(model, region.to_local(region.to_cube(around)), int(count.max()))

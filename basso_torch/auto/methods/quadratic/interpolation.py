@@ -31,6 +31,8 @@ SEPARABLE, CONSTRAINED_SEPARABLE = (0.1, 1.0), (3.0, 3.0)
 # Another move's point is taken between so many spacings from the centre. Nearer, like a finite difference, it would
 # pin the gradient, and further it would distort the model where that is used.
 CROWDED, REACH = 0.05, 1.5
+# The points of these sources count from further away, and from anywhere if they are enough for a gradient.
+SPREAD = ("told", "linear")
 _PARTS = [part.name for part in fields(DualQuadratic)]
 
 
@@ -130,12 +132,11 @@ class Interpolation(Stateful):
         if len(self._context.window.choices):
             fresh &= subset.same_choices(centre, rows)
         others = ledger.source[runs[:, None], rows] != ledger.source_number(self._owner)
-        told = ledger.source[runs[:, None], rows] == ledger.source_number("told")
-        # Told points count from further away, and from anywhere if they are enough for a gradient.
-        if (doubtful := fresh & others & ~(told & (told.sum(1, keepdims=True) > self._context.dim))).any():
+        spread = np.isin(ledger.source[runs[:, None], rows], [ledger.source_number(name) for name in SPREAD])
+        if (doubtful := fresh & others & ~(spread & (spread.sum(1, keepdims=True) > self._context.dim))).any():
             distance = to_host((subset.unit(rows) - subset.unit(centre)[:, None]).norm(dim=-1))
             typical = np.maximum(self.length[runs] * (self.base_row[runs] >= 0), spacing)
-            distance /= np.where(told, typical[:, None], spacing[:, None])
+            distance /= np.where(spread, typical[:, None], spacing[:, None])
             fresh &= ~doubtful | ((distance < REACH) & (distance > CROWDED))
         return np.take_along_axis(np.where(fresh, rows, -1), np.argsort(~fresh, kind="stable"), 1)
 
