@@ -17,7 +17,7 @@ from benchmarks.common import FIGURES, RESULTS, store_rows, table
 from benchmarks.paired.problems import JOBS, instances
 from benchmarks.paired.rivals import RIVALS
 from benchmarks.paired.running import ON_THE_SUM, run
-from benchmarks.paired.scoring import log_gains, shown
+from benchmarks.paired.scoring import log_gains, played, shown
 from benchmarks.report import stored
 
 Gains = dict[tuple[str, str], np.ndarray]  # Logarithms, by job and rival.
@@ -25,12 +25,17 @@ PUBLISHED_DRAW = 0  # Work on other draws, so that this one stays fresh.
 SIZE = 8
 OURS = {
     "costly functions": ["fast"],
+    "few evaluations": ["fast", "auto-linear"],
     "wide rounds": ["fast", "auto-subregions"],
     "many basins": ["auto-subregions"],
     "gradients": ["auto-multistart"],
     "fits": [ON_THE_SUM],
 }
-LABELS = {"auto-multistart": "auto, uniform starts", "auto-subregions": "auto, one subregion"}
+LABELS = {
+    "auto-linear": "auto, no linear model",
+    "auto-multistart": "auto, uniform starts",
+    "auto-subregions": "auto, one subregion",
+}
 GROUPS = {"never tuned on": True, "tuned on": False}
 
 
@@ -41,9 +46,9 @@ def _held_out(job: str, size: int) -> np.ndarray:
 def by_rival(gains: Gains, size: int) -> list[dict[str, Any]]:
     rows = []
     for (job, rival), found in gains.items():
-        row = {"job": job, "against": LABELS.get(rival, rival), "problems": len(found), "all": shown(found)}
+        row = {"job": job, "against": LABELS.get(rival, rival), "problems": len(played(found)), "all": shown(found)}
         row |= {group: shown(found[_held_out(job, size) == held]) for group, held in GROUPS.items()}
-        rows.append(row | {"share lost": f"{(found < 0).mean():.0%}"})
+        rows.append(row | {"share lost": f"{(played(found) < 0).mean():.0%}"})
     return rows
 
 
@@ -53,8 +58,10 @@ def headline(gains: Gains, size: int) -> list[dict[str, Any]]:
     for job in dict.fromkeys(job for job, _ in gains):
         row: dict[str, Any] = {"job": job, "problems": size * len(JOBS[job])}
         for column, chosen in (("on all problems", slice(None)), ("on those never tuned on", _held_out(job, size))):
-            best = min((gains[job, rival][chosen].mean(), rival) for rival in RIVALS[job])[1]
-            row[column] = f"{shown(gains[job, best][chosen])} against {best}"
+            best = min((played(gains[job, rival][chosen]).mean(), rival) for rival in RIVALS[job])[1]
+            found = gains[job, best][chosen]
+            subset = f", on {len(played(found))}" if np.isnan(found).any() else ""
+            row[column] = f"{shown(found)} against {best}{subset}"
         rows.append(row)
     return rows
 
@@ -64,8 +71,10 @@ def losses(gains: Gains) -> list[dict[str, Any]]:
     rows = []
     for job in dict.fromkeys(job for job, _ in gains):
         for place, family in enumerate(JOBS[job]):
-            parts = {rival: found[place :: len(JOBS[job])] for (own, rival), found in gains.items() if own == job}
-            ahead = sorted((part.mean(), rival) for rival, part in parts.items() if part.mean() < 0)
+            parts = {
+                rival: played(found[place :: len(JOBS[job])]) for (own, rival), found in gains.items() if own == job
+            }
+            ahead = sorted((part.mean(), rival) for rival, part in parts.items() if len(part) > 1 and part.mean() < 0)
             if ahead:
                 listed = "; ".join(f"{LABELS.get(rival, rival)}: {shown(parts[rival])}" for _, rival in ahead)
                 rows.append({"job": job, "family": family.name, "gain against those that are ahead": listed})
@@ -76,7 +85,7 @@ def draw_figure(rows: list[dict[str, Any]]) -> None:
     from matplotlib import pyplot, ticker
 
     figure, axes = pyplot.subplots(3, 2, figsize=(10, 7), layout="constrained")
-    for ax, job in zip(axes.flat, JOBS, strict=False):
+    for ax, job in zip(axes.flat, JOBS, strict=True):
         own = [row for row in rows if row["job"] == job]
         for group, shift, colour in zip(GROUPS, (-0.15, 0.15), ("#0072B2", "#E69F00"), strict=True):
             means, errors = np.array([row[group].split(" ± ") for row in own], float).T
@@ -87,8 +96,7 @@ def draw_figure(rows: list[dict[str, Any]]) -> None:
         ax.set(title=job, xscale="log", xlim=(0.5, 8), ylim=(len(own) - 0.5, -0.5), xticks=[0.5, 1, 2, 4, 8])
         ax.xaxis.set(major_formatter=ticker.FormatStrFormatter("%g"), minor_locator=ticker.NullLocator())
     figure.supxlabel("times fewer evaluations, or rounds, that auto needs (bars: one standard error)", size="medium")
-    axes[-1, -1].axis("off")
-    axes[-1, -1].legend(*axes[0, 0].get_legend_handles_labels(), loc="center", frameon=False)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
     figure.savefig(FIGURES / "overview.png", dpi=90)
 
 

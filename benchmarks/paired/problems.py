@@ -123,6 +123,10 @@ def _in_many_rounds(problem: Problem, rng: Rng) -> Problem:
     return replace(problem, budget=120 * width, options={"batch_size": width})
 
 
+def _scarce(problem: Problem, rng: Rng) -> Problem:
+    return replace(problem, budget=_size(rng, problem.dim, 4 * problem.dim))
+
+
 def _with_gradients(problem: Problem, rng: Rng) -> Problem:
     return replace(problem, budget=800, options={"jac": "autograd"})
 
@@ -143,6 +147,14 @@ JOBS = {
         Family("few variables of many", few_of_many),
         Family("published applications", published),
         *_designs(8, 80),
+    ],
+    "few evaluations": [
+        _changed(family, _scarce)
+        for family in (
+            Family("the paper's", partial(paper, 54, 500)),
+            Family("COCO", partial(coco, range(1, 25), dims=(80, 160))),
+            *_designs(50, 200),
+        )
     ],
     "wide rounds": [
         _changed(family, _in_rounds)

@@ -29,6 +29,40 @@ def uniform(fun: Callable, bounds: Array, budget: int, seed: int, x0: Array, wid
     fun(np.vstack([x0, np.random.default_rng(seed).random((budget, len(x0)))]))
 
 
+def bayesian(fun: Callable, bounds: Array, budget: int, seed: int, x0: Array, width: int) -> None:
+    """BoTorch's `SingleTaskGP` with LogEI, and with starts around the best point, as advised for many variables.
+
+    It begins with ten Sobol points, and fits its hyperparameters at each tenth step.
+    """
+    from botorch.acquisition import LogExpectedImprovement
+    from botorch.fit import fit_gpytorch_mll
+    from botorch.models import SingleTaskGP
+    from botorch.optim import optimize_acqf
+    from gpytorch.mlls import ExactMarginalLogLikelihood
+
+    torch.manual_seed(seed)
+    sobol = torch.quasirandom.SobolEngine(len(x0), scramble=True, seed=seed).draw(9, dtype=torch.float64)
+    x = torch.cat([torch.tensor(x0)[None], sobol])
+    y = torch.tensor(fun(x.numpy()))
+    learned: dict[str, torch.Tensor] = {}
+    for step in itertools.count():
+        negated = -y.nan_to_num(*[y[y.isfinite()].max()] * 2)[:, None]
+        with warnings.catch_warnings(action="ignore"), torch.enable_grad():
+            model = SingleTaskGP(x, negated)
+            model.load_state_dict(learned, strict=False, keep_transforms=False)
+            if step % 10 == 0:
+                likelihood = ExactMarginalLogLikelihood(model.likelihood, model)
+                fit_gpytorch_mll(likelihood, optimizer_kwargs={"options": {"maxiter": 100}})
+                learned = {name: value.detach() for name, value in model.named_parameters()}
+            acquisition = LogExpectedImprovement(model.eval(), negated.max())
+            options = {"sample_around_best": True, "maxiter": 50}
+            point = optimize_acqf(
+                acquisition, torch.tensor(bounds).T, 1, 4, 256, options, retry_on_optimization_warning=False
+            )[0]
+        x = torch.cat([x, point.detach()])
+        y = torch.cat([y, torch.tensor(fun(x[-1:].numpy()))])
+
+
 def population(name: str, fun: Callable, bounds: Array, budget: int, seed: int, x0: Array, width: int) -> None:
     """EvoTorch's searchers know no bounds, so a point outside is clipped and penalized."""
 
@@ -94,6 +128,8 @@ def least_squares(fun: Callable, bounds: Array, budget: int, seed: int, x0: Arra
 
 RIVALS: dict[str, dict[str, Any]] = {
     "costly functions": {name: partial(sequential, name) for name in ("BOBYQA", "CMA-ES", "sep-CMA", "L-BFGS-B")},
+    "few evaluations": {name: partial(sequential, name) for name in ("BOBYQA", "sep-CMA", "L-BFGS-B")}
+    | {"BoTorch": bayesian},
     "wide rounds": {name: partial(population, name) for name in ("CMA-ES", "SNES", "PGPE")} | {"L-BFGS-B": differences},
     "many basins": {"CMA-ES": partial(population, "CMA-ES"), "L-BFGS-B": differences},
     "gradients": {
@@ -103,5 +139,6 @@ RIVALS: dict[str, dict[str, Any]] = {
     },
     "fits": {"DFO-LS": dfo_ls, "least_squares": least_squares},
 }
+LONGEST = {"BoTorch": 200}  # The greatest budget of the problems that a slow rival is run on.
 for each in RIVALS.values():
     each["random"] = uniform

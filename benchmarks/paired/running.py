@@ -15,7 +15,7 @@ import numpy as np
 import basso_torch as bt
 from benchmarks.common import CELLS, in_parallel
 from benchmarks.paired.problems import Instance, instances
-from benchmarks.paired.rivals import RIVALS
+from benchmarks.paired.rivals import LONGEST, RIVALS
 
 ROOT = Path(__file__).parents[2]
 ON_THE_SUM = "auto on the sum"
@@ -29,10 +29,15 @@ def folder_of(solver: str, instance: Instance, cells: Path) -> Path:
     return cells.joinpath(*(re.sub(r"[^\w.]+", "-", part) for part in parts))
 
 
-def run(solver: str, job: str, draw: int, size: int, cells: Path = CELLS / "paired") -> list[Path]:
-    """Return the folder of each problem. `solver` is a peer, or a variant such as "auto", "auto-axes" or "auto@v1"."""
+def run(solver: str, job: str, draw: int, size: int, cells: Path = CELLS / "paired") -> list[Path | None]:
+    """Return the folder of each problem, or None if it is too long for this solver.
+
+    `solver` is a peer, or a variant such as "auto", "auto-axes" or "auto@v1".
+    """
     name, _, commit = solver.partition("@")
     folders = {instance: folder_of(solver, instance, cells) for instance in instances(job, draw, size)}
+    if name in LONGEST:
+        folders = {each: folder for each, folder in folders.items() if each.build()[0].budget <= LONGEST[name]}
     missing = [(name, *pair) for pair in folders.items() if not any(pair[1].glob("*.cell.json"))]
     if missing and commit:
         with tempfile.TemporaryDirectory() as old:
@@ -43,7 +48,7 @@ def run(solver: str, job: str, draw: int, size: int, cells: Path = CELLS / "pair
             subprocess.run([sys.executable, "-c", script], cwd=old, check=True)
     elif missing:
         in_parallel(_run_one, missing)
-    return list(folders.values())
+    return [folders.get(instance) for instance in instances(job, draw, size)]
 
 
 def _run_one(name: str, instance: Instance, folder: Path) -> None:

@@ -41,12 +41,19 @@ def log_gain(ours: Curve, theirs: Curve) -> float:
     return float(np.mean([np.log(theirs.cost_of(target) / ours.cost_of(target)) for target in targets]))
 
 
-def log_gains(ours: list[Path], theirs: list[Path]) -> np.ndarray:
-    return np.array([log_gain(Curve.read(a), Curve.read(b)) for a, b in zip(ours, theirs, strict=True)])
+def log_gains(ours: list[Path | None], theirs: list[Path | None]) -> np.ndarray:
+    """Return NaN for a problem that either solver was not run on."""
+    pairs = zip(ours, theirs, strict=True)
+    return np.array([log_gain(Curve.read(a), Curve.read(b)) if a and b else np.nan for a, b in pairs])
+
+
+def played(gains: np.ndarray) -> np.ndarray:
+    return gains[~np.isnan(gains)]
 
 
 def summary(gains: np.ndarray) -> tuple[float, float]:
     """Return the geometric mean of the gains, whose logarithms are given, and its standard error."""
+    gains = played(gains)
     mean = float(np.exp(gains.mean()))
     return mean, mean * float(gains.std(ddof=1)) / len(gains) ** 0.5
 
