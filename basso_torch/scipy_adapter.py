@@ -8,7 +8,7 @@ from scipy import optimize
 from scipy.optimize import Bounds
 
 from basso_torch.api.minimize import minimize
-from basso_torch.inputs.arguments import brief
+from basso_torch.inputs.arguments import brief, whole_number
 from basso_torch.inputs.numbers import as_array
 from basso_torch.inputs.objective import Objective
 from basso_torch.results.result import Result
@@ -16,6 +16,8 @@ from basso_torch.results.result import Result
 _FROM_SCIPY = ("fun", "bounds", "budget", "x0", "args", "callback", "constraints")
 _OPTIONS = (
     "maxfev",
+    "maxiter",
+    "autograd",
     "disp",
     *(name for name in inspect.signature(minimize).parameters if name not in _FROM_SCIPY),
 )
@@ -40,8 +42,9 @@ def scipy_method(
         bounds: Pairs or `scipy.optimize.Bounds`. They may be left out, or be open on some sides.
         callback: Of either of SciPy's kinds.
         constraints: SciPy's constraints.
-        **options: `maxfev`, which is 200 d by default, `disp`, `jac`, and the keywords of `minimize`. `tol` ends a run
-            only if the options hold `patience` too.
+        **options: `maxfev`, which is 200 d by default; `maxiter`, where an iteration is one evaluation with a gradient
+            or d + 1 without; `disp`; and the keywords of `minimize`. SciPy passes `jac` on only if it is True or a
+            function, so `autograd=True` stands for `jac="autograd"`. `tol` ends a run only beside `patience`.
 
     Returns:
         As `minimize` does.
@@ -85,14 +88,24 @@ def scipy_method(
     x0 = np.clip(x0, box.lb, box.ub)  # As SciPy's own methods do; the steps of `basinhopping` leave the box.
     if "disp" in options:
         options.setdefault("progress", bool(options.pop("disp")))
-    budget = options.pop("maxfev", None)
+    if options.pop("autograd", False):
+        if options.get("jac") is not None:
+            raise ValueError("The option autograd=True does not go with jac; leave either out.")
+        options["jac"] = "autograd"
     return minimize(
         fun,
         box,
-        200 * len(x0) if budget is None else budget,
+        _budget(options.pop("maxfev", None), options.pop("maxiter", None), len(x0), options.get("jac") is not None),
         x0=x0,
         args=args,
         callback=callback,
         constraints=constraints,
         **options,
     )
+
+
+def _budget(maxfev: Any, maxiter: Any, dim: int, gradients: bool) -> int:
+    limits = [] if maxfev is None else [whole_number("maxfev", maxfev)]
+    if maxiter is not None:
+        limits.append(whole_number("maxiter", maxiter) * (1 if gradients else dim + 1))
+    return min(limits, default=200 * dim)

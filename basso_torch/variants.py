@@ -89,7 +89,7 @@ class Variant:
         usual = vars(Zoom(models=zoom.models, multistart=zoom.multistart, scouts=zoom.scouts))
         for name in (name for name, value in vars(zoom).items() if value != usual[name]):
             raise ValueError(f"{name}={vars(zoom)[name]!r} is a switch of the search without jac; leave either out.")
-        return DescentSearch(state, uses_partition=zoom.multistart)
+        return DescentSearch(state, branches=zoom.multistart)
 
 
 _PROPOSALS: dict[str, Proposal] = {"A": uniform, "B": expected_improvement, "C": LassoQuadratic()}

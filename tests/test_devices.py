@@ -191,6 +191,17 @@ def test_a_batch_optimizer_waits_only_for_its_decomposition(runs, width, dim):
     assert waiting == ["aten._linalg_eigh.default"] * 3
 
 
+def test_a_batch_optimizer_with_gradients_never_waits():
+    with simulation() as kernels:
+        solver = bt.BatchOptimizer(torch.tensor([[-1.0] * 5, [1.0] * 5]).to(DEVICE), 3, 4, jac=True)
+        before = kernels.waits
+        for _ in range(3):
+            x = solver.ask()
+            solver.tell(x.square().sum(-1), jac=2 * x)
+            solver.restart(solver.x, runs=solver.fun > 1)
+        assert kernels.waits == before
+
+
 def test_requests_corrections_and_keep_run_on_the_device(device):
     optimizer = bt.Optimizer(CUBE, device=device, seed=0, keep=8, constraints=LinearConstraint([1, 1, 0], ub=1))
     for request in ({"fixed": {0: 0.5}}, {"among": np.random.default_rng(0).uniform(-1, 1, (30, 3))}, {}) * 2:
@@ -322,7 +333,7 @@ def waits_of_rounds(variant, dim, runs, rounds, **options):
         if len(counts) > rounds:
             raise StopIteration
         value = bowl(x) + (x - 0.3).pow(4).sum(-1)
-        return (value, 2 * (x - 0.3) + 4 * (x - 0.3).pow(3)) if options else value
+        return (value, 100 * (x - 0.3) + 4 * (x - 0.3).pow(3)) if options else value
 
     def branching(regions):
         branched.add(len(counts) - 1)

@@ -10,10 +10,12 @@ from torch import Tensor
 
 from basso_torch.arrays import upload
 from basso_torch.core.streams import Streams
-from basso_torch.inputs.arguments import brief, listing_options, seed_from, whole_number
+from basso_torch.inputs.arguments import brief, listing_options, one_of, seed_from, whole_number
 from basso_torch.inputs.lockstep import check_tensor, read_lockstep
 from basso_torch.subregions import loop
 from basso_torch.subregions.branching import scatter
+from basso_torch.subregions.descent.model import Descent
+from basso_torch.subregions.descent.state import Descents, Memory, Told
 from basso_torch.subregions.folding import Folding, folding
 from basso_torch.subregions.quadratic import design
 from basso_torch.subregions.quadratic.model import Curvature, Quadratic, Quadratics
@@ -35,6 +37,7 @@ class BatchOptimizer(torch.nn.Module):
         seed: Repeats the runs. If None, one is drawn.
         device: Where the search runs; by default that of `bounds`, or else of `x0`.
         dtype: Of points and values, float32 or float64; by default that of `bounds`, or else of `x0`, or else float64.
+        jac: True if each `tell` comes with gradients. Each point of a round is then a descent, so one point is enough.
 
     Raises:
         ValueError: An argument is not valid. The message names the fix.
@@ -66,28 +69,26 @@ class BatchOptimizer(torch.nn.Module):
         seed: int | np.random.Generator | None = None,
         device: Any = None,
         dtype: Any = None,
+        jac: bool = False,
     ) -> None:
         super().__init__()
         self.runs = whole_number("runs", runs)
-        self.batch_size = whole_number("batch_size", batch_size, least=design.LEAST_WIDTH)
+        one_of("jac", jac, (True, False))
+        self.jac = bool(jac)
+        self.batch_size = whole_number("batch_size", batch_size, least=1 if jac else design.LEAST_WIDTH)
         self.seed = seed_from("seed", seed)
         self._asked = False
         self._round: tuple[Tensor, Tensor] | None = None  # The points that are out, and their plan.
         with torch.inference_mode(False):
-            problem = read_lockstep(bounds, x0, sigma0, device, dtype, self.runs, self.batch_size)
+            problem = read_lockstep(bounds, x0, sigma0, device, dtype, self.runs, self.batch_size, self.jac)
             start = problem.start
             self.dim = start.shape[1]
             self._local = problem.local
-            others = design.others_in(self.dim, self.batch_size)
-            self._groups = design.groups(self.dim, self.batch_size, others)
-            pairs = max(group.pairs for group in self._groups)
-            for name, table in design.tables(self.dim, pairs, start.dtype, start.device)._asdict().items():
-                self.register_buffer(name, table, persistent=False)
-
+            subregions = self.batch_size if jac else self._design(start)
             keys = Streams.from_seeds([self.seed]).fork(np.zeros(self.runs, np.int64)).view(np.int64)
+            key = upload(keys, start.device)
             box = folding(problem.low, problem.high, start, problem.spread)
-            reach = scatter(self._local)
-            search = loop.begin(self._model(), box, start, 1 + others, reach, upload(keys, start.device), start.dtype)
+            search = loop.begin(self._model(box), box, start, subregions, scatter(self._local), key, start.dtype)
             fixed = {"lows": problem.low, "highs": problem.high, "spread": problem.spread}
             for name, tensor in (fixed | self._fresh(box, search, start)).items():
                 self.register_buffer(name, tensor.clone(memory_format=torch.contiguous_format))
@@ -117,16 +118,17 @@ class BatchOptimizer(torch.nn.Module):
         self._asked = True
         return self._round[0].clone()
 
-    def tell(self, values: Tensor) -> None:
+    def tell(self, values: Tensor, jac: Tensor | None = None) -> None:
         """Take the values of the last round.
 
         Args:
             values: (runs, batch_size), in the dtype and on the device of the points. NaN and inf mark failures.
+            jac: With `jac=True`, their gradients (runs, batch_size, d), likewise.
 
         Raises:
             RuntimeError: No round is out.
-            TypeError: `values` is no tensor.
-            ValueError: Its shape, dtype or device is wrong. Nothing changes then.
+            TypeError: An argument is no tensor.
+            ValueError: Its shape, dtype or device is wrong, or `jac` was not expected. Nothing changes then.
 
         Examples:
             >>> import basso_torch as bt
@@ -140,13 +142,18 @@ class BatchOptimizer(torch.nn.Module):
         best_x = self._buffers["best_x"]
         best_value = self._buffers["best_value"]
         check_tensor("values", values, [(self.runs, self.batch_size)], best_x.dtype, best_x.device)
+        if self.jac:
+            check_tensor("jac", jac, [(self.runs, self.batch_size, self.dim)], best_x.dtype, best_x.device)
+        elif jac is not None:
+            raise ValueError("jac was not expected; make the BatchOptimizer with jac=True.")
         values = values.detach().nan_to_num(torch.inf, torch.inf, torch.inf)
         points, plan = self._planned()
-        model = self._model()
+        model = self._model(self._box())
         with self._own_modes():
-            search, news = loop.tell(model, self._search(), plan, values)
+            told = values if jac is None else Told(values[..., None], model.by_u(jac.detach()[:, :, None]))
+            search, news = loop.tell(model, self._search(), plan, told)
             curvature = loop.lowest_curvature(model, search, self._curvature())
-            ended = loop.ending(search, news)
+            ended = loop.ending(model.habits, search, news)
             # To branch none changes nothing. Only an uncompiled round on the CPU can see that for free.
             if torch.compiler.is_compiling() or not ended.is_cpu or ended.any():
                 search, _ = loop.branch(model, self._box(), search, ended)
@@ -187,7 +194,7 @@ class BatchOptimizer(torch.nn.Module):
             start = torch.where(x0.isfinite(), x0.detach(), start)
         start = start.clamp(buffers["lows"], buffers["highs"])
         box = folding(buffers["lows"], buffers["highs"], start, buffers["spread"])
-        search = loop.restart(self._model(), box, self._search(), self._curvature(), start, scatter(self._local))
+        search = loop.restart(self._model(box), box, self._search(), self._curvature(), start, scatter(self._local))
         new = self._fresh(box, search, start)
         if runs is not None:
             new = {name: loop.where(runs, tensor, buffers[name]) for name, tensor in new.items()}
@@ -201,7 +208,7 @@ class BatchOptimizer(torch.nn.Module):
         self._round = None
 
     def extra_repr(self) -> str:
-        return f"runs={self.runs}, batch_size={self.batch_size}, d={self.dim}"
+        return f"runs={self.runs}, batch_size={self.batch_size}, d={self.dim}" + ", jac=True" * self.jac
 
     def _load_from_state_dict(self, state: Mapping[str, Any], prefix: str, *more: Any) -> None:
         """Refuse the state of another problem whole, where a module would load the parts that fit."""
@@ -228,7 +235,7 @@ class BatchOptimizer(torch.nn.Module):
         if lows.dtype not in (torch.float32, torch.float64):
             raise ValueError(f"dtype={lows.dtype} is not supported; keep a BatchOptimizer in float32 or float64.")
         with self._own_modes():
-            points, plan = loop.ask(self._model(), self._box(), self._search())
+            points, plan = loop.ask(self._model(self._box()), self._box(), self._search())
             return points.clamp_(lows[:, None], self._buffers["highs"][:, None]), plan
 
     def _store(self, tensors: Mapping[str, Tensor]) -> None:
@@ -238,22 +245,34 @@ class BatchOptimizer(torch.nn.Module):
         self._round = None
         self._asked = False
 
-    def _model(self) -> Quadratic:
+    def _design(self, like: Tensor) -> int:
+        """Share a round out among subregions, and return their number."""
+        others = design.others_in(self.dim, self.batch_size)
+        self._groups = design.groups(self.dim, self.batch_size, others)
+        pairs = max(group.pairs for group in self._groups)
+        for name, table in design.tables(self.dim, pairs, like.dtype, like.device)._asdict().items():
+            self.register_buffer(name, table, persistent=False)
+        return 1 + others
+
+    def _model(self, box: Folding) -> Any:
+        if self.jac:
+            return Descent(box, box.scale > 0, torch.finfo(box.scale.dtype).eps, self._local)
         return Quadratic(self._groups, design.Tables(*[self._buffers[name] for name in design.Tables._fields]))
 
     def _box(self) -> Folding:
         return Folding(*[self._buffers[name] for name in Folding._fields])
 
     def _search(self) -> loop.Search:
-        return loop.assembled(self._buffers, Quadratics)
+        return loop.assembled(self._buffers, Descents if self.jac else Quadratics)
 
-    def _curvature(self) -> Curvature:
-        return Curvature(*[self._buffers[f"kept_{name}"] for name in Curvature._fields])
+    def _curvature(self) -> Any:
+        kind: Any = Memory if self.jac else Curvature
+        return kind(*[self._buffers[f"kept_{name}"] for name in kind._fields])
 
     def _fresh(self, box: Folding, search: loop.Search, start: Tensor) -> dict[str, Tensor]:
         """Return the buffers of runs that have no value yet."""
         best = {"best_x": start, "best_value": torch.full_like(start[:, 0], torch.inf)}
-        return {**box._asdict(), **search.named(), **_named(loop.lowest_curvature(self._model(), search)), **best}
+        return {**box._asdict(), **search.named(), **_named(loop.lowest_curvature(self._model(box), search)), **best}
 
     def _own_modes(self) -> AbstractContextManager[Any]:
         """Leave the caller's autocast. Inference mode makes small operators a quarter quicker."""
@@ -268,5 +287,5 @@ def _in_inference_mode(other: AbstractContextManager[Any]) -> Iterator[None]:
         yield
 
 
-def _named(curvature: Curvature) -> dict[str, Tensor]:
-    return {f"kept_{name}": curvature[place] for place, name in enumerate(Curvature._fields)}
+def _named(curvature: Any) -> dict[str, Tensor]:
+    return {f"kept_{name}": curvature[place] for place, name in enumerate(type(curvature)._fields)}

@@ -99,16 +99,18 @@ class _Neighbours:
         self._run = run
         self._row = row
         self._fitted = fitted
-        self._noise = session.engine.search.residual_noise(run)
-        self.noisy = session.goal.noisy or self._noise > 0
+        measured = session.engine.search.residual_noise(run)
+        self._noise = float(np.nan_to_num(measured))
+        self.noisy = session.goal.noisy if np.isnan(measured) else measured > 0
         self.centre = to_host(session.ledger.at(np.array([run]), np.array([row])).double())
         self._equalities = _equalities(session, run, self.centre)[:, fitted]
 
     def jacobian(self) -> covariance.Jacobian:
         state = self._session.engine.runs
         real = state.space.box.integer is None and state.space.logarithms is None
-        if real and state.best_jacobian.row[self._run] == self._row:
-            told = to_host(state.best_jacobian.jacobian[self._run])
+        doubted = self._session.engine.search.doubt(self._run) is not None
+        if real and state.best_jacobian.row[self._run] == self._row and not doubted:
+            told = to_host(state.best_jacobian.jacobian[self._run, : state.space.residuals])
             if np.isfinite(told).all():
                 epsilon = 100 * torch.finfo(self._session.domain.dtype).eps
                 return covariance.exact(told.T[self._fitted], self._equalities, epsilon)

@@ -82,7 +82,7 @@ def minimize(
         budget: The number of points to evaluate, over all resumes. Optional if something else ends the run.
         variant: "auto"; "fast", for cheap objectives; one of the paper's "Aa" to "Cd"; or a `Variant`.
         seed: Repeats a run. If None, one is drawn and reported in the result.
-        x0: A point to evaluate first. Without `noisy`, the result is never worse than it.
+        x0: A point to evaluate first or, with `bounds`, several in rows. Without `noisy`, the result is never worse.
         args: Further arguments of `fun`.
         integrality: Marks the integer variables.
         maximize: Seek the highest value. Everything that is passed or returned keeps the sign of `fun`.
@@ -114,7 +114,8 @@ def minimize(
         tol: The gain that `patience` ignores; by default 0. Alone, it implies patience="auto".
         timeout: Seconds after which an evaluation is stopped and counts as failed. It then runs in a worker process.
         jac: True if `fun` returns `(value, gradient)`; a function `jac(x, *args)`; or "autograd", for a function that
-            is written in torch. With `n_residuals` the derivatives are the Jacobian, (n_residuals, d).
+            is written in torch. With `n_residuals` the derivatives are the Jacobian, (n_residuals, d). With
+            `n_constraints` they are a pair, so `fun` returns `((value, g), (gradient, jacobian))`.
         absolute_sigma: The residuals are in units of their known standard deviations, as in `curve_fit`.
 
     Returns:
@@ -168,9 +169,7 @@ def minimize(
         spread,
     )
     stops = target, time_limit, callback, Patience.parse(patience, tol, goal.n_objectives)
-    evaluate = Sendable(
-        bind(with_derivatives(fun, jac, goal.n_residuals, int(vectorized), domain.options), args, on_error)
-    )
+    evaluate = Sendable(bind(with_derivatives(fun, jac, goal, int(vectorized), domain.options), args, on_error))
     session = _open(domain, goal, variant, [seed_from("seed", seed)], budget, size, x0, keep, stops)
 
     with ExitStack() as cleanup:
@@ -231,7 +230,8 @@ def minimize_batch(
     Args:
         fun: Maps points (runs, q, d) to values (runs, q). It always gets every run, in order. A run that has stopped
             repeats its best point, and those values are ignored.
-        bounds: As in `minimize`, or with a first axis of runs. So may `budget`, `x0` and `target` have.
+        bounds: As in `minimize`, or with a first axis of runs. So may `budget`, `x0` and `target` have, so
+            several starts for each run are (runs, starts, d).
         budget: The number of points to evaluate in each run.
         sigma0: As in `minimize`, or one for each run, as (runs, 1) or (runs, d).
         seeds: One seed for each run.
@@ -278,7 +278,7 @@ def minimize_batch(
         spread,
     )
     stops = target, time_limit, callback, Patience.parse(patience, tol, goal.n_objectives)
-    evaluate = bind(with_derivatives(fun, jac, goal.n_residuals, 2, domain.options), args, on_error)
+    evaluate = bind(with_derivatives(fun, jac, goal, 2, domain.options), args, on_error)
     session = _open(domain, goal, variant, every, budget, size, x0, keep, stops)
     loop = partial(serial.evaluate_batch, monitor, evaluate, size)
     return _drive(session, monitor, loop, checkpoint, True, progress, lambda results: results)

@@ -207,7 +207,8 @@ class Optimizer:
             constraints: With `n_constraints=m`, their values (q, m).
             replace: Correct the earlier values of these points, in place of adding replicates.
             outside: "keep" takes rows that were run between steps or out of range. They are never the result.
-            jac: The gradients or Jacobians, in the kind of the points, for an Optimizer with `jac=True`.
+            jac: The gradients or Jacobians, in the kind of the points, for an Optimizer with `jac=True`. With
+                `n_constraints`, a pair: those, and the constraints' Jacobians (q, m, d).
 
         Raises:
             ValueError: A shape is wrong, a row is outside the box, or a correction fits several rows. Nothing is

@@ -17,7 +17,7 @@ from basso_torch.core.minima import Minima as Found
 from basso_torch.core.outcome import Outcome, error_types
 from basso_torch.core.protocols import Standing
 from basso_torch.core.space import Box
-from basso_torch.inputs.derivatives import by_values
+from basso_torch.inputs.derivatives import by_values, explained
 from basso_torch.inputs.domain import Points
 from basso_torch.results.history import NO_VALUE, History, Variables
 from basso_torch.results.result import ENDINGS, Minima, Result, Subregions, Trace
@@ -74,6 +74,8 @@ def _result(session: Session, run: int, ending: str, answer: Standing, minima: F
     found, fault, remark = _best(session, run, answer, ending) if front is None else (*_front(session, run, front), "")
     if session.goal.jac:
         found["jac"] = _jacobian(session, run)
+    if (doubt := session.engine.search.doubt(run)) is not None:
+        fault = f" {explained(doubt, domain, session.goal)}{fault}"
     if minima is not None:
         found["minima"] = _minima(session, run, minima)
     located = ledger.subregion[run, rows]
@@ -116,7 +118,8 @@ def _jacobian(session: Session, run: int) -> Points:
     jacobian = np.full((max(session.goal.n_residuals, 1), domain.variables), np.nan)
     if best[0] >= 0:
         jacobian = by_values(state.best_jacobian.at(runs, best), session.ledger.at(runs, best), domain, session.goal)[0]
-    return variables.by_name(domain.beside_points(jacobian if session.goal.n_residuals else jacobian[0]))
+    residuals = session.goal.n_residuals
+    return variables.by_name(domain.beside_points(jacobian[:residuals] if residuals else jacobian[0]))
 
 
 def _minima(session: Session, run: int, minima: Found) -> Minima:

@@ -182,7 +182,7 @@ class ZoomSearch(Rounds):
         return (check := self._routine(NoiseCheck)) is not None and bool(check.noisy.any())
 
     def residual_noise(self, run: int) -> float:
-        return float(np.nan_to_num(self.context.estimate.residual_noise[run]))
+        return float(self.context.estimate.residual_noise[run])
 
     def check_saved(self) -> None:
         self._unsaved.check()

@@ -81,11 +81,9 @@ def read_outcome(
         raise ValueError(f"jac={brief(jac)} was not expected; make the Optimizer with jac=True.")
     if session.goal.jac and jac is NOT_GIVEN and np.isfinite(outcome.values).any():
         raise ValueError("jac is missing; call tell(x, y, jac=gradients), or pass jac=None for points that have none.")
-    return (
-        session.reader.with_jacobian(outcome, "jac", in_order_of("jac", jac, labels), (points,))
-        if session.goal.jac
-        else outcome
-    )
+    if not session.goal.jac:
+        return outcome
+    return session.reader.with_jacobian(outcome, "jac", in_order_of("jac", jac, labels), (points,))
 
 
 def enter(session: Session, told: Evaluations, layout: Layout | None) -> int:

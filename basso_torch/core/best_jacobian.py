@@ -14,7 +14,7 @@ class BestJacobian(Stateful):
     def __init__(self, space: Space) -> None:
         self._space = space
         self.row = np.full(space.runs, -1, np.int64)
-        self.jacobian = space.zeros(max(space.residuals, 1) * space.gradients, space.dim)
+        self.jacobian = space.zeros((max(space.residuals, 1) + space.constraints) * space.gradients, space.dim)
 
     def offer(self, best: Array, run: Array, rows: Array, jacobian: Tensor) -> None:
         """Keep the part of `jacobian` (n, outputs, d), at `rows` (n,), that is at the `best` rows (runs,)."""

@@ -20,7 +20,7 @@ class Outcome:
     residuals: Array  # (n, r). Complex ones are their real parts and then their imaginary parts.
     seconds: Array  # (n,), NaN where unknown.
     error: Array  # (n,): why it failed, as text, or None.
-    jacobian: Tensor | None = None  # (n, 1 or r, variables), in the user's units. It is never stored.
+    jacobian: Tensor | None = None  # (n, (1 or r) + m, variables), in the user's units. It is never stored.
 
     @classmethod
     def of(

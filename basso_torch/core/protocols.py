@@ -108,6 +108,16 @@ class Request:
     pinned: Array | None = None  # (d,): the values that `admit` gives some variables, and NaN for the others.
 
 
+@dataclass(frozen=True)
+class Doubt:
+    """The derivatives are "missing", "wrong" or "cut"."""
+
+    kind: str
+    output: int = 0  # The one that is wrong: the value, or a constraint, from 1.
+    factor: float = np.nan  # Its change, over that which the derivatives expect.
+    variables: Array | None = None  # They have no derivative, and at least one of them matters.
+
+
 class Search(Stateful, ABC):
     """The paper's step 1: plans points in drawn subregions until it is time to branch.
 
@@ -161,8 +171,9 @@ class Search(Stateful, ABC):
         """Return the distinct local minima of all runs, if the search keeps them."""
         return None
 
-    def doubts_gradient(self) -> bool:
-        return False
+    def doubt(self, run: int | None = None) -> Doubt | None:
+        """Return what is wrong with the derivatives of a run now or, given None, for good in any run."""
+        return None
 
     def standing(self) -> Standing:
         """Return what each run would recommend now. This must be cheap."""
@@ -204,8 +215,8 @@ class Search(Stateful, ABC):
         """Raise if the search has state that a checkpoint misses."""
 
     def residual_noise(self, run: int) -> float:
-        """Return the length of the noise that a near copy of a point showed in the residuals, or 0."""
-        return 0.0
+        """Return the length of the noise that a near copy of a point showed in the residuals, or NaN."""
+        return np.nan
 
     def noticed_noise(self) -> bool:
         return False

@@ -1,4 +1,4 @@
-"""The engine's step 1 with gradients: which descents go on, and which lanes play in the next round."""
+"""The engine's step 1 with gradients: which lanes play in a round, and what they are told."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -8,24 +8,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.arrays import Array, rank_in_run, to_host, widened
+from basso_torch.arrays import Array, Stateful, rank_in_run, to_host, to_host_together, widened
+from basso_torch.core.ledger import ASKED, PLANNED
 from basso_torch.core.minima import Minima
-from basso_torch.core.protocols import Search
+from basso_torch.core.protocols import Doubt, Search
 from basso_torch.core.runs import Runs
-from basso_torch.descent.descents import Descents, News
-from basso_torch.descent.frame import Frame
-from basso_torch.descent.lanes import Lanes
-from basso_torch.descent.pool import SAME_VALUE, Pool
-from basso_torch.descent.starts import FIRST_SIZES, FRESH, LABELS, Start, Starts
+from basso_torch.descent.audit import Audit, slopes
+from basso_torch.subregions import folding, loop
+from basso_torch.subregions.branching import ANYWHERE, KINDS, Starts, first_starts, scatter
+from basso_torch.subregions.descent.curvature import BFGS, LBFGS, LevenbergMarquardt
+from basso_torch.subregions.descent.model import CONSTRAINED_HABITS, FIT_HABITS, HABITS, Descent
+from basso_torch.subregions.descent.state import Descents, Told
+from basso_torch.subregions.folding import SPREAD, Folding
 
-VACANT, READY, OUT, TOLD = range(4)  # A lane has no descent, or a point to plan, or has one out, or has its value.
-YOUNG = 5  # Evaluations, before which a pace says nothing.
-HORIZON = 8.0  # Evaluations at its present pace in which a descent must be able to lead. Older ones get more.
-RETURNED = 0.15  # A descent this near to its parent, as a share of its hop, is falling back into it.
+IDLE, OUT, TOLD = range(3)  # A lane has a point to plan, or has one out, or has its value.
+# For `history.source`: the first point of each kind of start, and all others.
+LABELS = ("subregion", "crossing", "crossing", "hop", "hop", "walk", "descent")
+DESCENT = len(KINDS)
+GIVEN = ("x0", "start")
 POLISHED = 0.02  # The share of the evaluations that may finish hopeless descents, so that their minima are known.
-BRANCHING = 1.3  # The partition is refined whenever the descents have grown so many times in number.
-BESIDE = 1e-6  # In z. Float32 still resolves it.
-CONTRADICTIONS = 2  # Descents, after which a gradient is taken to be wrong.
+FINISH = (4, 20)  # That takes about the first plus d evaluations, and is given up after ten times the second.
+BESIDE = 1e-6  # In u. Float32 still resolves it.
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
@@ -35,34 +38,47 @@ def _quietly(method: _Method) -> _Method:
 
     @wraps(method)
     def wrapped(*arguments: Any) -> Any:
-        with torch.no_grad(), np.errstate(all="ignore"):
+        with torch.inference_mode(), np.errstate(all="ignore"):
             return method(*arguments)
 
     return cast(_Method, wrapped)
 
 
+class Tensors(Stateful):
+    """Those of the search and its box, by name. They are empty until it begins."""
+
+    def __init__(self, empty: Tensor) -> None:
+        vars(self).update(dict.fromkeys([*loop.names(Descents), *Folding._fields], empty))
+
+
 class DescentSearch(Search):
     """Arrays are (runs,) or (runs, lanes)."""
 
-    revision = "descent 1"
+    revision = "descent 2"
     supports = ("keep", "sigma0")
-    holds_rows = ("adopted",)
+    holds_rows = ("adopted", "row", "trial_row")
 
-    def __init__(self, state: Runs, uses_partition: bool = True) -> None:
+    def __init__(self, state: Runs, branches: bool = True) -> None:
         super().__init__(state)
-        runs = state.space.runs
-        self._frame = Frame(state)
-        self.descents = Descents(state, self._frame)
-        self.starts = Starts(state, self._frame, uses_partition)
-        self.pool = Pool(state)
+        space = state.space
+        shape = space.runs, 0
+        whole = np.zeros(space.dim, bool) if space.box.integer is None else to_host(space.box.integer)
+        held = whole if space.logarithms is None else whole | space.logarithms
+        self._moving = (space.tensor(~held) & (space.box.low < space.box.high))[:, None]
+        self._branches = branches
+        self._outputs = max(space.residuals, 1)
+        self.tensors = Tensors(space.zeros(0))
+        self.jacobian = space.zeros(0, self._outputs + space.constraints, space.dim)  # As told for each trial.
+        self.audit = Audit(state, self._moving[:, 0])
         self.minima = Minima(state)
-        self.status = np.zeros((runs, 0), np.int8)
-        self.polishing = np.zeros((runs, 0), bool)
-        self.polished = np.zeros(runs)  # The evaluations that went to hopeless descents.
-        self.adopted = np.full(runs, -1, np.int64)  # The last incumbent that a descent is known to have had.
-        self.ended = np.zeros(runs, np.int64)
-        self.branched_at = np.zeros(runs, np.int64)
-        self.contradictions = np.zeros(runs, np.int64)
+        self.begun = np.zeros(space.runs, bool)
+        self.adopted = np.full(space.runs, -1, np.int64)  # The last row that was given a lane from outside.
+        self.polished = np.zeros(space.runs)  # The evaluations that went to hopeless descents.
+        self.status = np.zeros(shape, np.int8)
+        self.row = np.zeros(shape, np.int64)  # Of the last point that was accepted.
+        self.trial_row = np.zeros(shape, np.int64)
+        self.value = np.zeros(shape)  # As on the device.
+        self.polishing = np.zeros(shape, np.int64)  # The evaluations that are left to a hopeless descent.
 
     def first_points(self, runs: Array) -> Tensor:
         """Start near the centre, which is closest to everywhere, but off it, where symmetries make saddles."""
@@ -71,166 +87,287 @@ class DescentSearch(Search):
 
     def begin(self, runs: Array) -> None:
         self.advance(runs)  # The first points may have their values already.
-        self.branched_at[runs] = self.ended[runs]
 
     def start_over(self, runs: Array) -> None:
-        self._frame.measure()
-        self.starts.take_spread(runs)
-        self.status[runs] = VACANT
-        self.polishing[runs] = False
-        self.descents.trial_row[runs] = self.adopted[runs] = -1
+        self.begun[runs] = False
+        self.status[runs] = IDLE
 
     @_quietly
     def receive(self, run: Array, rows: Array, jacobian: Tensor) -> None:
-        """Hand each derivative to the lane that waits for it. A run's first point is given a lane now."""
-        planned = self._state.ledger.round[run, rows] > 0
-        if len(first := run[(rows == 0) & planned & (self.adopted[run] < 0)]):
-            self._adopt(first, 0 * first)
+        """Hand each derivative to the lane that waits for it."""
+        tensor = self._state.space.tensor
+        self.audit.receive(run, rows, jacobian)
+        if not self.begun[run].all():
+            self._begin(np.unique(run[~self.begun[run]]), 0, (run, rows))
         size = self._state.ledger.size.max()
         waiting = np.nonzero(self.status == OUT)
         keys = run * size + rows
         order = keys.argsort()
-        wanted = waiting[0] * size + self.descents.trial_row[waiting]
+        wanted = waiting[0] * size + self.trial_row[waiting]
         place = order[keys.searchsorted(wanted, sorter=order).clip(max=len(keys) - 1)]
-        if (told := keys[place] == wanted).any():
-            lanes = Lanes(self._state, waiting[0][told], waiting[1][told], self.status.shape[1])
-            if not np.array_equal(place[told], np.arange(len(rows))):
-                jacobian = jacobian[self._state.space.tensor(place[told])]
-            lanes.put(self.descents.jacobian, jacobian)
-            self.status[lanes.cell] = TOLD
+        told = keys[place] == wanted
+        cell = waiting[0][told], waiting[1][told]
+        self.status[cell] = TOLD
+        if told.sum() == self.status.size and np.array_equal(place, np.arange(len(rows))):
+            self.jacobian = jacobian.unflatten(0, self.status.shape)
+        else:
+            self.jacobian = self.jacobian.index_put(tuple(map(tensor, cell)), jacobian[tensor(place[told])])
 
     @_quietly
     def advance(self, runs: Array) -> Array:
+        """It branches by itself, so the engine's step 1 is never over."""
         ledger = self._state.ledger
-        descents = self.descents
-        best = ledger.best.row[runs]
-        known = (descents.trial_row[runs] == best[:, None]).any(1) | (best == self.adopted[runs])
-        known |= (ledger.source[runs, best] != ledger.source_number("told")) & (self.adopted[runs] >= 0)
-        if len(foreign := runs[~known & (best >= 0)]):
-            self._adopt(foreign, ledger.best.row[foreign], told=True)
-        if (ready := self.status[runs] == TOLD).any():
-            lanes = Lanes.marked(self._state, runs, ready)
-            self._judge(lanes, descents.take(lanes))
-        return np.asarray(self.ended[runs] > BRANCHING * self.branched_at[runs] + 2)
+        valued = runs[ledger.best.row[runs] >= 0]
+        self._begin(valued[~self.begun[valued]], 0)
+        best = ledger.best.row[valued]
+        own = np.isin(ledger.source[valued, best], [ledger.source_number(each) for each in (*GIVEN, *LABELS)])
+        foreign = (best != self.adopted[valued]) & ~(own & (self.adopted[valued] >= 0))
+        if foreign.any():
+            self._adopt_best(valued[foreign])
+        told = np.zeros_like(self.status, bool)
+        told[runs] = self.status[runs] == TOLD
+        if told.any():
+            self._learn(told)
+        return np.zeros(len(runs), bool)
 
     @_quietly
     def propose(self, runs: Array, wanted: Array | None) -> None:
         state = self._state
-        descents = self.descents
         ledger = state.ledger
-        if len(first := runs[(self.adopted[runs] < 0) & np.isnan(ledger.score[runs, 0])]):
-            self._adopt(first, 0 * first)
         wanted = np.ones(len(runs), np.int64) if wanted is None else wanted
-        self._widen(int(((self.status[runs] == OUT).sum(1) + wanted).max()))
-        # Descents under way go first.
-        turn = np.argsort(self.status[runs] != READY, kind="stable")
-        idle = np.take_along_axis(self.status[runs] != OUT, turn, 1)
-        playing = np.zeros_like(idle)
-        np.put_along_axis(playing, turn, idle & (idle.cumsum(1) <= wanted[:, None]), 1)
-        lanes = Lanes.marked(state, runs, playing)
-        if (vacant := self.status[lanes.cell] == VACANT).any():
-            self._start(lanes.only(vacant))
+        self._begin(runs[~self.begun[runs]], int(wanted.max()))
+        if self.audit.plan(runs):
+            return
+        self._widen(int(((self.status[runs] != IDLE).sum(1) + wanted).max()))
+        # The lowest descents go first.
+        idle = self.status[runs] == IDLE
+        turn = np.where(idle, self.value[runs], np.nan).argsort(kind="stable").argsort()
+        local, lane = np.nonzero(turn < wanted[:, None])
+        run = runs[local]
+        index = state.space.tensor(run * self.status.shape[1] + lane)
+
+        def points() -> Tensor:
+            box = self._box()
+            planned = state.space.box[:, None].snap(folding.unscaled(box, self._search().local.trial))
+            return planned.flatten(0, 1).index_select(0, index)
 
         def restarted(places: Array) -> Tensor:
             """A point that the run has had is a minimum that it knows, or a start that it has tried."""
-            again = lanes.only(places)
-            self._start(again)
-            return self._frame.to_points(again, again.get(descents.trial))
+            again = np.zeros_like(self.status, bool)
+            again[run[places], lane[places]] = True
+            search = self._search()
+            self._branch(search._replace(round=search.round + state.space.tensor(np.asarray(again.any(1)))), again)
+            return points()[state.space.tensor(places)]
 
-        labels = np.array([ledger.source_number(label) for label in (*LABELS, "descent")])
-        starting = np.isinf(descents.value[lanes.cell])
-        sources = labels[np.where(starting, descents.kind[lanes.cell], -1)]
-        descents.trial_row[lanes.cell] = ledger.next_rows(lanes.run)
-        state.plan(lanes.run, self._frame.to_points(lanes, lanes.get(descents.trial)), restarted, sources)
-        self.status[lanes.cell] = OUT
+        labels = np.array([ledger.source_number(label) for label in LABELS])
+        sources = labels[self._labels()[run, lane]]
+        self.trial_row[run, lane] = ledger.next_rows(run)
+        state.plan(run, points(), restarted, sources)
+        self.status[run, lane] = OUT
 
     def inherit(self, old: "DescentSearch", new_rows: Array) -> None:
-        self.starts = old.starts
-        self.ended = old.ended
-        rows = new_rows[old.minima.rows[0]]
-        found = rows >= 0
-        self.minima.rows[0, : found.sum()] = rows[found]
-        self.minima.count[0, : found.sum()] = old.minima.count[0, found]
-        rows = new_rows[old.pool.rows[0]]
-        self.pool.rows[0, : (rows >= 0).sum()] = rows[rows >= 0]
+        self.minima.inherit(old.minima, new_rows)
 
     def local_minima(self) -> Minima:
         return self.minima
 
-    def doubts_gradient(self) -> bool:
-        return bool(((self.contradictions >= CONTRADICTIONS) & (2 * self.contradictions > self.ended)).any())
+    def doubt(self, run: int | None = None) -> Doubt | None:
+        if run is None:
+            return self.audit.doubt(np.arange(len(self.begun)))
+        return self.audit.doubt(np.array([run])) or (Doubt("missing") if self.audit.stranded(run) else None)
 
-    def _judge(self, lanes: Lanes, news: News) -> None:
-        """End the descents that have converged, are falling back, or cannot catch up."""
-        descents = self.descents
-        run, cell = lanes.run, lanes.cell
+    def noticed_noise(self) -> bool:
+        return bool(self.audit.noisy.any())
+
+    def _learn(self, told: Array) -> None:
+        """Take a step in the lanes that are `told`, and replace the descents that are over."""
+        model = self._model()
+        old = self._search()
+        x, outcome = self._outcome(model, told)
+        marks = self._state.space.tensor(told)
+        search, news = loop.tell(model, old, x, outcome)
+        if not told.all():
+            search = loop.merged(marks, search, old)
+        local = search.local
+        facts = news.place, news.converged, loop.ending(model.habits, search, news), local.blur, local.value
+        *evidence, read = to_host_together([*slopes(old.local, x, outcome), torch.stack([f.double() for f in facts])])
+        place, converged, ended, blur, value = read
+        self.audit.compare(told & np.isfinite(self.value), *evidence)
+        self.status[told] = IDLE
+        self.value = value.copy()
+        self.row = np.where(told & (place == 0), self.trial_row, self.row)
+        run, lane = np.nonzero(told & (blur > 0))
+        self.minima.add(run, self.row[run, lane], blur=blur[run, lane] * self._unit(run))
+        hopeless = told & (ended > 0) & (converged == 0)
+        self._branch(search, told & (converged > 0) | hopeless & ~self._polishes(told, hopeless))
+
+    def _outcome(self, model: Descent, told: Array) -> tuple[Tensor, Told]:
+        """Return where the trials were evaluated, and what they gave."""
+        space = self._state.space
         ledger = self._state.ledger
-        value = descents.value[cell]
-        age = descents.age[cell]
-        parent = descents.parent[cell]
-        at_parent = np.where(parent < 0, np.nan, ledger.score[run, parent])
-        near = news.from_parent < RETURNED * 2 * descents.noise[cell]
-        returned = (value >= at_parent) & near & (age > 1) & (self.pool.rows[run, 0] >= 0)
-        returned |= news.converged & (np.abs(value - at_parent) <= SAME_VALUE * np.abs(value))
-        hope = value - HORIZON * descents.pace[cell] * (1 + age / 20)
-        hopeless = (age > YOUNG) & (hope > self._bar()[run]) & ~returned
+        run = np.arange(space.runs)[:, None]
+        rows = self.trial_row.clip(0)
+        points = ledger.at(run, rows).double()
+        outputs = ledger.outputs(run, rows)
+        jacobian = model.by_u(self.jacobian)
+        hessian = None
+        if space.residuals:
+            residuals = ledger.residuals[run, rows, : space.residuals]
+            J, normals = jacobian.split([space.residuals, space.constraints], 2)
+            weighted = J * space.tensor(2 * space.loss.weights(residuals))[..., None]
+            jacobian = torch.cat([space.tensor(residuals)[:, :, None] @ weighted, normals], 2)
+            hessian = J.mT @ weighted
+        if space.explicit is not None:
+            known = np.zeros((*told.shape, space.explicit.rows, 1 + space.dim))
+            known[told, :, 0], known[told, :, 1:] = space.explicit.inequalities(
+                told.nonzero()[0], to_host(points)[told]
+            )
+            outputs = np.concatenate([outputs, known[..., 0]], -1)
+            outputs[np.isinf(ledger.explicit_violation[run, rows])] = np.inf
+            jacobian = torch.cat([jacobian, model.by_u(space.tensor(known[..., 1:]))], 2)
+        return folding.scaled(model.box, points), Told(space.tensor(outputs), jacobian, hessian)
 
-        self.polished += np.bincount(run, self.polishing[cell], len(self.polished))
-        asking = np.flatnonzero(hopeless & ~self.polishing[cell])
-        owed = self.polished + YOUNG * self.polishing.sum(1) * 4
-        granted = owed[run[asking]] + YOUNG * 4 * rank_in_run(run[asking]) < POLISHED * ledger.told[run[asking]]
-        self.polishing[run[asking], cell[1][asking]] = granted
-        over = news.converged | news.broken | returned | hopeless & ~self.polishing[cell]
-        self.status[cell] = np.where(over, VACANT, READY)
-        if not over.any():
+    def _polishes(self, told: Array, hopeless: Array) -> Array:
+        """Mark the hopeless descents that may go on, out of a small share of the evaluations."""
+        going = self.polishing > 0
+        self.polished += (going & told).sum(1)
+        if hopeless.any():
+            cost = min(FINISH[0] + self._state.space.dim, FINISH[1])
+            asking = hopeless & ~going
+            owed = self.polished[:, None] + cost * (going.sum(1, keepdims=True) + asking.cumsum(1))
+            granted = asking & (owed <= FINISH[0] + 1 + POLISHED * self._state.ledger.told[:, None])
+            self.polishing[granted] = 10 * FINISH[1]
+        self.polishing -= going & told
+        return self.polishing > 0
+
+    def _branch(self, search: loop.Search, ended: Array) -> None:
+        if ended.any():
+            model = self._model()
+            search = loop.branch(model, model.box, search, self._state.space.tensor(ended), int(ended.sum(1).max()))[0]
+            self.value[ended] = np.inf
+            self.polishing[ended] = 0
+        self._store(search)
+
+    def _labels(self) -> Array:
+        if np.isfinite(self.value).all():
+            return np.full(self.value.shape, DESCENT)
+        return np.where(np.isinf(self.value), to_host(self._search().local.kind), DESCENT)
+
+    def _begin(self, runs: Array, others: int, told: tuple[Array, Array] | None = None) -> None:
+        """Give a lane to each start that waits for its value or has just been `told`, beside so many `others`."""
+        if not len(runs):
             return
-
-        run, cell = run[over], (run[over], cell[1][over])
-        rows = descents.row[cell]
-        usable = np.isfinite(value[over]) & ~returned[over]
-        lowest = self.pool.values(run)[:, 0]
-        won = usable & (value[over] < lowest - SAME_VALUE * np.abs(lowest))
-        self.starts.learn(run, descents.kind[cell], descents.cost[cell], won, returned[over])
-        self.polishing[cell] = False
-        self.ended += np.bincount(run, minlength=len(self.ended))
-        self.contradictions += np.bincount(run[news.contradicted[over]], minlength=len(self.ended))
-        known = returned[over] & (self.minima.rows[run] == parent[over, None]).any(1) & ~news.converged[over]
-        if (found := news.converged[over] | known).any():
-            self.minima.add(run[found], np.where(known, parent[over], rows)[found])
-        if usable.any():
-            self.pool.add(run[usable], rows[usable])
-
-    def _bar(self) -> Array:
-        """Return the value that a descent must be able to reach: the lowest end so far, or the best tenth under way."""
-        values = np.sort(np.where(self.status == VACANT, np.inf, self.descents.value))
-        tenth = values[np.arange(len(values)), (self.status != VACANT).sum(1) // 10]
-        return np.minimum(self.pool.values(np.arange(len(values)))[:, 0], tenth)
-
-    def _start(self, lanes: Lanes) -> None:
-        self.descents.begin(lanes, self.starts.draw(lanes, self.pool))
-        self.polishing[lanes.cell] = False
-
-    def _adopt(self, runs: Array, rows: Array, told: bool = False) -> None:
-        """Start a descent at a row that no lane planned. One that is `told` is the best, whose gradient is kept."""
         state = self._state
-        if not (self.status[runs] == VACANT).any(1).all():
+        space = state.space
+        ledger = state.ledger
+        size = ledger.size.max()
+        waiting = np.isin(ledger.status[:, :size], (PLANNED, ASKED))
+        if told is not None:
+            waiting[told] = True
+        waiting &= np.isin(ledger.source[:, :size], [ledger.source_number(each) for each in GIVEN])
+        local, rows = np.nonzero(waiting[runs])
+        lanes = max(np.bincount(local, minlength=1).max() + others, 1)
+        self._widen(lanes)
+        every = np.arange(space.runs)
+        keys = np.zeros(space.runs, np.uint64)
+        keys[runs] = state.streams.fork(runs)
+        box = self._first_box()
+        centre = ledger.at(every, ledger.best.row.clip(0)).double()
+        key = space.tensor(keys.view(np.int64))
+        search = loop.begin(self._model(box), box, centre, self.status.shape[1], self._scatter(), key, torch.float64)
+        tensors = box._asdict() | search.named()
+        if self.begun.any():
+            kept = space.tensor(self.begun)
+            tensors = {name: loop.where(kept, getattr(self.tensors, name), new) for name, new in tensors.items()}
+        vars(self.tensors).update(tensors)
+        self.begun[runs] = True
+        self.value[runs] = np.inf
+        self.polishing[runs] = 0
+        self.adopted[runs] = -1
+        if len(rows):
+            self._adopt(runs[local], rank_in_run(local), rows, ledger.at(runs[local], rows), OUT)
+
+    def _adopt_best(self, runs: Array) -> None:
+        """Give the best point, which no lane planned, the place of the highest descent."""
+        state = self._state
+        if not (self.status[runs] == IDLE).any(1).all():
             self._widen(self.status.shape[1] + 1)
-        lanes = Lanes(state, runs, (self.status[runs] == VACANT).argmax(1), self.status.shape[1])
-        z = self._frame.to_z(lanes, state.ledger.at(runs, rows))
-        none = np.zeros_like(runs)
-        self.descents.begin(lanes, Start(z, none + FRESH, none - 1, none + FIRST_SIZES[FRESH], none))
-        self.descents.trial_row[lanes.cell] = self.adopted[runs] = rows
-        self.status[lanes.cell] = TOLD if told else OUT
-        if told:
-            jacobian = state.best_jacobian.at(runs, rows)
-            lanes.put(self.descents.jacobian, jacobian)
-            # It was told without a gradient. No point is asked twice, so the descent starts just beside it.
-            beside = self._frame.inside(lanes, z + BESIDE * state.normal(runs, state.space.dim))
-            lanes.put(self.descents.trial, beside)
-            self.status[lanes.cell] = np.where(to_host(jacobian.isnan().flatten(1).any(1)), READY, TOLD)
+        lane = np.where(self.status[runs] == IDLE, self.value[runs], -np.inf).argmax(1)
+        rows = state.ledger.best.row[runs]
+        jacobian = state.best_jacobian.at(runs, rows)
+        self.jacobian = self.jacobian.index_put((state.space.tensor(runs), state.space.tensor(lane)), jacobian)
+        # It may have been told without a gradient. No point is asked twice, so the descent then starts just beside it.
+        blind = jacobian.isnan().flatten(1).any(1)
+        beside = BESIDE * self._box().scale[state.space.tensor(runs), 0] * state.normal(runs, state.space.dim)
+        points = state.ledger.at(runs, rows) + beside * blind[:, None]
+        self._adopt(runs, lane, rows, points, np.where(to_host(blind), IDLE, TOLD))
+
+    def _adopt(self, run: Array, lane: Array, rows: Array, points: Tensor, status: Array | int) -> None:
+        """Start descents at `points` (n, d)."""
+        tensor = self._state.space.tensor
+        model = self._model()
+        search = self._search()
+        cell = tensor(run), tensor(lane)
+        x = folding.scaled(model.box, torch.zeros_like(search.local.x).index_put(cell, points.double()))
+        none = torch.zeros_like(search.pace)
+        starts = Starts(x, none + SPREAD, none, torch.full_like(search.local.kind, ANYWHERE), x, none + torch.inf)
+        marked = np.zeros_like(self.status, bool)
+        marked[run, lane] = True
+        self._store(loop.started(model, search, starts, tensor(marked)))
+        self.status[run, lane] = status
+        self.value[run, lane] = np.inf
+        self.polishing[run, lane] = 0
+        self.trial_row[run, lane] = self.adopted[run] = rows
 
     def _widen(self, lanes: int) -> None:
-        if lanes > self.status.shape[1]:
-            self.descents.widen(lanes)
-            self.status = widened(self.status, lanes, VACANT)
-            self.polishing = widened(self.polishing, lanes, False)
+        more = lanes - self.status.shape[1]
+        if more <= 0:
+            return
+        if self.begun.any():
+            model = self._model()
+            search = loop.resized(model, model.box, self._search(), lanes)
+            # Until a value has come, there is nothing to branch from but the start.
+            early = (search.round == 0)[:, None] & self._state.space.tensor(np.arange(lanes) >= lanes - more)
+            starts = first_starts(model.habits, model.box, search.local.x[:, :1], lanes, self._scatter(), search.key)
+            self._store(loop.started(model, search, starts, early))
+        self.jacobian = torch.cat([self.jacobian, self._state.space.zeros(more, *self.jacobian.shape[2:])], 1)
+        for name, fill in {"status": IDLE, "row": -1, "trial_row": -1, "value": np.inf, "polishing": 0}.items():
+            setattr(self, name, widened(getattr(self, name), lanes, fill))
+
+    def _first_box(self) -> Folding:
+        """Its origin is 0, since any other would cost a small value its digits."""
+        space = self._state.space
+        low = space.box.low.double()
+        high = space.box.high.double()
+        spread = 2 * SPREAD * space.first_region.half_width if space.spread is None else space.tensor(space.spread)
+        return folding.folding(low, high, torch.where(low < high, 0.0, low), spread)
+
+    def _scatter(self) -> float:
+        return scatter(self._state.space.spread is not None)
+
+    def _unit(self, run: Array) -> Array:
+        """Return the factor from a length in u to a root mean square in widths of the first region."""
+        space = self._state.space
+        if space.spread is None or not len(run):
+            return np.full(len(run), space.dim**-0.5)
+        return space.spread_in(space.first_region.half_width)[run].max(1) / SPREAD / space.dim**0.5
+
+    def _model(self, box: Folding | None = None) -> Descent:
+        space = self._state.space
+        constraints = space.constraints + (0 if space.explicit is None else space.explicit.rows)
+        curvature = LevenbergMarquardt() if space.residuals else BFGS() if constraints else LBFGS()
+        habits = FIT_HABITS if space.residuals else CONSTRAINED_HABITS if constraints else HABITS
+        if not self._branches:
+            habits = habits._replace(anywhere=1.0)
+        digit = torch.finfo(space.box.low.dtype).eps
+        local = space.spread is not None
+        return Descent(box or self._box(), self._moving, digit, local, curvature, habits, constraints, space.tolerance)
+
+    def _box(self) -> Folding:
+        return Folding(*(getattr(self.tensors, name) for name in Folding._fields))
+
+    def _search(self) -> loop.Search:
+        return loop.assembled(vars(self.tensors), Descents)
+
+    def _store(self, search: loop.Search) -> None:
+        vars(self.tensors).update(search.named())

@@ -81,12 +81,7 @@ class Goal:
             raise ValueError(
                 "absolute_sigma=True needs residuals; return them from the objective, and pass n_residuals."
             )
-        others = {
-            "noisy=True": noisy,
-            f"n_objectives={objectives}": objectives > 1,
-            f"n_constraints={count}": count,
-            "nonlinear constraints": known is not None and known.functions,
-        }
+        others = {"noisy=True": noisy, f"n_objectives={objectives}": objectives > 1}
         for other in (name for name, given in others.items() if given and jac):
             raise ValueError(f"jac is not supported with {other}; leave either out.")
         problem = maximize, bool(noisy), count, float(tolerance), known, objectives, names
@@ -95,6 +90,11 @@ class Goal:
     @cached_property
     def losses(self) -> Loss:
         return Loss(self.loss, self.f_scale)
+
+    @property
+    def differentiated(self) -> int:
+        """Count the rows of a point's derivatives: the value's or the residuals', and then the constraints'."""
+        return max(self.n_residuals, 1) + self.n_constraints
 
     def value_labels(self, taken: tuple[str, ...]) -> list[str]:
         return value_labels(self.names, self.n_objectives, taken)

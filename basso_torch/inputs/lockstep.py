@@ -9,8 +9,8 @@ from torch import Tensor
 from basso_torch.arrays import upload
 from basso_torch.inputs.arguments import brief
 from basso_torch.inputs.limits import check_size
-from basso_torch.inputs.problem import read_domain, read_start
-from basso_torch.inputs.resources import free_memory
+from basso_torch.inputs.problem import read_domain, read_starts
+from basso_torch.inputs.resources import bytes_of_round, free_memory
 from basso_torch.subregions.folding import SPREAD
 from basso_torch.subregions.quadratic.design import others_in
 from basso_torch.variants import VARIANTS
@@ -28,7 +28,9 @@ class Lockstep(NamedTuple):
     local: bool  # The spread is the user's or the start's, and not the box's.
 
 
-def read_lockstep(bounds: Any, x0: Any, sigma0: Any, device: Any, dtype: Any, runs: int, width: int) -> Lockstep:
+def read_lockstep(
+    bounds: Any, x0: Any, sigma0: Any, device: Any, dtype: Any, runs: int, width: int, jac: bool
+) -> Lockstep:
     check_size("runs", runs, "runs")
     tensors = [each for each in (bounds, x0) if isinstance(each, Tensor)]
     if device is None and tensors:
@@ -43,20 +45,25 @@ def read_lockstep(bounds: Any, x0: Any, sigma0: Any, device: Any, dtype: Any, ru
             "takes; pass plain bounds or an x0 of shape (runs, d), or use minimize_batch."
         )
     dim = domain.variables
-    needed = _COPIES * domain.dtype.itemsize * runs * dim * (width + (1 + others_in(dim, width)) * dim)
+    needed: float = _COPIES * domain.dtype.itemsize * runs * dim * (width + (1 + others_in(dim, width)) * dim)
+    if jac:
+        needed = runs * bytes_of_round(width, dim, gradients=True)
     if needed > 1e7 and needed > (available := free_memory(domain.device)):
         raise MemoryError(
             f"runs={runs} with batch_size={width} in {dim} dimensions need about {needed / 1e9:,.1f} GB of memory, and "
             f"{domain.device} has {available / 1e9:.1f} GB free. Lower runs or batch_size."
         )
     low, high = domain.usable
-    start = low / 2 + high / 2 if x0 is None else read_start(x0, domain).clip(low, high)
+    starts = (low / 2 + high / 2)[:, None] if x0 is None else read_starts(x0, domain)
+    if starts.shape[1] > 1:
+        raise ValueError(f"x0 has {starts.shape[1]} starts for each run; a BatchOptimizer takes one.")
+    start = starts[:, 0].clip(low, high)
     spreads = 2 * SPREAD * domain.half_widths
     if spread is not None:
         spreads[:, domain.searched] = spread
     arrays = (np.ascontiguousarray(each, low.dtype) for each in (low, high, start, spreads))
-    lows, highs, starts, sigmas = (upload(each, domain.device) for each in arrays)
-    return Lockstep(lows, highs, starts, sigmas, spread is not None)
+    lows, highs, firsts, sigmas = (upload(each, domain.device) for each in arrays)
+    return Lockstep(lows, highs, firsts, sigmas, spread is not None)
 
 
 def check_tensor(

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from basso_torch.arrays import Array, upload
 from basso_torch.core.outcome import Outcome
@@ -57,15 +58,19 @@ class OutputReader:
     def returned(self, returned: Any, shape: tuple[int, ...]) -> Outcome:
         """Read what the objective returned for points of `shape`."""
         goal = self._goal
+        if not goal.jac or is_missing(returned):
+            return self._values(returned, shape)
+        if not _is_pair(returned) or (goal.n_constraints and not (_is_pair(returned[0]) or is_missing(returned[0]))):
+            value, gradient = ("residuals", "jacobian") if goal.n_residuals else ("value", "gradient")
+            parts = f"({value}, g), ({gradient}, jacobian of g)" if goal.n_constraints else f"{value}, {gradient}"
+            raise ValueError(f"{RETURNED} is {brief(returned)}; with jac=True, return ({parts}).")
+        return self.with_jacobian(self._values(returned[0], shape), "The objective's gradient", returned[1], shape)
+
+    def _values(self, returned: Any, shape: tuple[int, ...]) -> Outcome:
+        goal = self._goal
         constraints = None
-        if goal.jac and not is_missing(returned):
-            if not isinstance(returned, tuple | list) or len(returned) != 2:
-                parts = "residuals, jacobian" if goal.n_residuals else "value, gradient"
-                raise ValueError(f"{RETURNED} is {brief(returned)}; with jac=True, return ({parts}).")
-            outcome = self.read((RETURNED, ""), returned[0], None, shape)
-            return self.with_jacobian(outcome, "The objective's gradient", returned[1], shape)
         if goal.n_constraints and not is_missing(returned):
-            if not isinstance(returned, tuple | list) or len(returned) != 2:
+            if not _is_pair(returned):
                 raise ValueError(
                     f"{RETURNED} is {brief(returned)}; with n_constraints={goal.n_constraints}, return "
                     f"({'residuals' if goal.n_residuals else 'value'}, constraints)."
@@ -84,12 +89,27 @@ class OutputReader:
             raise ValueError("jac is not supported with complex residuals; return their real and imaginary parts.")
         if not np.isfinite(outcome.values).any():  # Whatever comes with a failure is of no use.
             return outcome
+        count = self._goal.n_constraints
+        normals = None
+        if count and not is_missing(given):
+            if not _is_pair(given):
+                raise ValueError(
+                    f"{name} is {brief(given)}; with n_constraints={count}, give (gradient, jacobian of g)."
+                )
+            given, normals = given[0], read_jacobian(f"{name}[1]", given[1], shape, self._domain, count)
         jacobian = read_jacobian(name, given, shape, self._domain, self._goal.n_residuals)
-        if jacobian is not None and (marks := self.blanks.marks).any():
+        if jacobian is None or (count and normals is None):
+            return outcome
+        if self._goal.n_residuals:
+            # A residual such as 0 ** p has a NaN for its derivative of 0. If that is not 0, the values will show it.
+            blank = jacobian.isnan()
+            few = 2 * blank.any(2, keepdim=True).sum(1, keepdim=True) < self._goal.n_residuals
+            jacobian = jacobian.masked_fill(blank & few, 0.0)
+        if (marks := self.blanks.marks).any():
             jacobian = jacobian.masked_fill(
                 upload(marks.repeat(len(jacobian) // len(marks), 0), jacobian.device)[..., None], 0.0
             )
-        return replace(outcome, jacobian=jacobian)
+        return replace(outcome, jacobian=jacobian if normals is None else torch.cat([jacobian, normals], 1))
 
     def read(self, names: tuple[str, str], y: Any, constraints: Any, shape: tuple[int, ...]) -> Outcome:
         goal = self._goal
@@ -187,6 +207,10 @@ class OutputReader:
             given = np.stack(np.broadcast_arrays(*read), -1)
             self.labels[kind] = labels
         return given
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple | list) and len(value) == 2
 
 
 def _host(value: Any) -> Any:

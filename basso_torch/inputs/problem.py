@@ -47,22 +47,26 @@ def read_domain(
             domain.open[0] | domain.open[1],
             f"is not finite; give it two finite bounds, or {fix}",
         )
-    return started(domain, read_start(x0, domain) if ours and x0 is not None else None, sigma0)
+    return started(domain, read_starts(x0, domain)[:, 0] if ours and x0 is not None else None, sigma0)
 
 
-def read_start(x0: Any, domain: Domain) -> Array:
-    """Return (runs, variables), in the user's units."""
+def read_starts(x0: Any, domain: Domain) -> Array:
+    """Return (runs, starts, variables), in the user's units. In a batch, rows are runs unless there are three axes."""
     runs = len(domain.low)
-    points = read_points("x0", x0, domain).points
-    if len(points) not in (1, runs):
-        hint = ", or one for each run" * (runs > 1)
+    stacked = domain.shape is None and getattr(x0, "ndim", 0) == 3
+    if stacked and len(x0) != runs:
+        raise ValueError(f"x0 has the shape {tuple(x0.shape)}; pass ({runs}, starts, {domain.variables}).")
+    points = read_points("x0", x0.reshape(-1, x0.shape[2]) if stacked else x0, domain).points
+    if not len(points) or not (runs == 1 or stacked or len(points) in (1, runs)):
+        hint = f", one for each run, or an array ({runs}, starts, {domain.variables})" if runs > 1 else " or several"
         raise ValueError(f"x0 has {len(points)} rows; pass one point{hint}.")
-    points = np.broadcast_to(points, (runs, domain.variables))
+    points = np.broadcast_to(points, (max(len(points), runs), domain.variables))
+    run = np.arange(runs).repeat(len(points) // runs)
     if domain.layout is None:  # As in SciPy, integer variables are rounded.
-        inside = (points >= domain.low) & (points <= domain.high)
-        points = np.where(domain.integer & inside, points.round().clip(*domain.usable), points)
-    domain.check_inside("x0", points, np.arange(runs))
-    return points
+        inside = (points >= domain.low[run]) & (points <= domain.high[run])
+        points = np.where(domain.integer & inside, points.round().clip(*(end[run] for end in domain.usable)), points)
+    domain.check_inside("x0", points, run)
+    return points.reshape(runs, -1, domain.variables)
 
 
 def _like(x0: Any, integrality: Any, device: Any, dtype: Any, runs: int | None) -> Domain:

@@ -18,6 +18,7 @@ _GROWTH = 9 / 8  # See `capacity_for`.
 _COPIES = 12
 _BOOKKEEPING = 200
 _COPIES_IN_A_LANE = 80
+_MATRICES = 10  # Of a lane's Jacobian and, in a fit or under constraints, of its Hessian.
 
 
 def usable_cores() -> int:
@@ -50,11 +51,12 @@ def bytes_needed(
     return runs * variant.bytes_needed(stored, dim, budget, constraints, residuals)
 
 
-def bytes_of_round(width: int, dim: int, residuals: int = 0, gradients: bool = False) -> float:
+def bytes_of_round(width: int, dim: int, residuals: int = 0, gradients: bool = False, constraints: int = 0) -> float:
     """Bound the memory that one run takes, beside its rows, to plan, evaluate and learn from `width` points."""
     numbers = _COPIES * (dim + residuals) + _BOOKKEEPING
     if gradients:
-        numbers += dim * (4 * (residuals + dim) if residuals else _COPIES_IN_A_LANE)
+        numbers += dim * (_COPIES_IN_A_LANE + _MATRICES * (residuals + constraints))
+        numbers += _MATRICES * dim**2 * (residuals + constraints > 0)
     return 8.0 * width * numbers
 
 

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from basso_torch.arrays import Array, to_host
+from basso_torch.arrays import Array, rank_in_run, to_host
 from basso_torch.core.engine import Engine
 from basso_torch.core.forgetting import SLACK, Renumbering
 from basso_torch.core.ledger import ASKED, PLANNED, TOLD
 from basso_torch.core.outcome import Outcome
 from basso_torch.inputs.arguments import brief, whole_number
 from basso_torch.inputs.bounds import Labels
-from basso_torch.inputs.derivatives import by_variables
+from basso_torch.inputs.derivatives import by_variables, explained
 from basso_torch.inputs.domain import Domain, Points
 from basso_torch.inputs.goal import Goal
 from basso_torch.inputs.layout import Layout
 from basso_torch.inputs.outputs import OutputReader
-from basso_torch.inputs.problem import read_start
+from basso_torch.inputs.problem import read_starts
 from basso_torch.inputs.resources import bytes_needed, bytes_of_round, check_memory
 from basso_torch.runtime.exclusive import Exclusive
 from basso_torch.runtime.outside import Outside
@@ -141,17 +141,22 @@ class Session:
         self._check_memory(self.variant, budget, held.numel() * held.element_size(), at_once)
 
     def start_at(self, x0: Any) -> None:
-        """Queue `x0`, one point or one for each run, as the first point of each run."""
+        """Queue the starts in `x0` as the first points of each run."""
         domain = self.domain
-        runs = np.arange(len(self.seeds))
-        points = read_start(x0, domain)
+        starts = read_starts(x0, domain)
+        count = starts.shape[1]
+        if count > max(self.budget.min(), 1):
+            raise ValueError(
+                f"x0 has {count} starts for budget={self.budget.min():.0f}; pass fewer, or a larger budget."
+            )
+        run = np.arange(len(self.seeds)).repeat(count)
         with self.exclusive:
-            wanted = domain.inward(domain.encode(points), runs)
+            wanted = domain.inward(domain.encode(starts.reshape(len(run), -1)), run)
             known = self.engine.runs.space.explicit
-            violation = 0.0 if known is None else known.violation(runs, to_host(wanted.double())).max()
-            self.engine.start(runs, wanted, "x0")
+            violation = 0.0 if known is None else known.violation(run, to_host(wanted.double())).max()
+            self.engine.start(run, wanted, "x0")
             self.engine.rounds += 1
-            moved = not torch.equal(self.ledger.at(runs, 0 * runs), wanted)
+            moved = not torch.equal(self.ledger.at(run, rank_in_run(run)), wanted)
         if violation > 0 and moved:
             warnings.warn(
                 f"x0={brief(x0)} breaks the constraints, so a point near it that keeps them is evaluated in its place.",
@@ -179,13 +184,9 @@ class Session:
             self.engine.fill(runs, count)
             if not self.warned_of_noise and self.engine.search.noticed_noise():
                 self._warn_of_noise("points that differ only in their last digit")
-            if not self._warned_of_gradient and self.engine.search.doubts_gradient():
+            if not self._warned_of_gradient and (doubt := self.engine.search.doubt()):
                 self._warned_of_gradient = True
-                warnings.warn(
-                    "The values keep rising where jac says that they fall. Check its sign and its order, for example "
-                    "with scipy.optimize.check_grad, or leave jac out.",
-                    stacklevel=4,
-                )
+                warnings.warn(explained(doubt, self.domain, self.goal), stacklevel=4)
             runs = runs[self.ledger.queued[runs] > 0]
             rows = np.zeros((0, 0), np.int64)
             if len(runs):
@@ -308,7 +309,9 @@ class Session:
         )
         rows = max(self._held(budget), at_once * (1 if self.keep is None else 2))
         needed = bytes_needed(variant, runs, dim, rows, domain.dtype, constraints, self.goal.n_residuals)
-        needed += runs * bytes_of_round(at_once, dim, self.goal.n_residuals, self.goal.jac)
+        known = self.engine.runs.space.explicit if at_once else None
+        limits = self.goal.n_constraints + (0 if known is None else known.rows)
+        needed += runs * bytes_of_round(at_once, dim, self.goal.n_residuals, self.goal.jac, limits)
         check_memory(needed - held, domain.device, runs, dim, budget, at_once)
 
     def _warn_of_noise(self, evidence: str) -> None:

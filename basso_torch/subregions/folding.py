@@ -33,6 +33,16 @@ def folding(low: Tensor, high: Tensor, origin: Tensor, spread: Tensor) -> Foldin
     return Folding(origin[:, None], scale[:, None], below[:, None], above[:, None])
 
 
+def scaled(box: Folding, points: Tensor) -> Tensor:
+    """Return u for `points` (runs, n, d) of the box, without any folding."""
+    return ((points / 2 - box.origin / 2) / box.scale * 2).nan_to_num(0.0).clamp(box.low, box.high)
+
+
+def unscaled(box: Folding, u: Tensor) -> Tensor:
+    """Invert `scaled`."""
+    return box.origin.addcmul(box.scale, u)
+
+
 def mirrored(box: Folding, u: Tensor) -> Tensor:
     """Return the image of `u` (runs, n, d) between the mirrors. One that lies there already keeps all its digits."""
     low = box.low - MARGIN
@@ -51,7 +61,7 @@ def to_points(box: Folding, u: Tensor) -> Tensor:
 
 def from_points(box: Folding, points: Tensor) -> Tensor:
     """Invert `to_points`, for points (runs, n, d) of the box."""
-    u = ((points / 2 - box.origin / 2) / box.scale * 2).nan_to_num(0.0).clamp(box.low, box.high)
+    u = scaled(box, points)
     near_low = box.low - MARGIN + (4 * MARGIN * (u - box.low)).sqrt()
     near_high = box.high + MARGIN - (4 * MARGIN * (box.high - u)).sqrt()
     return torch.where(u < box.low + MARGIN, near_low, torch.where(u > box.high - MARGIN, near_high, u))

@@ -1,9 +1,10 @@
 """The outer loop: each subregion descends until it cannot catch up, and its place then goes to a child of good ones.
 
-The first subregion is the *leader*, which has the most points of a round. Numbers are (runs, subregions).
+Without gradients, the first subregion is the *leader*, which has the most points of a round. Numbers are
+(runs, subregions).
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -13,13 +14,11 @@ from basso_torch.numerics import splitmix
 from basso_torch.subregions import branching, folding
 from basso_torch.subregions.branching import POOL, Pool, Starts
 from basso_torch.subregions.folding import Folding
+from basso_torch.subregions.habits import Habits
 
-# For the leader and for the others: the rounds before which a pace says nothing, and the rounds at its present pace in
-# which a subregion must be able to reach the bar.
-YOUNG, HORIZON = (8, 4), (15, 8)
 PATIENCE = 20  # At this age the horizon has doubled, since a long descent costs more to repeat.
 PACE_MEMORY = 0.7  # The weight of the old pace in the new one.
-STALLED, STALLED_AGE = 1e-13, 12  # A pace under this share of the value is no progress, from that age on.
+STALLED_AGE = 12  # From this age on, a subregion without progress ends.
 CLEAR_GAIN = 100  # Last digits of a value. In rounds that gain less, a model learns only rounding.
 PROMOTED_AGE = 4  # A new leader is young again, since it has a new number of points.
 MODEL, CHILDREN, FIRST = range(3)  # The uses of random numbers in a round.
@@ -30,13 +29,20 @@ class News(NamedTuple):
 
     place: Tensor  # In the round, of the point that has become its best, or -1.
     converged: Tensor  # It has nothing left to try.
+    gain: Tensor  # By how much its value has fallen.
 
 
 class LocalModel(Protocol):
     """Its state is a named tuple of tensors (runs, subregions, ...). The loop reads only `x`, `value` and `walk`."""
 
+    @property
+    def habits(self) -> Habits: ...
+
     def begin(self, starts: Starts, values: torch.dtype) -> Any:
         """Return the state of new subregions, whose values will have this dtype."""
+
+    def replaced(self, state: Any, starts: Starts, ended: Tensor) -> Any:
+        """Return the state in which the subregions that have `ended` are new."""
 
     def curvature(self, state: Any) -> Any:
         """Return what would help with a changed objective, as a named tuple that has the `value` too."""
@@ -44,17 +50,14 @@ class LocalModel(Protocol):
     def restarted(self, old: Any, new: Any) -> Any:
         """Return the state `new`, with the curvature `old`."""
 
-    def moved(self, state: Any, x: Tensor) -> Any:
-        """Return the state that goes on from other points."""
-
     def plan(self, state: Any) -> Tensor:
         """Decide a round."""
 
     def points(self, state: Any, plan: Tensor) -> Tensor:
         """Return that round in u, (runs, width, d)."""
 
-    def tell(self, state: Any, plan: Tensor, values: Tensor, key: Tensor) -> tuple[Any, News]:
-        """Learn from its values."""
+    def tell(self, state: Any, plan: Tensor, values: Any, key: Tensor) -> tuple[Any, News]:
+        """Learn from its values, with their derivatives if the model takes those."""
 
 
 class Search(NamedTuple):
@@ -88,9 +91,10 @@ def begin(
     model: LocalModel, box: Folding, x0: Tensor, subregions: int, reach: float, key: Tensor, values: torch.dtype
 ) -> Search:
     """Start at the points `x0` (runs, d), with the others up to `reach` from them in u."""
-    u = folding.from_points(box, x0[:, None])
+    u = (folding.scaled if model.habits.gradients else folding.from_points)(box, x0[:, None])
     counter = torch.zeros_like(key)
-    local = model.begin(branching.first_starts(box, u, subregions, reach, _key(key, counter, FIRST)), values)
+    starts = branching.first_starts(model.habits, box, u, subregions, reach, _key(key, counter, FIRST))
+    local = model.begin(starts, values)
     pool = Pool(u.expand(-1, POOL, -1), local.value[:, :1].expand(-1, POOL))
     return Search(local, pool, torch.zeros_like(local.value), torch.zeros_like(local.walk), key, counter)
 
@@ -103,26 +107,26 @@ def lowest_curvature(model: LocalModel, search: Search, known: Any = None) -> An
     if known is None:
         return found
     rounding = CLEAR_GAIN * torch.finfo(found.value.dtype).eps * found.value.abs()
-    return _chosen(found.value + rounding < known.value, found, known)
+    return chosen(found.value + rounding < known.value, found, known)
 
 
 def restart(model: LocalModel, box: Folding, old: Search, curvature: Any, x0: Tensor, reach: float) -> Search:
     """Begin again for a changed objective, with a leader that has this `curvature`."""
     new = begin(model, box, x0, old.age.shape[1], reach, _key(old.key, old.round, FIRST), old.pace.dtype)
-    return new._replace(local=_chosen(_leads(old.age), model.restarted(curvature, new.local), new.local))
+    return new._replace(local=chosen(_leads(old.age), model.restarted(curvature, new.local), new.local))
 
 
 def ask(model: LocalModel, box: Folding, search: Search) -> tuple[Tensor, Tensor]:
     """Return the points of a round, (runs, width, d), and the plan that `tell` needs."""
     plan = model.plan(search.local)
-    return folding.to_points(box, model.points(search.local, plan)), plan
+    to_points = folding.unscaled if model.habits.gradients else folding.to_points
+    return to_points(box, model.points(search.local, plan)), plan
 
 
-def tell(model: LocalModel, search: Search, plan: Tensor, values: Tensor) -> tuple[Search, News]:
-    """Take in `values` (runs, width). One that is not finite is a failure."""
-    values = values.nan_to_num(torch.inf, torch.inf, torch.inf)
+def tell(model: LocalModel, search: Search, plan: Tensor, values: Any) -> tuple[Search, News]:
+    """Take in the `values` of a round. One that is not finite is a failure."""
     local, news = model.tell(search.local, plan, values, _key(search.key, search.round, MODEL))
-    gain = (search.local.value - local.value).nan_to_num(0.0, 0.0, 0.0)
+    gain = news.gain.nan_to_num(0.0, 0.0, 0.0)
     pace = PACE_MEMORY * search.pace + (1 - PACE_MEMORY) * gain
     # One huge early gain must not outweigh many poor rounds.
     pace = pace.minimum((3 * gain).maximum(0.4 * search.pace))
@@ -131,7 +135,14 @@ def tell(model: LocalModel, search: Search, plan: Tensor, values: Tensor) -> tup
     return search._replace(local=local, pace=pace, age=age, round=search.round + 1), news
 
 
-def ending(search: Search, news: News) -> Tensor:
+def merged(told: Tensor, new: Search, old: Search) -> Search:
+    """Undo a `tell` for the subregions that were not `told`."""
+    pace = torch.where(told, new.pace, old.pace)
+    age = torch.where(told, new.age, old.age)
+    return old._replace(local=chosen(told, new.local, old.local), pace=pace, age=age, round=old.round + told.any(1))
+
+
+def ending(habits: Habits, search: Search, news: News) -> Tensor:
     """Mark the subregions that have converged, or whose pace cannot bring them to the bar.
 
     The leader's bar is the lowest value of all. That of the others, which are slower, is the lowest end so far or the
@@ -140,29 +151,40 @@ def ending(search: Search, news: News) -> Tensor:
     value = search.local.value
     leads = _leads(value)
     bar = value.amin(1, keepdim=True)
-    if others := value.shape[1] - 1:
+    if habits.gradients:
+        bar = value.sort(1).values[:, value.shape[1] // 10, None]
+    elif others := value.shape[1] - 1:
         bar = torch.where(leads, bar, value[:, 1:].sort(1).values[:, others // 10, None])
     bar = bar.minimum(search.pool.values[:, :1])
-    horizon = torch.where(leads, *HORIZON) * (1 + search.age / PATIENCE)
+    horizon = torch.where(leads, *habits.horizon) * (1 + search.age / PATIENCE)
     hopeless = value - horizon * search.pace > bar
-    least_pace = max(STALLED, torch.finfo(value.dtype).eps) * value.abs()
+    least_pace = max(habits.stalled, torch.finfo(value.dtype).eps) * value.abs()
     stalled = (search.pace <= least_pace) & (search.age > STALLED_AGE)
-    return (search.age > torch.where(leads, *YOUNG)) & (hopeless | stalled | news.converged)
+    mature = search.age > torch.where(leads, *habits.young)
+    return mature & (hopeless | stalled) | news.converged & (mature | habits.gradients)
 
 
-def branch(model: LocalModel, box: Folding, search: Search, ended: Tensor) -> tuple[Search, Tensor]:
+def branch(
+    model: LocalModel, box: Folding, search: Search, ended: Tensor, most: int | None = None
+) -> tuple[Search, Tensor]:
     """Replace the subregions that have `ended`. Return too which old one each place holds, or -1 for a child.
 
-    A leader that ends is followed by the lowest subregion, if that is under way, and otherwise by a child.
+    A leader that ends is followed by the lowest subregion, if that is under way, and otherwise by a child. A caller
+    who knows the `most` that have ended in a run saves the time of children that are not needed.
     """
     local = search.local
     subregions = ended.shape[1]
-    parents, pool = branching.pooled(search.pool, folding.mirrored(box, local.x), local.value, ended)
-    starts = branching.children(box, parents, subregions, _key(search.key, search.round, CHILDREN))
+    places = local.x if model.habits.gradients else folding.mirrored(box, local.x)
+    parents, pool = branching.pooled(search.pool, places, local.value, ended, model.habits.same_value)
+    starts = branching.children(
+        model.habits, box, parents, most or subregions, _key(search.key, search.round, CHILDREN)
+    )
+    if most:
+        starts = _picked(starts, (ended.cumsum(1) - 1).relu())
     pace = search.pace
     age = search.age
     origin = torch.arange(subregions, device=ended.device).expand_as(ended)
-    if subregions > 1:
+    if subregions > 1 and not model.habits.gradients:
         lowest, heir = local.value.masked_fill(ended, torch.inf).min(1, keepdim=True)
         promoted = ended[:, :1] & (lowest <= parents.values[:, :1]) & (lowest < torch.inf)
         heir = heir * promoted
@@ -172,17 +194,22 @@ def branch(model: LocalModel, box: Folding, search: Search, ended: Tensor) -> tu
         age = age.gather(1, origin)
         age = torch.where(promoted & _leads(age), age.clamp_max(PROMOTED_AGE), age)
         ended = ended.gather(1, origin)
-    local = _chosen(ended, model.begin(starts, pace.dtype), local)
-    search = search._replace(local=local, pool=pool, pace=pace.masked_fill(ended, 0), age=age.masked_fill(ended, 0))
-    return search, origin.masked_fill(ended, -1)
+    search = search._replace(local=local, pool=pool, pace=pace, age=age)
+    return started(model, search, starts, ended), origin.masked_fill(ended, -1)
 
 
-def led_to(model: LocalModel, box: Folding, search: Search, points: Tensor) -> Search:
-    """Move the leader to `points` (runs, 1, d), which were found by other means."""
+def started(model: LocalModel, search: Search, starts: Starts, new: Tensor) -> Search:
+    """Put `starts` in the places that `new` marks."""
+    local = model.replaced(search.local, starts, new)
+    return search._replace(local=local, pace=search.pace.masked_fill(new, 0), age=search.age.masked_fill(new, 0))
+
+
+def led_to(move: Callable[[Any, Tensor], Any], box: Folding, search: Search, points: Tensor) -> Search:
+    """Move the leader to `points` (runs, 1, d), which were found by other means. `move` takes a state there."""
     leader = _picked(search.local, torch.zeros_like(search.key[:, None]))
     u = folding.nearest_image(box, folding.from_points(box, points), leader.x)
     leads = _leads(search.age)
-    local = _chosen(leads, model.moved(leader, u), search.local)
+    local = chosen(leads, move(leader, u), search.local)
     return search._replace(local=local, age=search.age.masked_fill(leads, 0))
 
 
@@ -203,13 +230,14 @@ def where(marked: Tensor, new: Tensor, old: Tensor) -> Tensor:
     return torch.where(marked.reshape(*marked.shape, *[1] * (old.ndim - marked.ndim)), new, old)
 
 
-def _chosen(marked: Tensor, new: Any, old: Any) -> Any:
+def chosen(marked: Tensor, new: Any, old: Any) -> Any:
+    """`where`, for all tensors of two states."""
     return type(old)(*[where(marked, new[place], tensor) for place, tensor in enumerate(old)])
 
 
 def _picked(local: Any, subregion: Tensor) -> Any:
     """Return the states of the subregions `subregion` (runs, n)."""
-    runs, held = local.value.shape
+    runs, held = local[0].shape[:2]
     flat = (subregion + torch.arange(0, runs * held, held, device=subregion.device)[:, None]).flatten()
     return type(local)(*[each.flatten(0, 1).index_select(0, flat).unflatten(0, subregion.shape) for each in local])
 

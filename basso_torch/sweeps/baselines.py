@@ -61,10 +61,14 @@ def run_baseline(solver: Baseline, judge: Judge, budget: int, seed: int, x0: Any
         if len(rows) < len(np.atleast_2d(given)):
             raise _Spent
         parts = [part.copy() if given.ndim == 2 else part[0] for part in _returned(judge, outcome)]
+        if len(parts) == 4:
+            return tuple(parts[:2]), tuple(parts[2:])
         return tuple(parts) if len(parts) > 1 else parts[0]
 
     answer: Any = None
     start = box.mean(1) if x0 is None else as_array("x0", x0)
+    if start.size != len(box):
+        raise ValueError(f"x0 has the shape {start.shape}, and a baseline takes one start; pass one point.")
     with suppress(_Spent):
         answer = solver(fun, box.copy(), budget, seed, **{"x0": start} if _takes_start(solver) else {})
     if not points:
@@ -87,9 +91,11 @@ def _returned(judge: Judge, outcome: Outcome) -> list[Array]:
     first = outcome.residuals if goal.n_residuals else goal.sign * outcome.values
     if not goal.jac:
         return [first, outcome.constraints] if goal.n_constraints else [first]
-    shape = len(first), max(goal.n_residuals, 1), judge.session.domain.variables
+    shape = len(first), goal.differentiated, judge.session.domain.variables
     jacobian = np.full(shape, np.nan) if outcome.jacobian is None else to_host(outcome.jacobian)
-    return [first, jacobian if goal.n_residuals else goal.sign * jacobian[:, 0]]
+    own, normals = np.split(jacobian, [max(goal.n_residuals, 1)], 1)
+    gradient = own if goal.n_residuals else goal.sign * own[:, 0]
+    return [first, outcome.constraints, gradient, normals] if goal.n_constraints else [first, gradient]
 
 
 def _takes_start(solver: Baseline) -> bool:

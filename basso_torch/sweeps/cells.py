@@ -71,6 +71,8 @@ def run_chunk(chunk: Chunk, device: Any) -> dict[str, Any]:
     x0 = options.pop("x0", None)
     if settings.common_start:
         x0 = np.stack([common_start(bounds, seed) for seed in chunk.seeds])
+    elif np.ndim(x0) == 2 and not callable(chunk.solver):  # Rows are the starts of every run.
+        x0 = np.repeat(as_array("x0", x0)[None], len(chunk.seeds), 0)
     if isinstance(chunk.solver, Variant):
         if callable(options.get("jac")):
             options["jac"] = _over_runs(options["jac"])

@@ -38,7 +38,7 @@ class Judge:
         self.optimizer = Optimizer(box, "fast", seed=0, dtype=dtype, jac=read_jac(jac), **problem)
         self.session = self.optimizer._session
         self._device = bounds.device
-        differentiated = with_derivatives(objective, jac, self.session.goal.n_residuals, 1, [])
+        differentiated = with_derivatives(objective, jac, self.session.goal, 1, [])
         self._evaluate = bind(differentiated, options.get("args", ()), options.get("on_error", "raise"))
 
     def inside(self, points: Array) -> Array:

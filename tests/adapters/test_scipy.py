@@ -48,7 +48,8 @@ def test_both_kinds_of_callback():
     ("changes", "message"),
     [
         ({"hess": lambda x: x}, "hess="),
-        ({"options": {"maxiter": 5}}, "maxiter=5"),
+        ({"options": {"maxls": 5}}, "maxls=5"),
+        ({"options": {"maxiter": 0}}, "maxiter=0"),
         ({"bounds": None, "options": {"variant": "Aa"}}, "needs a box"),
         ({"bounds": [(-1, 1), (None, 1)], "options": {"variant": "Aa"}}, "variable 1"),
         ({"bounds": [(-1, 1)] * 3}, "does not fit x0"),

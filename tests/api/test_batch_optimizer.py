@@ -270,3 +270,48 @@ def test_a_round_compiles_whole_and_only_once(dim, width, backend):
                     again(solver)
     assert solvers[0].fun.isfinite().all()
     torch.testing.assert_close(solvers[1].ask(), solvers[0].ask())
+
+
+def with_gradients(solver, cost):
+    x = solver.ask()
+    gradient, _ = torch.func.grad_and_value(lambda x: cost(x).sum())(x)
+    solver.tell(cost(x), jac=gradient)
+
+
+@pytest.mark.parametrize("dtype", DTYPES, ids=str)
+@pytest.mark.parametrize("width", [1, 6])
+def test_with_gradients_each_run_finds_its_own_minimum(width, dtype):
+    goals = torch.linspace(-1.5, 1.5, 7, dtype=dtype)[:, None, None]
+    solver = bt.BatchOptimizer(cube(30, dtype), runs=7, batch_size=width, jac=True, seed=0)
+    for _ in range(25):
+        with_gradients(solver, lambda x: torch.where(goals[..., 0] == 0, torch.nan, bowl(x - goals)))
+    torch.testing.assert_close(
+        solver.x, ((goals[:, 0] + 0.3).clamp(-1, 1) * (goals[:, 0] != 0)).expand(7, 30), atol=1e-3, rtol=0
+    )
+    with pytest.raises(TypeError, match="jac is a NoneType"):
+        solver.tell(bowl(solver.ask()))
+
+
+def test_with_gradients_a_restart_keeps_the_curvature():
+    def stiff(goal):
+        return lambda x: ((x - goal).square() * torch.logspace(0, 3, 6)).sum(-1)
+
+    old, new = (bt.BatchOptimizer(cube(6), runs=1, batch_size=1, jac=True, x0=[0.3] * 6, seed=0) for _ in range(2))
+    for _ in range(40):
+        with_gradients(old, stiff(0.1))
+    old.restart(torch.full((6,), 0.3, dtype=torch.float64))
+    for solver in (old, new) * 6:
+        with_gradients(solver, stiff(0.2))
+    assert old.fun < new.fun / 10
+
+
+@pytest.mark.slow
+def test_a_round_with_gradients_compiles_whole_and_only_once():
+    torch.compiler.reset()
+    solvers = [bt.BatchOptimizer(cube(3), runs=2, batch_size=4, jac=True, seed=0) for _ in range(2)]
+    compiled = torch.compile(with_gradients, fullgraph=True, backend="aot_eager")
+    with torch._dynamo.config.patch(error_on_recompile=True):
+        for _ in range(20):
+            with_gradients(solvers[0], ripples)
+            compiled(solvers[1], ripples)
+    torch.testing.assert_close(solvers[1].ask(), solvers[0].ask())

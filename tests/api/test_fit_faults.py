@@ -10,6 +10,7 @@ from scipy.optimize import LinearConstraint
 
 import basso_torch as bt
 from basso_torch.numerics import covariance
+from benchmarks import fit_errors
 
 T = np.linspace(0, 4, 30)
 Y = 2 * np.exp(-0.7 * T) + np.random.default_rng(1).normal(0, 0.02, 30)
@@ -148,3 +149,10 @@ def test_a_penalty_for_all_residuals_unmasks_nothing():
     assert_fits_the_rest(
         fit(lambda p: np.full(30, 1e3) if p[1] > 2.5 else masked(p), budget=80, x0=[1, 2.45], sigma0=1)
     )
+
+
+@pytest.mark.parametrize("seed", [2, 3, 5, 6])
+def test_rounded_output_that_was_declared_noisy(seed):
+    stalled, _, ratios = fit_errors.compare(fit_errors.saturation, "rounded, as noisy", seed)
+    assert not stalled
+    np.testing.assert_allclose(ratios, 1, rtol=0.1)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import optimize
-from scipy.optimize import LinearConstraint, NonlinearConstraint
+from scipy.optimize import LinearConstraint
 
 import basso_torch as bt
 from tests.helpers import CUBE, assert_distinct, assert_same_history, bowl
@@ -170,8 +170,9 @@ def test_a_wrong_sign_is_warned_of_once():
         ({"variant": "Cc"}, "jac is not supported"),
         ({"noisy": True}, "jac"),
         ({"n_objectives": 2}, "jac"),
-        ({"n_constraints": 1}, "jac"),
-        ({"constraints": NonlinearConstraint(bowl, 0, 1)}, "jac"),
+        ({"n_constraints": 1}, r"return \(\(value, g\), \(gradient, jacobian of g\)\)"),
+        ({"fun": lambda x: ((bowl(x), x[:1]), gradient(x)), "n_constraints": 1}, r"give \(gradient, jacobian of g"),
+        ({"fun": lambda x: (bowl(x), x[:1].detach()), "n_constraints": 1, "jac": "autograd"}, "no path.*constraints"),
     ],
 )
 def test_bad_input_is_named(options, message):
@@ -196,3 +197,56 @@ def test_many_fits_at_once_have_the_errors_of_curve_fit():
         np.testing.assert_allclose(result.x, best, rtol=1e-5)
         np.testing.assert_allclose(result.covariance, covariance, rtol=1e-3)
     assert results[0].jac.shape == (30, 2)
+
+
+def test_an_offset_changes_only_the_rounding():
+    def valley(x):
+        return optimize.rosen(x) + 1e8, optimize.rosen_der(x)
+
+    assert run(valley, [(-2, 2)] * 6, 600).fun - 1e8 < 1e-6
+    assert len(run(lambda x: (bowl(x) + 1e8, gradient(x)), budget=200).minima.fun) == 1
+
+
+@pytest.mark.parametrize("x0", [[0, 0], [0, 1]])
+def test_no_maximum_or_saddle_is_a_minimum(x0):
+    result = run(lambda x: (np.cos(x).sum(), -np.sin(x)), [(-4, 4)] * 2, 150, x0=x0)
+    np.testing.assert_allclose(result.minima.fun, -2, atol=1e-8)
+    assert len(result.minima.fun) > 1
+
+
+@pytest.mark.parametrize("tilt", [0, 0.1])
+def test_close_wells_in_a_wide_box_are_both_listed(tilt):
+    def wells(x):
+        return ((x**2 - 1) ** 2 + tilt * x).sum(-1), 4 * x * (x**2 - 1) + tilt
+
+    results = bt.minimize_batch(wells, [(-1000, 1000)], 600, jac=True, seeds=range(6))
+    for result in results:
+        np.testing.assert_allclose(np.sort(result.minima.x[:, 0]), [-1, 1], atol=0.02)
+
+
+def test_a_variable_that_only_some_runs_fix():
+    t = torch.linspace(0, 4, 20, dtype=torch.float64)
+    data = 2 * (-0.7 * t).exp() + 0.5 + 0.02 * (9 * t).sin()
+
+    def residuals(p):
+        return p[..., :1] * (-p[..., 1:2] * t).exp() + p[..., 2:] - data
+
+    bounds = np.array([[(0, 5), (0, 5), (0, 1)], [(0, 5), (0, 5), (0.5, 0.5)]])
+    options = {"n_residuals": 20, "jac": "autograd"}
+    for box, result in zip(bounds, bt.minimize_batch(residuals, bounds, 40, seeds=[0, 1], **options), strict=True):
+        alone = bt.minimize(residuals, box, 40, seed=0, **options)
+        assert result.fun == pytest.approx(alone.fun)
+        np.testing.assert_allclose(result.x_error, alone.x_error, rtol=1e-4)
+
+
+def test_kinks_do_not_stall_a_descent():
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(30, 8)), rng.normal(size=30)
+    rows = np.block([[A, -np.ones((30, 1))], [-A, -np.ones((30, 1))]])
+    least = optimize.linprog(np.eye(9)[8], rows, np.append(b, -b), bounds=(None, None)).fun
+
+    def largest(x):
+        return (x @ torch.tensor(A.T) - torch.tensor(b)).abs().amax(-1)
+
+    results = bt.minimize_batch(largest, [(-3, 3)] * 8, 150, jac="autograd", seeds=range(5))
+    assert np.median(results.fun) < least + 1e-3

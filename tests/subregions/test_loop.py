@@ -81,7 +81,7 @@ def test_steps_change_nothing_that_they_are_given_and_keep_all_shapes():
         new, news = loop.tell(model, search, plan, (9 * points).sin().sum(-1))
         idle = loop.branch(model, box, new, torch.zeros(1, 4, dtype=torch.bool))[0].named()
         assert all(torch.equal(idle[name], tensor) for name, tensor in new.named().items() if "places" not in name)
-        new = loop.branch(model, box, new, loop.ending(new, news))[0]
+        new = loop.branch(model, box, new, loop.ending(model.habits, new, news))[0]
         for name, tensor in before.items():
             assert torch.equal(search.named()[name], tensor)
             assert (new.named()[name].shape, new.named()[name].dtype) == (tensor.shape, tensor.dtype)

@@ -54,7 +54,8 @@ def test_every_subregion_learns_a_quadratics_own_gradient_and_hessian(dim, width
     model = Quadratic(design.groups(dim, width, others), design.tables(dim, width, torch.float64, CPU))
     size = torch.full((1, 1 + others), 0.1, dtype=torch.float64)
     x = torch.rand(1, 1 + others, dim, generator=generator, dtype=torch.float64)
-    state = model.begin(Starts(x, size, 0 * size + 1e3), torch.float64)  # A long walk, so that the pairs stay wide.
+    starts = Starts(x, size, 0 * size + 1e3, None, None, None)  # A long walk, so that the pairs stay wide.
+    state = model.begin(starts, torch.float64)
     for turn in range(12 * dim + 1):
         plan = model.plan(state)
         points = model.points(state, plan)

@@ -77,7 +77,9 @@ class Iterate(Stateful):
         ledger = self._state.ledger
         if space.noisy and len(blind := runs[self.chosen[runs] < 0]):
             # A first batch was planned before the start had its value. Its lowest point is only its luckiest.
-            self.chosen[blind] = np.where(np.isfinite(ledger.score[blind, 0]), 0, ledger.best.row[blind])
+            starts = ledger.source[blind] == ledger.source_number("x0")
+            start = np.where(starts, np.fmin(ledger.score[blind], np.inf), np.inf).argmin(1)
+            self.chosen[blind] = np.where(np.isfinite(ledger.score[blind, start]), start, ledger.best.row[blind])
         if not space.constrained:
             return
         self._merit.guess(runs, 2 * space.dim + 8)

@@ -130,10 +130,9 @@ class SubregionSearch(Move):
         search = search._replace(local=search.local._replace(value=held))
         search, news = loop.tell(model, search, plan, subset.tensor(values))
         alone = self._context.batching.alone[runs]
-        ended = loop.ending(search, news) & subset.column(alone)
-        read = to_host(
-            torch.stack([each.double() for each in (*news, model.settled(search.local), ended, search.local.spacing)])
-        )
+        ended = loop.ending(model.habits, search, news) & subset.column(alone)
+        facts = news.place, news.converged, model.settled(search.local), ended, search.local.spacing
+        read = to_host(torch.stack([each.double() for each in facts]))
         place, converged, settled, over = read[:-1].astype(np.int64)
         self.rows[runs] = np.where(place < 0, self.rows[runs], np.take_along_axis(rows, place.clip(0), 1))
         self.settled[runs] = (settled > 0) & (self.rows[runs] >= 0) & alone[:, None]
@@ -182,7 +181,8 @@ class SubregionSearch(Move):
         self.rows[runs, 0] = self.reached[runs] = self._iterate.row(runs)
         self.settled[runs, 0] = False
         point = subset.point(self.reached[runs, None])
-        self.tensors.put(subset, loop.led_to(self._model(design.LEAST_WIDTH), box, search, point).named())
+        search = loop.led_to(self._model(design.LEAST_WIDTH).moved, box, search, point)
+        self.tensors.put(subset, search.named())
 
     def _resize(self, subregions: int) -> None:
         """Suit the number of subregions to a new width, in all runs."""

@@ -9,11 +9,9 @@ from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.cycles.retries import next_to
 from basso_torch.auto.planner import DONE, Routine
+from basso_torch.core.noise import evident_noise
 
 FIRST_CHECK, CHECK_GROWTH = 60, 8  # Checks come after so many evaluations, and then ever more rarely.
-EVIDENT = 1e-3  # Noise is evident if it is this share of how far typical values lie above the best.
-_FINEST = 1e-7  # The share of the first values' spread below which a difference may be mere rounding.
-_FINEST_SINGLE = 1e-4  # In float32 a last digit is so large that a rugged objective could pass for noise.
 
 
 class NoiseCheck(Routine):
@@ -26,7 +24,6 @@ class NoiseCheck(Routine):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self.next_check = np.full(context.space.runs, FIRST_CHECK, np.int64)
-        self._finest = _FINEST if context.space.box.low.dtype == torch.float64 else _FINEST_SINGLE
         self.noisy = np.zeros(context.space.runs, bool)
         self.original = np.zeros(context.space.runs, np.int64)
 
@@ -69,18 +66,10 @@ class NoiseCheck(Routine):
         ledger = self._state.ledger
         scores = ledger.score[runs[:, None], rows]
         original = ledger.score[runs, self.original[runs]]
-        spreads = np.array(
-            [[_spread(ledger.score[run, :count]) for count in (ledger.size[run], FIRST_CHECK)] for run in runs]
-        )
-        evident = np.maximum(EVIDENT * spreads[:, 0], self._finest * np.maximum(spreads[:, 1], np.abs(original)))
+        evident = evident_noise(self._state, runs, original)
         jump = np.abs(scores @ [1, -2, 1] if stage else scores[:, 0] - original)
         differs = np.isfinite(jump) & (jump > evident)
         if not stage:
             return np.where(differs, 1, DONE)
         self.noisy[runs] = differs
         return DONE
-
-
-def _spread(scores: Array) -> float:
-    finite = scores[np.isfinite(scores)]
-    return float(np.median(finite) - finite.min()) if len(finite) else np.inf

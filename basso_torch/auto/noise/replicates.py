@@ -83,7 +83,10 @@ class Replicates(Routine):
     def recommendation(self, run: int) -> Standing:
         runs = np.array([run])
         row, estimates = self.estimates(runs)
-        if row[0] < 0 <= self._state.ledger.best.row[run]:
+        best = self._state.ledger.best
+        if row[0] < 0 <= best.row[run] and self._estimate.residual_noise[run] == 0:  # A fit that has shown no noise.
+            return Standing(best.row[runs], best.score[runs], np.zeros(1), best.infeasibility[runs]).of(0)
+        if row[0] < 0 <= best.row[run]:
             row, estimates = recommended(self._state, runs, self._context.global_model.view(runs, keep=False))
         return Standing(row, *estimates.T).of(0)
 

@@ -8,8 +8,9 @@ from torch import Tensor
 from basso_torch.numerics import splitmix
 from basso_torch.numerics.linear_algebra import norm
 from basso_torch.numerics.metric import stretches
-from basso_torch.subregions.branching import Starts
-from basso_torch.subregions.loop import News
+from basso_torch.subregions.branching import SAME_PLACE, Starts
+from basso_torch.subregions.habits import Habits
+from basso_torch.subregions.loop import News, chosen
 from basso_torch.subregions.quadratic import fit
 from basso_torch.subregions.quadratic.design import BY_RANKS, SHORTEST, Group, Tables
 from basso_torch.subregions.quadratic.jacobi import diagonalizing
@@ -28,6 +29,21 @@ CONDITION = 1e4  # The greatest curvature over the least that one change of the 
 NARROWEST = 1e-6  # The shortest axis over the longest, which points in float32 can still tell apart.
 STALE = 1e6  # The most times that an old model can outweigh new pairs, so that its squares stay finite.
 SETTLED, SETTLED_RADIUS = 3e-4, 3e-3  # In u, in each coordinate: a third and thrice of what tells two minima apart.
+HABITS = Habits(
+    gradients=False,
+    young=(8, 4),
+    horizon=(15, 8),
+    walking=(0.7, 0.2),  # Only the leader has the pairs to average ripples out.
+    stalled=1e-13,
+    same_value=0.0,  # On a plateau, equal values say nothing.
+    anywhere=0.15,
+    crossed=0.4,
+    averaged=0.1,
+    greed=3,  # So the first parent is the best place in two draws of five.
+    hops=(SAME_PLACE, 0.25),
+    walks=(8, 50),
+    first_walks=(8, 20),
+)
 
 
 class Quadratics(NamedTuple):
@@ -78,6 +94,7 @@ class Quadratic(NamedTuple):
 
     groups: tuple[Group, ...]
     tables: Tables
+    habits: Habits = HABITS
 
     def begin(self, starts: Starts, values: torch.dtype) -> Quadratics:
         x = starts.x
@@ -100,6 +117,9 @@ class Quadratic(NamedTuple):
             hessian=zero[..., None, None].expand(-1, -1, dim, dim),
             frame=identity.expand(*zero.shape, dim, dim),
         )
+
+    def replaced(self, state: Quadratics, starts: Starts, ended: Tensor) -> Quadratics:
+        return chosen(ended, self.begin(starts, state.value.dtype), state)
 
     def curvature(self, state: Quadratics) -> Curvature:
         return Curvature(state.value, state.spacing, state.unit, state.hessian, state.frame)
@@ -166,7 +186,8 @@ class Quadratic(NamedTuple):
         return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
 
     def tell(self, state: Quadratics, plan: Tensor, values: Tensor, key: Tensor) -> tuple[Quadratics, News]:
-        """Take in `values` (runs, width), which are inf for a failure. `key` (runs,) gives the random numbers."""
+        """Take in `values` (runs, width). `key` (runs,) gives the random numbers."""
+        values = values.nan_to_num(torch.inf, torch.inf, torch.inf)
         lessons = [self._lesson(group, state, plan, values) for group in self.groups]
         lesson = Lesson(*[torch.cat(parts, 1) for parts in zip(*lessons)]) if len(lessons) > 1 else lessons[0]  # noqa: B905
         dim = state.x.shape[-1]
@@ -187,6 +208,7 @@ class Quadratic(NamedTuple):
         spacing = state.spacing * torch.where(walking, state.cooling, wanted.clamp(CLOSING, OPENING))
         spacing = spacing.clamp(DIGITS * resolution, WIDEST * size.clamp_min(dim**0.5))
         reach = radius * state.spacing
+        before = state.value
         state = Quadratics(
             x=x,
             value=torch.where(accepted, lesson.lowest, state.value),
@@ -202,7 +224,7 @@ class Quadratic(NamedTuple):
             hessian=lesson.hessian,
             frame=state.frame,
         )
-        news = News(place=torch.where(accepted, lesson.place, -1), converged=reach < resolution)
+        news = News(torch.where(accepted, lesson.place, -1), reach < resolution, before - state.value)
         return _reframed(state, spacing, lesson.rate, key), news
 
     def settled(self, state: Quadratics) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from basso_torch.arrays import Array, Stateful, to_host
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.subset import RunSubset
+from basso_torch.numerics.lbfgs import inverse_product
 
 PAIRS, MOST_NUMBERS = 100, 40_000  # Pairs of L-BFGS, and their entries. A steep valley takes about 3 d pairs.
 YOUNG = 3  # Cycles, before which its gains say nothing, as long as its lines agree with its gradients.
@@ -58,19 +59,14 @@ class Curvature(Stateful):
         return np.where(valley | young, np.inf, GROWTH * rate), np.square(1 - surprise) * np.where(valley, learned, 1)
 
     def step(self, subset: RunSubset, gradient: Tensor) -> Tensor:
-        """Return the L-BFGS step (Nocedal 1980). Each of its two loops over the memory is one triangular solve."""
         steps, changes, padding = self._remembered(subset)
         products = torch.bmm(steps, changes.mT)
-        curvatures = products.diagonal(dim1=1, dim2=2)[..., None]
+        curvatures = products.diagonal(dim1=1, dim2=2)[:, None]
         if padding is not None:
-            curvatures += padding
-        gradient = gradient[..., None]
-        first = torch.linalg.solve_triangular(products, torch.bmm(steps, gradient), upper=True)
+            curvatures += padding.mT
         # The longer of the two sizes of Barzilai and Borwein (1988): BFGS mends a guess that is too long much sooner.
-        size = steps[:, -1].square().sum(-1, keepdim=True) / curvatures[:, -1]
-        guess = size[..., None] * torch.baddbmm(gradient, changes.mT, first, alpha=-1)
-        second = torch.baddbmm(curvatures * first, changes, guess, alpha=-1)
-        return -torch.baddbmm(guess, steps.mT, torch.linalg.solve_triangular(products.mT, second, upper=False))[..., 0]
+        size = steps[:, -1:].square().sum(-1, keepdim=True) / curvatures[..., -1:]
+        return -inverse_product(steps, changes, products, curvatures, size, gradient[:, None])[:, 0]
 
     def bounded(self, subset: RunSubset, gradient: Tensor, step: Tensor, low: Tensor, high: Tensor) -> Tensor:
         """Hold what `step` takes past `low` or `high` there, and solve again for the rest, as L-BFGS-B does.
