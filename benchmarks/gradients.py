@@ -14,7 +14,8 @@ from benchmarks.objectives import lennard_jones
 
 Rows = list[dict[str, Any]]
 LEAST_ENERGIES = {19: -72.659782, 38: -173.928427, 55: -279.248470}  # Wales and Doye (1997).
-WIDTH, ROUNDS, SEEDS = 64, 2500, range(500, 510)
+BUDGETS = {19: 160_000, 38: 500_000, 55: 160_000}
+WIDTH, SEEDS = 64, range(500, 510)
 
 
 def clusters() -> Rows:
@@ -22,14 +23,14 @@ def clusters() -> Rows:
         bounds = torch.tensor([[-0.7], [0.7]]).expand(2, 3 * atoms) * atoms ** (1 / 3)
         options = {"jac": "autograd", "vectorized": True, "batch_size": WIDTH, "keep": 5000, "progress": False}
         target = LEAST_ENERGIES[atoms] + 1e-4
-        result = bt.minimize(lennard_jones, bounds, WIDTH * ROUNDS, target=target, seed=seed, **options)
+        result = bt.minimize(lennard_jones, bounds, BUDGETS[atoms], target=target, seed=seed, **options)
         return result.nfev if result.stopped_by == "target" else np.inf
 
     found = np.reshape(in_parallel(evaluations, [(atoms, seed) for atoms in LEAST_ENERGIES for seed in SEEDS]), (3, -1))
     rows = []
     for atoms, counts in zip(LEAST_ENERGIES, found, strict=True):
         solved = counts[np.isfinite(counts)]
-        row = {"atoms": atoms, "found in": f"{len(solved)} of {len(counts)} seeds"}
+        row = {"atoms": atoms, "budget": BUDGETS[atoms], "found in": f"{len(solved)} of {len(counts)} seeds"}
         costs = np.quantile(solved, [0, 0.5, 1]).tolist() if len(solved) else ()
         rows.append(row | dict(zip(("fewest evaluations", "median", "most"), costs, strict=False)))
     return rows

@@ -93,9 +93,19 @@ def restarts(fun: Callable, bounds: Array, budget: int, seed: int, x0: Array, wi
         scipy.optimize.minimize(fun, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-12})
 
 
-def basin_hopping(fun: Callable, bounds: Array, budget: int, seed: int, x0: Array, width: int) -> None:
+def basin_hopping(warmth: float, fun: Callable, bounds: Array, budget: int, seed: int, x0: Array, width: int) -> None:
+    """Values have any scale, so the temperature is `warmth` times the median change of a hop."""
+    rng = np.random.default_rng(seed)
+    changes = []
+
+    def metropolis(f_new: float, f_old: float, **_: Any) -> bool:
+        changes.append(abs(f_new - f_old))
+        return bool(f_new - f_old <= warmth * np.median(changes) * rng.exponential())
+
     local = {"jac": True, "method": "L-BFGS-B", "bounds": bounds}
-    scipy.optimize.basinhopping(fun, x0, budget, T=0.0, stepsize=0.15, interval=10, minimizer_kwargs=local, seed=seed)
+    options = {"stepsize": 0.15, "interval": 10, "minimizer_kwargs": local, "seed": seed}
+    temperature = {"T": np.inf, "accept_test": metropolis} if warmth else {"T": 0.0}
+    scipy.optimize.basinhopping(fun, x0, budget, **temperature, **options)
 
 
 def adam(rate: float, fun: Callable, bounds: Array, budget: int, seed: int, x0: Array, width: int) -> None:
@@ -133,7 +143,8 @@ RIVALS: dict[str, dict[str, Any]] = {
     "wide rounds": {name: partial(population, name) for name in ("CMA-ES", "SNES", "PGPE")} | {"L-BFGS-B": differences},
     "many basins": {"CMA-ES": partial(population, "CMA-ES"), "L-BFGS-B": differences},
     "gradients": {
-        "basin hopping": basin_hopping,
+        "basin hopping": partial(basin_hopping, 0.0),
+        "warm basin hopping": partial(basin_hopping, 0.1),  # The best of 0.1, 0.3 and 1 on draw 1.
         "L-BFGS-B": restarts,
         **{f"Adam at {rate}": partial(adam, rate) for rate in (0.01, 0.1)},
     },
