@@ -17,8 +17,7 @@ class SphericalLinearKernel(Kernel):
     is centred, divided by the lengthscale times the distance of a uniform point from the centre, and projected
     stereographically onto the unit sphere (Doumont and others, arXiv 2512.00170).
 
-    Args:
-        **options: Those of GPyTorch's `Kernel`, such as `ard_num_dims` and `lengthscale_prior`.
+    Its keywords are those of GPyTorch's `Kernel`, such as `ard_num_dims` and `lengthscale_prior`.
 
     Examples:
         >>> import basso_torch as bt
