@@ -1,11 +1,12 @@
 """Black-box global optimization in 2 to 1000 dimensions, on PyTorch."""
 
-from basso_torch import problems, strategies, theory  # noqa: F401  The second holds the import paths of earlier releases.
+from basso_torch import problems, theory
 from basso_torch.api.batch_optimizer import BatchOptimizer
 from basso_torch.api.minimize import minimize, minimize_batch
 from basso_torch.api.optimizer import Optimizer
 from basso_torch.auto.methods import MOVES
 from basso_torch.auto.move import Move
+from basso_torch.auto.planner import DONE
 from basso_torch.auto.settings import Zoom
 from basso_torch.checkpoint.store import CheckpointError
 from basso_torch.core.protocols import Cuts, Draws
@@ -25,6 +26,7 @@ from basso_torch.variants import PAPER_VARIANTS, VARIANTS, Variant, variant
 from basso_torch.version import __version__
 
 __all__ = [
+    "DONE",
     "MOVES",
     "PAPER_VARIANTS",
     "VARIANTS",

@@ -86,7 +86,7 @@ class Variant:
     def _descent(self, state: Runs) -> Search:
         if not isinstance(zoom := self.proposal, Zoom):
             raise ValueError("jac is not supported by this variant; leave it out, or choose variant='auto'.")
-        usual = vars(Zoom(models=zoom.models, multistart=zoom.multistart, scouts=zoom.scouts))
+        usual = vars(Zoom(models=zoom.models, multistart=zoom.multistart))
         for name in (name for name, value in vars(zoom).items() if value != usual[name]):
             raise ValueError(f"{name}={vars(zoom)[name]!r} is a switch of the search without jac; leave either out.")
         return DescentSearch(state, branches=zoom.multistart)

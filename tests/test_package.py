@@ -13,9 +13,10 @@ import nbformat
 import pytest
 
 import basso_torch as bt
+from basso_torch.auto.methods import HadamardGradient, SparseGP
 from basso_torch.sweeps.settings import describe
 from benchmarks.illustrate import EXAMPLE
-from tests.helpers import ROOT, python, run
+from tests.helpers import ROOT, python
 
 # Lowest first. Those on one level do not import each other, and all else is an edge.
 LAYERS = [
@@ -51,17 +52,8 @@ def test_no_method_imports_another():
             assert own[2] == other[2], (own, other)
 
 
-def test_the_import_paths_of_earlier_releases_work():
-    from basso_torch.strategies.zoom import moves
-    from basso_torch.strategies.zoom.cohort import Cohort
-    from basso_torch.strategies.zoom.moves import MOVES, SQP, Newton
-    from basso_torch.strategies.zoom.moves.corners import Corners
-    from basso_torch.strategies.zoom.moves.move import DONE, Move, Report
-
-    assert MOVES is bt.MOVES and Move is bt.Move and SQP is Newton and DONE == -1 and Report(1, 1).chance == 1
-    assert Cohort.__name__ == "RunSubset" and bt.strategies.zoom.moves is moves
-    assert "corners" in run(bt.variant("fast", moves=[Corners])).history.source
-    assert "moves=[Corners, SparseModel]" in describe(bt.variant("auto", moves=[Corners, moves.SparseModel]))
+def test_a_sweep_knows_a_move_by_its_label():
+    assert "moves=[Corners, SparseModel]" in describe(bt.variant("auto", moves=[HadamardGradient, SparseGP]))
 
 
 @pytest.fixture(scope="module")

@@ -27,7 +27,6 @@ class Move(Planner):
     Examples:
         >>> import numpy as np
         >>> import basso_torch as bt
-        >>> from basso_torch.auto.move import DONE
         >>> class Jiggle(bt.Move):
         ...     def plan(self, subset, stage):
         ...         centre = subset.unit(self.reached[subset.runs])
@@ -35,7 +34,7 @@ class Move(Planner):
         ...         return subset.from_unit(points.clamp(0, 1)), np.full(len(subset.runs), 8)
         ...
         ...     def learn(self, subset, stage, rows, values):
-        ...         return DONE
+        ...         return bt.DONE
         >>> variant = bt.variant("fast", moves=[*bt.MOVES, Jiggle])
         >>> "jiggle" in bt.minimize(sum, [(0, 1)] * 3, 60, variant=variant, seed=0).history.source
         True
@@ -48,7 +47,6 @@ class Move(Planner):
     elastic = False  # It can use any number of points, and takes the `room` that the context's `batching` offers it.
     starts_blind = False  # It can plan a run's first round, before any value is known.
     averages_noise = False  # Otherwise, under noise, its best point has to win a race of replicates.
-    replacement: "type[Move] | None" = None  # Set on a released move that has gone: the one that plays for it.
     under_constraints: "type[Move] | None" = None  # The move that plays for this very class there.
     holds_rows: Names = ("reached",)
 

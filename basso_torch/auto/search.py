@@ -41,7 +41,7 @@ class ZoomSearch(Rounds):
     def __init__(self, state: Runs, settings: Zoom) -> None:
         context = Context(state, settings)
         runs = state.space.runs
-        kinds = [kind.replacement or kind for kind in settings.moves or MOVES]
+        kinds = list(settings.moves or MOVES)
         if state.space.constrained:
             kinds = [vars(kind).get("under_constraints") or kind for kind in kinds]
         listed = [kind(context) for kind in dict.fromkeys(kinds) if applicability.applies(kind, context)]

@@ -130,9 +130,20 @@ def _version(record: dict[str, Any]) -> str | None:
     return record.get("versions", {}).get("basso_torch")
 
 
+def _todays_switches(zoom: re.Match[str]) -> str:
+    """Stored sweeps may name switches and a move that no longer exist. `scouts` has become `multistart`."""
+    gone = "narrowing|kinks|leaps|span|steady_steps|side_scales|scouts"
+    switches = [each for each in zoom[1].split(", ") if each and not re.match(f"({gone})=", each)]
+    switches += ["multistart=False"] * ("scouts=" in zoom[1])
+    return re.sub(r"\bSubregions\b", "Population", f"Zoom({', '.join(switches)})")
+
+
 def _in_todays_words(setting: Any, version: str | None) -> Any:
     """A variant is described by what differs from the defaults, and in version 0.1.0 C started at the best point."""
-    if version != "0.1.0" or not isinstance(setting, str):
+    if not isinstance(setting, str):
+        return setting
+    setting = re.sub(r"^Zoom\((.*?)\)", _todays_switches, setting)
+    if version != "0.1.0":
         return setting
     if "start=" in setting:
         return re.sub(r"start='centre'(, )?", "", setting)

@@ -104,9 +104,7 @@ def describe(part: Any) -> str:
         changed = [
             f"{f.name}={_setting(value)}"
             for f in dataclasses.fields(part)
-            if isinstance(value := getattr(part, f.name), str | int | float | tuple)
-            and value != f.default
-            and not (f.name == "multistart" and not getattr(part, "scouts", True))  # Its other name is listed.
+            if isinstance(value := getattr(part, f.name), str | int | float | tuple) and value != f.default
         ]
         return f"{type(part).__name__}({', '.join(changed)})"
     if isinstance(part, type) and issubclass(part, Move) and part.__module__.startswith("basso_torch."):

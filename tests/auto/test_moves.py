@@ -132,14 +132,9 @@ def test_unsaved_state_is_an_error_that_loses_no_evaluation(tmp_path):
     assert bt.Optimizer.load(tmp_path / "run", variant=variant).result().nfev == 30
 
 
-def test_switches_are_checked_and_retired_ones_accepted():
-    with pytest.warns(UserWarning, match="has no effect") as caught:
-        retired = bt.variant(
-            "fast", leaps=False, narrowing=False, kinks=False, span=False, steady_steps=False, side_scales=False
-        )
-    assert run(retired).fun < 1e-6 and len(caught) == 6
-    with pytest.warns(UserWarning, match="Subregions has gone"):
-        assert "population" in run(bt.variant("fast", moves=[bt.strategies.zoom.moves.Subregions])).history.source
+def test_switches_are_checked():
+    with pytest.raises(TypeError, match="positional"):
+        bt.Zoom(False)
     with pytest.raises(TypeError, match="axis=False is not a switch"):
         bt.variant("auto", axis=False)
 

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import signal
 import threading
@@ -213,3 +214,20 @@ def test_evaluations_that_run_at_the_time_limit_are_kept(client, tmp_path):
     result = bt.minimize(slow, [(0, 1)], workers=client, time_limit=0.7, variant="Aa", seed=0)
     time.sleep(0.6)
     assert result.nfev == len(list(tmp_path.iterdir())) > 0
+
+
+@pytest.mark.parametrize(
+    ("stored", "switches"),
+    [
+        ("leaps=False, models=False, span=False", {}),
+        ("models=False, scouts=False, survey=False", {"multistart": False, "survey": False}),
+    ],
+)
+def test_cells_that_name_a_deleted_switch_load_and_are_extended(stored, switches, tmp_path):
+    grid = ["rosenbrock"], 2, {"mine": bt.variant("fast", **switches)}
+    bt.sweep(*grid, seeds=[0], budget=5, path=tmp_path, progress=False)
+    (cell,) = tmp_path.glob("*.cell.json")
+    cell.write_text(re.sub(r"Zoom\(.*?\)", f"Zoom({stored})", cell.read_text()))
+    first = bt.load_sweep(tmp_path)
+    bt.sweep(*grid, seeds=[0, 1], budget=5, path=tmp_path, progress=False)
+    assert stored in cell.read_text() and bt.load_sweep(tmp_path).best.tolist()[:-1] == first.best.tolist()

@@ -41,11 +41,6 @@ class Context(Stateful):
     def runs(self) -> Runs:
         return self._state
 
-    @property
-    def atlas(self) -> GlobalModel:
-        """The earlier name of `global_model`."""
-        return self.global_model
-
     def in_sweeps(self, runs: Array, evaluations: Array | float) -> Array:
         """Express a cost in sweeps. One is k + 4 evaluations, with k variables searched, and at least two rounds."""
         sweep = self.focus.size(runs) + (self.sweep_cost - self.dim)
