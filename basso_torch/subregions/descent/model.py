@@ -27,8 +27,7 @@ MOMENTUM = 0.8  # Of a walk, which averages gradients at noisy points, and so fo
 COOLED = 0.1  # What is left of a walk's noise at its end.
 LONGEST_WALK = 2  # Rounds for each variable. In few variables, a longer one costs as much as several descents.
 
-# Clusters and ripples want more walks and a longer horizon, and a few variables more uniform starts. On a mix of these,
-# other values within a factor of two make no clear difference.
+# A compromise: clusters and ripples want more walks and a longer horizon, and a few variables more uniform starts.
 HABITS = Habits(
     gradients=True,
     young=(5, 5),
