@@ -3,6 +3,7 @@
 Arguments named `x` hold variables, and those named `v` natural values. Both are float64, (points, d) or (d,).
 """
 
+import warnings
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,6 +18,8 @@ from basso_torch.constraints.polytope import Polytope
 _NEWTON_STEPS, _BISECTIONS = 12, 30
 _STARTS = 50  # From which a point that meets the strict constraints is sought.
 _SAMPLES = 24  # Of those, at which a constraint is tried for a gradient.
+_CHECKS = 5  # Of those, at which a Jacobian is compared with the values,
+_CLOSE = 0.2  # whose change it may miss by this share.
 _EDGE_DIM = 30  # An edge takes some tens of calls for each variable.
 _PUSHES = (1.3, 2.0, 4.0, 16.0)  # Factors on a point's distance from the middle of the allowed region.
 _AIM = 0.1  # The share of the tolerance within which a nonlinear equality is left alone.
@@ -44,9 +47,15 @@ class ExplicitConstraints:
         self.interior = units.variables(linear.interior)
         self._anchors: dict[int, Array | None] = {}
         self._seen: dict[int, Array] = {}  # Points that met the strict rows, in case no search finds one.
-        self._some_flat = self._has_edge = (
-            False  # Whether some rows have no gradient, and whether their edge is modelled.
-        )
+        self._some_flat = False  # Some rows have no gradient,
+        self._has_edge = False  # and their edge is modelled.
+        if nonlinear is not None and (wrong := self._with_wrong_jacobian()).any():
+            self._nonlinear = nonlinear = replace(nonlinear, jacobian=None)
+            warnings.warn(
+                f"constraints: the jac of the nonlinear rows {np.flatnonzero(wrong)[:5].tolist()} disagrees with their "
+                "values, so differences are used in its place. Check its sign, its scale and its order.",
+                stacklevel=2,
+            )
         if nonlinear is not None and (flat := self._without_gradient()).any():
             # No step leads back inside such a row, so it is kept from the start, if a point is found that keeps it.
             self._nonlinear = replace(nonlinear, strict=nonlinear.strict | flat)
@@ -61,15 +70,34 @@ class ExplicitConstraints:
     def _without_gradient(self) -> Array:
         """Mark the inequalities that a small step leaves as they are: where they are broken, or else everywhere."""
         assert self._nonlinear is not None
-        starts = self._starts(0)[:_SAMPLES]
-        units = self._units
-        owner = np.zeros(_SAMPLES, np.int64)
-        moved = units.snapped(owner, np.where(units.integer, starts, starts + 1e-4 * (starts[::-1] - starts)))
+        starts, moved = self._short_steps(_SAMPLES)
         (values, excess), (others, _) = (
             np.stack([self._nonlinear_excess(0, point) for point in each], 1) for each in (starts, moved)
         )
         same = values == others
         return ((same & (excess > 0)).any(0) | same.all(0)) & (self._nonlinear.lower < self._nonlinear.upper)
+
+    @np.errstate(all="ignore")
+    def _with_wrong_jacobian(self) -> Array:
+        """Mark the rows whose change over most short steps misses the mean of their slopes at its ends."""
+        assert self._nonlinear is not None
+        misses = np.zeros(len(self._nonlinear.lower))
+        if self._nonlinear.jacobian is None:
+            return misses > 0
+        for start, end in zip(*self._short_steps(_CHECKS), strict=True):
+            before = self._values(0, start)
+            change = self._values(0, end) - before
+            first, last = (self._jacobian(0, point, before) @ (end - start) for point in (start, end))
+            # The values may have been rounded to float32.
+            leeway = _CLOSE * np.abs(change) + np.abs(first - last) + 1e-6 * np.abs(before)
+            misses += (np.abs(change - (first + last) / 2) > leeway) & (change != 0)
+        return misses > _CHECKS / 2
+
+    def _short_steps(self, count: int) -> tuple[Array, Array]:
+        """Return the starts and the ends, (count, d), of steps in the real variables."""
+        starts = self._starts(0)[:_SAMPLES]
+        moved = np.where(self._units.integer, starts, starts + 1e-4 * (starts[::-1] - starts))
+        return starts[:count], self._units.snapped(np.zeros(count, np.int64), moved[:count])
 
     @property
     def rows(self) -> int:

@@ -83,6 +83,15 @@ def test_five_points_are_spread_as_far_as_they_can_be():
     assert bt.minimize(fun, [(0, 1)] * 11, 8 * 30, jac="autograd", **options).fun == pytest.approx(0.5**0.5, abs=1e-5)
 
 
+@pytest.mark.parametrize("wrong", [lambda x: -2 * x, lambda x: 20 * x, lambda x: 2 * x[::-1], lambda x: 0 * x])
+def test_a_constraints_wrong_jacobian_is_named_and_does_no_harm(wrong):
+    given = [NonlinearConstraint(product, 0, np.inf, lambda x: x.prod() / x), NonlinearConstraint(sphere, 0, 0, wrong)]
+    with pytest.warns(UserWarning, match=r"jac of the nonlinear rows \[1\] disagrees"):
+        result = bt.minimize(cost, BOX, 150, jac="autograd", constraints=given, seed=0)
+    assert result.success
+    np.testing.assert_allclose(result.x, HS71, atol=1e-3)
+
+
 def test_an_impossible_problem_is_no_success():
     result = bt.minimize(lambda x: (bowl(x), 2 - x[:1]), CUBE, 25, n_constraints=1, jac="autograd", seed=0)
     assert not result.success and result.constr_violation == pytest.approx(1) and not len(result.minima.fun)
