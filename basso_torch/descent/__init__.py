@@ -3,5 +3,5 @@
     search   which descents play in a round, and what the engine is told of them
     audit    whether the derivatives agree with the values
 
-A *lane* is a subregion of that search: a place in the round, which holds one descent at a time.
+A subregion of that search is a place in the round, which holds one descent at a time.
 """

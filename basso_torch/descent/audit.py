@@ -27,7 +27,7 @@ ERRATIC = 3.0  # Noise misses by so many times more than the derivatives expect.
 
 
 def slopes(state: Descents, x: Tensor, told: Told) -> tuple[Tensor, ...]:
-    """Return each output before a step and after it, and its derivatives along the step: (runs, lanes, 1 + m)."""
+    """Return each output before a step and after it, and its derivatives along the step: (runs, subregions, 1 + m)."""
     step = (x - state.x)[..., None, :]
     return state.outputs, told.outputs, (state.jacobian * step).sum(-1), (told.jacobian * step).sum(-1)
 
@@ -55,7 +55,7 @@ class Audit(Stateful):
         self.noisy = np.zeros(runs, bool)
 
     def compare(self, stepped: Array, *evidence: Array) -> None:
-        """Count the steps (runs, lanes) whose changes miss the mean of the slopes at their ends."""
+        """Count the steps (runs, subregions) whose changes miss the mean of the slopes at their ends."""
         before, after, first, last = (each[..., : self.steps.shape[1]] for each in evidence)
         expected = (first + last) / 2
         size = np.maximum(np.abs(after - before), np.abs(expected))

@@ -1,4 +1,4 @@
-"""The engine's step 1 with gradients: which lanes play in a round, and what they are told."""
+"""The engine's step 1 with gradients: which subregions play in a round, and what they are told."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.arrays import Array, Stateful, rank_in_run, to_host, to_host_together, widened
+from basso_torch.arrays import Array, rank_in_run, to_host, to_host_together, widened
 from basso_torch.core.ledger import ASKED, PLANNED
 from basso_torch.core.minima import Minima
 from basso_torch.core.protocols import Doubt, Search
@@ -20,8 +20,9 @@ from basso_torch.subregions.descent.curvature import BFGS, LBFGS, LevenbergMarqu
 from basso_torch.subregions.descent.model import CONSTRAINED_HABITS, FIT_HABITS, HABITS, Descent
 from basso_torch.subregions.descent.state import Descents, Told
 from basso_torch.subregions.folding import SPREAD, Folding
+from basso_torch.subregions.stored import Stored
 
-IDLE, OUT, TOLD = range(3)  # A lane has a point to plan, or has one out, or has its value.
+IDLE, OUT, TOLD = range(3)  # A subregion has a point to plan, or has one out, or has its value.
 # For `history.source`: the first point of each kind of start, and all others.
 LABELS = ("subregion", "crossing", "crossing", "hop", "hop", "walk", "descent")
 DESCENT = len(KINDS)
@@ -44,15 +45,8 @@ def _quietly(method: _Method) -> _Method:
     return cast(_Method, wrapped)
 
 
-class Tensors(Stateful):
-    """Those of the search and its box, by name. They are empty until it begins."""
-
-    def __init__(self, empty: Tensor) -> None:
-        vars(self).update(dict.fromkeys([*loop.names(Descents), *Folding._fields], empty))
-
-
 class DescentSearch(Search):
-    """Arrays are (runs,) or (runs, lanes)."""
+    """Arrays are (runs,) or (runs, subregions)."""
 
     revision = "descent 2"
     supports = ("keep", "sigma0")
@@ -67,12 +61,12 @@ class DescentSearch(Search):
         self._moving = (space.tensor(~held) & (space.box.low < space.box.high))[:, None]
         self._branches = branches
         self._outputs = max(space.residuals, 1)
-        self.tensors = Tensors(space.zeros(0))
+        self.tensors = Stored(Descents, space.runs, space.zeros(0))
         self.jacobian = space.zeros(0, self._outputs + space.constraints, space.dim)  # As told for each trial.
         self.audit = Audit(state, self._moving[:, 0])
         self.minima = Minima(state)
         self.begun = np.zeros(space.runs, bool)
-        self.adopted = np.full(space.runs, -1, np.int64)  # The last row that was given a lane from outside.
+        self.adopted = np.full(space.runs, -1, np.int64)  # The last row that was given a subregion from outside.
         self.polished = np.zeros(space.runs)  # The evaluations that went to hopeless descents.
         self.status = np.zeros(shape, np.int8)
         self.row = np.zeros(shape, np.int64)  # Of the last point that was accepted.
@@ -94,7 +88,7 @@ class DescentSearch(Search):
 
     @_quietly
     def receive(self, run: Array, rows: Array, jacobian: Tensor) -> None:
-        """Hand each derivative to the lane that waits for it."""
+        """Hand each derivative to the subregion that waits for it."""
         tensor = self._state.space.tensor
         self.audit.receive(run, rows, jacobian)
         if not self.begun[run].all():
@@ -142,28 +136,28 @@ class DescentSearch(Search):
         # The lowest descents go first.
         idle = self.status[runs] == IDLE
         turn = np.where(idle, self.value[runs], np.nan).argsort(kind="stable").argsort()
-        local, lane = np.nonzero(turn < wanted[:, None])
+        local, subregion = np.nonzero(turn < wanted[:, None])
         run = runs[local]
-        index = state.space.tensor(run * self.status.shape[1] + lane)
+        index = state.space.tensor(run * self.status.shape[1] + subregion)
 
         def points() -> Tensor:
-            box = self._box()
-            planned = state.space.box[:, None].snap(folding.unscaled(box, self._search().local.trial))
+            box = self.tensors.box()
+            planned = state.space.box[:, None].snap(folding.unscaled(box, self.tensors.search().local.trial))
             return planned.flatten(0, 1).index_select(0, index)
 
         def restarted(places: Array) -> Tensor:
             """A point that the run has had is a minimum that it knows, or a start that it has tried."""
             again = np.zeros_like(self.status, bool)
-            again[run[places], lane[places]] = True
-            search = self._search()
+            again[run[places], subregion[places]] = True
+            search = self.tensors.search()
             self._branch(search._replace(round=search.round + state.space.tensor(np.asarray(again.any(1)))), again)
             return points()[state.space.tensor(places)]
 
         labels = np.array([ledger.source_number(label) for label in LABELS])
-        sources = labels[self._labels()[run, lane]]
-        self.trial_row[run, lane] = ledger.next_rows(run)
+        sources = labels[self._labels()[run, subregion]]
+        self.trial_row[run, subregion] = ledger.next_rows(run)
         state.plan(run, points(), restarted, sources)
-        self.status[run, lane] = OUT
+        self.status[run, subregion] = OUT
 
     def inherit(self, old: "DescentSearch", new_rows: Array) -> None:
         self.minima.inherit(old.minima, new_rows)
@@ -180,9 +174,9 @@ class DescentSearch(Search):
         return bool(self.audit.noisy.any())
 
     def _learn(self, told: Array) -> None:
-        """Take a step in the lanes that are `told`, and replace the descents that are over."""
+        """Take a step in the subregions that are `told`, and replace the descents that are over."""
         model = self._model()
-        old = self._search()
+        old = self.tensors.search()
         x, outcome = self._outcome(model, told)
         marks = self._state.space.tensor(told)
         search, news = loop.tell(model, old, x, outcome)
@@ -196,8 +190,8 @@ class DescentSearch(Search):
         self.status[told] = IDLE
         self.value = value.copy()
         self.row = np.where(told & (place == 0), self.trial_row, self.row)
-        run, lane = np.nonzero(told & (blur > 0))
-        self.minima.add(run, self.row[run, lane], blur=blur[run, lane] * self._unit(run))
+        run, subregion = np.nonzero(told & (blur > 0))
+        self.minima.add(run, self.row[run, subregion], blur=blur[run, subregion] * self._unit(run))
         hopeless = told & (ended > 0) & (converged == 0)
         self._branch(search, told & (converged > 0) | hopeless & ~self._polishes(told, hopeless))
 
@@ -246,15 +240,15 @@ class DescentSearch(Search):
             search = loop.branch(model, model.box, search, self._state.space.tensor(ended), int(ended.sum(1).max()))[0]
             self.value[ended] = np.inf
             self.polishing[ended] = 0
-        self._store(search)
+        self.tensors.put(search.named())
 
     def _labels(self) -> Array:
         if np.isfinite(self.value).all():
             return np.full(self.value.shape, DESCENT)
-        return np.where(np.isinf(self.value), to_host(self._search().local.kind), DESCENT)
+        return np.where(np.isinf(self.value), to_host(self.tensors.search().local.kind), DESCENT)
 
     def _begin(self, runs: Array, others: int, told: tuple[Array, Array] | None = None) -> None:
-        """Give a lane to each start that waits for its value or has just been `told`, beside so many `others`."""
+        """Give a subregion to each start that waits for its value or has just been `told`, beside so many `others`."""
         if not len(runs):
             return
         state = self._state
@@ -266,8 +260,8 @@ class DescentSearch(Search):
             waiting[told] = True
         waiting &= np.isin(ledger.source[:, :size], [ledger.source_number(each) for each in GIVEN])
         local, rows = np.nonzero(waiting[runs])
-        lanes = max(np.bincount(local, minlength=1).max() + others, 1)
-        self._widen(lanes)
+        subregions = max(np.bincount(local, minlength=1).max() + others, 1)
+        self._widen(subregions)
         every = np.arange(space.runs)
         keys = np.zeros(space.runs, np.uint64)
         keys[runs] = state.streams.fork(runs)
@@ -278,8 +272,8 @@ class DescentSearch(Search):
         tensors = box._asdict() | search.named()
         if self.begun.any():
             kept = space.tensor(self.begun)
-            tensors = {name: loop.where(kept, getattr(self.tensors, name), new) for name, new in tensors.items()}
-        vars(self.tensors).update(tensors)
+            tensors = {name: loop.where(kept, self.tensors.get(name), new) for name, new in tensors.items()}
+        self.tensors.put(tensors)
         self.begun[runs] = True
         self.value[runs] = np.inf
         self.polishing[runs] = 0
@@ -288,51 +282,53 @@ class DescentSearch(Search):
             self._adopt(runs[local], rank_in_run(local), rows, ledger.at(runs[local], rows), OUT)
 
     def _adopt_best(self, runs: Array) -> None:
-        """Give the best point, which no lane planned, the place of the highest descent."""
+        """Give the best point, which no subregion planned, the place of the highest descent."""
         state = self._state
         if not (self.status[runs] == IDLE).any(1).all():
             self._widen(self.status.shape[1] + 1)
-        lane = np.where(self.status[runs] == IDLE, self.value[runs], -np.inf).argmax(1)
+        subregion = np.where(self.status[runs] == IDLE, self.value[runs], -np.inf).argmax(1)
         rows = state.ledger.best.row[runs]
         jacobian = state.best_jacobian.at(runs, rows)
-        self.jacobian = self.jacobian.index_put((state.space.tensor(runs), state.space.tensor(lane)), jacobian)
+        self.jacobian = self.jacobian.index_put((state.space.tensor(runs), state.space.tensor(subregion)), jacobian)
         # It may have been told without a gradient. No point is asked twice, so the descent then starts just beside it.
         blind = jacobian.isnan().flatten(1).any(1)
-        beside = BESIDE * self._box().scale[state.space.tensor(runs), 0] * state.normal(runs, state.space.dim)
+        beside = BESIDE * self.tensors.box().scale[state.space.tensor(runs), 0] * state.normal(runs, state.space.dim)
         points = state.ledger.at(runs, rows) + beside * blind[:, None]
-        self._adopt(runs, lane, rows, points, np.where(to_host(blind), IDLE, TOLD))
+        self._adopt(runs, subregion, rows, points, np.where(to_host(blind), IDLE, TOLD))
 
-    def _adopt(self, run: Array, lane: Array, rows: Array, points: Tensor, status: Array | int) -> None:
+    def _adopt(self, run: Array, subregion: Array, rows: Array, points: Tensor, status: Array | int) -> None:
         """Start descents at `points` (n, d)."""
         tensor = self._state.space.tensor
         model = self._model()
-        search = self._search()
-        cell = tensor(run), tensor(lane)
+        search = self.tensors.search()
+        cell = tensor(run), tensor(subregion)
         x = folding.scaled(model.box, torch.zeros_like(search.local.x).index_put(cell, points.double()))
         none = torch.zeros_like(search.pace)
         starts = Starts(x, none + SPREAD, none, torch.full_like(search.local.kind, ANYWHERE), x, none + torch.inf)
         marked = np.zeros_like(self.status, bool)
-        marked[run, lane] = True
-        self._store(loop.started(model, search, starts, tensor(marked)))
-        self.status[run, lane] = status
-        self.value[run, lane] = np.inf
-        self.polishing[run, lane] = 0
-        self.trial_row[run, lane] = self.adopted[run] = rows
+        marked[run, subregion] = True
+        self.tensors.put(loop.started(model, search, starts, tensor(marked)).named())
+        self.status[run, subregion] = status
+        self.value[run, subregion] = np.inf
+        self.polishing[run, subregion] = 0
+        self.trial_row[run, subregion] = self.adopted[run] = rows
 
-    def _widen(self, lanes: int) -> None:
-        more = lanes - self.status.shape[1]
+    def _widen(self, subregions: int) -> None:
+        more = subregions - self.status.shape[1]
         if more <= 0:
             return
         if self.begun.any():
             model = self._model()
-            search = loop.resized(model, model.box, self._search(), lanes)
+            search = loop.resized(model, model.box, self.tensors.search(), subregions)
             # Until a value has come, there is nothing to branch from but the start.
-            early = (search.round == 0)[:, None] & self._state.space.tensor(np.arange(lanes) >= lanes - more)
-            starts = first_starts(model.habits, model.box, search.local.x[:, :1], lanes, self._scatter(), search.key)
-            self._store(loop.started(model, search, starts, early))
+            early = (search.round == 0)[:, None] & self._state.space.tensor(np.arange(subregions) >= subregions - more)
+            starts = first_starts(
+                model.habits, model.box, search.local.x[:, :1], subregions, self._scatter(), search.key
+            )
+            self.tensors.put(loop.started(model, search, starts, early).named())
         self.jacobian = torch.cat([self.jacobian, self._state.space.zeros(more, *self.jacobian.shape[2:])], 1)
         for name, fill in {"status": IDLE, "row": -1, "trial_row": -1, "value": np.inf, "polishing": 0}.items():
-            setattr(self, name, widened(getattr(self, name), lanes, fill))
+            setattr(self, name, widened(getattr(self, name), subregions, fill))
 
     def _first_box(self) -> Folding:
         """Its origin is 0, since any other would cost a small value its digits."""
@@ -361,13 +357,6 @@ class DescentSearch(Search):
             habits = habits._replace(anywhere=1.0)
         digit = torch.finfo(space.box.low.dtype).eps
         local = space.spread is not None
-        return Descent(box or self._box(), self._moving, digit, local, curvature, habits, constraints, space.tolerance)
-
-    def _box(self) -> Folding:
-        return Folding(*(getattr(self.tensors, name) for name in Folding._fields))
-
-    def _search(self) -> loop.Search:
-        return loop.assembled(vars(self.tensors), Descents)
-
-    def _store(self, search: loop.Search) -> None:
-        vars(self.tensors).update(search.named())
+        return Descent(
+            box or self.tensors.box(), self._moving, digit, local, curvature, habits, constraints, space.tolerance
+        )

@@ -18,7 +18,7 @@ _GROWTH = 9 / 8  # See `capacity_for`.
 _COPIES = 12
 _BOOKKEEPING = 200
 _COPIES_IN_A_LANE = 80
-_MATRICES = 10  # Of a lane's Jacobian and, in a fit or under constraints, of its Hessian.
+_MATRICES = 10  # Of a descent's Jacobian and, in a fit or under constraints, of its Hessian.
 
 
 def usable_cores() -> int:

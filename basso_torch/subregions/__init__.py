@@ -6,6 +6,7 @@
     quadratic/  the local model without gradients, of which the loop knows only the protocol `LocalModel`
     descent/    the one with gradients
     habits      what the loop does differently for each
+    stored      its tensors, for the engine's checkpoints
 
 Tensors have the axes (runs, subregions, ...). No step reads a tensor on the host, or changes one that it is given.
 """

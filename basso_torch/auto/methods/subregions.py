@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from basso_torch.arrays import Array, Stateful, to_host, widened
+from basso_torch.arrays import Array, to_host, widened
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.move import Move
@@ -20,34 +20,11 @@ from basso_torch.auto.scheduler import Report, faded
 from basso_torch.core.minima import Minima
 from basso_torch.subregions import folding, loop
 from basso_torch.subregions.branching import scatter
-from basso_torch.subregions.folding import Folding
 from basso_torch.subregions.quadratic import design
 from basso_torch.subregions.quadratic.model import Quadratic, Quadratics
+from basso_torch.subregions.stored import Stored
 
 _tables = lru_cache(2)(design.tables)
-
-
-class Tensors(Stateful):
-    """Those of the search, its folding and its plan, by name. They are empty until a round is wide."""
-
-    def __init__(self, empty: Tensor) -> None:
-        vars(self).update(dict.fromkeys([*loop.names(Quadratics), *Folding._fields, "plan"], empty))
-
-    def get(self, subset: RunSubset) -> tuple[Folding, loop.Search, Tensor]:
-        own = vars(self)
-        if not isinstance(subset.index, slice):
-            own = {name: tensor[subset.index] if tensor.numel() else tensor for name, tensor in own.items()}
-        return Folding(*(own[name] for name in Folding._fields)), loop.assembled(own, Quadratics), own["plan"]
-
-    def put(self, subset: RunSubset, tensors: dict[str, Tensor]) -> None:
-        own = vars(self)
-        for name, tensor in tensors.items():
-            if isinstance(subset.index, slice):
-                own[name] = tensor
-                continue
-            shape = (subset.context.space.runs, *tensor.shape[1:])
-            whole = own[name] if own[name].shape == shape else tensor[:1].expand(shape)
-            own[name] = whole.index_copy(0, subset.index, tensor)
 
 
 class SubregionSearch(Move):
@@ -58,7 +35,7 @@ class SubregionSearch(Move):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         runs = context.space.runs
-        self.tensors = Tensors(context.space.zeros(0))
+        self.tensors = Stored(Quadratics, runs, context.space.zeros(0), "plan")
         self.minima = Minima(context.runs)
         self.rows = np.full((runs, 1), -1, np.int64)  # (runs, subregions): the best of each.
         self.settled = np.zeros((runs, 1), bool)  # Marks those rows that are local minima.
@@ -89,9 +66,10 @@ class SubregionSearch(Move):
         context = self._context
         count = context.batching.filled(subset.runs, design.least_points(context.dim, self.rows.shape[1] - 1))
         self.width[subset.runs] = width = int(count.max())
-        box, search, _ = self.tensors.get(subset)
+        box = self.tensors.box(subset.index)
+        search = self.tensors.search(subset.index)
         points, plan = loop.ask(self._model(width), box, search)
-        self.tensors.put(subset, {"plan": plan})
+        self.tensors.put({"plan": plan}, subset.index)
         return context.window.bounds[subset.index][:, None].snap(points), count
 
     def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> int:
@@ -124,11 +102,11 @@ class SubregionSearch(Move):
     def _learn(self, subset: RunSubset, rows: Array, values: Array) -> None:
         runs = subset.runs
         model = self._model(rows.shape[1])
-        box, search, plan = self.tensors.get(subset)
+        search = self.tensors.search(subset.index)
         # Under constraints, merits change with their weights.
         held = subset.tensor(np.fmin(self._merit(runs, self.rows[runs]), np.inf))
         search = search._replace(local=search.local._replace(value=held))
-        search, news = loop.tell(model, search, plan, subset.tensor(values))
+        search, news = loop.tell(model, search, self.tensors.get("plan", subset.index), subset.tensor(values))
         alone = self._context.batching.alone[runs]
         ended = loop.ending(model.habits, search, news) & subset.column(alone)
         facts = news.place, news.converged, model.settled(search.local), ended, search.local.spacing
@@ -141,16 +119,16 @@ class SubregionSearch(Move):
         spread = self._iterate.narrow_radius(runs) / folding.SPREAD
         self.spacing[runs] = read[-1, :, 0] * spread / self._context.dim**0.5
         if over.any():
-            search = self._branch(subset, model, box, search, ended, over > 0)
-        self.tensors.put(subset, search.named())
+            search = self._branch(subset, model, search, ended, over > 0)
+        self.tensors.put(search.named(), subset.index)
 
     def _branch(
-        self, subset: RunSubset, model: Quadratic, box: Folding, search: loop.Search, ended: Tensor, over: Array
+        self, subset: RunSubset, model: Quadratic, search: loop.Search, ended: Tensor, over: Array
     ) -> loop.Search:
         runs = subset.runs
         local, subregion = (over & self.settled[runs]).nonzero()
         self.minima.add(runs[local], self.rows[runs[local], subregion])
-        search, sources = loop.branch(model, box, search, ended)
+        search, sources = loop.branch(model, self.tensors.box(subset.index), search, ended)
         origin = to_host(sources)
         self.rows[runs] = np.where(origin < 0, -1, np.take_along_axis(self.rows[runs], origin, 1))
         self.settled[runs] = (origin >= 0) & np.take_along_axis(self.settled[runs], origin, 1)
@@ -168,7 +146,7 @@ class SubregionSearch(Move):
         key = subset.tensor(self._state.streams.fork(runs).view(np.int64))
         reach = scatter(bool(self._iterate.local[runs].all()))
         search = loop.begin(self._model(design.LEAST_WIDTH), box, start, self.rows.shape[1], reach, key, torch.float64)
-        self.tensors.put(subset, box._asdict() | search.named())
+        self.tensors.put(box._asdict() | search.named(), subset.index)
         self.rows[runs] = -1
         self.rows[runs, 0] = self.reached[runs] = row
         self.settled[runs] = self.converged[runs] = self.rate[runs] = 0
@@ -177,12 +155,13 @@ class SubregionSearch(Move):
     def _join(self, subset: RunSubset) -> None:
         """Move the leader to the iterate."""
         runs = subset.runs
-        box, search, _ = self.tensors.get(subset)
+        box = self.tensors.box(subset.index)
+        search = self.tensors.search(subset.index)
         self.rows[runs, 0] = self.reached[runs] = self._iterate.row(runs)
         self.settled[runs, 0] = False
         point = subset.point(self.reached[runs, None])
         search = loop.led_to(self._model(design.LEAST_WIDTH).moved, box, search, point)
-        self.tensors.put(subset, search.named())
+        self.tensors.put(search.named(), subset.index)
 
     def _resize(self, subregions: int) -> None:
         """Suit the number of subregions to a new width, in all runs."""
@@ -192,8 +171,11 @@ class SubregionSearch(Move):
         self.settled = widened(self.settled, subregions, False)[:, :subregions].copy()
         if self.begun.any():
             everyone = RunSubset(self._context, np.arange(len(self.rows)))
-            box, search, _ = self.tensors.get(everyone)
-            self.tensors.put(everyone, loop.resized(self._model(design.LEAST_WIDTH), box, search, subregions).named())
+            box = self.tensors.box(everyone.index)
+            search = self.tensors.search(everyone.index)
+            self.tensors.put(
+                loop.resized(self._model(design.LEAST_WIDTH), box, search, subregions).named(), everyone.index
+            )
             lowest = np.fmin(self._merit(everyone.runs, self.rows), np.inf).argmin(1)
             self.reached = self.rows[everyone.runs, lowest]
 
