@@ -12,12 +12,10 @@ from basso_torch.arrays import Array
 from basso_torch.checkpoint.autosave import Autosave
 from basso_torch.checkpoint.contents import Checkpoint, PathLike
 from basso_torch.inputs.arguments import brief, listing_options, one_of, seed_from, whole_number
-from basso_torch.inputs.autograd import read_jac, with_derivatives
-from basso_torch.inputs.domain import Domain
-from basso_torch.inputs.goal import Goal
+from basso_torch.inputs.autograd import with_derivatives
 from basso_torch.inputs.limits import listed
 from basso_torch.inputs.objective import Objective, bind
-from basso_torch.inputs.problem import read_domain
+from basso_torch.inputs.problem import read_problem
 from basso_torch.results.result import Result
 from basso_torch.results.stacked import Results
 from basso_torch.runtime import serial
@@ -26,7 +24,7 @@ from basso_torch.runtime.monitor import Callback, Monitor
 from basso_torch.runtime.patience import Patience
 from basso_torch.runtime.sending import Sendable
 from basso_torch.runtime.session import Session
-from basso_torch.variants import Variant, resolve
+from basso_torch.variants import Variant
 
 
 @listing_options
@@ -151,26 +149,12 @@ def minimize(
         >>> result.fun < 1e-10
         True
     """
+    given = dict(locals())
     size = _batch_size(batch_size)
     monitor = Monitor(1, target, time_limit, callback, batched=False)
-    variant = resolve(variant)
-    domain, spread = read_domain(bounds, x0, sigma0, integrality, device, dtype, variant)
-    goal = Goal.parse(
-        domain,
-        maximize,
-        noisy,
-        n_constraints,
-        constraint_tol,
-        constraints,
-        n_objectives,
-        (n_residuals, loss, f_scale),
-        absolute_sigma,
-        read_jac(jac),
-        spread,
-    )
-    stops = target, time_limit, callback, Patience.parse(patience, tol, goal.n_objectives)
-    evaluate = Sendable(bind(with_derivatives(fun, jac, goal, int(vectorized), domain.options), args, on_error))
-    session = _open(domain, goal, variant, [seed_from("seed", seed)], budget, size, x0, keep, stops)
+    session = _open(given, [seed_from("seed", seed)], size)
+    objective = with_derivatives(fun, jac, session.goal, int(vectorized), session.domain.options)
+    evaluate = Sendable(bind(objective, args, on_error))
 
     with ExitStack() as cleanup:
         workers = parallel.read_workers(workers, evaluate, timeout, cleanup)
@@ -255,31 +239,16 @@ def minimize_batch(
         >>> results.x.shape, results.fun.shape
         ((3, 2), (3,))
     """
+    given = dict(locals())
     if timeout is not None:
         raise ValueError(f"timeout={brief(timeout)} cannot be enforced on a call for all runs; use minimize for each.")
-    given = listed("seeds", seeds, "runs") if isinstance(seeds, Iterable) else []
-    if not (every := [seed_from("seeds", seed) for seed in given]):
+    seeds_given = listed("seeds", seeds, "runs") if isinstance(seeds, Iterable) else []
+    if not (every := [seed_from("seeds", seed) for seed in seeds_given]):
         raise ValueError(f"seeds={brief(seeds)} is not valid; pass one seed for each run, such as range(8).")
     size = _batch_size(batch_size)
     monitor = Monitor(len(every), target, time_limit, callback, batched=True)
-    variant = resolve(variant)
-    domain, spread = read_domain(bounds, x0, sigma0, integrality, device, dtype, variant, runs=len(every))
-    goal = Goal.parse(
-        domain,
-        maximize,
-        noisy,
-        n_constraints,
-        constraint_tol,
-        constraints,
-        n_objectives,
-        (n_residuals, loss, f_scale),
-        absolute_sigma,
-        read_jac(jac),
-        spread,
-    )
-    stops = target, time_limit, callback, Patience.parse(patience, tol, goal.n_objectives)
-    evaluate = bind(with_derivatives(fun, jac, goal, 2, domain.options), args, on_error)
-    session = _open(domain, goal, variant, every, budget, size, x0, keep, stops)
+    session = _open(given, every, size, runs=len(every))
+    evaluate = bind(with_derivatives(fun, jac, session.goal, 2, session.domain.options), args, on_error)
     loop = partial(serial.evaluate_batch, monitor, evaluate, size)
     return _drive(session, monitor, loop, checkpoint, True, progress, lambda results: results)
 
@@ -288,26 +257,20 @@ def _batch_size(batch_size: Any) -> int | None:
     return None if batch_size is None else whole_number("batch_size", batch_size)
 
 
-def _open(
-    domain: Domain,
-    goal: Goal,
-    variant: Variant,
-    seeds: list[int],
-    budget: Any,
-    batch_size: int | None,
-    x0: Any,
-    keep: Any,
-    other_stops: tuple[Any, ...],
-) -> Session:
-    open_ended = any(stop is not None for stop in other_stops)
+def _open(given: Mapping[str, Any], seeds: list[int], batch_size: int | None, runs: int | None = None) -> Session:
+    """Read the arguments that are `given` by name, and queue the starts."""
+    domain, goal, variant = read_problem(given, runs)
+    budget = given["budget"]
+    patience = Patience.parse(given["patience"], given["tol"], goal.n_objectives)
+    open_ended = patience is not None or any(given[stop] is not None for stop in ("target", "time_limit", "callback"))
     if budget is None and not open_ended:
         raise ValueError(
             "budget=None would never end the run; pass a budget, a target, a time_limit, a patience or a callback."
         )
-    if other_stops[0] is not None and goal.n_objectives > 1:
-        raise ValueError(f"target={brief(other_stops[0])} is not supported with several objectives; use a callback.")
+    if given["target"] is not None and goal.n_objectives > 1:
+        raise ValueError(f"target={brief(given['target'])} is not supported with several objectives; use a callback.")
     budgets = _budgets(budget, len(seeds))
-    session = Session(domain, goal, variant, seeds, keep, other_stops[-1])
+    session = Session(domain, goal, variant, seeds, given["keep"], patience)
     session.budget = budgets
     width = int(min(batch_size or 0, budgets.max()))
     session.check_memory(width, width)
@@ -318,8 +281,8 @@ def _open(
         if not open_ended:
             raise
         session.ledger.expected = session.engine.runs.partition.expected = 0
-    if x0 is not None:
-        session.start_at(x0)
+    if given["x0"] is not None:
+        session.start_at(given["x0"])
     return session
 
 

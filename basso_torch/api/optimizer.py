@@ -17,13 +17,12 @@ from basso_torch.checkpoint.contents import Checkpoint, PathLike
 from basso_torch.inputs.arguments import brief, listing_options, one_of, seed_from, whole_number
 from basso_torch.inputs.constraints import Constraints
 from basso_torch.inputs.domain import Points
-from basso_torch.inputs.goal import Goal
-from basso_torch.inputs.problem import read_domain
+from basso_torch.inputs.problem import read_problem
 from basso_torch.inputs.spread import started
 from basso_torch.results.result import Result
 from basso_torch.runtime.patience import Patience
 from basso_torch.runtime.session import Session
-from basso_torch.variants import Variant, resolve
+from basso_torch.variants import Variant
 
 _ONLY_RUN = np.zeros(1, np.int64)
 
@@ -88,25 +87,12 @@ class Optimizer:
         jac: bool | None = None,
         absolute_sigma: bool = False,
     ) -> None:
+        given = dict(locals())
         if not (jac is None or isinstance(jac, bool | np.bool_)):
             raise ValueError(
                 f"jac={brief(jac)} is not valid, since an Optimizer calls nothing; pass True, and tell(x, y, jac=...)."
             )
-        variant = resolve(variant)
-        domain, spread = read_domain(bounds, x0, sigma0, integrality, device, dtype, variant)
-        goal = Goal.parse(
-            domain,
-            maximize,
-            noisy,
-            n_constraints,
-            constraint_tol,
-            constraints,
-            n_objectives,
-            (n_residuals, loss, f_scale),
-            absolute_sigma,
-            bool(jac),
-            spread,
-        )
+        domain, goal, variant = read_problem(given)
         stop = Patience.parse(patience, tol, goal.n_objectives)
         self._session = Session(domain, goal, variant, [seed_from("seed", seed)], keep, stop)
         self.budget = budget

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -11,8 +11,8 @@ import torch
 from basso_torch.api.fit_errors import FitErrors, errors_at
 from basso_torch.arrays import Array, to_host
 from basso_torch.core import scales
+from basso_torch.core.columns import TOLD
 from basso_torch.core.forgetting import worth_keeping
-from basso_torch.core.ledger import TOLD
 from basso_torch.core.minima import Minima as Found
 from basso_torch.core.outcome import Outcome, error_types
 from basso_torch.core.protocols import Standing
@@ -210,25 +210,25 @@ def _history(session: Session, run: int, rows: Array, front: Standing | None, fi
         rounds = merged(rounds, outside.round)
         estimates = None if estimates is None else merged(estimates, np.nan)
     failed = ~np.isfinite(outcome.values.reshape(len(source), goal.n_objectives)).all(1)
-    outcome.error[failed & ~outcome.error.astype(bool) & ~np.isnan(outcome.seconds)] = NO_VALUE
+    outcome.error[failed & ~outcome.error.astype(bool) & ~np.isnan(outcome.notes["seconds"])] = NO_VALUE
     return History(
-        x,
-        domain.beside_points(outcome.values),
-        domain.beside_points(outcome.constraints),
-        feasible if session.engine.runs.space.constrained or outside is not None else None,
-        goal.maximize,
-        variables,
-        np.array(ledger.source_names, object)[source],
-        away,
-        goal.noisy,
-        _residuals(session, run, outcome.residuals) if goal.n_residuals else None,
-        outcome.seconds,
-        outcome.error,
-        withdrawn,
-        places + 1,
-        rounds,
-        goal.names,
-        estimates,
+        x=x,
+        y=domain.beside_points(outcome.values),
+        constraints=domain.beside_points(outcome.constraints),
+        feasible=feasible if session.engine.runs.space.constrained or outside is not None else None,
+        maximize=goal.maximize,
+        variables=variables,
+        source=np.array(ledger.source_names, object)[source],
+        outside=away,
+        noisy=goal.noisy,
+        residuals=_residuals(session, run, outcome.residuals) if goal.n_residuals else None,
+        error=outcome.error,
+        withdrawn=withdrawn,
+        evaluation=places + 1,
+        round=rounds,
+        names=goal.names,
+        front=estimates,
+        **cast(dict[str, Any], outcome.notes),
     )
 
 

@@ -13,7 +13,7 @@ from basso_torch.campaign.evaluations import Evaluations, evaluations_of, flat_p
 from basso_torch.campaign.exports import read_numbers
 from basso_torch.campaign.naming import NONE, Names, agree, named
 from basso_torch.campaign.telling import enter
-from basso_torch.core.ledger import VOID
+from basso_torch.core.columns import VOID
 from basso_torch.core.outcome import Outcome
 from basso_torch.inputs.arguments import brief
 from basso_torch.inputs.layout import Layout
@@ -90,7 +90,8 @@ def correct(session: Session, told: Evaluations, layout: Layout | None, is_expor
         source = np.arange(len(held.points))
         source[places[rows]] = len(source) + rows
         outcome = Outcome.joined([held.outcome, told.outcome])[source]
-        outcome = replace(outcome, seconds=np.where(np.isnan(outcome.seconds), held.outcome.seconds, outcome.seconds))
+        for name, note in outcome.notes.items():
+            np.copyto(note, held.outcome.notes[name], where=np.isnan(note))
         points = held.points.copy()
         points[places[moved]] = told.points[moved]
         amend(session, replace(held, points=points), outcome, withdrawn, changed, layout, places[moved])

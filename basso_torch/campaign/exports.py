@@ -1,12 +1,13 @@
 """Reading a whole table, such as that of `History.to_pandas`, which `tell` was given alone."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from basso_torch.arrays import Array
+from basso_torch.core.columns import NOTES
 from basso_torch.inputs.numbers import as_array, is_missing
 from basso_torch.inputs.tables import beside, is_series, is_table, misreading, numbered, places_of, required_places
 from basso_torch.runtime.session import Session
@@ -26,7 +27,7 @@ class Export:
     outside: Array | None = None
     withdrawn: Array | None = None
     error: Array | None = None
-    seconds: Array | None = None
+    notes: dict[str, Array] = field(default_factory=dict)
 
 
 def read_export(session: Session, table: Any, with_constraints: bool) -> Export:
@@ -82,7 +83,7 @@ def read_export(session: Session, table: Any, with_constraints: bool) -> Export:
         hint = "pass constraints=, or name their columns so."
         constraints = required(beside(numbered("g", goal.n_constraints), taken), labels["constraints"], hint).to_numpy()
     error = column("error")
-    seconds = column("seconds")
+    notes = {name: column(name) for name in NOTES}
     return Export(
         y.to_numpy() if is_table(y) and (y.dtypes != object).all() else y,  # noqa: E721
         constraints,
@@ -92,7 +93,7 @@ def read_export(session: Session, table: Any, with_constraints: bool) -> Export:
         None
         if error is None
         else np.array([e if isinstance(e, str) and not is_missing(e) else None for e in error], object),
-        seconds.to_numpy(float) if seconds is not None and seconds.dtype == float else None,
+        {name: note.to_numpy(float) for name, note in notes.items() if note is not None and note.dtype == float},
     )
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from basso_torch.arrays import Array, to_host
 from basso_torch.campaign.evaluations import Evaluations
-from basso_torch.core.ledger import ASKED, PLANNED, TOLD, VOID
+from basso_torch.core.columns import ASKED, PLANNED, TOLD, VOID
 from basso_torch.core.outcome import Outcome
 from basso_torch.inputs.points import count_points
 from basso_torch.runtime.session import Session

@@ -12,7 +12,7 @@ from basso_torch.arrays import Array, to_host
 from basso_torch.campaign.evaluations import flat_points
 from basso_torch.campaign.matching import expect
 from basso_torch.campaign.naming import last_bits_of, named
-from basso_torch.core.ledger import ASKED, TOLD
+from basso_torch.core.columns import ASKED, TOLD
 from basso_torch.core.protocols import Request
 from basso_torch.inputs.arguments import brief
 from basso_torch.inputs.choice import Choice

@@ -52,8 +52,7 @@ def read_told(
     values = outcome.values if outcome.values.ndim > 1 else outcome.values[:, None]
     if export.error is not None:
         outcome = replace(outcome, error=np.where(np.isfinite(values).all(1), None, export.error))  # type: ignore[call-overload]
-    if export.seconds is not None:
-        outcome = replace(outcome, seconds=export.seconds)
+    outcome = replace(outcome, notes=outcome.notes | export.notes)
     outside = export.outside
     labels = np.arange(shape[0]) if sheet.rows is None else sheet.rows
     if keep_outside:

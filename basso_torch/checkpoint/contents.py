@@ -14,7 +14,6 @@ from torch import Tensor
 from basso_torch.arrays import Array, synchronize, to_host, under
 from basso_torch.checkpoint.migration import migrated
 from basso_torch.checkpoint.store import CheckpointError, Contents, Store
-from basso_torch.core.outcome import Outcome
 from basso_torch.inputs.arguments import brief, point_dtype, search_device
 from basso_torch.inputs.bounds import called
 from basso_torch.inputs.choice import Choice, NotStored, from_json, same_options
@@ -121,15 +120,12 @@ class Checkpoint:
         )
         domain = _with_region(domain, arrays)
 
-        stored = dict(header["goal"])
-        nonlinear = stored.pop("nonlinear")
         known = Constraints.parse(constraints, domain)
-        if nonlinear and known is None:
+        if header["goal"]["nonlinear"] and known is None:
             raise self._refusal("was made with nonlinear constraints; pass all its constraints as constraints=")
         if known is None and len(arrays["linear"]):
             known = Constraints(arrays["linear"], arrays["strict"])
-        stored |= {"names": _tuple(stored["names"]), "spread": arrays["spread"] if len(arrays["spread"]) else None}
-        goal = Goal(**stored, constraints=known)
+        goal = Goal.restored(header["goal"], known, arrays["spread"] if len(arrays["spread"]) else None)
         patience = header["patience"] and Patience(*header["patience"])
         session = Session(
             domain, goal, resolve(variant or header["variant"]), header["seeds"], header["keep"], patience
@@ -153,7 +149,12 @@ class Checkpoint:
         return self._restore(contents, fresh.like(domain, goal, seeds))
 
     def _read(self) -> Contents:
-        return migrated(self.store.read())
+        """An option that the file lacks has its default, so a new one needs no migration."""
+        contents = migrated(self.store.read())
+        defaults = Goal().describe()
+        for name in contents.header["goal"].keys() - defaults.keys():
+            raise self._refusal(f"has the option {name}, which this version lacks; open it with a later one")
+        return replace(contents, header=contents.header | {"goal": defaults | contents.header["goal"]})
 
     def _restore(self, contents: Contents, session: Session) -> Session:
         self._check(contents, session)
@@ -167,9 +168,8 @@ class Checkpoint:
             except (ValueError, OverflowError, TypeError) as error:
                 raise self._refusal(f"is damaged ({error}); restore a copy, or remove it to start again") from error
             if outside := under("outside", contents.arrays):
-                numbers = {name: outside.pop(name) for name in ("values", "constraints", "residuals", "seconds")}
-                outcome = Outcome(**numbers, error=np.array(header["outside_causes"], object), jacobian=None)
-                session.set_aside(Outside(_with_retired(session.domain.layout, header["outside"]), outcome, **outside))
+                outside["error"] = np.array(header["outside_causes"], object)
+                session.set_aside(Outside.restored(_with_retired(session.domain.layout, header["outside"]), outside))
             changed = engine.resume(contents.arrays, working)
             session.reader.blanks.marks = contents.arrays["left_out"]
             session.reader.blanks.known = session.ledger.best.row >= 0

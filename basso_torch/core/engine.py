@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from basso_torch.arrays import Array, rank_in_run, to_host, under
+from basso_torch.core.columns import ASKED, PLANNED, UNLOCATED, VOID
 from basso_torch.core.forgetting import SLACK, Renumbering, close_gaps, forget
-from basso_torch.core.ledger import ASKED, PLANNED, UNLOCATED, VOID
 from basso_torch.core.protocols import Parts, Request, Rule
 from basso_torch.core.regions import RegionStats
 from basso_torch.core.runs import Runs
@@ -58,7 +58,7 @@ class Engine:
         If they do, or without the working part, the search starts again from all its points.
         """
         saved = {**paid, **{f"ledger.{name}": array for name, array in paid.items()}}
-        self.runs.restore(saved | {name: saved[stored] for name, stored in STORED.items()})
+        self.runs.restore(saved | {name: saved[stored] for name, stored in STORED.items() if stored in saved})
         self.rounds = paid["rounds"]
         changed = self.runs.space.explicit is not None and (self.runs.ledger.judge_again() | self.runs.drop_unfit())
         if working is not None and not changed:

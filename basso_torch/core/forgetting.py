@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from basso_torch.arrays import Array, Stateful
-from basso_torch.core.ledger import ASKED, PLANNED, TOLD
+from basso_torch.core.columns import ASKED, PLANNED, TOLD
 from basso_torch.core.outcome import error_types
 from basso_torch.core.runs import Runs
 

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from basso_torch.arrays import Array
-from basso_torch.core.ledger import ASKED, PLANNED, Ledger
+from basso_torch.core.columns import ASKED, PLANNED
+from basso_torch.core.ledger import Ledger
 from basso_torch.extras import require
 
 _EXACT_WORK = 1e11  # Of points to the power of objectives − 2, which bounds the exact method's steps: some seconds.

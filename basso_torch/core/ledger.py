@@ -19,35 +19,17 @@ from basso_torch.arrays import (
     widened,
     widened_tensor,
 )
+from basso_torch.core.columns import ASKED, COLUMNS, NOTES, PLANNED, SAVED, TOLD, VOID, Columns
 from basso_torch.core.hash_index import HashIndex
 from basso_torch.core.outcome import Outcome, with_width
 from basso_torch.core.scalarization import Scalarization
 from basso_torch.core.space import Space
 from basso_torch.core.streams import random_bits
 
-# A row is PLANNED, then ASKED, then TOLD. A VOID row is padding, or a point for which a rounded copy was told.
-VOID, PLANNED, ASKED, TOLD = range(4)
-UNLOCATED = -1
 _CACHED = 2**16  # Numbers that a CPU hashes at once, so that they stay in its cache.
-_SAVED_FILL = {
-    "status": VOID,
-    "value": np.nan,
-    "constraints": np.nan,
-    "explicit_violation": 0.0,
-    "turn": -1,
-    "subregion": UNLOCATED,
-    "source": 0,
-    "residuals": np.nan,
-    "seconds": np.nan,
-    "error": 0,
-    "excused": 0.0,
-    "offers": 0,
-    "round": 0,
-}
-_DERIVED_FILL = {"score": np.nan, "violation": 0.0}
 
 
-class Ledger(Stateful):
+class Ledger(Columns, Stateful):
     """Rows are appended and never move within an `edition`, so a checkpoint writes each point once."""
 
     holds_cursors = ("head",)
@@ -57,26 +39,11 @@ class Ledger(Stateful):
         dim = space.dim
         self._space = space
         self.points = space.box.low.new_empty((runs, 0, dim))
-        self.status = np.zeros((runs, 0), np.int8)
+        vars(self).update({name: column.blanks(space, runs, 0) for name, column in COLUMNS.items()})
         self.expected = 0  # The most rows that the budget allows, if known.
         self.aim = Scalarization(runs, space.objectives) if space.objectives > 1 else None
-        # As told, but negated where it is maximized. With several objectives it has an axis of them.
-        self.value = np.zeros((runs, 0) if self.aim is None else (runs, 0, space.objectives))
-        self.constraints = np.zeros((runs, 0, space.constraints))  # As told.
-        self.residuals = np.zeros((runs, 0, space.residuals))
-        self.seconds = np.zeros((runs, 0))
-        self.error = np.zeros((runs, 0), np.int64)  # A place in `_causes`.
         self._causes: dict[str | None, int] = {None: 0}
-        self.offers = np.zeros((runs, 0), np.int8)  # How often the point was handed out: 0, 1, or 2 for more.
-        self.round = np.zeros((runs, 0), np.int64)  # The call that last handed it out, from 1.
         self.calls = np.zeros(runs, np.int64)
-        self.explicit_violation = np.zeros((runs, 0))  # The largest violation of an explicit constraint,
-        self.excused = np.zeros((runs, 0))  # less this much of it, which the rounding of an asked point added.
-        self.violation = np.zeros((runs, 0))  # The largest of any constraint; inf if one has no value.
-        self.score = np.zeros((runs, 0))  # What strategies see: inf for a failure, NaN while unknown.
-        self.turn = np.zeros((runs, 0), np.int64)  # Place in the history.
-        self.subregion = np.zeros((runs, 0), np.int64)
-        self.source = np.zeros((runs, 0), np.int16)  # What proposed the point, as a place in `source_names`.
         self.source_names = ["unknown"]
         self.size = np.zeros(runs, np.int64)
         self.told = np.zeros(runs, np.int64)
@@ -108,8 +75,8 @@ class Ledger(Stateful):
             rows = capacity_for(rows, self.points.shape[1], self.expected)
             self.points = widened_tensor(self.points, rows, int(self.size.max()))
             self._index.reserve(len(self.size) * rows)
-            for name, fill in (_SAVED_FILL | _DERIVED_FILL).items():
-                setattr(self, name, widened(getattr(self, name), rows, fill))
+            for name, column in COLUMNS.items():
+                setattr(self, name, widened(getattr(self, name), rows, column.blank))
 
     def fingerprints(self, run: Array, points: Tensor) -> Array:
         """Hash `points` (points, d) to 64 bits each, on their device."""
@@ -185,18 +152,17 @@ class Ledger(Stateful):
         return rows
 
     def outcome(self, run: Array, rows: Array) -> Outcome:
-        values, constraints, residuals, seconds = (
-            column[run, rows] for column in (self.value, self.constraints, self.residuals, self.seconds)
-        )
-        return Outcome(
-            values, constraints, residuals, seconds, np.array(list(self._causes), object)[self.error[run, rows]]
-        )
+        cells = run, rows
+        causes = np.array(list(self._causes), object)[self.error[cells]]
+        notes = {name: getattr(self, name)[cells] for name in NOTES}
+        return Outcome(self.value[cells], self.constraints[cells], self.residuals[cells], causes, notes)
 
     def tell(self, run: Array, rows: Array, outcome: Outcome, status: int = TOLD) -> None:
         """Store what `rows` (points,) gave. With `status` VOID they are not in the history."""
         values = outcome.values
         self.constraints[run, rows] = outcome.constraints
-        self.seconds[run, rows] = outcome.seconds
+        for name, note in outcome.notes.items():
+            getattr(self, name)[run, rows] = note
         if self._space.residuals:
             self.residuals = with_width(self.residuals, outcome.residuals.shape[1])
             self.residuals[run, rows] = with_width(outcome.residuals, self.residuals.shape[2])
@@ -304,10 +270,10 @@ class Ledger(Stateful):
         for start in range(0, size.max(), 4096):
             part = order[:, start : start + 4096]
             points[:, start : start + part.shape[1]] = self.at(runs, part)
-        for name, fill in (_SAVED_FILL | _DERIVED_FILL).items():
-            column = getattr(self, name)[runs, order]
-            column[blank] = fill
-            setattr(self, name, widened(column, room, fill))
+        for name, column in COLUMNS.items():
+            entries = getattr(self, name)[runs, order]
+            entries[blank] = column.blank
+            setattr(self, name, widened(entries, room, column.blank))
         self.points = points
         self.gone = self.planned - size
         self.size = size
@@ -327,7 +293,7 @@ class Ledger(Stateful):
         counts["spent"] = self.spent
         counts["dropped_errors"] = np.frombuffer(json.dumps(self.dropped_errors).encode(), np.int8)
         return {**counts, "source_names": names, "causes": causes, **aim} | {
-            name: getattr(self, name)[:, : self.size.max()] for name in ("points", *_SAVED_FILL)
+            name: getattr(self, name)[:, : self.size.max()] for name in ("points", *SAVED)
         }
 
     def restore(self, saved: Mapping[str, Array]) -> None:
@@ -342,10 +308,8 @@ class Ledger(Stateful):
         self.dropped_errors = [Counter(each) for each in json.loads(saved["dropped_errors"].tobytes())]
         if self.aim is not None:
             self.aim.restore(under("aim", saved))
-        for name in _SAVED_FILL:
-            setattr(self, name, saved[name])
-        for name, fill in _DERIVED_FILL.items():
-            setattr(self, name, np.full(self.status.shape, fill))
+        for name, column in COLUMNS.items():
+            setattr(self, name, saved[name] if name in saved else column.blanks(self._space, *saved["status"].shape))
         self.status[self.status == ASKED] = PLANNED  # Pending points are offered again.
         self.queued = (self.status == PLANNED).sum(1)
         self.told = (self.status == TOLD).sum(1) + self.dropped[:, 0]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from basso_torch.arrays import Array
-from basso_torch.core.ledger import VOID
+from basso_torch.core.columns import VOID
 from basso_torch.core.runs import Runs
 from basso_torch.core.space import Box
 

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from basso_torch.arrays import Array, Stateful, to_host
 from basso_torch.core.best_jacobian import BestJacobian
+from basso_torch.core.columns import ASKED, PLANNED, TOLD, UNLOCATED, VOID
 from basso_torch.core.front import Fronts
-from basso_torch.core.ledger import ASKED, PLANNED, TOLD, UNLOCATED, VOID, Ledger
+from basso_torch.core.ledger import Ledger
 from basso_torch.core.partition import Partition
 from basso_torch.core.region import Region, first_reach, is_huge
 from basso_torch.core.rounding_grid import RoundingGrid

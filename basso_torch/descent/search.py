@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from basso_torch.arrays import Array, rank_in_run, to_host, to_host_together, widened
-from basso_torch.core.ledger import ASKED, PLANNED
+from basso_torch.core.columns import ASKED, PLANNED
 from basso_torch.core.minima import Minima
 from basso_torch.core.protocols import Doubt, Search
 from basso_torch.core.runs import Runs

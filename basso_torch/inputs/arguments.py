@@ -41,10 +41,24 @@ def seed_from(name: str, seed: Any) -> int:
     return whole_number(name, seed, least=0)
 
 
-def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+def one_of(name: str, value: Any, choices: tuple[Any, ...]) -> Any:
     value = bool(value) if isinstance(value, np.bool_) else value
     if not any(value is choice or (isinstance(value, str) and value == choice) for choice in choices):
         raise ValueError(f"{name}={brief(value)} is not known; choose one of {', '.join(map(repr, choices))}.")
+    return value
+
+
+def flag(name: str, value: Any) -> bool:
+    return bool(one_of(name, value, (True, False)))
+
+
+def read_jac(name: str, jac: Any) -> bool:
+    """Return whether there are derivatives."""
+    if jac is None or isinstance(jac, bool | np.bool_):
+        return bool(jac)
+    if not (callable(jac) or (isinstance(jac, str) and jac == "autograd")):
+        raise ValueError(f"{name}={brief(jac)} is not valid; pass True, a function or 'autograd', or leave it out.")
+    return True
 
 
 def function(name: str, value: Any) -> None:

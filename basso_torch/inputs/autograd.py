@@ -20,17 +20,9 @@ _CUT = (
 )
 
 
-def read_jac(jac: Any) -> bool:
-    """Return whether there are derivatives."""
-    flag = jac is None or isinstance(jac, bool | np.bool_)
-    if not (flag or callable(jac) or (isinstance(jac, str) and jac == "autograd")):
-        raise ValueError(f"jac={brief(jac)} is not valid; pass True, a function or 'autograd', or leave it out.")
-    return bool(jac) if flag else True
-
-
 def with_derivatives(fun: Objective, jac: Any, goal: Goal, axes: int, options: Collection[str | None]) -> Objective:
     """Points come with so many leading `axes`. `options` names the parameters that are passed on as they are."""
-    if not callable(fun) or not read_jac(jac) or isinstance(jac, bool | np.bool_):
+    if not callable(fun) or not goal.jac or isinstance(jac, bool | np.bool_):
         return fun
     if callable(jac):
         return lambda x, *args: (fun(copy.deepcopy(x), *args), jac(x, *args))  # An objective may overwrite its point.

@@ -1,9 +1,9 @@
 """What is asked of the objective: its direction, its noise and its constraints."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from basso_torch.arrays import Array
 from basso_torch.core.loss import LOSSES, Loss
 from basso_torch.core.space import Space
 from basso_torch.extras import require
-from basso_torch.inputs.arguments import brief, one_of, whole_number
+from basso_torch.inputs.arguments import brief, flag, one_of, read_jac, whole_number
 from basso_torch.inputs.constraints import Constraints
 from basso_torch.inputs.domain import Domain
 from basso_torch.inputs.limits import check_size
@@ -20,72 +20,60 @@ from basso_torch.inputs.numbers import as_array
 from basso_torch.inputs.tables import beside, numbered
 
 
-@dataclass(frozen=True)
+def _count(name: str, value: Any, least: int = 0) -> int:
+    count = whole_number(name, value, least)
+    check_size(name, count, name.removeprefix("n_"))
+    return count
+
+
+def _size(name: str, value: Any, positive: bool = False) -> float:
+    size = as_array(name, value)
+    if size.shape or not 0 <= size < math.inf or (positive and size == 0):
+        wanted = "a positive number" if positive else "a number of at least 0"
+        raise ValueError(f"{name}={brief(value)} is not valid; pass {wanted}.")
+    return float(size)
+
+
+def _option(default: Any, read: Callable[[str, Any], Any], needs_residuals: bool = False) -> Any:
+    """Declare a keyword of the entry points. `read` checks it, and a checkpoint that lacks it has the `default`."""
+    return field(default=default, metadata={"read": read, "needs_residuals": needs_residuals})
+
+
+@dataclass(frozen=True, kw_only=True)
 class Goal:
+    noisy: bool = _option(False, flag)
+    jac: bool = _option(False, read_jac)
+    n_objectives: int = _option(1, partial(_count, least=1))
+    n_constraints: int = _option(0, _count)
+    constraint_tol: float = _option(1e-6, _size)
+    n_residuals: int = _option(0, lambda name, value: 0 if value is None else _count(name, value))
+    loss: str = _option("linear", partial(one_of, choices=tuple(LOSSES)), needs_residuals=True)
+    f_scale: float = _option(1.0, partial(_size, positive=True), needs_residuals=True)
+    absolute_sigma: bool = _option(False, flag, needs_residuals=True)
+
+    # These are read together with the domain.
     maximize: bool | list[bool] = False  # A list with several objectives.
-    noisy: bool = False
-    n_constraints: int = 0
-    constraint_tol: float = 1e-6
-    constraints: Constraints | None = None
-    n_objectives: int = 1
     names: tuple[str, ...] | None = None  # Of the objectives.
-    n_residuals: int = 0
-    loss: str = "linear"
-    f_scale: float = 1.0
+    constraints: Constraints | None = None
     spread: Array | None = None  # As in `Space`.
-    jac: bool = False
-    absolute_sigma: bool = False
 
     @classmethod
-    def parse(
-        cls,
-        domain: Domain,
-        maximize: Any,
-        noisy: Any,
-        n_constraints: Any,
-        tol: Any,
-        constraints: Any,
-        n_objectives: Any,
-        fit: tuple[Any, Any, Any],
-        absolute_sigma: Any,
-        jac: bool,
-        spread: Array | None,
-    ) -> "Goal":
-        one_of("noisy", noisy, (True, False))
-        tolerance = as_array("constraint_tol", tol)
-        if tolerance.shape or not 0 <= tolerance < math.inf:
-            raise ValueError(f"constraint_tol={brief(tol)} is not valid; pass a number of at least 0.")
-        check_size("n_constraints", count := whole_number("n_constraints", n_constraints, least=0), "constraints")
-        check_size("n_objectives", objectives := whole_number("n_objectives", n_objectives), "objectives")
-        names = tuple(maximize) if isinstance(maximize, Mapping) else None
-        if names is not None:
-            if not names or not all(isinstance(name, str) for name in names) or set(names) & set(domain.named):
-                raise ValueError(
-                    f"maximize={brief(maximize)} is not valid; name each objective as text, unlike any parameter."
-                )
-            maximize = list(maximize.values())
-            objectives = len(names) if objectives == 1 else objectives
-            check_size("maximize", objectives, "objectives")
-        directions = list(maximize) if isinstance(maximize, list | tuple | np.ndarray) else [maximize] * objectives
-        if len(directions) != objectives:
-            raise ValueError(f"maximize={brief(maximize)} does not fit n_objectives={objectives}; pass one for each.")
-        for direction in directions:
-            one_of("maximize", direction, (True, False))
-        maximize = list(map(bool, directions)) if objectives > 1 else bool(directions[0])
-        if objectives > 1:
-            require("moocore")  # Now, and not after an evaluation has been paid for.
-        known = Constraints.parse(constraints, domain)
-        residuals = _fit(*fit, maximize)
-        one_of("absolute_sigma", absolute_sigma, (True, False))
-        if absolute_sigma and not residuals[0]:
-            raise ValueError(
-                "absolute_sigma=True needs residuals; return them from the objective, and pass n_residuals."
-            )
-        others = {"noisy=True": noisy, f"n_objectives={objectives}": objectives > 1}
-        for other in (name for name, given in others.items() if given and jac):
-            raise ValueError(f"jac is not supported with {other}; leave either out.")
-        problem = maximize, bool(noisy), count, float(tolerance), known, objectives, names
-        return cls(*problem, *residuals, spread, jac, bool(absolute_sigma))
+    def parse(cls, given: Mapping[str, Any], domain: Domain, spread: Array | None) -> "Goal":
+        """Read the arguments of an entry point, which are `given` by name."""
+        options = {
+            each.name: each.metadata["read"](each.name, given[each.name]) for each in fields(cls) if each.metadata
+        }
+        options |= _directions(given["maximize"], options["n_objectives"], domain)
+        goal = cls(**options, constraints=Constraints.parse(given["constraints"], domain), spread=spread)
+        goal._check_together()
+        return goal
+
+    @classmethod
+    def restored(cls, described: Mapping[str, Any], constraints: Constraints | None, spread: Array | None) -> "Goal":
+        """Invert `describe`."""
+        options = {name: value for name, value in described.items() if name != "nonlinear"}
+        options["names"] = options["names"] and tuple(options["names"])
+        return cls(**options, constraints=constraints, spread=spread)
 
     @cached_property
     def losses(self) -> Loss:
@@ -125,20 +113,40 @@ class Goal:
         plain["names"] = self.names and list(self.names)
         return plain | {"nonlinear": 0 if self.constraints is None else len(self.constraints.functions)}
 
+    def _check_together(self) -> None:
+        for each in fields(self):
+            value = getattr(self, each.name)
+            if each.metadata.get("needs_residuals") and value != each.default and not self.n_residuals:
+                fix = "return them from the objective, and pass n_residuals"
+                raise ValueError(f"{each.name}={brief(value)} needs residuals; {fix}.")
+        if self.n_residuals and self.maximize is not False:
+            other = "n_objectives" if self.n_objectives > 1 else "maximize"
+            raise ValueError(
+                f"n_residuals={self.n_residuals} does not go with {other}, since a fit minimizes one sum; drop either."
+            )
+        if self.jac and (self.noisy or self.n_objectives > 1):
+            other = "noisy=True" if self.noisy else f"n_objectives={self.n_objectives}"
+            raise ValueError(f"jac is not supported with {other}; leave either out.")
+        if self.n_objectives > 1:
+            require("moocore")  # Now, and not after an evaluation has been paid for.
 
-def _fit(n_residuals: Any, loss: Any, f_scale: Any, maximize: Any) -> tuple[int, str, float]:
-    count = 0 if n_residuals is None else whole_number("n_residuals", n_residuals, least=0)
-    check_size("n_residuals", count, "residuals")
-    one_of("loss", loss, tuple(LOSSES))
-    if (scale := as_array("f_scale", f_scale)).shape or not 0 < scale < math.inf:
-        raise ValueError(f"f_scale={brief(f_scale)} is not valid; pass a positive number.")
-    if not count and (loss != "linear" or scale != 1):
-        option = f"loss={loss!r}" if loss != "linear" else f"f_scale={brief(f_scale)}"
-        raise ValueError(f"{option} needs residuals; return them from the objective, and pass n_residuals.")
-    if count and maximize is not False:
-        option = "n_objectives" if isinstance(maximize, list) else "maximize"
-        raise ValueError(f"n_residuals={count} does not go with {option}, since a fit minimizes one sum; drop either.")
-    return count, loss, float(scale)
+
+def _directions(maximize: Any, objectives: int, domain: Domain) -> dict[str, Any]:
+    """Return the fields that `maximize` sets. As a dict, it also names and counts the objectives."""
+    names = tuple(maximize) if isinstance(maximize, Mapping) else None
+    if names is not None:
+        if not names or not all(isinstance(name, str) for name in names) or set(names) & set(domain.named):
+            raise ValueError(
+                f"maximize={brief(maximize)} is not valid; name each objective as text, unlike any parameter."
+            )
+        maximize = list(maximize.values())
+        objectives = len(names) if objectives == 1 else objectives
+        check_size("maximize", objectives, "objectives")
+    directions = list(maximize) if isinstance(maximize, list | tuple | np.ndarray) else [maximize] * objectives
+    if len(directions) != objectives:
+        raise ValueError(f"maximize={brief(maximize)} does not fit n_objectives={objectives}; pass one for each.")
+    directions = [flag("maximize", direction) for direction in directions]
+    return {"maximize": directions if objectives > 1 else directions[0], "names": names, "n_objectives": objectives}
 
 
 def value_labels(names: tuple[str, ...] | None, objectives: int, taken: tuple[str, ...]) -> list[str]:

@@ -13,11 +13,20 @@ from basso_torch.auto.settings import Zoom
 from basso_torch.inputs.arguments import brief
 from basso_torch.inputs.bounds import refuse
 from basso_torch.inputs.domain import Domain, dtype_on
+from basso_torch.inputs.goal import Goal
 from basso_torch.inputs.numbers import as_array
 from basso_torch.inputs.parameters import Buffer, Real
 from basso_torch.inputs.points import read_points
 from basso_torch.inputs.spread import started
-from basso_torch.variants import Variant
+from basso_torch.variants import Variant, resolve
+
+
+def read_problem(given: Mapping[str, Any], runs: int | None = None) -> tuple[Domain, Goal, Variant]:
+    """Read the arguments of an entry point, which are `given` by name."""
+    variant = resolve(given["variant"])
+    box = {name: given[name] for name in ("bounds", "x0", "sigma0", "integrality", "device", "dtype")}
+    domain, spread = read_domain(**box, variant=variant, runs=runs)
+    return domain, Goal.parse(given, domain, spread), variant
 
 
 def read_domain(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from basso_torch.arrays import Array, to_host, widened
-from basso_torch.core.ledger import ASKED, PLANNED, TOLD, VOID
+from basso_torch.core.columns import ASKED, PLANNED, TOLD, VOID
 from basso_torch.core.protocols import Draws, Proposal, Search
 from basso_torch.core.regions import without_penalties
 from basso_torch.core.runs import Runs

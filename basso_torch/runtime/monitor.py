@@ -82,7 +82,7 @@ class Monitor:
         if isinstance(raised, StopIteration):
             raise raised
         outcome = self.session.reader.returned(returned, rows.shape if shape is None else shape)
-        outcome.seconds[:] = seconds / len(outcome.values)
+        outcome.notes["seconds"][:] = seconds / len(outcome.values)
         outcome.error[:] = raised and raised[0]
         self.session.record(run, rows, outcome if real is None else outcome[real])
         self.after_tell()

@@ -1,5 +1,6 @@
 """Evaluations that stay in the history and are never the result: those outside the problem, and withdrawn ones."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from basso_torch.inputs.layout import Layout
 
 MOST_HINTS = 96
 FARTHEST = 3.0  # In widths of the box. A point further out tells a model nothing.
+_ARRAYS = ("points", "turn", "source", "withdrawn", "excused", "round")
 
 
 @dataclass(frozen=True)
@@ -27,11 +29,18 @@ class Outside:
     excused: Array  # (n,): as in the ledger.
     round: Array  # (n,)
 
+    @classmethod
+    def restored(cls, layout: Layout | None, saved: Mapping[str, Array]) -> "Outside":
+        """Invert `arrays` and the outcome's `columns`. Those that an old file lacks are 0."""
+        count = len(saved["turn"])
+        blank = {"withdrawn": np.zeros(count, bool), "excused": np.zeros(count), "round": np.zeros(count, np.int64)}
+        return cls(layout, Outcome.from_columns(saved), *({**blank, **saved}[name] for name in _ARRAYS))
+
     def __len__(self) -> int:
         return len(self.turn)
 
     def arrays(self) -> dict[str, Array]:
-        return {name: getattr(self, name) for name in ("points", "turn", "source", "withdrawn", "excused", "round")}
+        return {name: getattr(self, name) for name in _ARRAYS}
 
     def extended(self, more: "Outside") -> "Outside":
         columns = map(np.concatenate, zip(self.arrays().values(), more.arrays().values(), strict=True))

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from basso_torch.arrays import Array, rank_in_run, to_host
+from basso_torch.core.columns import ASKED, PLANNED, TOLD
 from basso_torch.core.engine import Engine
 from basso_torch.core.forgetting import SLACK, Renumbering
-from basso_torch.core.ledger import ASKED, PLANNED, TOLD
 from basso_torch.core.outcome import Outcome
 from basso_torch.inputs.arguments import brief, whole_number
 from basso_torch.inputs.bounds import Labels

@@ -19,10 +19,10 @@ from basso_torch.api.optimizer import Optimizer
 from basso_torch.inputs.arguments import (
     brief,
     point_dtype,
+    read_jac,
     search_device,
     whole_number,
 )
-from basso_torch.inputs.autograd import read_jac
 from basso_torch.inputs.limits import check_size, listed
 from basso_torch.inputs.resources import bytes_needed, free_memory
 from basso_torch.runtime.monitor import progress_bar
@@ -238,7 +238,7 @@ def _check(whole: Chunk) -> None:
     whole_number("batch_size", options.get("batch_size", 1))
     names = inspect.signature(Optimizer).parameters.keys() - {"x0", "constraints", "sigma0"}
     if problem := {name: options[name] for name in options.keys() & names}:
-        problem["jac"] = read_jac(options.get("jac"))
+        problem["jac"] = read_jac("jac", options.get("jac"))
         Optimizer([(0, 1)] * dim, solver if isinstance(solver, Variant) else "fast", seed=0, **problem)
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from basso_torch.api.optimizer import Optimizer
 from basso_torch.arrays import Array, upload
 from basso_torch.core.outcome import Outcome
-from basso_torch.inputs.autograd import read_jac, with_derivatives
+from basso_torch.inputs.arguments import read_jac
+from basso_torch.inputs.autograd import with_derivatives
 from basso_torch.inputs.numbers import as_array
 from basso_torch.inputs.objective import bind
 from basso_torch.results.result import Result
@@ -35,7 +36,7 @@ class Judge:
         problem = {name: options[name] for name in options.keys() & _OF_THE_PROBLEM}
         jac = options.get("jac")
         box = as_array("bounds", bounds).T
-        self.optimizer = Optimizer(box, "fast", seed=0, dtype=dtype, jac=read_jac(jac), **problem)
+        self.optimizer = Optimizer(box, "fast", seed=0, dtype=dtype, jac=read_jac("jac", jac), **problem)
         self.session = self.optimizer._session
         self._device = bounds.device
         differentiated = with_derivatives(objective, jac, self.session.goal, 1, [])

@@ -13,7 +13,7 @@ import basso_torch as bt
 from basso_torch.auto.methods.lbfgs import curvature
 from basso_torch.auto.search import ZoomSearch
 from basso_torch.checkpoint import disk
-from basso_torch.checkpoint.store import Store
+from basso_torch.checkpoint.store import Contents, Store
 from tests.helpers import CUBE, FIXTURES, assert_distinct, assert_same_history, bowl, run, stored
 
 RESTARTS = "evaluations are kept, and the search restarts"
@@ -234,3 +234,26 @@ def test_the_names_of_stored_arrays_are_those_of_the_released_format(tmp_path):
     run(budget=5, checkpoint=tmp_path / "new")
     released, written = (set(Store(path, ("points",)).read().arrays) for path in (old, tmp_path / "new"))
     assert {name for name in released if not name.startswith("outside.")} <= written
+
+
+def _rewritten(path, change):
+    store = Store(path, ("points",))
+    contents = store.read()
+    change(contents.header, arrays := dict(contents.arrays))
+    Store(new := path.with_name("rewritten"), ("points",)).write(Contents(contents.header, arrays))
+    return new
+
+
+def test_a_file_from_before_an_option_and_a_column_opens_with_their_defaults(tmp_path):
+    whole = run("fast", budget=20, checkpoint=tmp_path / "run")
+    older = _rewritten(tmp_path / "run", lambda header, arrays: (header["goal"].pop("f_scale"), arrays.pop("seconds")))
+    resumed = run("fast", budget=30, checkpoint=older).history
+    np.testing.assert_array_equal(resumed.y[:20], whole.history.y)
+    assert np.isnan(resumed.seconds[:20]).all() and (resumed.seconds[20:] > 0).all()
+
+
+def test_a_file_with_an_option_of_a_later_version_is_refused(tmp_path):
+    run("fast", budget=20, checkpoint=tmp_path / "run")
+    later = _rewritten(tmp_path / "run", lambda header, arrays: header["goal"].update(shine=True))
+    with pytest.raises(bt.CheckpointError, match="has the option shine, which this version lacks"):
+        bt.Optimizer.load(later)

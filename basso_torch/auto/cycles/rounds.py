@@ -18,7 +18,7 @@ from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.cycles.repeats import nudged
 from basso_torch.auto.cycles.retries import Retries, next_to
 from basso_torch.auto.planner import DONE, Planner
-from basso_torch.core.ledger import ASKED
+from basso_torch.core.columns import ASKED
 from basso_torch.core.protocols import Search
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from basso_torch.arrays import Array, Stateful, to_host
 from basso_torch.auto.context.merit import Merit
-from basso_torch.core.ledger import ASKED, PLANNED, TOLD
+from basso_torch.core.columns import ASKED, PLANNED, TOLD
 from basso_torch.core.regions import without_penalties
 from basso_torch.core.runs import Runs
 from basso_torch.numerics.gp.anisotropic import AnisotropicGP, Data, first_logs

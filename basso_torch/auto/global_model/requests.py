@@ -19,7 +19,7 @@ from basso_torch.auto.global_model.acquisition import (
 )
 from basso_torch.auto.global_model.model import GlobalModel, View
 from basso_torch.auto.multiobjective.hypervolume import hypervolume_gain
-from basso_torch.core.ledger import VOID
+from basso_torch.core.columns import VOID
 from basso_torch.core.protocols import Request
 from basso_torch.numerics.gp.kriging import squared_distances
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from basso_torch.arrays import Array, Stateful, clip
 from basso_torch.auto.context.subset import RunSubset
-from basso_torch.core.ledger import VOID
+from basso_torch.core.columns import VOID
 from basso_torch.core.regions import PENALTY_JUMP
 from basso_torch.core.runs import Runs
 from basso_torch.numerics.gp.step import Region

@@ -14,7 +14,7 @@ from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.context.vectors import TINY
 from basso_torch.auto.methods.quadratic.dual import DualQuadratic
 from basso_torch.auto.trust_region.region import log_room
-from basso_torch.core.ledger import TOLD
+from basso_torch.core.columns import TOLD
 from basso_torch.core.regions import PENALTY_JUMP
 
 # Points for each variable: that a new base keeps, as in BOBYQA, and that are added until the next.
