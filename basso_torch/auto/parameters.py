@@ -47,16 +47,15 @@ PRICE = 0.5  # The share of the best move's rate at which a cycle pays for itsel
 CONTRACTION = 4.0  # Sweeps that a move earns when its points come e times nearer to the iterate's value.
 BEHIND = 3.0  # Sweeps of its own gains by which a method's own path may trail the iterate.
 
-# --- The trust region: trust_region/region.py
+# --- The trust region: trust_region/
 GOOD, POOR = 0.6, 0.1  # Step ratios: the reduction that came, over the one that was predicted.
 GROW = 2.0  # A good step sets the radius to this many times its length.
 SHRINK, SHRINK_INSIDE = 0.5, 0.25  # After a failed step to the edge, and after one that stopped short of it.
 FAIR_SHRINK = 0.7  # The most that a step between poor and good shrinks the region.
+LONGER = 1.5  # The region grows so where a rung beyond the step wins its round.
+REOPENED = 1e-4  # The least radius after a cycle that stalled, so that the next can move at all.
 RATIO_MEMORY = 0.3  # The weight of the last step in the averages of step ratios and of the constraints' errors.
 MARGIN, RESTORING_MARGIN = 0.5, 2.5  # Aim inside the constraints by so many of their recent errors.
-CORRECTIONS = 3  # Second-order corrections (Fletcher 1982), before a step that ends outside is called too long.
-CLOSER = 0.8  # The most of the last miss that a correction may leave, for another to follow.
-RESTORATIONS = 3  # Steps back to feasibility, in a cycle.
 WEIGHT_GROWTH = 30.0  # Of a constraint's weight in a step. One that a model takes for flat has no bounded multiplier.
 
 # --- Starts and restarts: restarts.py

@@ -38,7 +38,7 @@ def without_autograd(method: _Method) -> _Method:
 class Rounds(Search):
     """The engine's step 1. A subclass says which cycles start, and when a search is over."""
 
-    revision = "zoom 6"
+    revision = "zoom 7"
     holds_rows: Names = ("slots",)
     holds_cursors = ("first_row",)
 

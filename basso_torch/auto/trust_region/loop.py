@@ -1,156 +1,115 @@
-"""The cycle of a trust-region method: probes, and then steps for as long as they pay."""
+"""The cycle of every trust-region method. A method says what it has seen, and only this loop changes the radius."""
 
 from abc import abstractmethod
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from basso_torch.arrays import Array
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.move import Move
+from basso_torch.auto.parameters import LONGER, REOPENED, WEIGHT_GROWTH
 from basso_torch.auto.planner import DONE
 from basso_torch.auto.trust_region.region import TrustRegion
-from basso_torch.numerics.subproblem.free import Quadratic, free_step
+from basso_torch.auto.trust_region.restoration import Restoration
+from basso_torch.auto.trust_region.subproblem import Subproblem
 
-PROBES, STEP = range(2)  # The stages.
-SIDE = 4.0  # No coordinate of a constrained step is over this many times its even share of the radius.
+FIRST, STEP = range(2)  # The stages: a round of probes, which may begin with a step, and then single steps.
 
 
-@dataclass(frozen=True)
-class LocalModel:
-    """A quadratic about the centre, in lengths of `unit` (runs,) times `scales` (runs, 1, d)."""
+class Verdict(NamedTuple):
+    """What a cycle has shown of the region, beyond its step ratios."""
 
-    quadratic: Quadratic
-    scales: Tensor
-    unit: Array | float = 1.0
-    movable: Tensor | None = None  # (runs, 1, d): marks the variables that a step may change.
-    ball: bool = True  # Whether a constrained step is kept in a ball, or else in a cube.
+    shrink: Array | float = 1.0  # The factor by which the model needs to look closer.
+    stalled: Array | bool = False  # The model sees no way on, so the radius says nothing of the next cycle.
 
 
 class TrustRegionMove(Move):
-    """Owns the stages and the region. A method supplies `probes`, a `model`, and its updates by probes and steps.
+    """A method's `plan` takes its steps from the `subproblem`, and notes in `rungs` how many open its first round."""
 
-    A caller who takes several points at once gets a step in the same round as the probes.
-    """
-
-    most_steps = 1  # In a cycle.
-    ladder: tuple[float, ...] = (1.0,)  # The shares of the step that come with the probes.
-    holds_rows = ("first_row",)
+    ladder: tuple[float, ...] = (1.0,)  # The multiples of the step that those are.
+    weight_growth = WEIGHT_GROWTH
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         runs = context.space.runs
-        self.region = TrustRegion(context)
-        self.step = context.space.zeros(1, context.dim)
-        self.rate = np.zeros(runs)  # The recent gain in a sweep, which the method keeps.
-        self.rungs = np.zeros(runs, np.int64)  # The steps that come before the probes.
-        self.first_row = np.zeros(runs, np.int64)  # The centre at the start of the cycle.
+        self.region = TrustRegion(runs)
+        self.restoration = Restoration(context)
+        self.subproblem = Subproblem(context, self.region, self.restoration, self.weight_growth)
+        self.rungs = np.zeros(runs, np.int64)
+        self.steps = np.zeros(runs, np.int64)  # In this cycle, but for those that restore.
+        self.stalled = np.zeros(runs, bool)
 
     @abstractmethod
-    def centre(self, runs: Array) -> Array:
-        """Return the rows from which the next steps start."""
+    def first_radius(self, runs: Array) -> Array: ...
 
-    @abstractmethod
-    def probes(self, subset: RunSubset) -> tuple[Tensor, Array]:
-        """Return points (runs, q, d) that inform the model, and how many are real in each run."""
+    def least_radius(self, runs: Array) -> Array | float:
+        return 0.0
 
-    @abstractmethod
-    def model(self, subset: RunSubset, centre: Array) -> AbstractContextManager[LocalModel]: ...
+    def pace(self, runs: Array, values: Array) -> Array | float:
+        """Return the power of the usual factor by which a failed step shrinks the region: its share of the blame."""
+        return 1.0
 
-    def update_by_probes(self, subset: RunSubset, base: Array, rows: Array, values: Array) -> None:
-        """Take in the probes, (runs, q). `base` is the row of the step that came with them, or else the centre."""
+    def excuses(self, runs: Array, rows: Array, ratio: Array) -> Array | bool:
+        """Mark the steps that are not judged, since they will be taken again."""
+        return False
 
     def update_by_step(self, subset: RunSubset, rows: Array, values: Array, ratio: Array, length: Array) -> None:
-        """Take in a step of this `length`, with any shorter rungs: (runs, rungs)."""
+        """Take in a step of this `length`, with any other rungs: (runs, rungs)."""
 
-    def end_cycle(self, runs: Array) -> None:
-        """Learn from a cycle that takes no further step."""
+    def after_round(self, subset: RunSubset, stage: int, rows: Array, values: Array, ratio: Array) -> Array:
+        """Take in the whole round, and mark the runs that take a further step. Without a step, `ratio` is inf."""
+        return np.zeros(len(rows), bool)
 
-    def has_model(self, runs: Array) -> Array | bool:
-        """Whether a step can be found before this cycle's probes are in."""
-        return True
+    def end_cycle(self, runs: Array, values: Array) -> Verdict:
+        """`values` are those of the last round."""
+        return Verdict()
 
-    def shrinking(self, runs: Array) -> tuple[Array | float, Array | float]:
-        """Return the pace at which a failed step shrinks the region, and the least radius."""
-        return 1.0, 0.0
-
-    def promises_enough(self, runs: Array, ratio: Array) -> Array:
-        """By the marginal value theorem, a further step must promise the average gain of an evaluation."""
-        region = self.region
-        reached = self._merit(runs, self.reached[runs])
-        gained = np.fmax(self._merit(runs, region.centre_row[runs]) - reached, 0)
-        promise = region.hits[runs] * (region.predicted[runs] - gained) * self._context.sweep_cost
-        return (promise > self.rate[runs]) | ~(reached < self._merit(runs, self.first_row[runs]))
+    def reset(self, subset: RunSubset) -> None:
+        runs = subset.runs
+        self.region.reset(runs, self.first_radius(runs))
+        self.subproblem.reset(runs)
+        self.stalled[runs] = False
 
     def start(self, subset: RunSubset) -> None:
         runs = subset.runs
-        self.region.start(runs)
-        self.first_row[runs] = self.centre(runs)
-        wide = self._context.batching.width[runs] > len(self.ladder)
-        self.rungs[runs] = len(self.ladder) * (wide & self.has_model(runs))
-        if self.rungs[runs].any():
-            self._solve(subset.only(self.rungs[runs] > 0))
-
-    def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
-        rungs = self.rungs[subset.runs]
-        if stage == STEP:
-            return self.stepped(subset), np.ones_like(rungs)
-        probes, count = self.probes(subset)
-        if not rungs.any():
-            return probes, count
-        steps = self.stepped(subset, self.ladder)
-        stepping = subset.column(rungs > 0)[..., None]
-        return torch.where(stepping, torch.cat([steps, probes], 1), torch.cat([probes, steps], 1)), count + rungs
+        self.region.resize(runs, 1.0, REOPENED * self.stalled[runs])
+        self.restoration.start(runs)
+        self.steps[runs] = 0
 
     def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> Array:
         runs = subset.runs
-        region = self.region
-        rungs = self.rungs[runs]
-        base = np.where(rungs > 0, rows[:, 0], self.centre(runs))
         ratio = np.full(len(runs), np.inf)
-        if (stepped := (rungs > 0) | (stage == STEP)).any():
-            steps = stepped, slice(max(len(self.ladder), 1))
-            ratio[stepped] = self._judge(subset.only(stepped), rows[steps], values[steps])
-        if stage == PROBES:
-            place = np.arange(rows.shape[1] - rungs.min()) + rungs[:, None]
-            cells = np.arange(len(runs))[:, None], place.clip(max=rows.shape[1] - 1)
-            self.update_by_probes(subset, base, rows[cells], np.where(place < rows.shape[1], values[cells], np.nan))
-
-        going = (rungs == 0) & region.may_go_on(runs, self.most_steps, self.rate[runs]) & ~np.isnan(ratio)
-        if going.any():
-            self._solve(subset.only(going))
-            needed = (region.steps[runs] == 0) | region.restoring[runs] | region.correcting[runs]
-            going &= (needed | self.promises_enough(runs, ratio)) & (region.length[runs] > 0)
-        self.end_cycle(runs[~going])
+        if (stepped := (self.rungs[runs] > 0) | (stage == STEP)).any():
+            ratio[stepped] = self._judge(
+                subset if stepped.all() else subset.only(stepped), rows[stepped], values[stepped]
+            )
+        going = self.after_round(subset, stage, rows, values, ratio)
+        if len(ended := runs[~going]):
+            shrink, self.stalled[ended] = self.end_cycle(ended, values[~going])
+            self.region.resize(ended, shrink, self.least_radius(ended))
         return np.where(going, STEP, DONE)
 
-    def stepped(self, subset: RunSubset, shares: tuple[float, ...] = (1.0,)) -> Tensor:
-        """Return the points, (runs, shares, d), at some shares of the step."""
-        point = subset.point(self.region.centre_row[subset.runs, None])
-        step = self.step[subset.index] * subset.tensor(np.array(shares)[:, None])
-        moved = subset.from_unit((subset.box[:, None].to_unit(point) + step).clamp_(0, 1))
-        return torch.where(step == 0, point, moved)
-
     def _judge(self, subset: RunSubset, rows: Array, values: Array) -> Array:
+        """Resize the region by the round's first point, which is the step. Return its ratio."""
         runs = subset.runs
-        length = self.region.length[runs] * self.region.radius[runs]
-        ratio = self.region.judge(runs, rows[:, 0], values[:, 0], *self.shrinking(runs))
-        self.update_by_step(subset, rows, values, ratio, length)
+        length = self.subproblem.length[runs]
+        distance = length * self.region.radius[runs]
+        ratio = self.subproblem.ratio(runs, rows[:, 0], values[:, 0])
+        restoring = self.restoration.active[runs]
+        judged = np.where(restoring, np.nan, ratio)
+        judged = np.where(self.excuses(runs, rows[:, 0], judged), np.nan, judged)
+        factor = self.region.judge(runs, judged, length, self.pace(runs, values))
+        if self.rungs[runs].max() > 1:
+            factor[self._longer_rung_won(runs, values)] *= LONGER
+        self.region.resize(runs, factor, self.least_radius(runs))
+        self.steps[runs] += ~restoring
+        rungs = max(len(self.ladder), 1)
+        self.update_by_step(subset, rows[:, :rungs], values[:, :rungs], ratio, distance)
         return ratio
 
-    def _solve(self, subset: RunSubset) -> None:
-        centre = self.centre(subset.runs)
-        with self.model(subset, centre) as model:
-            limits = self.region.limits(subset, centre, model.scales, model.unit)
-            if model.movable is not None:
-                limits = replace(limits, low=limits.low * model.movable, high=limits.high * model.movable)
-            if model.ball:
-                limits = replace(limits, side=SIDE, ball=True)
-            step = self.region.solve(subset, model.quadratic, limits, lambda: free_step(model.quadratic, limits))
-        self.region.expect(subset.runs, centre, step, limits)
-        unit = subset.column(model.unit * np.ones(len(centre)))[..., None]
-        self.step[subset.index] = step.z * model.scales * unit
+    def _longer_rung_won(self, runs: Array, values: Array) -> Array:
+        best = np.fmin(values, np.inf).argmin(1)
+        longer = (best < self.rungs[runs]) & (np.take(self.ladder, best, mode="clip") > 1)
+        return np.asarray(longer & (np.fmin.reduce(values, 1) < self._merit(runs, self.subproblem.centre_row[runs])))

@@ -17,7 +17,8 @@ from basso_torch.auto.methods.gauss_newton.jacobian import Jacobian
 from basso_torch.auto.methods.gauss_newton.widths import UNSEEN, Widths
 from basso_torch.auto.parameters import POOR
 from basso_torch.auto.scheduler import Report
-from basso_torch.auto.trust_region.loop import LocalModel, TrustRegionMove
+from basso_torch.auto.trust_region.loop import Verdict
+from basso_torch.auto.trust_region.probing import LocalModel, ProbingMove
 
 BLOCKS, FEWEST = 10, 12  # A pass over the axes has so many blocks, of at least so many probes.
 FIRST_RADIUS = 0.25  # Of a step's coordinates, over that of the search.
@@ -42,7 +43,7 @@ def is_averaged(context: Context) -> bool:
     return space.noisy and space.residuals > 0 and not space.constrained and space.box.integer is None
 
 
-class GaussNewton(TrustRegionMove):
+class GaussNewton(ProbingMove):
     """A cycle probes the next block of axes, and then steps for as long as that pays. It needs no whole Jacobian."""
 
     name = "gauss-newton"
@@ -71,7 +72,6 @@ class GaussNewton(TrustRegionMove):
         self.failures = np.zeros(runs, np.int64)
         # All gradients were measured so near the last step's start that only the radius can be to blame if it fails.
         self.fresh = np.zeros(runs, bool)
-        self.settled = np.zeros(runs, bool)
         self.drowned = np.zeros(runs, bool)  # The last step failed, and was too short to be seen through the noise.
         # Once a step has failed, a near copy of the centre goes with the next probes, and shows any noise.
         self.suspects_noise = np.full(runs, context.space.noisy)
@@ -84,12 +84,11 @@ class GaussNewton(TrustRegionMove):
         self.jacobian.reset(subset)
         self.widths.reset(runs)
         self.correcting[runs] = False
-        self.region.reset(runs, FIRST_RADIUS * self._iterate.radius[runs] * dim**0.5)
+        super().reset(subset)
         self.age[runs] = np.inf
         self.turn[runs] = self._state.streams.uniform(runs, dim)
         self.row[runs] = -1
         self.failures[runs] = self.blocked[runs] = 0
-        self.settled[runs] = False
         self.rate[runs] = 0.0
         self._context.estimate.near_fit[runs] = False
 
@@ -101,9 +100,8 @@ class GaussNewton(TrustRegionMove):
         ledger = self._state.ledger
         foreign = (row != self.row[runs]) & (ledger.source[runs, row] != ledger.source_number(self.name))
         self.age[runs] += (foreign * self.region.radius[runs])[:, None]
-        self.region.resize(runs[self.settled[runs]], least=1e-3)
         self.row[runs] = self.reached[runs] = row
-        self.settled[runs] = self.drowned[runs] = False
+        self.drowned[runs] = False
         self.blocked[runs] *= self._context.batching.width[runs] > 1
         super().start(subset)
 
@@ -113,39 +111,42 @@ class GaussNewton(TrustRegionMove):
     def has_model(self, runs: Array) -> Array:
         return np.asarray(np.isfinite(self.age[runs]).any(1))
 
-    def shrinking(self, runs: Array) -> tuple[Array, float]:
+    def first_radius(self, runs: Array) -> Array:
+        return FIRST_RADIUS * self._iterate.radius[runs] * self._context.dim**0.5
+
+    def pace(self, runs: Array, values: Array) -> Array:
         """Gradients that are old take most of the blame for a failure, and a first failure shrinks nothing.
 
         The model has then seen where that step led. So the same step again bends with a curved valley, as a
         second-order correction does (Fletcher 1982).
         """
-        return np.where(self.fresh[runs], 1.0, STALE_PACE) * self.correcting[runs], 0.0
+        return np.where(self.fresh[runs], 1.0, STALE_PACE) * self.correcting[runs]
 
     def promises_enough(self, runs: Array, ratio: Array) -> Array:
         """A sum of squares falls by factors, so a further step must promise this cycle's mean gain in logarithms."""
-        region = self.region
         first = self._merit(runs, self.first_row[runs])
         value = self._merit(runs, self.row[runs])
-        mean = np.log(first / value) / (self._block + region.steps[runs])
-        promise = -np.log1p(-np.minimum(region.predicted[runs] / value, 0.999)) * clip(ratio, POOR, 1.0)
+        mean = np.log(first / value) / (self._block + self.steps[runs])
+        promise = -np.log1p(-np.minimum(self.subproblem.predicted[runs] / value, 0.999)) * clip(ratio, POOR, 1.0)
         retry = self.fresh[runs] & (self.failures[runs] % 4 != 3) & (value >= first)
         retry |= self.correcting[runs] | (self.blocked[runs] > 0) & np.isinf(ratio)
-        return ((promise > mean) & (region.hits[runs] > POOR) | retry) & ~self._at_minimum(runs) & ~self.drowned[runs]
+        return (
+            ((promise > mean) & (self.region.hits[runs] > POOR) | retry) & ~self._at_minimum(runs) & ~self.drowned[runs]
+        )
 
-    def end_cycle(self, runs: Array) -> None:
-        self.settled[runs] = (self.rungs[runs] == 0) & self._at_minimum(runs)
+    def end_cycle(self, runs: Array, values: Array) -> Verdict:
         if self.averages_noise:
             stuck = self._at_minimum(runs) | (self.failures[runs] > 1)
             self._context.estimate.near_fit[runs] = stuck & (self._noise(runs) > 0)
+        settled = (self.rungs[runs] == 0) & self._at_minimum(runs)
+        return Verdict(stalled=settled | (self.region.radius[runs] < SMALLEST))
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
         """Its model says how much is left to gain."""
         self.rate[runs] = gain / cost
         radius = self.region.radius[runs]
-        over = self.settled[runs] | (radius < SMALLEST)
-        self.settled[runs] = over
         claim = np.where(self.failures[runs] < 8, np.inf, 0.0)
-        return Report(gain, cost, claim, over, radius=radius / self._context.dim**0.5)
+        return Report(gain, cost, claim, self.stalled[runs], radius=radius / self._context.dim**0.5)
 
     def probes(self, subset: RunSubset) -> tuple[Tensor, Array]:
         """A wide round takes a step, and measures the gradients there at once."""
@@ -254,10 +255,10 @@ class GaussNewton(TrustRegionMove):
         if len(runs := runs[noise > 0]):
             self.age[runs] = np.inf
             self.failures[runs] = 0
-            self.region.resize(runs, least=FIRST_RADIUS * self._iterate.radius[runs] * self._context.dim**0.5)
+            super().reset(RunSubset(self._context, runs))
 
     def _at_minimum(self, runs: Array) -> Array:
         value = np.abs(self._merit(runs, self.row[runs]))
         hidden = 2 * HIDDEN * self._noise(runs) * np.sqrt(value / self._state.space.residuals)
-        promising = (self.region.predicted[runs] > np.maximum(SETTLED * value, hidden)) & ~self.drowned[runs]
+        promising = (self.subproblem.predicted[runs] > np.maximum(SETTLED * value, hidden)) & ~self.drowned[runs]
         return self.fresh[runs] & (self.blocked[runs] == 0) & ~promising

@@ -13,8 +13,9 @@ from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.methods.lbfgs.curvature import Curvature
 from basso_torch.auto.methods.lbfgs.differences import Differences
 from basso_torch.auto.scheduler import Report, faded
-from basso_torch.auto.trust_region.loop import LocalModel, TrustRegionMove
-from basso_torch.auto.trust_region.region import log_room
+from basso_torch.auto.trust_region.loop import Verdict
+from basso_torch.auto.trust_region.probing import LocalModel, ProbingMove
+from basso_torch.auto.trust_region.subproblem import log_room
 from basso_torch.numerics.subproblem.linearization import Linearization
 
 RESCALING = (0.3, 3.0)  # Of the Hessian by one step, which sees only one direction.
@@ -23,7 +24,7 @@ ROOM = 0.2  # Of a coordinate's share of the radius: the least distance from a b
 DEPTH = 100.0  # Probes start this many of their widths inside linear constraints, so that none is cut short.
 
 
-class SQP(TrustRegionMove):
+class SQP(ProbingMove):
     """The same probes give the gradients of all outputs. Each step shows how those curve, which corrects the next."""
 
     name = "newton"
@@ -50,7 +51,7 @@ class SQP(TrustRegionMove):
 
     def reset(self, subset: RunSubset) -> None:
         runs = subset.runs
-        self.region.reset(runs, self._iterate.radius[runs] * self._context.dim**0.5 / 1.4)
+        super().reset(subset)
         self.rate[runs] = self.cycles[runs] = 0
         self.curvature.reset(subset)
         self.differences.reset(runs)
@@ -62,10 +63,13 @@ class SQP(TrustRegionMove):
         super().start(subset)
 
     def centre(self, runs: Array) -> Array:
-        return np.where(self.region.restoring[runs], self._iterate.row(runs), self.first_row[runs])
+        return np.where(self.restoration.active[runs], self._iterate.row(runs), self.first_row[runs])
 
-    def shrinking(self, runs: Array) -> tuple[float, float]:
-        return 1.0, SMALLEST
+    def first_radius(self, runs: Array) -> Array:
+        return self._iterate.radius[runs] * self._context.dim**0.5 / 1.4
+
+    def least_radius(self, runs: Array) -> float:
+        return SMALLEST
 
     def probes(self, subset: RunSubset) -> tuple[Tensor, Array]:
         runs = subset.runs
@@ -89,7 +93,7 @@ class SQP(TrustRegionMove):
         )
         centre = subset.unit(base)
         change = jacobian - self.jacobian[index]
-        y = change[:, :1].baddbmm(subset.tensor(self.region.multipliers[runs, None]), change[:, 1:])
+        y = change[:, :1].baddbmm(subset.tensor(self.subproblem.multipliers[runs, None]), change[:, 1:])
         s = (centre - self.last_centre[index])[:, None]
         self.curvature.learn(subset, torch.cat([s, y], 1))
         self.last_centre[index] = centre
@@ -103,7 +107,7 @@ class SQP(TrustRegionMove):
         self.hessian[index] = hessian
         self.scale[index] = log_room(centre, ROOM * radius / self._context.dim**0.5).exp_()[:, None]
         subset.fill(self.curvatures, 0.0)
-        self.region.error_rate[runs] = 0  # Fresh gradients err only by curvature, which a first step is to show.
+        self.subproblem.error_rate[runs] = 0  # Fresh gradients err only by curvature, which a step is to show.
 
     @contextmanager
     def model(self, subset: RunSubset, centre: Array) -> Iterator[LocalModel]:
@@ -114,7 +118,7 @@ class SQP(TrustRegionMove):
             subset.tensor(self._state.ledger.outputs(runs, centre)[:, None, 1:]),
             self.jacobian[index] * scale,
             self.hessian[index] * scale * scale.mT,
-            self.curvatures[index] * subset.column(~self.region.restoring[runs])[..., None],
+            self.curvatures[index] * subset.column(~self.restoration.active[runs])[..., None],
         )
         yield LocalModel(model, scale, movable=self._smooth, ball=False)
 
@@ -122,22 +126,22 @@ class SQP(TrustRegionMove):
         runs = subset.runs
         index = subset.index
         outputs = self._state.ledger.outputs
-        free = subset.column(~self.region.restoring[runs])[..., None]
+        free = subset.column(~self.restoration.active[runs])[..., None]
         s = subset.unit(rows) - subset.unit(self.first_row[runs, None])
         rises = outputs(runs, rows[:, 0]) - outputs(runs, self.first_row[runs])
         excess = subset.tensor(rises[:, None]) - s @ self.jacobian[index].mT
         curvatures = (excess / (s / self.scale[index]).square().sum(2, keepdim=True)).nan_to_num_(0.0, 0.0, 0.0)
         self.curvatures[index] = torch.where(free, curvatures, self.curvatures[index])
         # The Lagrangian's curvature along the step rescales the Hessian (Oren and Luenberger 1974).
-        seen = excess[..., :1] + excess[..., 1:] @ subset.tensor(self.region.multipliers[runs, :, None])
+        seen = excess[..., :1] + excess[..., 1:] @ subset.tensor(self.subproblem.multipliers[runs, :, None])
         factor = (2 * seen / (s @ self.hessian[index] @ s.mT)).nan_to_num_(1.0).clamp_(*RESCALING)
-        self.hessian[index] *= torch.where(free & ~subset.column(self.region.correcting[runs])[..., None], factor, 1.0)
+        self.hessian[index] *= torch.where(free & ~subset.column(self.corrections.active[runs])[..., None], factor, 1.0)
 
-    def end_cycle(self, runs: Array) -> None:
-        failed = runs[self.reached[runs] == self.first_row[runs]]
-        self.differences.failures[failed] += 1
-        self.curvature.remembered[failed] = 0
-        self.region.resize(failed, least=1e-4)
+    def end_cycle(self, runs: Array, values: Array) -> Verdict:
+        failed = self.reached[runs] == self.first_row[runs]
+        self.differences.failures[runs] += failed
+        self.curvature.remembered[runs[failed]] = 0
+        return Verdict(stalled=failed)
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
         self.rate[runs] = faded(self.rate[runs], gain, cost)

@@ -7,50 +7,89 @@ from torch import Tensor
 from basso_torch.arrays import Array, to_host
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.focus import MOST_FOCUSED
+from basso_torch.auto.context.merit import ROUNDING
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.context.vectors import root_mean_square
 from basso_torch.auto.methods.local_gp.neighbourhood import model_size
-from basso_torch.auto.methods.local_gp.steps import Feed, GPSteps
-from basso_torch.auto.move import Move
-from basso_torch.auto.planner import DONE
+from basso_torch.auto.methods.local_gp.steps import LADDER, Feed, GPSteps
 from basso_torch.auto.scheduler import Report
+from basso_torch.auto.trust_region.loop import TrustRegionMove, Verdict
 from basso_torch.numerics.gp.step import Known
 
 JUMP = 10.0  # Radii.
 FIRST_REACH = 0.75  # The first trust radius, over that of the search.
+# Times √(3 / k): how much a failed step shrinks the region, beside one on a model that is sure of its gradient.
+PACE = 0.27
+PACE_POWER = 0.7  # Of a round's size, by which that rises. Rounds are few, so each must shrink the region more.
+SHRINK, SHRINK_AT_MINIMUM = 0.83, 0.44  # After a probe that failed, and once the model's minimum is reached.
+SMALLEST = 1e-10  # The region's size, in the cube, at which a search has converged.
+PATIENCE = 2  # It also has after this many times k + 3 evaluations without gain.
 _LONGEST_MEMORY = 20_000  # Rows that one step searches for neighbours.
 
 
-class ModelMove(Move):
+class ModelMove(TrustRegionMove):
+    """A cycle is one round, from a new fit."""
+
     waits_for_all = False
+    ladder = LADDER
+    weight_growth = 1.5  # The model rounds off a kink, and there finds multipliers without bound.
 
     def __init__(self, context: Context, size: int) -> None:
         super().__init__(context)
-        self.steps = GPSteps(context, size, sees_copies=size == context.dim)
+        self.model = GPSteps(context, size, self.subproblem)
+        self.idle = np.zeros(context.space.runs, np.int64)  # Evaluations since its last gain.
 
     def reset(self, subset: RunSubset) -> None:
-        self.steps.reset(subset, FIRST_REACH * self._iterate.radius[subset.runs])
+        super().reset(subset)
+        self.model.reset(subset)
+        self.idle[subset.runs] = 0
         self._forget(subset.runs)
 
     def start(self, subset: RunSubset) -> None:
         runs = subset.runs
-        row = self._iterate.row(subset.runs)
-        if (woken := self.steps.converged(runs)).any():
+        self.reached[runs] = row = self._iterate.row(runs)
+        if (woken := self._converged(runs)).any():
             self.reset(subset.only(woken))
         if len(self._context.window.choices):
-            self._forget(runs[~subset.same_choices(row, self.steps.region.centre_row[runs, None])[:, 0]])
+            self._forget(runs[~subset.same_choices(row, self.subproblem.centre_row[runs, None])[:, 0]])
         super().start(subset)
+        self.restoration.in_turn(runs, self.model.steps[runs])
 
-    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> int:
-        self.steps.learn(subset.runs, rows, values)
-        return DONE
+    def first_radius(self, runs: Array) -> Array:
+        return FIRST_REACH * self._iterate.radius[runs]
+
+    def pace(self, runs: Array, values: Array) -> Array:
+        """In many dimensions one point says little, since the model is short of points in most directions."""
+        live = self.model.live[runs]
+        return PACE * np.sqrt(3 / live) * np.minimum((~np.isnan(values)).sum(1), 2 * live) ** PACE_POWER
+
+    def end_cycle(self, runs: Array, values: Array) -> Verdict:
+        model = self.model
+        stepped = self.rungs[runs] > 0
+        centre = self._merit(runs, self.subproblem.centre_row[runs])
+        model.failures[runs] = np.where(stepped & (values[:, 0] < centre), 0, model.failures[runs] + model.ready[runs])
+        gained = centre - np.fmin.reduce(values, 1) > ROUNDING * np.abs(centre)
+        self.idle[runs] = np.where(gained, 0, self.idle[runs] + (~np.isnan(values)).sum(1))
+        failed = ~stepped & np.isinf(values[:, 0])
+        return Verdict(SHRINK**failed * SHRINK_AT_MINIMUM ** model.at_minimum[runs])
 
     def report(self, runs: Array, gain: Array, cost: Array) -> Report:
         """A step that fails still teaches the model, so until it has converged it expects to gain."""
-        return Report(gain, cost, np.inf, self.steps.converged(runs), radius=self.steps.region.radius[runs])
+        return Report(gain, cost, np.inf, self._converged(runs), radius=self._extent(runs))
+
+    def _propose(self, subset: RunSubset, feed: Feed) -> tuple[Tensor, Array]:
+        points, count, self.rungs[subset.runs] = self.model.propose(subset, feed, self.region.radius[subset.runs])
+        return points, count
+
+    def _extent(self, runs: Array) -> Array:
+        """Return the root mean square of a coordinate on the region's edge."""
+        return self.region.radius[runs] * self.model.stretch[runs]
+
+    def _converged(self, runs: Array) -> Array:
+        return (self._extent(runs) < SMALLEST) | (self.idle[runs] > PATIENCE * (self.model.live[runs] + 3))
 
     def _forget(self, runs: Array) -> None:
-        self.steps.points.forget(runs)
+        self.model.points.forget(runs)
 
 
 class LocalGP(ModelMove):
@@ -65,18 +104,18 @@ class LocalGP(ModelMove):
 
     def reset(self, subset: RunSubset) -> None:
         if (active := self._active(subset)) is not None:
-            self.steps.live[subset.runs] = to_host(active.sum(-1))[:, 0].clip(1)
+            self.model.live[subset.runs] = to_host(active.sum(-1))[:, 0].clip(1)
         super().reset(subset)
 
     def start(self, subset: RunSubset) -> None:
         """A region that was fitted to one basin, or to other options, says nothing about the next."""
         runs = subset.runs
         row = self._iterate.row(subset.runs)
-        last = self.steps.region.centre_row[subset.runs]
+        last = self.subproblem.centre_row[subset.runs]
         ledger = self._state.ledger
         if (taken_over := (row != last) & (ledger.source[runs, row] != ledger.source_number(self.name))).any():
             jump = to_host(root_mean_square(subset.unit(row) - subset.unit(last)))[:, 0]
-            taken_over &= (jump > JUMP * self.steps.region.radius[runs]) | (self._state.space.conditions is not None)
+            taken_over &= (jump > JUMP * self._extent(runs)) | (self._state.space.conditions is not None)
             if taken_over.any():
                 self.reset(subset.only(taken_over))
         super().start(subset)
@@ -102,7 +141,7 @@ class LocalGP(ModelMove):
         known = None if self._state.space.explicit is None else subset.explicit_constraints
         resolution = None if subset.box.integer is None else subset.box.resolution * subset.box.integer
         feed = Feed(row, places[:, 0], rows, places[:, 1:], known, resolution, self._active(subset))
-        unit, count = self.steps.propose(subset, feed)
+        unit, count = self._propose(subset, feed)
         self.cursor[runs] = size
         return subset.from_unit(unit), count
 
@@ -125,7 +164,7 @@ class SparseGP(ModelMove):
         self.rows = np.full((context.space.runs, most), -1, np.int64)  # Of its last round.
 
     def reset(self, subset: RunSubset) -> None:
-        self.steps.live[subset.runs] = self._context.focus.found[subset.runs].clip(1)
+        self.model.live[subset.runs] = self._context.focus.found[subset.runs].clip(1)
         super().reset(subset)
 
     def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
@@ -154,11 +193,11 @@ class SparseGP(ModelMove):
         places = narrowed(unit, 0.5)
         known: Known | None = None if self._state.space.explicit is None else on_the_focus
         resolution = None if box.integer is None else narrowed((box.resolution * box.integer)[:, None], 0.0)[:, 0]
-        proposed, count = self.steps.propose(subset, Feed(row, places[:, 0], rows, places[:, 1:], known, resolution))
+        proposed, count = self._propose(subset, Feed(row, places[:, 0], rows, places[:, 1:], known, resolution))
         moved = subset.tensor(focus.marks(runs))[:, None]
         return torch.where(moved, subset.from_unit(widened(proposed)), subset.point(row)[:, None]), count
 
-    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> int:
+    def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> Array:
         self.rows[subset.runs] = -1
         self.rows[subset.runs, : rows.shape[1]] = np.where(np.isnan(values), -1, rows)
         return super().learn(subset, stage, rows, values)

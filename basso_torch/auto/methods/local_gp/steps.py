@@ -1,9 +1,10 @@
-"""Trust-region steps on a local Gaussian process, in a metric that it learns: docs/algorithm.md, "The local model".
+"""The rounds of a local Gaussian process, in a metric that it learns: docs/algorithm.md, "The local model".
 
 It works in the unit cube of k coordinates. The move that owns it says what they stand for, and feeds it points.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,13 +12,12 @@ from torch import Tensor
 
 from basso_torch.arrays import Array, Stateful, clip, to_host_together
 from basso_torch.auto.context.context import Context
-from basso_torch.auto.context.merit import ROUNDING
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.methods.local_gp.bands import Bands, unfolded
 from basso_torch.auto.methods.local_gp.geometry import least_known, reshaped, unspanned_directions
 from basso_torch.auto.methods.local_gp.neighbourhood import Neighbourhood, Neighbours, model_size
-from basso_torch.auto.parameters import CORRECTIONS, FEW
-from basso_torch.auto.trust_region.region import TrustRegion
+from basso_torch.auto.parameters import FEW, LONGER
+from basso_torch.auto.trust_region.subproblem import Subproblem
 from basso_torch.numerics.gp.isotropic import JITTER, IsotropicGP
 from basso_torch.numerics.gp.step import Known, Region, minimize_mean
 from basso_torch.numerics.subproblem.constrained import Step
@@ -27,29 +27,18 @@ FARTHEST = 300.0  # Points beyond only strain the model.
 NEAR = 2.5  # With fewer than k + 2 points this near, a failed step blames the points and not the radius.
 SHORTEST = 1e-3  # A shorter step says that the model's minimum is reached.
 PROBE = 0.5  # Of a point that is meant to inform the model. A shorter step counts as inside the region.
-RUNGS = (2.0, 0.4)  # Multiples of a step that go with it,
+LADDER = (1.0, 2.0, 0.4)  # The multiples of a step that are tried
 SPARE = 0.7  # in a round of over so many points for each coordinate. In a narrower one, the model needs them all.
-LONGER = 1.5  # Such a round's other points lie so much further out, and its region grows so if the long rung wins.
 DESIGN_STEP = 1.2  # Over √k: a first step along a coordinate, which is then about a fifth of the cube.
+CUT_SHORT = 0.83  # Where the bounds leave less of it than this share of its opposite, that is taken.
 LENGTHSCALES, FIRST_LENGTHSCALE = (0.3, 100.0), 4.0
 LENGTH_CHANGE = 1.7  # A step also tries a lengthscale this many times longer or shorter.
 
-# Times √(3 / k): how much a failed step shrinks the region, beside one on a model that is sure of its gradient.
-PACE = 0.27
-SHRINK, SHRINK_AT_MINIMUM = 0.83, 0.44  # After a point that failed, and once the model's minimum is reached.
 METRIC_RATE = 1.15  # Over √k: the power of the Hessian by which one step changes the metric.
-# The powers of a round's size by which those two rise. Rounds are few, so each must shrink the region more, but their
-# points crowd around one step, and say little more of the Hessian.
-PACE_POWER, METRIC_POWER = 0.7, 0.15
-# Of a constraint's weight in a step. The model rounds off a kink, and there finds multipliers without bound.
-WEIGHT_GROWTH = 1.5
-SMALLEST = 1e-10  # The radius, in the cube, at which a search has converged.
-PATIENCE = 2  # It also has after this many times k + 3 evaluations without gain.
-RESTORE_EVERY = 6  # Steps, until a point is feasible.
+METRIC_POWER = 0.15  # Of a round's size, by which that rises. Its points crowd around one step, and say little more.
 FREE_STEPS = 600  # After every so many steps, each proposes one point more. This bounds the time of long runs.
 TAME = 5.0  # Median sizes, beyond which a constraint is modelled by its logarithm.
 CANDIDATES = 64  # And four for each coordinate: the points among which the least known are picked.
-DESIGN, STEP, GEOMETRY = range(3)  # What the first point of a round is for.
 
 
 @dataclass(frozen=True)
@@ -65,8 +54,14 @@ class Feed:
     active: Tensor | None = None  # (runs, 1, k): the coordinates that are in use, unless those are the first.
 
 
+class Round(NamedTuple):
+    points: Tensor  # (runs, q, k), in the cube.
+    count: Array  # How many are real,
+    rungs: Array  # and how many of the first are steps.
+
+
 class GPSteps(Stateful):
-    def __init__(self, context: Context, size: int, sees_copies: bool = False) -> None:
+    def __init__(self, context: Context, size: int, subproblem: Subproblem) -> None:
         space = context.space
         runs = context.space.runs
         self._state = context.runs
@@ -75,67 +70,59 @@ class GPSteps(Stateful):
         self._size = size
         # In more variables, further steps on the model cost time, and gain nothing that can be measured.
         self._newton_steps = 1 if FEW < size == context.dim else IsotropicGP.linearizations
-        self.points = Neighbourhood(context.runs, size, sees_copies)
+        self.points = Neighbourhood(context.runs, size, sees_copies=size == context.dim)
         self.live = np.full(runs, size, np.int64)  # The coordinates that are in use; the others pad.
-        self.region = TrustRegion(context, WEIGHT_GROWTH)
-        self.frame = space.zeros(size, size)  # The metric times the radius,
-        self.size = np.ones(runs)  # as that was when the frame was last scaled.
+        self._subproblem = subproblem
+        self.metric = space.zeros(size, size)  # The region's frame, for a radius of 1.
+        self.stretch = np.ones(runs)  # The root mean square of a coordinate on that region's edge.
         self.lengthscale = np.ones(runs)
         self.jitter = np.zeros(runs)
         self.fresh = np.ones(runs, bool)
         self.steps = np.zeros(runs, np.int64)
-        self.failures = np.zeros(runs, np.int64)
-        self.idle = np.zeros(runs, np.int64)
-        self.kind = np.zeros(runs, np.int64)  # Of the round that is out.
-        self.laddered = np.zeros(runs, bool)  # Its step is followed by the rungs.
+        self.failures = np.zeros(runs, np.int64)  # Rounds since a step last gained, which the owner counts.
+        # Of the round that is out.
+        self.ready = np.zeros(runs, bool)  # It comes from a model.
+        self.at_minimum = np.zeros(runs, bool)  # That has found no step worth taking.
+        self.laddered = np.zeros(runs, bool)
 
-    def reset(self, subset: RunSubset, radius: Array) -> None:
-        """Start with no points and a round region, whose `radius` is the root mean square of a step's coordinates."""
+    def reset(self, subset: RunSubset) -> None:
+        """Start with no points and a round region."""
         runs = subset.runs
-        identity = torch.eye(self._size, dtype=torch.float64, device=self.frame.device)
+        identity = torch.eye(self._size, dtype=torch.float64, device=self.metric.device)
         if self._size == self._context.dim:
             identity = torch.diag_embed(self._context.iterate.shape[subset.index])
-        self.frame[subset.index] = identity * subset.column(radius * np.sqrt(self.live[runs]))[..., None]
-        self.size[runs] = radius
+        self.metric[subset.index] = identity * subset.column(np.sqrt(self.live[runs]))[..., None]
+        self.stretch[runs] = 1.0
         self.fresh[runs] = True
-        self.region.reset(runs, radius)
         self.lengthscale[runs] = FIRST_LENGTHSCALE
         self.jitter[runs] = JITTER
-        self.failures[runs] = self.idle[runs] = 0
+        self.failures[runs] = 0
         self.points.forget(runs)
-
-    def converged(self, runs: Array) -> Array:
-        return (self.region.radius[runs] < SMALLEST) | (self.idle[runs] > PATIENCE * (self.live[runs] + 3))
 
     def count(self, runs: Array) -> Array:
         """Return how many points a step proposes. Beyond half a model's points, they would crowd each other out."""
         wanted = self._context.batching.filled(runs, np.minimum(1 + self.steps[runs] // FREE_STEPS, 2 * self._size))
         return np.minimum(wanted, np.maximum(model_size(self.live[runs]) // 2, 16))
 
-    def propose(self, subset: RunSubset, feed: Feed) -> tuple[Tensor, Array]:
-        """Return points of the cube (runs, q, k), and how many are real."""
+    def propose(self, subset: RunSubset, feed: Feed, radius: Array) -> Round:
         runs = subset.runs
-        live = self.live[subset.runs]
-        count = self.count(subset.runs)
-        self.region.start(runs)
-        if self._state.space.constraints:  # A run can be stopped at any time, so now and then a step goes inside.
-            self.region.restoring[runs] = (self.steps[runs] % RESTORE_EVERY == RESTORE_EVERY - 1) & (
-                self._state.ledger.best.infeasibility[runs] > 0
-            )
-        region, near = self._look_around(subset, feed)
+        live = self.live[runs]
+        count = self.count(runs)
+        scale = subset.column(radius)[..., None]
+        region, near = self._look_around(subset, feed, scale)
         # A model needs k + 1 points. Once they are planned, it starts on those that have their values.
-        ready = (near.known > live) | ((near.present > live) & (near.known > 1))
+        self.ready[runs] = ready = (near.known > live) | ((near.present > live) & (near.known > 1))
+        self.at_minimum[runs] = False
         facts = {"order": near.order, "size": region.frame.square().sum((1, 2))}
         if ready.any():
-            z, read = self._from_model(subset, region, near, feed, ready, count, facts)
+            z, frame, read = self._from_model(subset, region, near, feed, ready, count, facts)
         else:
-            z = region.centre
+            z, frame = region.centre, region.frame
             read = dict(zip(facts, to_host_together(list(facts.values())), strict=True))
         self.points.keep(runs, near, read["order"])
-        size = np.sqrt(read["size"] / (self._size * live))
-        self.region.resize(runs, size / self.size[runs])
-        self.size[runs] = size
-        self.region.centre_row[runs] = feed.centre_row
+        self.metric[subset.index] = frame / scale
+        self.stretch[runs] = np.sqrt(read["size"] / (self._size * live)) / radius
+        self._subproblem.centre_row[runs] = feed.centre_row
         self.fresh[runs] = False
         if not ready.all():
             # The design goes in parts, each from the best point so far.
@@ -143,30 +130,12 @@ class GPSteps(Stateful):
             count = np.where(ready, count, np.maximum(part, np.minimum(self._context.batching.room[runs], count)))
             design = self._design(subset, region, near, int(count.max()))
             z = torch.where(subset.column(ready)[..., None], _padded(z, count.max()), design)
-            self.kind[runs[~ready]] = DESIGN
-        return region.to_cube(z), count
+        return Round(region.to_cube(z), count, read.get("rungs", np.zeros_like(count)))
 
-    def learn(self, runs: Array, rows: Array, values: Array) -> None:
-        region = self.region
-        kind = self.kind[runs]
-        count = (~np.isnan(values)).sum(1)
-        centre = self._merit(runs, region.centre_row[runs])
-        stepped = kind == STEP
-        # In many dimensions one point says little, since the model is short of points in most directions.
-        pace = PACE * np.sqrt(3 / self.live[runs]) * np.minimum(count, 2 * self.live[runs]) ** PACE_POWER
-        region.corrections[runs] = CORRECTIONS  # Its next step is no correction, since it starts from a new fit.
-        region.judge(runs[stepped], rows[stepped, 0], values[stepped, 0], pace[stepped])
-        region.resize(runs[~stepped & np.isinf(values[:, 0])], SHRINK)
-        longer = (np.fmin(values, np.inf).argmin(1) == 1) & (np.fmin.reduce(values, 1) < centre)
-        region.resize(runs[stepped & self.laddered[runs] & longer], LONGER)
-        self.failures[runs] = np.where(stepped & (values[:, 0] < centre), 0, self.failures[runs] + (kind != DESIGN))
-        gained = centre - np.fmin.reduce(values, 1) > ROUNDING * np.abs(centre)
-        self.idle[runs] = np.where(gained, 0, self.idle[runs] + count)
-
-    def _look_around(self, subset: RunSubset, feed: Feed) -> tuple[Region, Neighbours]:
+    def _look_around(self, subset: RunSubset, feed: Feed, radius: Tensor) -> tuple[Region, Neighbours]:
         runs = subset.runs
         live = self.live[subset.runs]
-        frame = self.frame[subset.index] * subset.column(self.region.radius[runs] / self.size[runs])[..., None]
+        frame = self.metric[subset.index] * radius
         held = None if (live == self._size).all() else subset.tensor((np.arange(self._size) >= live[:, None])[:, None])
         held = held if feed.active is None else ~feed.active
         region = Region(feed.centre[:, None], frame, torch.linalg.inv_ex(frame).inverse, held)
@@ -177,8 +146,6 @@ class GPSteps(Stateful):
             scale = torch.where(subset.column(fitting), enough.clamp_(SHORTEST**2, 1.0), 1.0)[..., None]
             region = replace(region, frame=frame * scale, inverse=region.inverse / scale)
             near = replace(near, z=near.z / scale, distance=near.distance / scale[..., 0])
-        self.frame[subset.index] = region.frame
-        self.size[runs] = self.region.radius[runs]
         return region, near
 
     def _from_model(
@@ -190,8 +157,8 @@ class GPSteps(Stateful):
         ready: Array,
         count: Array,
         facts: dict[str, Tensor],
-    ) -> tuple[Tensor, dict[str, Array]]:
-        """Return `count` points z from a model, and `facts` as read on the host."""
+    ) -> tuple[Tensor, Tensor, dict[str, Array]]:
+        """Return `count` points z from a model, the next frame, and `facts` as read on the host, with the rungs."""
         runs = subset.runs
         live = self.live[subset.runs]
         size = np.minimum(near.present, model_size(live))
@@ -206,36 +173,32 @@ class GPSteps(Stateful):
             "crowd": (near.distance < NEAR).sum(1),
             "novelty": torch.linalg.vector_norm(near.z - step.z, dim=-1).amin(1),
         }
-        read = self.region.expect(runs, feed.centre_row, _in_own_units(step, model, units), region.limits(None), facts)
+        own = _in_own_units(step, model, units)
+        read = self._subproblem.expect(runs, feed.centre_row, own, region.limits(None), facts)
         self._note(runs, ready, read, lengthscales)
 
         reached = ~(read["length"] > SHORTEST)
         stale = ~(read["novelty"] > SHORTEST / 2)
         sparse = (self.failures[runs] % 2 == 1) & (read["crowd"] < live + 2) & (count == 1)
         exploring = reached | stale | sparse
-        self.kind[runs] = np.where(exploring, GEOMETRY, STEP)
-        self.laddered[runs] = ready & ~exploring & (count > np.maximum(SPARE * live, 2 * len(RUNGS)))
-        self.region.resize(runs[reached & ready], SHRINK_AT_MINIMUM)
+        self.at_minimum[runs] = reached & ready
+        self.laddered[runs] = ready & ~exploring & (count > np.maximum(SPARE * live, 2 * (len(LADDER) - 1)))
+        read["rungs"] = np.where(self.laddered[runs], len(LADDER), ready & ~exploring)
         z = step.z
         if exploring.any() or count.max() > 1:
             others = self._geometry(subset, model, region, z, exploring, count - ~exploring)
             if self.laddered[runs].any():
-                rungs = region.to_local(region.to_cube(torch.cat([z * rung for rung in RUNGS], 1)))
+                rungs = region.to_local(region.to_cube(torch.cat([z * rung for rung in LADDER[1:]], 1)))
                 ladder = _padded(torch.cat([rungs, others], 1), others.shape[1])
                 others = torch.where(subset.column(self.laddered[runs])[..., None], ladder, others)
             choices = (_padded(points, count.max()) for points in (others, torch.cat([z, others], 1)))
             z = torch.where(subset.column(exploring)[..., None], next(choices), next(choices))
-        if self._context.settings.metric:
-            # A Hessian from fewer than 3 k points is mostly the prior's.
-            rate = (
-                METRIC_RATE
-                * clip(count, 1, live / 2) ** METRIC_POWER
-                / np.sqrt(live)
-                * np.minimum(1, size / (3 * live))
-                * ready
-            )
-            self.frame[subset.index] = reshaped(region, step, subset.column(rate))
-        return z, read
+        if not self._context.settings.metric:
+            return z, region.frame, read
+        rate = METRIC_RATE * clip(count, 1, live / 2) ** METRIC_POWER / np.sqrt(live)
+        # A Hessian from fewer than 3 k points is mostly the prior's.
+        trust = np.minimum(1, size / (3 * live)) * ready
+        return z, reshaped(region, step, subset.column(rate * trust)), read
 
     def _fit(
         self, subset: RunSubset, near: Neighbours, size: Array, lengthscales: Array
@@ -267,18 +230,18 @@ class GPSteps(Stateful):
         self, subset: RunSubset, model: IsotropicGP, region: Region, units: Tensor, feed: Feed, bands: Bands | None
     ) -> Step:
         if bands is not None:  # A band is too narrow to aim inside.
-            self.region.error_rate[subset.runs] *= ~bands.folded
+            self._subproblem.error_rate[subset.runs] *= ~bands.folded
             self._merit.kinked[subset.runs] |= bands.folded.any(1)
 
         def solve(region: Region) -> Step:
             limits = region.limits(feed.known)
             limits = limits if bands is None else bands.limits(subset, limits, model, units[:, None])
-            step = self.region.solve(
+            step = self._subproblem.solve(
                 subset, model, limits, lambda: minimize_mean(model, region, self._newton_steps), units[:, None]
             )
             if step.outputs is None:
                 return step
-            useful = (step.reduction > 0) | subset.tensor(self.region.restoring[subset.runs])
+            useful = (step.reduction > 0) | subset.tensor(self._subproblem.restoring(subset.runs))
             return replace(step, z=step.z * useful[:, None, None])
 
         step = solve(region)
@@ -308,7 +271,7 @@ class GPSteps(Stateful):
             around.masked_fill_(region.held, 0.0)
         length = (
             PROBE
-            * np.where(exploring, 1.0, clip(self.region.length[subset.runs], 0.2, 1.0))
+            * np.where(exploring, 1.0, clip(self._subproblem.length[subset.runs], 0.2, 1.0))
             * np.where(self.laddered[subset.runs], LONGER, 1.0)
         )
         around *= subset.column(length)[..., None] / torch.linalg.vector_norm(around, dim=-1, keepdim=True)
@@ -324,7 +287,7 @@ class GPSteps(Stateful):
         z = directions.take_along_dim(subset.tensor(which)[..., None], 1) * subset.tensor(lengths)[..., None]
         # A step that the bounds would cut short goes the other way.
         ahead, back = (region.to_local(region.to_cube(each)).norm(dim=-1, keepdim=True) for each in (z, -z))
-        return torch.where(ahead < SHRINK * back, -z, z)
+        return torch.where(ahead < CUT_SHORT * back, -z, z)
 
 
 def _in_own_units(step: Step, model: IsotropicGP, units: Tensor) -> Step:

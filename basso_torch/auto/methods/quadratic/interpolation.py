@@ -13,7 +13,7 @@ from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.context.vectors import TINY
 from basso_torch.auto.methods.quadratic.dual import DualQuadratic
-from basso_torch.auto.trust_region.region import log_room
+from basso_torch.auto.trust_region.subproblem import log_room
 from basso_torch.core.columns import TOLD
 from basso_torch.core.regions import PENALTY_JUMP
 

@@ -14,7 +14,8 @@ from basso_torch.auto.methods.quadratic.dual import Centred
 from basso_torch.auto.methods.quadratic.interpolation import Interpolation
 from basso_torch.auto.parameters import BEHIND, POOR
 from basso_torch.auto.scheduler import Report, faded
-from basso_torch.auto.trust_region.loop import LocalModel, TrustRegionMove
+from basso_torch.auto.trust_region.loop import Verdict
+from basso_torch.auto.trust_region.probing import LocalModel, ProbingMove
 
 BLOCKS = 16  # A pass over the axes has so many, so that the search moves as often.
 # The fewest probes and the most steps of a cycle. Further steps gain only along constraints.
@@ -27,7 +28,7 @@ WIDEST = 0.1  # The spacing. It follows how far a coordinate moves in a pass, by
 SMALLEST = 1e-10  # The spacing at which it has converged.
 
 
-class InterpolatingQuadratic(TrustRegionMove):
+class InterpolatingQuadratic(ProbingMove):
     """A cycle probes the next block of axes at the iterate, and then takes steps for as long as they pay."""
 
     name = "quadratic"
@@ -56,7 +57,7 @@ class InterpolatingQuadratic(TrustRegionMove):
         self.order[runs] = draws[:, 0].argsort()
         self.sign[runs] = np.sign(draws[:, 1] - 0.5)
         self.spacing[runs] = self._iterate.narrow_radius(runs)
-        self.region.reset(runs, FIRST_RADIUS * self.spacing[runs])
+        super().reset(subset)
         self.probed[runs] = self.rate[runs] = self.stuck[runs] = 0
 
     def start(self, subset: RunSubset) -> None:
@@ -121,30 +122,32 @@ class InterpolatingQuadratic(TrustRegionMove):
         with points.model(subset) as dual:
             yield LocalModel(Centred(dual, z, constraints, mixed), points.scale[subset.index], points.length[runs])
 
-    def shrinking(self, runs: Array) -> tuple[float, Array]:
-        return 1.0, self.spacing[runs]
+    def first_radius(self, runs: Array) -> Array:
+        return FIRST_RADIUS * self.spacing[runs]
+
+    def least_radius(self, runs: Array) -> Array:
+        return self.spacing[runs]
 
     def update_by_step(self, subset: RunSubset, rows: Array, values: Array, ratio: Array, length: Array) -> None:
         runs = subset.runs
-        self.won[runs] |= ~self.region.restoring[runs] & (length > self.spacing[runs] / 2) & (ratio > POOR)
+        self.won[runs] |= ~self.restoration.active[runs] & (length > self.spacing[runs] / 2) & (ratio > POOR)
 
-    def end_cycle(self, runs: Array) -> None:
+    def end_cycle(self, runs: Array, values: Array) -> Verdict:
         """Halve the spacing once steps no longer than it have failed while half of the axes were probed."""
-        stuck = ~self.won[runs] & (
-            (self.region.radius[runs] <= 1.01 * self.spacing[runs]) | (self.region.steps[runs] == 0)
-        )
+        stuck = ~self.won[runs] & ((self.region.radius[runs] <= 1.01 * self.spacing[runs]) | (self.steps[runs] == 0))
         share = np.maximum(self._block, self._context.batching.room[runs]) / self._context.dim
         self.stuck[runs] = np.maximum(self.stuck[runs] + np.where(stuck, share, -share), 0)
-        finer = runs[self.stuck[runs] > 0.5]
-        self.spacing[finer] /= 2
-        self.stuck[finer] = 0
-        self.region.resize(finer, 0.5, self.spacing[finer])
+        finer = self.stuck[runs] > 0.5
+        shrink = np.where(finer, 0.5, 1.0)
+        self.spacing[runs] *= shrink
+        self.stuck[runs] *= ~finer
+        return Verdict(shrink)
 
     def _update(self, subset: RunSubset, centre: Array) -> None:
         """Take in all new points, whoever proposed them."""
         runs = subset.runs
         points = self.points
-        points.update(subset, centre, self.spacing[runs], self.region.multipliers[runs])
+        points.update(subset, centre, self.spacing[runs], self.subproblem.multipliers[runs])
         change = clip(np.nan_to_num(points.pace[runs] / self.spacing[runs], nan=1.0), 0.5, 2.0)
         self.spacing[runs] = np.minimum(self.spacing[runs] * change, WIDEST)
         points.pace[runs] = np.nan
