@@ -8,7 +8,7 @@ from basso_torch.api.optimizer import Optimizer
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.methods import LBFGS
 from basso_torch.auto.methods.lbfgs.curvature import Curvature
-from basso_torch.auto.methods.lbfgs.differences import last_digit
+from basso_torch.auto.widths import last_digit
 from tests.helpers import bowl, run
 
 
@@ -36,7 +36,8 @@ def test_the_newton_step_equals_the_bfgs_update_written_out(count):
 def test_the_last_digit_of_values_shows_through_an_offset_and_float32():
     exact = np.random.default_rng(0).uniform(1, 2, 30)
     rounded = [(exact + 1000) - 1000, exact.astype(np.float32), np.r_[np.nan, np.zeros(29)]]
-    np.testing.assert_array_equal(last_digit(np.array(rounded, float)), [np.spacing(1000.0), 2.0**-23, np.nan])
+    found = last_digit(np.array([*rounded, exact.round(2)], float)[..., None])
+    np.testing.assert_array_equal(found, [np.spacing(1000.0), 2.0**-23, np.nan, 0.01])
 
 
 @pytest.mark.slow

@@ -13,23 +13,22 @@ from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.probes import axis_probes
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.cycles.retries import next_to
+from basso_torch.auto.methods.gauss_newton.effects import WIDEST, Effects
 from basso_torch.auto.methods.gauss_newton.jacobian import Jacobian
-from basso_torch.auto.methods.gauss_newton.widths import UNSEEN, Widths
 from basso_torch.auto.parameters import POOR
 from basso_torch.auto.scheduler import Report
 from basso_torch.auto.trust_region.loop import Verdict
 from basso_torch.auto.trust_region.probing import LocalModel, ProbingMove
+from basso_torch.auto.widths import WIDENING
 
 BLOCKS, FEWEST = 10, 12  # A pass over the axes has so many blocks, of at least so many probes.
 FIRST_RADIUS = 0.25  # Of a step's coordinates, over that of the search.
-# The probes' width over the radius. When steps fail on fresh gradients, the residuals may be rough, and
-# the next probes are wider.
-WIDTH, WIDENING = 1e-3, 30.0
+WIDTH = 1e-3  # Of the probes, over the radius.
+FAILURES = 3  # Steps that fail on fresh gradients, before the residuals count as rough.
 SMALLEST = 1e-13  # The radius at which it has converged.
 SETTLED = 1e-10  # Fresh gradients that promise less than this share of the value have found a minimum.
 FRESH = 0.1  # Gradients are fresh within this share of the radius from where they were measured,
 STALE_PACE = 0.5  # and otherwise a failed step shrinks the region only by this power of the usual.
-WIDEST = 0.1  # Of a probe, in widths of the box.
 # Times the length of the residuals' noise: the least change that a probe must make, and that a secant must.
 HEARD, CLEAR = 3.0, 10.0
 ROUNDED = 1e4  # Last digits of the largest residual. A near copy that differs by less shows only rounding.
@@ -57,7 +56,7 @@ class GaussNewton(ProbingMove):
         dim = context.dim
         self._block = min(max(FEWEST, -(-dim // BLOCKS)), dim)
         self.jacobian = Jacobian(context)
-        self.widths = Widths(runs, dim)
+        self.effects = Effects(runs, dim)
         self.probed_at = np.zeros((runs, dim))  # The widths of the probes that are out.
         # The edge of a failing region is unknown. So after a step without a value, a random half of the variables
         # tries to slide along it, and then the other half.
@@ -82,7 +81,7 @@ class GaussNewton(ProbingMove):
         runs = subset.runs
         dim = self._context.dim
         self.jacobian.reset(subset)
-        self.widths.reset(runs)
+        self.effects.reset(runs)
         self.correcting[runs] = False
         super().reset(subset)
         self.age[runs] = np.inf
@@ -161,10 +160,10 @@ class GaussNewton(ProbingMove):
         self.axes[runs] = self.turn[runs].argsort(kind="stable")
         axes = self.axes[runs, : count.max()]
         radius = self.region.radius[runs] / self._context.dim**0.5
-        widths = self.widths.of(runs, WIDTH * radius) * WIDENING ** (self.failures[runs, None] // 3 % 4)
+        widths = self.effects.next_widths(runs, WIDTH * radius, self.failures[runs] // FAILURES)
         if self._state.space.noisy:  # Its first probes do not know the noise yet.
-            widths[np.isinf(self.widths.ceiling[runs])] = WIDEST / UNSEEN
-        self.probed_at[runs] = widths = np.minimum(widths, WIDEST)
+            widths[np.isinf(self.effects.ceiling[runs])] = WIDEST / WIDENING
+        self.probed_at[runs] = widths
         # Each pass goes the other way, in case that side works.
         offsets = np.take_along_axis(widths * (-1.0) ** np.floor(self.turn[runs]), axes, 1)
         least = subset.resolution(differences=True)
@@ -194,7 +193,7 @@ class GaussNewton(ProbingMove):
         widths = np.take_along_axis(self.probed_at[runs], axes, 1)
         heard = np.linalg.norm(rises, axis=2) >= HEARD * noise[:, None]
         each = noise / rises.shape[2] ** 0.5
-        self.widths.learn(runs, axes, widths, residuals[runs, base], rises * heard[..., None], usable, each)
+        self.effects.learn(runs, axes, widths, residuals[runs, base], rises * heard[..., None], usable, each)
         usable &= heard | (widths == WIDEST)
         self.jacobian.probed(subset, base, rows, axes, usable)
         self.turn[runs[sent.nonzero()[0]], axes[sent]] += 1
@@ -249,7 +248,7 @@ class GaussNewton(ProbingMove):
         """All that narrower probes have said was noise, and so were the failures that shrank the region."""
         residuals = self._state.ledger.residuals
         noise = np.linalg.norm(residuals[runs, copy] - residuals[runs, original], axis=1) / 2**0.5
-        last_digit = torch.finfo(self._state.space.box.low.dtype).eps * self.widths.largest[runs]
+        last_digit = torch.finfo(self._state.space.box.low.dtype).eps * self.effects.largest[runs]
         noise = np.where(noise > ROUNDED * last_digit, noise, 0 * noise)
         self._context.estimate.residual_noise[runs] = np.where(np.isfinite(noise), noise, np.nan)
         if len(runs := runs[noise > 0]):

@@ -105,13 +105,13 @@ class LBFGS(LineMove):
         self.row[runs] = np.where(self.untried[runs], rows[:, -1], self.row[runs])
         value = self._merit(runs, self.row[runs])
         centre = subset.unit(self.row[runs])
-        gradient = self.differences.gradients(subset, values[:, None], value[:, None])[:, 0]
+        greatest = self.curvature.greatest[runs]
+        gradient = self.differences.gradients(subset, values[:, None], value[:, None], greatest)[:, 0]
 
         pair = torch.stack([centre - self.last_centre[index], gradient - self.last_gradient[index]], 1)
         self.last_centre[index] = centre
         self.last_gradient[index] = gradient
         self.curvature.learn(subset, pair)
-        self.differences.curvature[runs] = self.curvature.greatest[runs]
 
         free = can_descend(gradient, centre, subset.box.resolution / 2)
         gradient = gradient * free

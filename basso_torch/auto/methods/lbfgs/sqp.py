@@ -79,7 +79,7 @@ class SQP(ProbingMove):
         moved = explicit is not None and explicit.has_linear
         if explicit is not None and moved:
             interior = self._context.window.ordered(subset.tensor(explicit.interior[runs]))
-            pull = np.minimum(DEPTH * self.differences.next_width(runs), 0.01)
+            pull = np.minimum(DEPTH * self.differences.width(runs), 0.01)
             point = box.from_unit(box.to_unit(point).lerp_(box.to_unit(interior).clamp_(0, 1), subset.column(pull)))
         return self.differences.probe(subset, point), np.full(len(runs), self.differences.count + moved)
 
@@ -88,9 +88,8 @@ class SQP(ProbingMove):
         index = subset.index
         outputs = self._state.ledger.outputs
         origin = rows[:, -1] if rows.shape[1] > self.differences.count else base
-        jacobian = self.differences.gradients(
-            subset, outputs(runs[:, None], rows).swapaxes(1, 2), outputs(runs, origin)
-        )
+        probed = outputs(runs[:, None], rows).swapaxes(1, 2)
+        jacobian = self.differences.gradients(subset, probed, outputs(runs, origin), self.curvature.greatest[runs])
         centre = subset.unit(base)
         change = jacobian - self.jacobian[index]
         y = change[:, :1].baddbmm(subset.tensor(self.subproblem.multipliers[runs, None]), change[:, 1:])

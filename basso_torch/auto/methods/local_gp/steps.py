@@ -56,7 +56,7 @@ class Feed:
 
 class Round(NamedTuple):
     points: Tensor  # (runs, q, k), in the cube.
-    count: Array  # How many are real,
+    real: Array  # How many are no padding,
     rungs: Array  # and how many of the first are steps.
 
 
