@@ -6,6 +6,7 @@ Every rule on the dimension, the width of a round or the length of a run is here
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from basso_torch.auto.context.context import Context
 from basso_torch.auto.methods.cma.routine import LongCMAES
 from basso_torch.auto.methods.gauss_newton.move import is_averaged
 from basso_torch.auto.methods.lbfgs.sqp import SQP
+from basso_torch.auto.move import Move
 from basso_torch.auto.multiobjective.routines import Bridges, FrontSurvey
 from basso_torch.auto.noise.check import NoiseCheck
 from basso_torch.auto.noise.replicates import Replicates
@@ -55,6 +57,11 @@ class Role:
     applies: Callable[[Context], object] = lambda c: True  # To the problem.
     first_turn: When | None = None  # The age of a search, in sweeps, at which a move is first tried.
     plays: When | None = None  # Marks the runs in which it may play now.
+    # The variables on which a move plays: "all" while all are searched, the "focus" once that is found, or "any".
+    variables: Literal["all", "focus", "any"] = "all"
+    # What a cycle belongs to. One of an "iterate" needs a value to start from. One of a "search" can plan a run's first
+    # round too. One of the "run" also goes on when a search ends.
+    span: Literal["iterate", "search", "run"] = "iterate"
 
 
 def _exact(c: Context) -> bool:
@@ -170,12 +177,12 @@ TABLE: dict[type[Planner], Role] = {
     ),
     methods.AveragedFit: Role(_averaged_fit, _at_once, lambda c, runs: c.estimate.near_fit[runs]),
     methods.GlobalEI: Role(_survey, plays=_survey_plays),
-    methods.OptionSearch: Role(plays=lambda c, runs: _exact(c) | _after_survey(c, runs)),
-    methods.SparseGP: Role(lambda c: _exact(c) and _screened(c), _at_once),
+    methods.OptionSearch: Role(plays=lambda c, runs: _exact(c) | _after_survey(c, runs), variables="any"),
+    methods.SparseGP: Role(lambda c: _exact(c) and _screened(c), _at_once, variables="focus"),
     methods.LinearGP: Role(_linear, _at_once, lambda c, runs: ~_wide(c, runs)),
     methods.LocalGP: Role(lambda c: _exact(c) and _local_gp(c), _at_once, _local_gp_plays),
     # A Hadamard design knows nothing of constraints. Otherwise it goes first, since it moves all variables at once.
-    methods.HadamardGradient: Role(_exact, _later(0.0, under_constraints=3.0)),
+    methods.HadamardGradient: Role(_exact, _later(0.0, under_constraints=3.0), variables="any"),
     methods.InterpolatingQuadratic: Role(
         lambda c: _exact(c) and _quadratic(c),
         _later(0.5, under_constraints=6.0),
@@ -192,12 +199,13 @@ TABLE: dict[type[Planner], Role] = {
         _later(2.0, under_constraints=0.0),
         lambda c, runs: ~(c.merit.kinked[runs] & _few(c)),
     ),
-    methods.NoisyGP: Role(lambda c: c.space.noisy and _few(c) and not _averaged_fit(c), _at_once, _after_survey),
-    methods.SPSA: Role(lambda c: c.space.noisy and not (_few(c) or _averaged_fit(c)), _at_once, _after_survey),
+    methods.NoisyGP: Role(lambda c: c.space.noisy and _few(c) and not _averaged_fit(c), _at_once, _after_survey, "any"),
+    methods.SPSA: Role(lambda c: c.space.noisy and not (_few(c) or _averaged_fit(c)), _at_once, _after_survey, "any"),
     methods.SubregionSearch: Role(
-        lambda c: _exact(c) and c.settings.quadratic and c.dim <= LARGEST_QUADRATIC, _at_once, _wide
+        lambda c: _exact(c) and c.settings.quadratic and c.dim <= LARGEST_QUADRATIC, _at_once, _wide, "any", "search"
     ),
-    methods.CMAES: Role(first_turn=_at_once, plays=lambda c, runs: False),  # It takes only what no other move does.
+    # It takes only what no other move does.
+    methods.CMAES: Role(first_turn=_at_once, plays=lambda c, runs: False, variables="any", span="run"),
     # Routines. Of those that are due, the first plays first.
     Multistart: Role(plays=lambda c, runs: ~c.batching.alone[runs] | (c.runs.ledger.told[runs] > 0)),
     FrontSurvey: Role(
@@ -212,7 +220,9 @@ TABLE: dict[type[Planner], Role] = {
         lambda c: _screened(c) and not _fit(c), plays=lambda c, runs: ~_wide(c, runs) | (c.focus.found[runs] > 0)
     ),
     LongCMAES: Role(
-        lambda c: _exact(c) and c.space.objectives == 1 and c.settings.covariance and 1 < c.dim <= MODERATE, plays=_long
+        lambda c: _exact(c) and c.space.objectives == 1 and c.settings.covariance and 1 < c.dim <= MODERATE,
+        plays=_long,
+        span="run",
     ),
 }
 
@@ -220,6 +230,10 @@ TABLE: dict[type[Planner], Role] = {
 def role_of(kind: type[Planner]) -> Role:
     """A subclass has the row of its parent."""
     return next((TABLE[each] for each in kind.__mro__ if each in TABLE), Role())
+
+
+def playing_for(kind: type[Move], context: Context) -> type[Move]:
+    return SQP if kind is methods.LBFGS and context.space.constrained else kind
 
 
 def applies(kind: type[Planner], context: Context) -> bool:

@@ -23,6 +23,10 @@ class Move(Planner):
     Attributes:
         name: What `history.source` calls its points; by default the class's name in lower case.
         reached: For each run, the row of the best point on the move's own path.
+        holds_rows: The names of its arrays that hold row numbers, so that `keep` can renumber them.
+        round: "design", the default, if it learns once its whole round is told; "stream" if it goes on after the first
+            value; "elastic" if it can use any number of points.
+        averages_noise: Whether it copes with noise itself. Otherwise its best point has to win a race of replicates.
 
     Examples:
         >>> import numpy as np
@@ -40,14 +44,7 @@ class Move(Planner):
         True
     """
 
-    # Whether it plays while all variables are searched, and while only a focus is.
-    serves_all = True
-    serves_few = False
-    retries = True
-    elastic = False  # It can use any number of points, and takes the `room` that the context's `batching` offers it.
-    starts_blind = False  # It can plan a run's first round, before any value is known.
-    averages_noise = False  # Otherwise, under noise, its best point has to win a race of replicates.
-    under_constraints: "type[Move] | None" = None  # The move that plays for this very class there.
+    averages_noise = False
     holds_rows: Names = ("reached",)
 
     def __init__(self, context: Context) -> None:

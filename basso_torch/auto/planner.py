@@ -2,6 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
+from typing import Literal
 
 from torch import Tensor
 
@@ -16,10 +17,9 @@ class Planner(Stateful, ABC):
     """Public arrays are saved in checkpoints. A subset's runs ascend, and arrays have one entry for each."""
 
     name: str  # What `history.source` calls its points.
-    sets_choices = False  # Its points have all variables, and not just the ordered ones.
-    waits_for_all = True  # Otherwise a round goes on once its first point has a value.
-    retries = False  # A failed point is tried again before it learns, for as long as failures seem to be random.
-    outlasts_searches = False  # Its cycles go on when a search ends.
+    # What its round is. A "design" has a size of its own, and is learned from once all of it is told. A "stream" goes
+    # on as soon as its first point has a value. An "elastic" one takes the `room` that the context's `batching` offers.
+    round: Literal["design", "stream", "elastic"] = "design"
 
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -45,7 +45,10 @@ class Planner(Stateful, ABC):
 
     @abstractmethod
     def plan(self, subset: RunSubset, stage: int) -> tuple[Tensor, Array]:
-        """Return a round's points (runs, most, dim), and how many are real in each run."""
+        """Return a round's points (runs, most, dim), and how many are real in each run.
+
+        They get the options of the iterate, unless they have all variables, and not just the `dim` ordered ones.
+        """
 
     @abstractmethod
     def learn(self, subset: RunSubset, stage: int, rows: Array, values: Array) -> Array | int:

@@ -14,7 +14,6 @@ from basso_torch.numerics.gp.kriging import OPTION_GAP, squared_distances
 
 class Multistart(Routine):
     name = "multistart"
-    sets_choices = True
     holds_rows = ("rows",)
 
     def __init__(self, context: Context) -> None:

@@ -41,9 +41,7 @@ class ZoomSearch(Rounds):
     def __init__(self, state: Runs, settings: Zoom) -> None:
         context = Context(state, settings)
         runs = state.space.runs
-        kinds = list(settings.moves or MOVES)
-        if state.space.constrained:
-            kinds = [vars(kind).get("under_constraints") or kind for kind in kinds]
+        kinds = [applicability.playing_for(kind, context) for kind in settings.moves or MOVES]
         listed = [kind(context) for kind in dict.fromkeys(kinds) if applicability.applies(kind, context)]
         names = [move.name for move in listed]
         if not names or len(set(names)) < len(names):
@@ -51,7 +49,7 @@ class ZoomSearch(Rounds):
             raise ValueError(f"moves={settings.moves!r} {fault}; start from bt.MOVES, and list each move once.")
         # CMA-ES can plan any number of points at any time, so it takes those that no other move does.
         moves = listed if any(isinstance(move, CMAES) for move in listed) else [*listed, CMAES(context)]
-        served = state.space.noisy or any(move.serves_few for move in listed)
+        served = state.space.noisy or any(applicability.role_of(type(move)).variables != "all" for move in listed)
         routines = [
             kind for kind in applicability.TABLE if issubclass(kind, Routine) and (kind is not Screening or served)
         ]
@@ -65,12 +63,12 @@ class ZoomSearch(Rounds):
         self._subregions = next((move for move in moves if isinstance(move, SubregionSearch)), None)
         self._may_be_alone = self._subregions is not None and self.all_ours
         self._unsaved = Unsaved(moves)
-        self._serves = np.array([(move.serves_all, move.serves_few) for move in moves]).T & [
-            move in listed for move in moves
-        ]
-        self._elastic = np.array([move.elastic for move in moves])
+        variables = np.array([role.variables for role in self._roles[: len(moves)]])
+        self._serves = np.stack([variables != "focus", variables != "all"]) & [move in listed for move in moves]
+        self._starts_blind = [role.span != "iterate" for role in self._roles[: len(moves)]]
+        self._elastic = np.array([move.round == "elastic" for move in moves])
         self._first_lanes = np.argsort(self._elastic, kind="stable").tolist()
-        self._transient = [lane for lane, each in enumerate(self._planners) if not each.outlasts_searches]
+        self._transient = [lane for lane, role in enumerate(self._roles) if role.span != "run"]
         self._multistart = next(routine for routine in self._routines if isinstance(routine, Multistart))
         self.schedule = Scheduler(runs, len(moves), *applicability.patience(context), context.sweep_cost)
         self.cycles = Trace(state)
@@ -250,7 +248,7 @@ class ZoomSearch(Rounds):
         able = self._able(runs)
         idle = self.stage[runs, : len(self._moves)] == DONE
         if (blind := context.iterate.row(runs) < 0).any():
-            able[blind] &= [move.starts_blind for move in self._moves]
+            able[blind] &= self._starts_blind
             able[blind & (self._state.ledger.told[runs] > 0), : self._spare] = False
         share, priority = schedule.standing(runs, able)
         first = priority.argmax(1)

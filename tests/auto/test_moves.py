@@ -7,7 +7,6 @@ from scipy.optimize import LinearConstraint
 
 import basso_torch as bt
 from basso_torch.auto import methods
-from basso_torch.auto.move import DONE
 from basso_torch.testing import check_move
 from benchmarks import objectives
 from tests.helpers import CUBE, assert_same_history, bowl, run
@@ -22,7 +21,7 @@ class Jiggle(bt.Move):
         return subset.from_unit(points.clamp(0, 1)), np.full(len(subset.runs), 8)
 
     def learn(self, subset, stage, rows, values):
-        return DONE
+        return bt.DONE
 
 
 class Counting(Jiggle):
@@ -32,7 +31,7 @@ class Counting(Jiggle):
 
     def learn(self, subset, stage, rows, values):
         self.turns += 1
-        return DONE
+        return bt.DONE
 
 
 class OnTheHost(Jiggle):
@@ -45,6 +44,25 @@ class Mixing(Jiggle):
     def plan(self, subset, stage):
         points, count = super().plan(subset, stage)
         return 0.9 * points + 0.1 * points.mean(0), count
+
+
+class Undeclared(Jiggle):
+    """Steps from the last point of its last round but one."""
+
+    def __init__(self, context):
+        super().__init__(context)
+        self.last = np.zeros((context.space.runs, 2), int)
+
+    def start(self, subset):
+        self.reached[subset.runs] = self.last[subset.runs, 0]
+
+    def learn(self, subset, stage, rows, values):
+        self.last[subset.runs] = np.column_stack([self.last[subset.runs, 1], rows[:, -1]])
+        return bt.DONE
+
+
+class Declared(Undeclared):
+    holds_rows = ("last",)
 
 
 def fenced(x):
@@ -71,17 +89,18 @@ PROBLEMS = {
     methods.CoordinateSearch: {"budget": 30},
     methods.LBFGS: {"bounds": CUBE * 5, "budget": 40},
     methods.GaussNewton: {"fun": lambda x: np.sin(x - 0.3) + 0.1 * x**2, "n_residuals": 5, "budget": 20},
-    methods.AveragedFit: {"fun": lambda x: np.sin(x - 0.3) + 0.1 * x**2, "n_residuals": 5, "noisy": True},
+    methods.AveragedFit: {"fun": lambda x: np.sin(x - 0.3) + 0.1 * x**2, "n_residuals": 5, "noisy": True, "keep": None},
     methods.SubregionSearch: {"batch_size": 48, "budget": 240},
     methods.CMAES: {"batch_size": 48, "budget": 240},
-    methods.NoisyGP: {"noisy": True, "budget": 60},
+    methods.NoisyGP: {"noisy": True, "budget": 60, "keep": None},
     methods.SPSA: {"noisy": True, "bounds": CUBE * 5, "budget": 100},
     Jiggle: {},
+    Declared: {},
 }
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("move", [*bt.MOVES, Jiggle], ids=lambda move: move.__name__)
+@pytest.mark.parametrize("move", [*bt.MOVES, Jiggle, Declared], ids=lambda move: move.__name__)
 def test_a_move_works_in_batches_on_devices_and_after_a_resume(move):
     check_move(move, **PROBLEMS[move])
 
@@ -107,7 +126,8 @@ def test_a_users_move_alone_makes_progress_under_noise():
 
 
 @pytest.mark.parametrize(
-    ("move", "fault"), [(Counting, "Counting.turns"), (OnTheHost, "same device"), (Mixing, "batch")]
+    ("move", "fault"),
+    [(Counting, "Counting.turns"), (OnTheHost, "same device"), (Mixing, "batch"), (Undeclared, "holds_rows")],
 )
 def test_that_test_catches_planted_faults(move, fault):
     with pytest.raises((AssertionError, RuntimeError, TypeError), match=fault):
@@ -118,7 +138,7 @@ def test_a_users_move_gets_turns_under_auto_and_may_use_autograd():
     class Differentiating(Jiggle):
         def learn(self, subset, stage, rows, values):
             assert torch.autograd.functional.jacobian(torch.sum, subset.unit(rows)).all()
-            return DONE
+            return bt.DONE
 
     source = run(bt.variant("auto", moves=[*bt.MOVES, Differentiating]), budget=40).history.source
     assert {"start", "survey", "model", "differentiating"} <= set(source)

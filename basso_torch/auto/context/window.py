@@ -65,9 +65,10 @@ class Window(Stateful):
         return points if self._index is None else points.index_select(-1, self._index)
 
     def completed(self, runs: Array, rows: Array, points: Tensor) -> Tensor:
-        """Complete `points` (runs, q, dim) with the choices of `rows`."""
-        if self._index is None:
+        """Complete `points` (runs, q, dim) with the choices of `rows`, unless they have their own."""
+        if points.shape[2] == self._state.space.dim:
             return points
+        assert self._index is not None
         whole = self._state.ledger.at(runs, rows.clip(0))[:, None].repeat(1, points.shape[1], 1)
         return whole.index_copy_(2, self._index, points)
 

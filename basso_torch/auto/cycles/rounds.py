@@ -17,6 +17,7 @@ from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.cycles.repeats import nudged
 from basso_torch.auto.cycles.retries import Retries, next_to
+from basso_torch.auto.move import Move
 from basso_torch.auto.planner import DONE, Planner
 from basso_torch.core.columns import ASKED
 from basso_torch.core.protocols import Search
@@ -143,14 +144,13 @@ class Rounds(Search):
         planner = self._planners[lane]
         points, count = planner.plan(subset, stage)
         cell = (runs, lane)
-        if not planner.sets_choices:
-            points = self.context.window.completed(runs, self.context.iterate.row(runs), points)
+        points = self.context.window.completed(runs, self.context.iterate.row(runs), points)
         first = self.count[cell] * extending
         self._planned.append((lane, runs, points, count, first[:, None] + np.arange(points.shape[1])))
         self.count[cell] = first + count
         self.context.batching.planned[runs] += count
         if not extending:
-            self.awaited[cell] = count if planner.waits_for_all else 1
+            self.awaited[cell] = 1 if planner.round == "stream" else count
             self.out[cell] = True
             self.told_before[cell] = self._state.ledger.told[runs]
         return count
@@ -177,7 +177,7 @@ class Rounds(Search):
     def _learn(self, lane: int, stage: int, runs: Array) -> None:
         context = self.context
         failures = self._failed(lane, runs).sum(1)
-        if self._planners[lane].retries and (failures.any() or self.retries.count[runs, lane].any()):
+        if isinstance(self._planners[lane], Move) and (failures.any() or self.retries.count[runs, lane].any()):
             again = self.retries.decide(lane, runs, failures, context.batching.width[runs] == 1)
             self.out[runs[again], lane] = False
             if not len(runs := runs[~again]):

@@ -21,8 +21,7 @@ VOUCHED = 0.25  # A start that the user gave is likelier to be in the right basi
 
 class GlobalEI(Move):
     name = "survey"
-    sets_choices = True
-    waits_for_all = False
+    round = "stream"
     averages_noise = True
 
     def __init__(self, context: Context) -> None:

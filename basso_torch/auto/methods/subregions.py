@@ -29,7 +29,7 @@ _tables = lru_cache(2)(design.tables)
 
 class SubregionSearch(Move):
     name = "pairs"
-    elastic = starts_blind = serves_few = True
+    round = "elastic"
     holds_rows = ("rows",)
 
     def __init__(self, context: Context) -> None:

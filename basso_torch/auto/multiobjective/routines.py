@@ -16,8 +16,7 @@ BRIDGED = 0.15  # The share of the evaluations that go between points of the fro
 
 
 class FrontSurvey(Routine):
-    sets_choices = True
-    waits_for_all = False
+    round = "stream"
     name = "survey"
 
     def due(self, runs: Array) -> Array:

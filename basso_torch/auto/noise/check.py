@@ -18,7 +18,6 @@ class NoiseCheck(Routine):
     """Tries one near copy of the incumbent. If its value differs, three more tell noise from a step or a gradient."""
 
     name = "noise-check"
-    sets_choices = True
     holds_rows = ("original",)
 
     def __init__(self, context: Context) -> None:

@@ -23,7 +23,6 @@ class Confirmed(Move):
     The value that singled a point out was lucky, so only fresh ones count. The move pays for them.
     """
 
-    sets_choices = True
     holds_rows = ("challenger", "holder")
 
     def __init__(self, context: Context, move: Move) -> None:
@@ -55,8 +54,7 @@ class Confirmed(Move):
         context = self._context
         if stage != RACE:
             points, count = self.move.plan(subset, stage)
-            whole = self.move.sets_choices
-            return points if whole else context.window.completed(runs, self._iterate.row(runs), points), count
+            return context.window.completed(runs, self._iterate.row(runs), points), count
         pairs = clip(context.batching.room[runs] // 2, FEWEST, MOST_PAIRS)
         both = self._state.ledger.at(runs[:, None], np.column_stack([self.challenger[runs], self.holder[runs]]))
         return torch.cat([both] * int(pairs.max()), 1), 2 * pairs

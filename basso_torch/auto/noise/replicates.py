@@ -24,8 +24,6 @@ class Replicates(Routine):
     name = "replicates"
     holds_rows = ("first",)
 
-    sets_choices = True
-
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._estimate = context.estimate

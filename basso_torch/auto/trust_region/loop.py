@@ -82,9 +82,8 @@ class TrustRegionMove(Move):
         runs = subset.runs
         ratio = np.full(len(runs), np.inf)
         if (stepped := (self.rungs[runs] > 0) | (stage == STEP)).any():
-            ratio[stepped] = self._judge(
-                subset if stepped.all() else subset.only(stepped), rows[stepped], values[stepped]
-            )
+            part = subset if stepped.all() else subset.only(stepped)
+            ratio[stepped] = self._judge(part, rows[stepped], values[stepped])
         going = self.after_round(subset, stage, rows, values, ratio)
         if len(ended := runs[~going]):
             shrink, self.stalled[ended] = self.end_cycle(ended, values[~going])

@@ -21,7 +21,8 @@ class CMAES(Move):
     """Keeps a path of its own through all searches. Points that come a few at a time add up to a generation."""
 
     name = "population"
-    sets_choices = elastic = starts_blind = serves_few = outlasts_searches = averages_noise = True
+    round = "elastic"
+    averages_noise = True
     holds_rows = ("waiting", "parents")
 
     def __init__(self, context: Context) -> None:

@@ -19,7 +19,6 @@ class LongCMAES(Routine):
     """Hands a point over to the search only if that is the new incumbent."""
 
     name = "covariance"
-    sets_choices = outlasts_searches = True
     holds_rows = ("iterate_row",)
 
     def __init__(self, context: Context) -> None:

@@ -23,7 +23,8 @@ class AveragedFit(Move):
     """Mirrored pairs along the axes of JᵀJ measure every direction equally well, and replicates the residuals."""
 
     name = "averaged-fit"
-    averages_noise = elastic = True
+    round = "elastic"
+    averages_noise = True
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)

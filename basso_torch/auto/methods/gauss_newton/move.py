@@ -129,9 +129,8 @@ class GaussNewton(ProbingMove):
         promise = -np.log1p(-np.minimum(self.subproblem.predicted[runs] / value, 0.999)) * clip(ratio, POOR, 1.0)
         retry = self.fresh[runs] & (self.failures[runs] % 4 != 3) & (value >= first)
         retry |= self.correcting[runs] | (self.blocked[runs] > 0) & np.isinf(ratio)
-        return (
-            ((promise > mean) & (self.region.hits[runs] > POOR) | retry) & ~self._at_minimum(runs) & ~self.drowned[runs]
-        )
+        pays = (promise > mean) & (self.region.hits[runs] > POOR)
+        return (pays | retry) & ~self._at_minimum(runs) & ~self.drowned[runs]
 
     def end_cycle(self, runs: Array, values: Array) -> Verdict:
         if self.averages_noise:

@@ -36,7 +36,6 @@ class HadamardGradient(LineMove):
 
     name = "corners"
     shortest = SHORTEST
-    serves_few = True
     holds_rows = ("centre_row",)
 
     def __init__(self, context: Context) -> None:

@@ -14,7 +14,6 @@ from basso_torch.auto.context.vectors import TINY, can_descend, root_mean_square
 from basso_torch.auto.line_search import LineMove, LineResult, SearchLine
 from basso_torch.auto.methods.lbfgs.curvature import Curvature
 from basso_torch.auto.methods.lbfgs.differences import Differences
-from basso_torch.auto.methods.lbfgs.sqp import SQP
 from basso_torch.auto.parameters import BEHIND
 from basso_torch.auto.scheduler import Report, faded
 from basso_torch.numerics.iteration import idle
@@ -26,7 +25,6 @@ class LBFGS(LineMove):
     """Keeps a centre of its own, since small moves by others would spoil the conjugacy of its steps."""
 
     name = "newton"
-    under_constraints = SQP
     holds_rows = ("row",)
 
     def __init__(self, context: Context) -> None:

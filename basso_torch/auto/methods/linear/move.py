@@ -37,7 +37,7 @@ class LinearGP(Move):
     """Every point is both a probe and a step, so it gains long before a gradient is known. Arrays are (runs,)."""
 
     name = "linear"
-    waits_for_all = False
+    round = "stream"
     holds_rows = ("rows",)
 
     def __init__(self, context: Context) -> None:

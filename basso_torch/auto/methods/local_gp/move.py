@@ -30,7 +30,7 @@ _LONGEST_MEMORY = 20_000  # Rows that one step searches for neighbours.
 class ModelMove(TrustRegionMove):
     """A cycle is one round, from a new fit."""
 
-    waits_for_all = False
+    round = "stream"
     ladder = LADDER
     weight_growth = 1.5  # The model rounds off a kink, and there finds multipliers without bound.
 
@@ -154,8 +154,6 @@ class SparseGP(ModelMove):
     """Takes only its own points, since others may differ in variables that it does not see."""
 
     name = "sparse-model"
-    serves_all = False
-    serves_few = True
     holds_rows = ("rows",)
 
     def __init__(self, context: Context) -> None:

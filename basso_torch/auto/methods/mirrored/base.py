@@ -27,7 +27,8 @@ REPLICATES = 2  # Of the centre in each round, for the noise level.
 class Mirrored(Move):
     """Keeps its probes wide enough for the signal to show, and recommends the average of its centres."""
 
-    averages_noise = elastic = serves_few = True
+    round = "elastic"
+    averages_noise = True
     holds_rows = ("row",)
 
     def __init__(self, context: Context) -> None:

@@ -17,7 +17,6 @@ EAGER = 0.3  # The share of searches that start with it. An optimizer that is ma
 
 class OptionSearch(Move):
     name = "choices"
-    sets_choices = serves_few = True
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
