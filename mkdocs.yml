@@ -27,6 +27,7 @@ plugins:
             show_source: false
             show_bases: false
             separate_signature: true
+            line_length: 100
             merge_init_into_class: true
             members_order: source
             # The second pattern lists methods of public classes that only the package itself calls.
@@ -57,3 +58,4 @@ nav:
       - paper.md
       - upgrading.md
   - reference.md
+  - command-line.md

@@ -4,9 +4,12 @@ from basso_torch import problems, theory
 from basso_torch.api.batch_optimizer import BatchOptimizer
 from basso_torch.api.minimize import minimize, minimize_batch
 from basso_torch.api.optimizer import Optimizer
+from basso_torch.auto.context.context import Context
+from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.methods import MOVES
 from basso_torch.auto.move import Move
 from basso_torch.auto.planner import DONE
+from basso_torch.auto.scheduler import Report
 from basso_torch.auto.settings import Zoom
 from basso_torch.checkpoint.store import CheckpointError
 from basso_torch.core.protocols import Cuts, Draws
@@ -33,6 +36,7 @@ __all__ = [
     "BatchOptimizer",
     "CheckpointError",
     "Choice",
+    "Context",
     "Cuts",
     "Draws",
     "GaussianProcess",
@@ -42,7 +46,9 @@ __all__ = [
     "Optimizer",
     "Real",
     "RegionStats",
+    "Report",
     "Result",
+    "RunSubset",
     "Variant",
     "Zoom",
     "__version__",

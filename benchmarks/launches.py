@@ -18,16 +18,12 @@ PRODUCTS = {"mm", "bmm", "addmm", "baddbmm", "mv", "dot"}
 FACTORIZATIONS = {"linalg_cholesky_ex": 1 / 3, "linalg_inv_ex": 2, "_linalg_solve_ex": 2 / 3, "_linalg_eigh": 9}
 
 
-def cost_of(operator: Any, arguments: Any, result: Any) -> tuple[int, float, float] | None:
-    """Return an operator's bytes and its float32 and float64 operations, or None if it launches nothing."""
+def cost_of(operator: Any, arguments: Any, result: Any) -> tuple[float, float] | None:
+    """Return an operator's float32 and float64 operations, or None if it launches nothing."""
     name = operator.overloadpacket.__name__.removesuffix("_")
     if operator.is_view or "empty" in name or name == "_unsafe_view":
         return None
     inputs, outputs = ([t for t in tree_leaves(tree) if isinstance(t, torch.Tensor)] for tree in (arguments, result))
-    if name in ("index", "gather", "index_select"):  # These touch only the part that they pick.
-        inputs = outputs
-    elif name in ("index_put", "_index_put_impl", "index_copy"):
-        inputs, outputs = inputs[1:], inputs[-1:]
     operations = float(outputs[0].numel()) if outputs else 0.0
     if name in PRODUCTS:
         operations *= 2 * inputs[-2].shape[-1]
@@ -35,9 +31,8 @@ def cost_of(operator: Any, arguments: Any, result: Any) -> tuple[int, float, flo
         operations = FACTORIZATIONS[name] * inputs[0].numel() * inputs[0].shape[-1]
     elif name in ("linalg_solve_triangular", "cholesky_solve"):
         operations *= inputs[0].shape[-1]
-    moved = sum(min(t.nbytes, t.untyped_storage().nbytes()) for t in inputs + outputs)
     double = bool(outputs) and outputs[0].dtype == torch.float64
-    return moved, operations * (not double), operations * double
+    return operations * (not double), operations * double
 
 
 def counted(search: Callable[[Callable[[Any], Any]], float]) -> dict[str, Any]:
@@ -46,7 +41,7 @@ def counted(search: Callable[[Callable[[Any], Any]], float]) -> dict[str, Any]:
 
     def watch(operator: Any, arguments: Any, result: Any, waits: bool) -> None:
         if cost := cost_of(operator, arguments, result):
-            rounds[-1].update({"launches": 1, "waits": int(waits), "float32": cost[1], "float64": cost[2]})
+            rounds[-1].update({"launches": 1, "waits": int(waits), "float32": cost[0], "float64": cost[1]})
 
     def dividing(objective: Any) -> Any:
         def wrapped(x: Any) -> Any:

@@ -9,7 +9,7 @@ import pytest
 import basso_torch as bt
 from basso_torch import plots, testing
 from basso_torch.optuna import BassoSampler
-from basso_torch.results import result, stacked
+from basso_torch.results import partition, result, stacked
 from basso_torch.sweeps.grid import SweepReport
 from tests.helpers import ROOT
 
@@ -22,7 +22,16 @@ def defined_in(owner):
 
 LISTED = [getattr(module, name) for module in (bt, bt.theory, plots, testing) for name in module.__all__]
 NAMED = [each for each in LISTED if callable(each) and each is not plots.styles]
-NAMED += [result.History, result.Minima, result.Subregions, result.Trace, stacked.Results, SweepReport, BassoSampler]
+NAMED += [
+    result.History,
+    result.Minima,
+    partition.Subregions,
+    partition.Shares,
+    result.Trace,
+    stacked.Results,
+    SweepReport,
+    BassoSampler,
+]
 NAMED += [bt.problems.get, bt.problems.Problem]
 PUBLIC = NAMED + [each for owner in (bt.rules, bt.branching, bt.Optimizer, bt.Result) for each in defined_in(owner)]
 PUBLIC += [bt.BatchOptimizer.ask, bt.BatchOptimizer.tell, bt.BatchOptimizer.restart]

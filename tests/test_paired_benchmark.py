@@ -16,6 +16,14 @@ def test_a_gain_equals_a_count_by_hand():
     assert scoring.summary(np.log([1, 4])) == pytest.approx((2, 2 * np.log(2)))
 
 
+def test_data_profiles_hold_all_solvers_to_the_same_targets():
+    quick = scoring.Curve(np.array([0.01, 0.1]), np.array([100.0, 0.0]))
+    slow = scoring.Curve(np.array([0.01, 0.4]), np.array([100.0, 0.5]))
+    stuck = scoring.Curve(np.array([0.01]), np.array([100.0]))
+    found = scoring.data_profiles({"quick": [quick], "slow": [slow], "stuck": [stuck]}, np.array([0.2, 1]))
+    assert np.array(list(found.values())).tolist() == [[1, 1], [0, 0.4], [0, 0]]
+
+
 def test_a_larger_size_keeps_the_problems_of_a_smaller_one():
     for job in JOBS:
         assert set(instances(job, 3, 2)) < set(instances(job, 3, 4))

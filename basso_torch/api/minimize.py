@@ -1,5 +1,6 @@
 """`minimize` and `minimize_batch`."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -21,6 +22,7 @@ from basso_torch.results.stacked import Results
 from basso_torch.runtime import serial
 from basso_torch.runtime import workers as parallel
 from basso_torch.runtime.monitor import Callback, Monitor
+from basso_torch.runtime.partition import idle_rule
 from basso_torch.runtime.patience import Patience
 from basso_torch.runtime.sending import Sendable
 from basso_torch.runtime.session import Session
@@ -98,7 +100,7 @@ def minimize(
         target: Stop at a feasible value this good.
         time_limit: Stop after this many seconds.
         callback: Called after each round as `callback(intermediate_result)` or `callback(xk)`. It stops the run by
-            raising StopIteration or returning True.
+            raising StopIteration or returning True. During the call, `intermediate_result.partition` can be read.
         checkpoint: A file that is kept current, and from which the run resumes if it exists.
         on_error: "raise" lets an exception of `fun` through, with the partial result as its `.result`;
             "skip" counts it as a failed evaluation.
@@ -315,7 +317,15 @@ def _drive(
             monitor.start(session, progress)
             cleanup.callback(monitor.close)
             loop()
+        _warn_of_idle_rule(session)
         return present(reports(session, monitor.endings(), final=True))
     except BaseException as error:
         vars(error)["result"] = present(rescued(session))
         raise
+
+
+def _warn_of_idle_rule(session: Session) -> None:
+    """Each result's message says so too. The paper's own rules have no weights on a plateau, which is no mistake."""
+    remarks = [idle_rule(session, run) for run in range(len(session.seeds))]
+    if all(remarks) and not getattr(session.variant.rule, "__module__", "").startswith("basso_torch."):
+        warnings.warn(remarks[0], stacklevel=5)

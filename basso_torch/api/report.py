@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
-import torch
 
 from basso_torch.api.fit_errors import FitErrors, errors_at
 from basso_torch.arrays import Array, to_host
@@ -16,16 +15,15 @@ from basso_torch.core.forgetting import worth_keeping
 from basso_torch.core.minima import Minima as Found
 from basso_torch.core.outcome import Outcome, error_types
 from basso_torch.core.protocols import Standing
-from basso_torch.core.space import Box
 from basso_torch.inputs.derivatives import by_values, explained
 from basso_torch.inputs.domain import Points
 from basso_torch.results.history import NO_VALUE, History, Variables
-from basso_torch.results.result import ENDINGS, Minima, Result, Subregions, Trace
+from basso_torch.results.result import ENDINGS, Minima, Result, Trace
 from basso_torch.results.stacked import Results
+from basso_torch.runtime.partition import idle_rule, partition_of
 from basso_torch.runtime.session import Session
 
 _INFEASIBLE = " No feasible point was found: x is the least violating one,"
-_SHARE_ABOVE = 2**20  # Bytes. A finished run hands over larger buffers instead of copying them.
 
 
 def reports(session: Session, endings: Sequence[str], final: bool = False) -> Results:
@@ -63,14 +61,12 @@ def _result(session: Session, run: int, ending: str, answer: Standing, minima: F
     state = session.engine.runs
     ledger = session.ledger
     domain = session.domain
-    outside = session.outside
     rows = ledger.history(run) if session.keep is None else worth_keeping(state, run, session.keep)
     front = None if session.goal.n_objectives == 1 else answer
     if front is not None and session.keep is not None:  # Under noise it is another than that of the values.
         rows = np.union1d(rows, front.row)
         rows = rows[ledger.turn[run, rows].argsort(kind="stable")]
     history = _history(session, run, rows, front, final)
-    boxes = _subregions(session, run, rows)
     found, fault, remark = _best(session, run, answer, ending) if front is None else (*_front(session, run, front), "")
     if session.goal.jac:
         found["jac"] = _jacobian(session, run)
@@ -78,12 +74,11 @@ def _result(session: Session, run: int, ending: str, answer: Standing, minima: F
         fault = f" {explained(doubt, domain, session.goal)}{fault}"
     if minima is not None:
         found["minima"] = _minima(session, run, minima)
-    located = ledger.subregion[run, rows]
     failures, errors = _failures(session, run)
-    if outside is not None:
-        located = np.append(located, np.full(len(outside), -1))[outside.order(ledger.turn[run, rows])[1]]
     if errors:
         remark += f" Evaluations failed with {', '.join(f'{kind} ({count})' for kind, count in errors.items())}."
+    if idle := idle_rule(session, run):
+        remark += f" {idle}"
     status, success, message = ENDINGS[ending]
     if ending == "exhausted" and state.space.explicit is not None:
         message = "Evaluated every point that was found inside the constraints: the search space is exhausted."
@@ -99,12 +94,7 @@ def _result(session: Session, run: int, ending: str, answer: Standing, minima: F
         nit=int(session.engine.rounds[run]),
         seed=session.seeds[run],
         history=history,
-        partition=Subregions(
-            *(_handed_over(session, end, run, final, whole=True) for end in (boxes.low, boxes.high)),  # type: ignore[call-arg]
-            domain.beside_points(state.partition.probability[run, : len(boxes.low)].copy()),
-            domain.beside_points(located),
-            int(state.iteration[run]),
-        ),
+        partition=partition_of(session, run, rows, final),
         trace=_trace(session, run),
     )
 
@@ -137,18 +127,6 @@ def _trace(session: Session, run: int) -> Trace | None:
     return Trace(**columns | {"value": columns["value"] * (-1 if session.goal.maximize is True else 1)})
 
 
-def _subregions(session: Session, run: int, rows: Array) -> Box:
-    """Return the partition. Its outer faces move out to any of `rows` that lie beyond the region."""
-    state = session.engine.runs
-    boxes = state.partition.whole(run)
-    if state.space.region is None or not len(rows):
-        return boxes
-    low, high = session.ledger.at(np.array(run), rows).aminmax(dim=0)
-    low = torch.where(boxes.low == state.region.low[run], boxes.low.minimum(low), boxes.low)
-    high = torch.where(boxes.high == state.region.high[run], boxes.high.maximum(high), boxes.high)
-    return Box(low, high, boxes.integer)
-
-
 def _failures(session: Session, run: int) -> tuple[int, dict[str, int]]:
     """Count the failed evaluations, and by its type those with a known cause."""
     ledger = session.ledger
@@ -169,7 +147,7 @@ def _history(session: Session, run: int, rows: Array, front: Standing | None, fi
     suspects = session.engine.search.suspects(run)
     in_order = np.array_equal(rows, np.arange(len(rows)))
     x = (
-        _handed_over(session, ledger.points[run, : len(rows)], run, final)
+        session.handed_over(ledger.points[run, : len(rows)], run, final)
         if in_order
         else session.points(np.array(run), rows)
     )
@@ -251,15 +229,6 @@ def _fit(session: Session, run: int, row: int) -> tuple[dict[str, Any], FitError
         "covariance": domain.beside_points(found.covariance),
         "x_error": Variables(domain.layout, shape=domain.shape).by_name(domain.beside_points(errors)),
     }, found
-
-
-def _handed_over(session: Session, points: torch.Tensor, run: int, final: bool, whole: bool = False) -> Points:
-    """With `whole`, nothing is left out as inactive."""
-    domain = session.domain
-    shared = final and points.numel() * points.element_size() > _SHARE_ABOVE
-    if whole and domain.layout is not None and domain.layout.conditions:
-        domain = replace(domain, layout=domain.layout.unconditional())
-    return domain.outward(points if shared else points.clone(), run)
 
 
 def _best(session: Session, run: int, best: Standing, ending: str) -> tuple[dict[str, Any], str, str]:

@@ -40,16 +40,31 @@ _TINY = np.finfo(float).tiny
 class Report:
     """What a move says of a cycle. Each field is (runs,), or one number for all.
 
-    The scheduler measures gain and cost itself, so it reads neither from here.
+    The schedule measures gain and cost itself, so it reads neither from here. A sweep is d + 4 evaluations.
+
+    Attributes:
+        gain: By how much the cycle lowered the merit of the move's path.
+        cost: In sweeps.
+        predicted: Its claim: the gain in a sweep that it expects, or inf if it is too early to tell.
+        converged: It has nothing to try until another move has gained.
+        chance: That the claim comes true.
+        retired: It plays no more in this search.
+        radius: For the trace: how far its points lie from its centre, in widths of the box.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> class Once(bt.Move):
+        ...     def report(self, runs, gain, cost):
+        ...         return bt.Report(gain, cost, retired=True)
     """
 
-    gain: Array  # By how much the cycle lowered the merit of the move's path.
-    cost: Array  # In sweeps.
-    predicted: Array | float = 0.0  # Its claim: the gain in a sweep that it expects, or inf if too early to tell.
-    converged: Array | bool = False  # It has nothing to try until another move has gained.
-    chance: Array | float = 1.0  # That the claim comes true.
-    retired: Array | bool = False  # It plays no more in this search.
-    radius: Array | float = np.nan  # For the trace: how far its points lie from its centre, in widths of the box.
+    gain: Array
+    cost: Array
+    predicted: Array | float = 0.0
+    converged: Array | bool = False
+    chance: Array | float = 1.0
+    retired: Array | bool = False
+    radius: Array | float = np.nan
 
 
 def faded(rate: Array, gain: Array, cost: Array, kept: Array | None = None) -> Array:

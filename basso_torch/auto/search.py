@@ -166,6 +166,10 @@ class ZoomSearch(Rounds):
     def trace(self, run: int) -> dict[str, Array]:
         return self.cycles.of(run)
 
+    def shares(self, run: int) -> dict[str, Array] | None:
+        move = self._subregions
+        return move.shares.of(run) if move is not None and move.has_branched[run] else None
+
     def suspects(self, run: int) -> Array | None:
         focus = self.context.focus
         window = self.context.window

@@ -17,11 +17,14 @@ from basso_torch.core.protocols import Parts, Request, Rule
 from basso_torch.core.regions import RegionStats
 from basso_torch.core.runs import Runs
 from basso_torch.core.scales import Scales
+from basso_torch.core.shares import Shares
 from basso_torch.core.space import Space
 
 TOP_UP_AT_ONCE = 2048  # Points for each run. A late branching needs a fifth of the run, and drawing takes six copies.
+UNWEIGHTED = 3  # Updates in a row. In fewer, a sound rule may have no weights yet.
 # An array is stored under its attribute's name. A released format fixes that name, so one that was renamed is listed.
 STORED = {"ledger.explicit_violation": "ledger.breach", "rounding_grid.step": "dials.step"}
+_WORKING = ("sampling", "provisional", "held", "unweighted")
 
 
 class Engine:
@@ -34,6 +37,8 @@ class Engine:
         self.provisional = np.zeros(space.runs, bool)  # Step 3 ran while points were still out.
         self.rounds = np.zeros(space.runs, np.int64)
         self.held = np.zeros(1, np.int64)  # The rows that were left when some were last dropped.
+        self.shares = Shares(space.runs)
+        self.unweighted = np.zeros(space.runs, np.int64)  # Updates in a row without weights. It stays at UNWEIGHTED.
         # What a saved working state must have been at its start, for this engine to go on from it.
         self.layout = {name: [str(array.dtype), *array.shape] for name, array in self.working_state().items()}
 
@@ -48,9 +53,10 @@ class Engine:
             "search": self.search.state(),
             "recent": self.runs.ledger.recent.state(),
             "scales": self.scales.state(),
+            "shares": self.shares.state(),
         }
         found = {f"{part}.{name}": array for part, state in parts.items() for name, array in state.items()}
-        return found | {"sampling": self.sampling, "provisional": self.provisional, "held": self.held}
+        return found | {name: getattr(self, name) for name in _WORKING} | {"consulted": self.runs.consulted}
 
     def resume(self, paid: Mapping[str, Array], working: Mapping[str, Array] | None) -> bool:
         """Go on from a saved state, and return whether the explicit constraints now judge its points otherwise.
@@ -65,7 +71,9 @@ class Engine:
             self.search.restore(under("search", working))
             self.scales.restore(under("scales", working))
             self.runs.ledger.recent.restore(under("recent", working))
-            self.sampling, self.provisional, self.held = (working[name] for name in ("sampling", "provisional", "held"))
+            self.shares.restore(under("shares", working))
+            vars(self).update({name: working[name] for name in _WORKING})
+        self.runs.consulted[:] = self.runs.partition.count > 1 if working is None else working["consulted"]
         return changed
 
     def fill(self, runs: Array, count: int | None) -> None:
@@ -244,8 +252,18 @@ class Engine:
         """Step 3, and the start of step 1."""
         state = self.runs
         ledger = self.runs.ledger
-        chances = to_host(probabilities(self._parts.rule, RegionStats.of(state, runs)))
+        regions = RegionStats.of(state, runs)
+        weights = _usable_weights(self._parts.rule, regions)
+        chances, best, usable = to_host(torch.stack([_normalized(weights, regions), regions.best, weights]))
         state.partition.probability[runs, : chances.shape[1]] = chances
+        count = state.partition.count[runs]
+        lacking = ~usable.any(1) & (count > 1)
+        streak = self.unweighted[runs]
+        self.unweighted[runs] = np.where(streak >= UNWEIGHTED, streak, (streak + 1) * lacking)
+        if (due := self.shares.due(runs)).any():
+            numbers = np.arange(chances.shape[1])
+            shares = np.where(numbers < count[:, None], chances, np.nan)
+            self.shares.add(runs[due], ledger.told[runs[due]], numbers, shares[due], best[due])
         if len(fresh := runs[~self.sampling[runs]]):
             ledger.recent.clear(fresh, ledger.size[fresh])
             self.sampling[fresh] = True
@@ -257,13 +275,20 @@ class Engine:
 
 def probabilities(rule: Rule, regions: RegionStats) -> Tensor:
     """Normalize a rule's weights. Those that are negative or not finite count as 0; with none left, volume decides."""
+    return _normalized(_usable_weights(rule, regions), regions)
+
+
+def _usable_weights(rule: Rule, regions: RegionStats) -> Tensor:
     weights = rule(regions)
     if weights.shape != regions.visits.shape:
         raise ValueError(
             f"The selection rule {rule!r} returned weights of shape {tuple(weights.shape)}; "
             f"return one for each subregion, shape {tuple(regions.visits.shape)}."
         )
-    weights = weights.double().nan_to_num(0.0, 0.0, 0.0).clamp_min(0) * regions.exists
+    return weights.double().nan_to_num(0.0, 0.0, 0.0).clamp_min(0) * regions.exists
+
+
+def _normalized(weights: Tensor, regions: RegionStats) -> Tensor:
     largest = weights.amax(-1, keepdim=True)
     weights = torch.where(largest > 0, weights / largest, regions.volume)
     return weights / weights.sum(-1, keepdim=True)

@@ -207,6 +207,10 @@ class Search(Stateful, ABC):
         """Return the columns of a table with a row for each cycle, if the search has cycles."""
         return None
 
+    def shares(self, run: int) -> dict[str, Array] | None:
+        """Return `Shares.of` for subregions of its own, if it has shared its rounds out among those."""
+        return None
+
     def suspects(self, run: int) -> Array | None:
         """Return the few variables that were found to matter, if the search knows of any."""
         return None

@@ -51,6 +51,7 @@ class Runs(Stateful):
         self.hints: Hints | None = None
         self._budget = np.full(space.runs, np.inf)
         self._lattice_cursor = [0] * space.runs
+        self._consulted = np.zeros(space.runs, bool)
 
     @property
     def budget(self) -> Array:
@@ -60,6 +61,11 @@ class Runs(Stateful):
     @budget.setter
     def budget(self, budget: Array) -> None:
         self._budget = budget
+
+    @property
+    def consulted(self) -> Array:
+        """Marks the runs that have drawn among several subregions. The engine saves it, as working state."""
+        return self._consulted
 
     @property
     def region(self) -> Box:
@@ -123,6 +129,7 @@ class Runs(Stateful):
 
     def draw_subregions(self, run: Array) -> Array:
         """Choose a subregion for each entry of `run` by the adaptive probabilities."""
+        self._consulted[run] |= self.partition.count[run] > 1
         cumulative = self.partition.probability[run, : self.partition.count[run].max()].cumsum(1)
         return (cumulative <= self.streams.uniform(run, 1) * cumulative[:, -1:]).sum(1)
 

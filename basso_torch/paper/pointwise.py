@@ -51,13 +51,16 @@ class Pointwise(Search):
         points = state.uniform_in(run, subregion)
         if self._proposal is not uniform:
             points = self._with_models(run, subregion, points)
-        state.plan(
+        rows = state.ledger.next_rows(run)
+        answers = state.plan(
             run,
             points,
             lambda again: state.uniform_in(run[again], subregion[again]),
             state.ledger.source_number("proposal"),
             subregion,
         )
+        if self._proposal is not uniform and (repeated := answers != rows).any():
+            state.ledger.source[run[repeated], rows[repeated]] = state.ledger.source_number("repeat")
 
     def _with_models(self, run: Array, subregion: Array, points: Tensor) -> Tensor:
         """Replace the uniform `points` (points, d) by proposals, wherever a model has something to go on."""

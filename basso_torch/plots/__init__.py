@@ -1,9 +1,11 @@
 """Plots. Each draws on the axes that it is given, or on new ones, and returns them."""
 
+from basso_torch.plots.fits import fit
 from basso_torch.plots.panels import scaling
 from basso_torch.plots.progress import convergence, profiles, trace
-from basso_torch.plots.results import fit, front, importance, partition, slices
+from basso_torch.plots.results import front, importance, slices
 from basso_torch.plots.style import pyplot, styles
+from basso_torch.plots.subregions import partition, probabilities
 
 __all__ = [
     "convergence",
@@ -11,6 +13,7 @@ __all__ = [
     "front",
     "importance",
     "partition",
+    "probabilities",
     "profiles",
     "pyplot",
     "scaling",

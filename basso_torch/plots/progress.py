@@ -20,6 +20,7 @@ from basso_torch.plots.style import (
     with_legend,
 )
 from basso_torch.results.result import History, Result
+from basso_torch.results.sources import name_of
 from basso_torch.sweeps import summary
 
 if TYPE_CHECKING:
@@ -182,7 +183,7 @@ def trace(result: Result, axes: Any = None) -> Any:
     for ax, name in zip(axes, ("gain", "radius", "cost"), strict=True):
         for place, move in enumerate(dict.fromkeys(cycles.move)):
             shown = (cycles.move == move) & (getattr(cycles, name) > 0)
-            ax.plot(cycles.evaluation[shown], getattr(cycles, name)[shown], label=move, **_dots(place))
+            ax.plot(cycles.evaluation[shown], getattr(cycles, name)[shown], label=name_of(move), **_dots(place))
         ax.set(ylabel=name, yscale="log" if (getattr(cycles, name) > 0).any() else "linear")
     axes[-1].set_xlabel("evaluations")
     with_legend(axes[0], True)
@@ -215,7 +216,7 @@ def _mark_sources(ax: "Axes", history: History, minimum: float | None, against: 
     ax.lines[-1].set(color="0.6", linewidth=1)
     for place, name in enumerate(dict.fromkeys(source[better])):
         at = np.flatnonzero(better & (source == name))
-        ax.plot(_counts(history, against)[at], shown[at], label=name, **_dots(place))
+        ax.plot(_counts(history, against)[at], shown[at], label=name_of(name), **_dots(place))
 
 
 def _best_so_far(group: Any, against: str) -> tuple[Array, float]:

@@ -1,7 +1,6 @@
 """Plots of what one run has found."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,98 +9,24 @@ from basso_torch.arrays import Array
 from basso_torch.inputs.arguments import whole_number
 from basso_torch.inputs.choice import Choice
 from basso_torch.inputs.goal import sign_of
-from basso_torch.inputs.numbers import as_array, real_parts
+from basso_torch.inputs.numbers import as_array
 from basso_torch.inputs.tables import numbered
-from basso_torch.plots.style import BLUE, OTHER_COLOURS, axes_or_new, pyplot, with_legend
+from basso_torch.plots.style import (
+    BLUE,
+    MOST_POINTS,
+    axes_or_new,
+    label_axis,
+    pyplot,
+    with_legend,
+)
 from basso_torch.results.response import LITTLE
 from basso_torch.results.result import Result, Variables
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_POINTS, _MOST_LINES, _SLICE_POINTS = 5000, 300, 81
-_MOST_NAMES = 40
+_MOST_LINES, _SLICE_POINTS = 300, 81
 _NEAR_SLICE = 0.05  # In widths of the box: evaluations this near to a slice are drawn on it.
-
-
-def partition(
-    result: Result, ax: "Axes | None" = None, *, variables: tuple[int | str, int | str] = (0, 1), colorbar: bool = True
-) -> "Axes":
-    """Plot the subregions as seen along two variables, with the points and the chance of being sampled.
-
-    Subregions that overlap in this view add up, so the shade is the marginal density, relative to uniform sampling.
-
-    Args:
-        result: Any run's.
-        ax: The axes to draw on; by default new ones.
-        variables: Two indices or names.
-        colorbar: Whether to add the scale of the shade.
-
-    Returns:
-        The axes.
-
-    Raises:
-        ValueError: `variables` are not two of the run's.
-
-    Examples:
-        >>> import basso_torch as bt
-        >>> from basso_torch import plots
-        >>> result = bt.minimize(lambda x: 9 * x[0] ** 2 + x[1] ** 2, [(-1, 2)] * 2, 30, seed=0)
-        >>> plots.partition(result).get_xlabel()
-        'x0'
-    """
-    from matplotlib.collections import LineCollection
-
-    known = result.history.variables
-    whole = replace(known, layout=known.layout and known.layout.unconditional())
-    low = whole.flat(result.partition.low)
-    high = whole.flat(result.partition.high)
-    points = known.flat(result.history.x)
-    labels = known.labels or numbered("x", low.shape[1])
-    pair: list[Any] = [labels.index(each) if each in labels else each for each in variables]
-    if len(set(pair)) != 2 or not all(variable in range(low.shape[1]) for variable in pair):
-        raise ValueError(
-            f"variables={variables!r} is not valid; pass two different numbers from 0 to {low.shape[1] - 1}, or names."
-        )
-    ax = axes_or_new(ax)
-    (xs, left, right), (ys, bottom, top) = (_cells(low[:, variable], high[:, variable]) for variable in pair)
-    area = (xs[right] - xs[left]) / np.ptp(xs) * (ys[top] - ys[bottom]) / np.ptp(ys)
-    density = as_array("result", result.partition.probability) / area
-    corners = np.zeros((len(ys), len(xs)))
-    for row, column, sign in ((bottom, left, 1), (bottom, right, -1), (top, left, -1), (top, right, 1)):
-        np.add.at(corners, (row, column), sign * density)
-    shade = corners.cumsum(0).cumsum(1)[:-1, :-1].clip(0)
-    norm = pyplot.matplotlib.colors.PowerNorm(0.5, 0, max(2.0, shade.max()))
-    mesh = ax.pcolormesh(xs, ys, shade, cmap="YlOrBr", norm=norm, alpha=0.8)
-    if colorbar:
-        ax.figure.colorbar(mesh, ax=ax, label="selection density (1 = uniform)")
-
-    boxes = np.unique(np.stack([xs[left], xs[right], ys[bottom], ys[top]], 1), axis=0)
-    ax.add_collection(
-        LineCollection(list(boxes[:, [[0, 2], [1, 2], [1, 3], [0, 3], [0, 2]]]), colors="0.35", linewidths=0.5)
-    )
-    every = -(-len(points) // _MOST_POINTS) or 1
-    shown = points[::every, pair]
-    feasible = result.history.feasible
-    inside = np.ones(len(shown), bool) if feasible is None else feasible[::every]
-    size = float(np.clip(2000 / max(len(shown), 1), 1, 9))
-    ax.scatter(shown[inside, 0], shown[inside, 1], s=size, color=BLUE, linewidths=0, zorder=3)
-    if not inside.all():
-        ax.scatter(
-            shown[~inside, 0],
-            shown[~inside, 1],
-            s=size,
-            color="0.45",
-            marker="x",
-            linewidths=0.6,
-            zorder=3,
-            label="infeasible",
-        )
-    best = np.atleast_2d(known.flat(result.x))[:, pair]
-    ax.scatter(best[:, 0], best[:, 1], marker="*", s=160, color="white", edgecolors="black", zorder=4)
-    for axis, variable in zip((ax.xaxis, ax.yaxis), pair, strict=True):
-        _label_axis(axis, known, variable)
-    return ax
 
 
 def importance(result: Result, ax: "Axes | None" = None, *, top: int = 15) -> "Axes":
@@ -197,9 +122,9 @@ def slices(result: Result, axes: Any = None, *, top: int = 4, objective: Any = 0
             ax.fill_between(along, sign * mean - 2 * error, sign * mean + 2 * error, color=BLUE, alpha=0.2, linewidth=0)
         near = np.delete(known.unit(flat, flat) - centre, variable, 1)
         near = np.abs(near).max(1, initial=0.0) < _NEAR_SLICE
-        ax.scatter(flat[near, variable][:_MOST_POINTS], values[near][:_MOST_POINTS], s=8, color="0.3", zorder=3)
+        ax.scatter(flat[near, variable][:MOST_POINTS], values[near][:MOST_POINTS], s=8, color="0.3", zorder=3)
         ax.axvline(best[variable], color="0.6", linewidth=1, linestyle=":")
-        _label_axis(ax.xaxis, known, variable)
+        label_axis(ax.xaxis, known, variable)
     axes[0].set_ylabel(history.names[objective] if history.names else "objective", parse_math=False)
     if response.explained < LITTLE:
         axes[0].figure.suptitle(f"The model explains only {response.explained:.0%} of the variation")
@@ -244,7 +169,7 @@ def front(result: Result, ax: "Axes | None" = None, *, names: Sequence[str] | No
     high = values[chosen].max(0)
     if len(names) == 2:
         others = values[(np.abs(values - (low + high) / 2) < 1.5 * (high - low)).all(1)]
-        ax.scatter(*others[:: 1 + len(others) // _MOST_POINTS].T, s=6, color="0.75", linewidths=0, label="evaluated")  # type: ignore[misc]
+        ax.scatter(*others[:: 1 + len(others) // MOST_POINTS].T, s=6, color="0.75", linewidths=0, label="evaluated")  # type: ignore[misc]
         ax.scatter(*values[chosen].T, s=16, color=BLUE, linewidths=0, label="front")  # type: ignore[misc]
         places = values[chosen]
         for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=True):
@@ -257,74 +182,21 @@ def front(result: Result, ax: "Axes | None" = None, *, names: Sequence[str] | No
         ax.set_xticks(range(len(names)), ranges, parse_math=False)
         ax.set(ylabel="place in the front's range")
         places = np.column_stack([np.zeros(len(scaled)), scaled[:, 0]])
-    for place in np.unique(
-        np.searchsorted(values[chosen, 0], np.linspace(low[0], high[0], 7)).clip(max=len(chosen) - 1)
-    ):
-        ax.annotate(
-            str(result.history.evaluation[chosen[place]]),
-            tuple(places[place]),
-            (4, 4),
-            textcoords="offset points",
-            fontsize="small",
-        )
+    # No point lies on the good side of a front, nor left of the first of the parallel axes.
+    away = -np.broadcast_to(sign_of(result.history.maximize), len(names)) if len(names) == 2 else np.array([-1, 0])
+    style: dict[str, Any] = {"ha": "right" if away[0] < 0 else "left", "va": ("center", "bottom", "top")[int(away[1])]}
+    for place in _spread_out(places):
+        number = str(result.history.evaluation[chosen[place]])
+        ax.annotate(number, tuple(places[place]), tuple(4 * away), textcoords="offset points", size="small", **style)
+    ax.margins(0.08)
     return with_legend(ax, len(names) == 2)
 
 
-def fit(result: Result, axes: Any = None) -> Any:
-    """Plot a fit's residuals, and each parameter with its standard error as a place in its range, on two axes.
-
-    Args:
-        result: That of a run with `n_residuals`.
-        axes: Two axes; by default new ones.
-
-    Returns:
-        The two axes.
-
-    Raises:
-        ValueError: The result is no fit, or has no finite value.
-
-    Examples:
-        >>> import basso_torch as bt
-        >>> from basso_torch import plots
-        >>> result = bt.minimize(lambda p: p[0] - [1, 2, 3], [(0, 5)], 20, n_residuals=3, seed=0)
-        >>> plots.fit(result)[1].get_yticklabels()[0].get_text()
-        'x0 = 2 ± 0.58'
-    """
-    if "residuals" not in result or not np.isfinite(result.fun):
-        raise ValueError("result is no fit; pass one of a run with n_residuals, and with a finite value.")
-    if axes is None:
-        axes = pyplot.subplots(1, 2, figsize=(10, 4.2), layout="constrained")[1]
-    known = result.history.variables
-    parts = real_parts("residuals", result.residuals)
-    for part, colour, label in zip(parts, (BLUE, OTHER_COLOURS[0]), ("real part", "imaginary part"), strict=False):
-        axes[0].plot(part, ".", color=colour, markersize=4 if len(part) < _MOST_LINES else 1, label=label)
-    axes[0].axhline(0, color="0.6", linewidth=1)
-    axes[0].set(xlabel="residual number", ylabel="residual")
-    with_legend(axes[0], len(parts) > 1)
-
-    best = known.flat(result.x).reshape(1, -1)
-    errors = np.sqrt(as_array("covariance", result.covariance).diagonal())
-    shown = np.flatnonzero(errors != 0) if errors.any() else np.arange(len(errors))
-    labels = _labels(known)
-    place = known.unit(best, best)[0]
-    sure = np.isfinite(errors)
-    logs = (
-        np.zeros(len(errors), bool)
-        if known.layout is None
-        else known.layout.marked(lambda p: getattr(p, "logarithmic", False))
-    )
-    assert known.ends is not None
-    ranges = np.ptp(known.ends if known.layout is None else np.where(logs, known.ends, known.layout.ends), axis=0)
-    widths = np.where(sure, errors / np.where(logs, best[0], 1.0) / ranges.clip(1e-300), 1.0)
-    for among, colour in ((sure[shown], BLUE), (~sure[shown], "0.7")):
-        axes[1].errorbar(
-            place[shown[among]], np.flatnonzero(among), xerr=widths[shown[among]], fmt="o", color=colour, markersize=3
-        )
-    if len(shown) <= _MOST_NAMES:
-        names = [f"{labels[i]} = {best[0, i]:.4g} ± {errors[i]:.2g}" for i in shown]
-        axes[1].set_yticks(range(len(shown)), names, parse_math=False)
-    axes[1].set(xlabel="place in its range, with one error each way", xlim=(0, 1), ylim=(len(shown) - 0.5, -0.5))
-    return axes
+def _spread_out(places: Array) -> Array:
+    """Pick a few of `places` (n, 2), which lie along a curve, at even distances."""
+    steps = np.diff(places / np.ptp(places, axis=0).clip(1e-300), axis=0)
+    along = np.append(0, np.linalg.norm(steps, axis=1).cumsum())
+    return np.unique(np.abs(along - np.linspace(0, along[-1], 7)[:, None]).argmin(1))
 
 
 def _values_along(known: Variables, variable: int) -> tuple[Array, bool]:
@@ -340,25 +212,3 @@ def _values_along(known: Variables, variable: int) -> tuple[Array, bool]:
     return np.unique(
         parameter.decode(variables.round() if parameter.spacing else variables)[:, variable - place.start]
     ), False
-
-
-def _label_axis(axis: Any, known: Variables, variable: int) -> None:
-    """Show a variable's name and options as they were typed, and its scale."""
-    axis.set_label_text(_labels(known)[variable], parse_math=False)
-    parameter = None if known.layout is None else known.layout.owner(variable)[1]
-    if isinstance(parameter, Choice):
-        axis.set_ticks(range(len(parameter.options)), list(map(str, parameter.options)), parse_math=False)
-    elif parameter is not None and parameter.log:
-        axis.axes.set(**{f"{axis.axis_name}scale": "log"})
-
-
-def _labels(known: Variables) -> tuple[str, ...]:
-    assert known.ends is not None
-    return known.labels or numbered("x", known.ends.shape[1])
-
-
-def _cells(low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """Return the edges along one variable, and each subregion's first and last. A subregion reaches up to the next."""
-    starts = np.unique(low)
-    end = high.max() if high.max() > starts[-1] else starts[-1] + (np.diff(starts).min() if len(starts) > 1 else 1.0)
-    return np.append(starts, end), np.searchsorted(starts, low), np.searchsorted(starts, high, side="right")

@@ -7,6 +7,9 @@ import numpy as np
 
 from basso_torch.arrays import Array
 from basso_torch.extras import require
+from basso_torch.inputs.choice import Choice
+from basso_torch.inputs.tables import numbered
+from basso_torch.results.history import Variables
 from basso_torch.variants import PAPER_VARIANTS
 
 pyplot = require("matplotlib.pyplot", "plot")
@@ -17,7 +20,7 @@ _FAMILY_COLOURS = {"A": "#999999", "B": "#56B4E9", "C": "#0072B2"}
 _RULE_DASHES = {"a": (0, (4, 2)), "b": (0, (1, 1.5)), "c": "solid", "d": (0, (4, 1.5, 1, 1.5))}
 OTHER_COLOURS = ("#E69F00", "#009E73", "#CC79A7", "#000000", "#7B4FBF", "#8C564B")
 BLUE = "#0072B2"
-MOST_VERTICES = 1000
+MOST_VERTICES, MOST_POINTS = 1000, 5000
 BANDS = {"range": " Bands: lowest to highest.", "quartiles": " Bands: quartiles.", None: ""}
 
 
@@ -64,3 +67,18 @@ def with_legend(ax: "Axes", wanted: bool, own: Sequence[str] = ()) -> "Axes":
         for text, line in zip(legend.get_texts(), lines, strict=True):
             text.set(text=line.get_label(), parse_math=False)
     return ax
+
+
+def label_axis(axis: Any, known: Variables, variable: int) -> None:
+    """Show a variable's name and options as they were typed, and its scale."""
+    axis.set_label_text(labels_of(known)[variable], parse_math=False)
+    parameter = None if known.layout is None else known.layout.owner(variable)[1]
+    if isinstance(parameter, Choice):
+        axis.set_ticks(range(len(parameter.options)), list(map(str, parameter.options)), parse_math=False)
+    elif parameter is not None and parameter.log:
+        axis.axes.set(**{f"{axis.axis_name}scale": "log"})
+
+
+def labels_of(known: Variables) -> tuple[str, ...]:
+    assert known.ends is not None
+    return known.labels or numbered("x", known.ends.shape[1])

@@ -21,7 +21,9 @@ from basso_torch.inputs.points import count_points
 from basso_torch.inputs.resources import free_memory
 from basso_torch.inputs.tables import beside, required_places
 from basso_torch.results.history import History, Variables
+from basso_torch.results.partition import Subregions
 from basso_torch.results.response import LITTLE
+from basso_torch.results.sources import spending
 
 if TYPE_CHECKING:
     import pandas
@@ -40,37 +42,6 @@ ENDINGS = {
     "unbounded": (7, False, "The objective seems to have no bound: it keeps improving ever further out."),
     "callback": (99, False, "The callback asked to stop."),
 }
-
-
-@dataclass(frozen=True, repr=False)
-class Subregions:
-    """The partition: closed boxes that do not overlap and leave out no point.
-
-    Attributes:
-        low: The lower corners, (subregions, d).
-        high: The upper corners.
-        probability: (subregions,): of being chosen, at the last update.
-        of_history: (nfev,): the subregion of each evaluation.
-        iterations: Branchings so far: the paper's k.
-
-    Examples:
-        >>> import basso_torch as bt
-        >>> partition = bt.minimize(sum, [(0, 1)] * 2, 40, variant="Aa", seed=0).partition
-        >>> round(float((partition.high - partition.low).prod(1).sum()), 6)
-        1.0
-    """
-
-    low: Points
-    high: Points
-    probability: Points
-    of_history: Points
-    iterations: int
-
-    def __len__(self) -> int:
-        return len(self.probability)
-
-    def __repr__(self) -> str:
-        return f"Subregions({len(self)} after {self.iterations} branchings)"
 
 
 @dataclass(frozen=True, repr=False)
@@ -308,7 +279,12 @@ class Result(OptimizeResult):
 
         unused = {name for name in ("fun_error", "constr_violation") if np.isscalar(self.get(name)) and not self[name]}
         unused |= {name for name in ("errors", "trace") if not self.get(name)} | {"covariance"}
-        return "\n".join(f"{name:>10}: {show(value)}" for name, value in self.items() if name not in unused)
+        lines = {name: show(value) for name, value in self.items() if name not in unused}
+        if "history" in self and len(source := self["history"].source):
+            lines["spent on"] = spending(source) + f" (of the {len(source)} that are kept)" * (
+                len(source) < self["nfev"]
+            )
+        return "\n".join(f"{name:>10}: {text}" for name, text in lines.items())
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(repr(self))

@@ -13,7 +13,7 @@ from basso_torch.arrays import Array
 from basso_torch.inputs.arguments import brief, function
 from basso_torch.inputs.numbers import for_each_run
 from basso_torch.inputs.objective import Call
-from basso_torch.results.result import Result
+from basso_torch.runtime.partition import Intermediate, partition_of
 from basso_torch.runtime.session import Session
 
 Callback = Callable[..., Any]
@@ -101,13 +101,23 @@ class Monitor:
         """Call back as SciPy would: with a result if it names `intermediate_result`, else with the best point."""
         if self._callback is None or self._callback_stopped:
             return
-        state = self._state()
-        x = state["x"]
+        state = Intermediate(self._state())
+        state.watch(self._partition)
         try:
-            answer = self._callback(intermediate_result=Result(state)) if self._wants_result else self._callback(x)
+            answer = self._callback(intermediate_result=state) if self._wants_result else self._callback(state.x)
             self._callback_stopped = answer is True or answer is np.True_
         except StopIteration:
             self._callback_stopped = True
+        finally:
+            state.watch(None)  # Later, it would show another moment.
+
+    def _partition(self) -> Any:
+        session = self.session
+        runs = np.arange(len(session.seeds))
+        with session.exclusive:
+            session.engine.runs.locate_new(runs)
+            partitions = [partition_of(session, run, session.ledger.history(run)) for run in runs.tolist()]
+        return partitions if self._batched else partitions[0]
 
     def _state(self) -> dict[str, Any]:
         session = self.session

@@ -29,6 +29,7 @@ from basso_torch.variants import Variant
 
 _FAR = 1e12  # In widths of the first region, or in units if those are larger. No start is so far off its scale.
 _BLANK_EVALUATIONS = 6  # A residual that is NaN at so many points is likely to be so everywhere.
+_SHARE_ABOVE = 2**20  # Bytes. A finished run hands over larger buffers instead of copying them.
 _DISAGREEMENTS = 3  # So many replicates that differ from their originals are noise, and no slip of the pen.
 
 
@@ -253,6 +254,14 @@ class Session:
     def points(self, run: Array, rows: Array) -> Points:
         with self.exclusive:
             return self.domain.outward(self.ledger.at(run, rows), run)
+
+    def handed_over(self, points: torch.Tensor, run: int, final: bool, whole: bool = False) -> Points:
+        """With `final`, the session is not used again. With `whole`, nothing is left out as inactive."""
+        domain = self.domain
+        shared = final and points.numel() * points.element_size() > _SHARE_ABOVE
+        if whole and domain.layout is not None and domain.layout.conditions:
+            domain = replace(domain, layout=domain.layout.unconditional())
+        return domain.outward(points if shared else points.clone(), run)
 
     def diverged(self) -> Array:
         """Mark the runs whose best values have led them so far through an open side that they will not stop."""

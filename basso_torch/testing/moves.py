@@ -90,7 +90,8 @@ def _outputs(problem: dict[str, Any], budget: int, keep: int | None) -> Array:
         seen.extend(as_array("fun", returned[0] if isinstance(returned, tuple) else returned).copy())
         return returned
 
-    minimize(**problem | {"fun": recording}, budget=budget, seed=0, vectorized=True, keep=keep)
+    recorded: dict[str, Any] = problem | {"fun": recording}
+    minimize(**recorded, budget=budget, seed=0, vectorized=True, keep=keep)
     return np.array(seen)
 
 

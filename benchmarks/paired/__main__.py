@@ -9,15 +9,17 @@ A gain is how many times fewer evaluations the first solver needs, or rounds whe
 """
 
 import argparse
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from basso_torch import plots
 from benchmarks.common import FIGURES, RESULTS, store_rows, table
 from benchmarks.paired.problems import JOBS, instances
 from benchmarks.paired.rivals import RIVALS
 from benchmarks.paired.running import ON_THE_SUM, run
-from benchmarks.paired.scoring import log_gains, played, shown
+from benchmarks.paired.scoring import Curve, data_profiles, is_level, log_gains, played, shown
 from benchmarks.report import stored
 
 Gains = dict[tuple[str, str], np.ndarray]  # Logarithms, by job and rival.
@@ -25,6 +27,7 @@ PUBLISHED_DRAW = 0  # Work on other draws, so that this one stays fresh.
 SIZE = 8
 OURS = {
     "costly functions": ["fast"],
+    "from uniform starts": [],
     "few evaluations": ["fast", "auto-linear"],
     "wide rounds": ["fast", "auto-subregions"],
     "many basins": ["auto-subregions"],
@@ -61,7 +64,7 @@ def headline(gains: Gains, size: int) -> list[dict[str, Any]]:
             best = min((played(gains[job, rival][chosen]).mean(), rival) for rival in RIVALS[job])[1]
             found = gains[job, best][chosen]
             subset = f", on {len(played(found))}" if np.isnan(found).any() else ""
-            row[column] = f"{shown(found)} against {best}{subset}"
+            row[column] = f"{shown(found)} against {best}{subset}" + ": level" * is_level(found)
         rows.append(row)
     return rows
 
@@ -81,22 +84,23 @@ def losses(gains: Gains) -> list[dict[str, Any]]:
     return rows
 
 
-def draw_figure(rows: list[dict[str, Any]]) -> None:
-    from matplotlib import pyplot, ticker
-
-    figure, axes = pyplot.subplots(3, 2, figsize=(10, 7), layout="constrained")
-    for ax, job in zip(axes.flat, JOBS, strict=True):
-        own = [row for row in rows if row["job"] == job]
-        for group, shift, colour in zip(GROUPS, (-0.15, 0.15), ("#0072B2", "#E69F00"), strict=True):
-            means, errors = np.array([row[group].split(" ± ") for row in own], float).T
-            places = np.arange(len(own)) + shift
-            ax.errorbar(means, places, xerr=errors, fmt="o", color=colour, markersize=4, label=f"problems {group}")
-        ax.axvline(1, color="0.4", linewidth=0.8)
-        ax.set_yticks(range(len(own)), [row["against"] for row in own])
-        ax.set(title=job, xscale="log", xlim=(0.5, 8), ylim=(len(own) - 0.5, -0.5), xticks=[0.5, 1, 2, 4, 8])
-        ax.xaxis.set(major_formatter=ticker.FormatStrFormatter("%g"), minor_locator=ticker.NullLocator())
-    figure.supxlabel("times fewer evaluations, or rounds, that auto needs (bars: one standard error)", size="medium")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+def draw_figure(draw: int, size: int) -> None:
+    """Each job's solvers are drawn on the problems that all of them have run."""
+    shares = np.linspace(0, 1, 201)
+    figure, axes = plots.pyplot.subplots(4, 2, figsize=(10, 10.5), layout="constrained")
+    axes[-1, -1].remove()
+    for ax, job in zip(axes.flat, JOBS, strict=False):
+        folders = {solver: run(solver, job, draw, size) for solver in ("auto", *RIVALS[job])}
+        common = [all(each) for each in zip(*folders.values(), strict=True)]
+        curves = {solver: list(map(Curve.read, compress(each, common))) for solver, each in folders.items()}
+        profiles = data_profiles(curves, shares)
+        looks = dict(zip(profiles, plots.styles(list(profiles)), strict=True)) | {"random": {"color": "0.6"}}
+        for solver, reached in profiles.items():
+            ax.plot(shares, reached, label=solver, **looks[solver])
+        ax.set(title=f"{job}: {sum(common)} problems", xlim=(0, 1), ylim=(0, 1))
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+    figure.supxlabel("share of the budget, in evaluations or in wide rounds", size="medium")
+    figure.supylabel("share of the targets that are reached", size="medium")
     figure.savefig(FIGURES / "overview.png", dpi=90)
 
 
@@ -122,7 +126,8 @@ def main() -> None:
         for name, rows in (tables | {"headline": headline(gains, options.size)}).items():
             rows += [row for row in stored(name) if row["job"] not in options.jobs]
             store_rows(RESULTS / f"{name}.json", sorted(rows, key=lambda row: list(JOBS).index(row["job"])))
-        draw_figure(stored("paired"))
+        if options.jobs == list(JOBS):
+            draw_figure(draw, options.size)
 
 
 if __name__ == "__main__":

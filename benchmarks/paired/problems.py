@@ -123,6 +123,10 @@ def _in_many_rounds(problem: Problem, rng: Rng) -> Problem:
     return replace(problem, budget=120 * width, options={"batch_size": width})
 
 
+def _anywhere(problem: Problem, rng: Rng) -> Problem:
+    return replace(problem, spread=1.0)
+
+
 def _scarce(problem: Problem, rng: Rng) -> Problem:
     return replace(problem, budget=_size(rng, problem.dim, 4 * problem.dim))
 
@@ -135,19 +139,21 @@ def _designs(low: int, high: int) -> list[Family]:
     return [Family(build.__name__, partial(design, build, low, high), True) for build in held_out.DESIGNS]
 
 
+COSTLY = [
+    Family("the paper's", partial(paper, 6, 120)),
+    Family("the paper's, from a poor start", lambda rng: replace(paper(6, 120, rng), spread=1.0)),
+    Family("the paper's, large", partial(paper, 200, 1000)),
+    Family("COCO, one basin", partial(coco, range(1, 15))),
+    Family("COCO, many basins", partial(coco, range(15, 25))),
+    Family("steps, kinks and penalties", awkward),
+    Family("CUTEst", cutest),
+    Family("few variables of many", few_of_many),
+    Family("published applications", published),
+    *_designs(8, 80),
+]
 JOBS = {
-    "costly functions": [
-        Family("the paper's", partial(paper, 6, 120)),
-        Family("the paper's, from a poor start", lambda rng: replace(paper(6, 120, rng), spread=1.0)),
-        Family("the paper's, large", partial(paper, 200, 1000)),
-        Family("COCO, one basin", partial(coco, range(1, 15))),
-        Family("COCO, many basins", partial(coco, range(15, 25))),
-        Family("steps, kinks and penalties", awkward),
-        Family("CUTEst", cutest),
-        Family("few variables of many", few_of_many),
-        Family("published applications", published),
-        *_designs(8, 80),
-    ],
+    "costly functions": COSTLY,
+    "from uniform starts": [_changed(family, _anywhere) for family in COSTLY if "poor start" not in family.name],
     "few evaluations": [
         _changed(family, _scarce)
         for family in (

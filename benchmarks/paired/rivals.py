@@ -150,6 +150,7 @@ RIVALS: dict[str, dict[str, Any]] = {
     },
     "fits": {"DFO-LS": dfo_ls, "least_squares": least_squares},
 }
+RIVALS["from uniform starts"] = RIVALS["costly functions"]
 LONGEST = {"BoTorch": 200}  # The greatest budget of the problems that a slow rival is run on.
 for each in RIVALS.values():
     each["random"] = uniform

@@ -11,6 +11,7 @@ NEVER = 2.0  # A target that is not reached costs so many budgets.
 AT_ONCE = 1 / 16  # No target costs less, since the first few values are mostly luck.
 CLOSE = 1e-4  # A value within this share of a target reaches it,
 SOLVED = 1e-8  # and so does one within this distance.
+TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,22 @@ def log_gains(ours: list[Path | None], theirs: list[Path | None]) -> np.ndarray:
     return np.array([log_gain(Curve.read(a), Curve.read(b)) if a and b else np.nan for a, b in pairs])
 
 
+def data_profiles(curves: dict[str, list[Curve]], shares: np.ndarray) -> dict[str, np.ndarray]:
+    """Return the share of the targets that each solver has reached at these `shares` of the budget.
+
+    All solvers have the same targets (Moré and Wild 2009): on each problem, all but each of `TOLERANCES` of the way
+    from the common start, which the first solver evaluates first, to the lowest value that any has found.
+    """
+    costs: dict[str, list[float]] = {solver: [] for solver in curves}
+    for runs in zip(*curves.values(), strict=True):
+        start = runs[0].values[0]
+        lowest = min(run.value_at(1) for run in runs)
+        for solver, run in zip(curves, runs, strict=True):
+            targets = [lowest + tolerance * (start - lowest) for tolerance in TOLERANCES]
+            costs[solver] += [run.spent[run.values <= target].min(initial=np.inf) for target in targets]
+    return {solver: (np.array(each)[:, None] <= shares).mean(0) for solver, each in costs.items()}
+
+
 def played(gains: np.ndarray) -> np.ndarray:
     return gains[~np.isnan(gains)]
 
@@ -60,3 +77,9 @@ def summary(gains: np.ndarray) -> tuple[float, float]:
 
 def shown(gains: np.ndarray) -> str:
     return "{:.2f} ± {:.2f}".format(*summary(gains))
+
+
+def is_level(gains: np.ndarray) -> bool:
+    """Whether the gain is within two standard errors of 1."""
+    mean, error = summary(gains)
+    return abs(mean - 1) <= 2 * error

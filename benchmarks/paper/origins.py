@@ -1,11 +1,10 @@
 """Where Cc's evaluations come from: the model, uniform points that replace a repeat, or top-ups after a split."""
 
 import itertools
-from collections import Counter
 from typing import Any
 
+import numpy as np
 import pandas as pd
-import torch
 
 import basso_torch as bt
 from benchmarks.common import in_parallel
@@ -18,16 +17,7 @@ def shares(size: Size) -> pd.DataFrame:
 
 
 def _one_run(name: str, dim: int, budget: int) -> dict[str, Any]:
-    problem, model, proposed = bt.problems.get(name, dim, moved=True), bt.LassoQuadratic(), []
-
-    def watched(draws: bt.Draws) -> torch.Tensor:
-        proposed.append(draws.box.snap(model(draws)))
-        return proposed[-1]
-
-    optimizer, counts = bt.Optimizer(problem.bounds, bt.Variant(watched), seed=0), Counter()
-    for _ in range(budget):
-        proposed.clear()
-        optimizer.tell(x := optimizer.ask(1), problem(x))
-        counts["top-ups" if not proposed else "proposals" if torch.equal(x, proposed[0]) else "replaced repeats"] += 1
-    kinds = ("top-ups", "replaced repeats", "proposals")
-    return {"problem": name, "dim": dim} | {kind: counts[kind] / budget for kind in kinds}
+    problem = bt.problems.get(name, dim, moved=True)
+    source = bt.minimize(problem, problem.bounds, budget, variant="Cc", seed=0, progress=False).history.source
+    kinds = {"top-ups": ("start", "top-up"), "replaced repeats": ("repeat",), "proposals": ("proposal",)}
+    return {"problem": name, "dim": dim} | {kind: np.isin(source, labels).mean() for kind, labels in kinds.items()}

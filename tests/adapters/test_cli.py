@@ -1,3 +1,4 @@
+import re
 import sys
 
 import pytest
@@ -5,7 +6,8 @@ import torch
 
 import basso_torch as bt
 from basso_torch import check
-from basso_torch.cli import main
+from basso_torch.cli import _parser, main
+from tests.helpers import ROOT
 
 
 def test_run_prints_the_result_that_minimize_gives(capsys, tmp_path):
@@ -70,3 +72,24 @@ def test_check_says_when_there_is_no_gpu(capsys, monkeypatch):
     assert main(["check"]) == 0
     printed = capsys.readouterr().out
     assert "No GPU was found" in printed and printed.count(" ok") == 15 and "A wide round" in printed
+
+
+@pytest.mark.parametrize("box", [["--bounds", "-2", "2", "--dim", "2"], ["--bounds", "-2", "2", "-2", "2"]])
+def test_run_takes_a_function_of_ones_own(box, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.path", list(sys.path))
+    (tmp_path / "my_hill.py").write_text("def height(x):\n    return 3 - (x - 1).square().sum(-1)\n")
+    assert main(["run", "my_hill:height", *box, "--maximize", "--budget", "20d", "--checkpoint", "run"]) == 0
+    result = bt.Optimizer.load("run").result()
+    assert result.nfev == 40 and result.x.tolist() == pytest.approx([1, 1], abs=1e-2)
+    with pytest.raises(SystemExit, match="2"):
+        main(["run", "my_hill:height"])
+    assert "needs (low, high)" in capsys.readouterr().err
+
+
+def test_the_manual_names_every_flag():
+    (commands,) = (action.choices for action in _parser()._actions if isinstance(action.choices, dict))
+    flags = {
+        action.option_strings[-1] for each in commands.values() for action in each._actions if action.option_strings
+    }
+    assert set(re.findall(r"`(--[\w-]+)`", (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8"))) == flags

@@ -16,10 +16,26 @@ from basso_torch.core.runs import Runs
 
 
 class Context(Stateful):
-    """Moves read these parts. They change only `merit`, by their multipliers, and `global_model`, by asking it.
+    """What a move may read of the problem and of the search. Its `__init__` and its `applies` get one.
 
-    Under noise, a move whose model averages the noise also tells the `estimate` what it has found.
+    Attributes:
+        dim: The number of ordered variables, which a move's points have. Options are left out.
+        space: The problem. It has the number of `runs`, of returned `constraints` and of `residuals`, and `noisy`.
+            `space.zeros(*shape)` makes a tensor (runs, *shape) on the search's device.
+        merit: `merit(runs, rows)` returns the values by which rows are compared, with any penalty for constraints.
+        iterate: `iterate.row(runs)` and `iterate.value(runs)` give the best point of the current search.
+        batching: `batching.width[runs]` is how many points the caller takes at once, and `batching.room[runs]` how
+            many of those are offered to the move.
+
+    Examples:
+        >>> import basso_torch as bt
+        >>> class InThePlane(bt.Move):
+        ...     @classmethod
+        ...     def applies(cls, context):
+        ...         return context.dim == 2 and not context.space.noisy
     """
+
+    # Built-in moves also change `merit`, by their multipliers, and tell the `estimate` what they find under noise.
 
     def __init__(self, state: Runs, settings: Zoom) -> None:
         self._state = state

@@ -10,9 +10,22 @@ from basso_torch.core.space import Box
 
 
 class RunSubset:
-    """Some of the runs: `runs` indexes host arrays, and `index` tensors on the device.
+    """The runs whose turn it is. A move's arguments and results have a first axis of these.
 
-    For all runs `index` is a slice, which is much faster, and gives views that must not be written to.
+    Each evaluated point has a *row*, which is its number among the points of its run.
+
+    Attributes:
+        runs: Their numbers, ascending. They index a move's NumPy arrays.
+        index: It indexes a move's tensors. For all runs it is a slice, so do not write to what it gives.
+        context: The search's `Context`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import basso_torch as bt
+        >>> class Mirror(bt.Move):
+        ...     def plan(self, subset, stage):
+        ...         opposite = 1 - subset.unit(self.reached[subset.runs])
+        ...         return subset.from_unit(opposite[:, None]), np.ones(len(subset.runs), int)
     """
 
     def __init__(self, context: Context, runs: Array) -> None:
@@ -28,6 +41,7 @@ class RunSubset:
         return RunSubset(self.context, self.runs[among])
 
     def tensor(self, array: Array) -> Tensor:
+        """Send an array to the search's device."""
         return self.state.space.tensor(array)
 
     def column(self, array: Array) -> Tensor:

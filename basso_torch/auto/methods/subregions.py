@@ -18,6 +18,7 @@ from basso_torch.auto.parameters import BEHIND
 from basso_torch.auto.planner import DONE
 from basso_torch.auto.scheduler import Report, faded
 from basso_torch.core.minima import Minima
+from basso_torch.core.shares import Shares
 from basso_torch.subregions import folding, loop
 from basso_torch.subregions.branching import scatter
 from basso_torch.subregions.quadratic import design
@@ -39,6 +40,9 @@ class SubregionSearch(Move):
         self.minima = Minima(context.runs)
         self.rows = np.full((runs, 1), -1, np.int64)  # (runs, subregions): the best of each.
         self.settled = np.zeros((runs, 1), bool)  # Marks those rows that are local minima.
+        self.numbers = np.full((runs, 1), -1, np.int64)  # Of the subregions, as they began, or -1 while they are new.
+        self.numbered = np.zeros(runs, np.int64)
+        self.shares = Shares(runs)
         self.begun = np.zeros(runs, bool)
         self.has_branched = np.zeros(runs, bool)  # It has played alone.
         self.converged = np.zeros(runs, bool)
@@ -118,9 +122,20 @@ class SubregionSearch(Move):
         self.has_branched[runs] |= alone
         spread = self._iterate.narrow_radius(runs) / folding.SPREAD
         self.spacing[runs] = read[-1, :, 0] * spread / self._context.dim**0.5
+        self._note_shares(runs[alone], model)
         if over.any():
             search = self._branch(subset, model, search, ended, over > 0)
         self.tensors.put(search.named(), subset.index)
+
+    def _note_shares(self, runs: Array, model: Quadratic) -> None:
+        new = self.numbers[runs] < 0
+        self.numbers[runs] = np.where(new, self.numbered[runs, None] + new.cumsum(1) - 1, self.numbers[runs])
+        self.numbered[runs] += new.sum(1)
+        if len(runs := runs[self.shares.due(runs)]):
+            points = np.repeat([group.points for group in model.groups], [group.size for group in model.groups])
+            shares = np.tile(points / points.sum(), (len(runs), 1))
+            values = self._merit(runs, self.rows[runs])
+            self.shares.add(runs, self._state.ledger.told[runs], self.numbers[runs], shares, values)
 
     def _branch(
         self, subset: RunSubset, model: Quadratic, search: loop.Search, ended: Tensor, over: Array
@@ -130,7 +145,8 @@ class SubregionSearch(Move):
         self.minima.add(runs[local], self.rows[runs[local], subregion])
         search, sources = loop.branch(model, self.tensors.box(subset.index), search, ended)
         origin = to_host(sources)
-        self.rows[runs] = np.where(origin < 0, -1, np.take_along_axis(self.rows[runs], origin, 1))
+        for each in (self.rows, self.numbers):
+            each[runs] = np.where(origin < 0, -1, np.take_along_axis(each[runs], origin, 1))
         self.settled[runs] = (origin >= 0) & np.take_along_axis(self.settled[runs], origin, 1)
         return search
 
@@ -147,7 +163,7 @@ class SubregionSearch(Move):
         reach = scatter(bool(self._iterate.local[runs].all()))
         search = loop.begin(self._model(design.LEAST_WIDTH), box, start, self.rows.shape[1], reach, key, torch.float64)
         self.tensors.put(box._asdict() | search.named(), subset.index)
-        self.rows[runs] = -1
+        self.rows[runs] = self.numbers[runs] = -1
         self.rows[runs, 0] = self.reached[runs] = row
         self.settled[runs] = self.converged[runs] = self.rate[runs] = 0
         self.begun[runs] = True
@@ -168,6 +184,7 @@ class SubregionSearch(Move):
         if subregions == self.rows.shape[1]:
             return
         self.rows = widened(self.rows, subregions, -1)[:, :subregions].copy()
+        self.numbers = widened(self.numbers, subregions, -1)[:, :subregions].copy()
         self.settled = widened(self.settled, subregions, False)[:, :subregions].copy()
         if self.begun.any():
             everyone = RunSubset(self._context, np.arange(len(self.rows)))
