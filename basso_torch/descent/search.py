@@ -24,7 +24,7 @@ from basso_torch.subregions.stored import Stored
 
 IDLE, OUT, TOLD = range(3)  # A subregion has a point to plan, or has one out, or has its value.
 # For `history.source`: the first point of each kind of start, and all others.
-LABELS = ("subregion", "crossing", "crossing", "hop", "hop", "walk", "descent")
+LABELS = ("subregion", "crossing", "crossing", "hop", "walk", "descent")
 DESCENT = len(KINDS)
 GIVEN = ("x0", "start")
 POLISHED = 0.02  # The share of the evaluations that may finish hopeless descents, so that their minima are known.
@@ -48,7 +48,7 @@ def _quietly(method: _Method) -> _Method:
 class DescentSearch(Search):
     """Arrays are (runs,) or (runs, subregions)."""
 
-    revision = "descent 2"
+    revision = "descent 3"
     supports = ("keep", "sigma0")
     holds_rows = ("adopted", "row", "trial_row")
 

@@ -20,7 +20,7 @@ LONGEST_HOP = 0.35  # In one coordinate, where only a few move.
 FEWEST_MOVED = 1.5
 SIZES = (0.005, SPREAD)  # The range of a child's first spacing, which is half of its distance from the first parent.
 WALK_SIZES, WIDEST_WALK = (0.02, 0.16), 0.2  # The range of the least spacing with which a walk begins, and the most.
-KINDS = ANYWHERE, CROSSED, AVERAGED, HOP, FEW, WALK = range(6)  # Of start. FEW is a hop of a few variables.
+KINDS = ANYWHERE, CROSSED, AVERAGED, HOP, WALK = range(5)  # Of start.
 
 
 class Pool(NamedTuple):
@@ -121,7 +121,7 @@ def children(habits: Habits, box: Folding, parents: Pool, subregions: int, key: 
     size = torch.where(walks, gap.maximum(_between(WALK_SIZES, least)).clamp_max(WIDEST_WALK), (gap / 2).clamp(*SIZES))
     walk = _between(habits.walks, length).round() * walks
     value = parents.values.gather(1, ranks[..., 0]).masked_fill(kind[..., 0] == ANYWHERE, torch.inf)
-    kind = torch.where(walks, WALK, torch.where((kind == HOP) & (way >= 0.5), FEW, kind))
+    kind = kind.masked_fill(walks, WALK)
     return Starts(x, size[..., 0], walk[..., 0], kind[..., 0], first, value)
 
 

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from basso_torch.numerics import splitmix
 from basso_torch.numerics.linear_algebra import norm
+from basso_torch.subregions import branching
 from basso_torch.subregions.branching import Starts
-from basso_torch.subregions.descent import hops, program
+from basso_torch.subregions.descent import program
 from basso_torch.subregions.descent.curvature import BFGS, LBFGS, LevenbergMarquardt
 from basso_torch.subregions.descent.program import linearized, merit
 from basso_torch.subregions.descent.state import Descents, Memory, Told, Trial
@@ -23,6 +24,8 @@ STRETCH = 3.0  # Of each further step along which the objective curves down.
 MOST_FAILURES = 8  # A descent has converged when so many ever shorter steps in a row have failed.
 JITTER = 0.1  # Of the first gradient, over its length. A symmetric start would otherwise lead to a saddle.
 BLUR = 1e3  # A minimum may be so many last steps away, as it is in a valley whose curvatures differ by a million.
+RETURNED = 0.15  # A descent this near to its parent, as a share of its hop, is falling back into it.
+WIDENING = 1.3  # After a start with a spread, uniform starts lie near it, and so much further each time that some end.
 MOMENTUM = 0.8  # Of a walk, which averages gradients at noisy points, and so follows those of a smoothed objective.
 COOLED = 0.1  # What is left of a walk's noise at its end.
 LONGEST_WALK = 2  # Rounds for each variable. In few variables, a longer one costs as much as several descents.
@@ -34,7 +37,7 @@ HABITS = Habits(
     horizon=(20, 20),
     walking=(0.3, 0.3),
     stalled=0.0,
-    same_value=hops.SAME_VALUE,
+    same_value=1e-6,
     anywhere=0.15,
     crossed=0.2,
     averaged=0.05,
@@ -96,7 +99,7 @@ class Descent(NamedTuple):
             parent=starts.parent,
             parent_value=starts.parent_value,
             hop=norm(x - starts.parent)[..., 0].maximum(starts.size * (walk > 0) * dim**0.5),
-            zooms=hops.first_zooms(self.local, zero),
+            zoom=zero + (branching.scatter(local=True) / branching.REACH if self.local else 1.0),
             walk=walk,
             noise=starts.size / 2,
             cooling=COOLED ** walk.clamp_min(1).reciprocal(),
@@ -109,11 +112,14 @@ class Descent(NamedTuple):
 
     def replaced(self, state: Descents, starts: Starts, ended: Tensor) -> Descents:
         """The large tensors of the curvature stay as they are, since a new descent does not read them."""
-        zooms = hops.adapted(state, ended)
-        new = self.begin(hops.zoomed(starts, zooms), state.value.dtype)._asdict()
+        zoom = torch.where(ended.any(1, keepdim=True), (WIDENING * state.zoom).clamp_max(1), state.zoom)
+        if self.local:
+            nearer = starts.parent.lerp(starts.x, zoom[..., None])
+            starts = starts._replace(x=where(starts.parent_value == torch.inf, nearer, starts.x))
+        new = self.begin(starts, state.value.dtype)._asdict()
         old = state._asdict()
         state = state._replace(**{name: where(ended, new[name], old[name]) for name in new if name not in _LARGE})
-        return state._replace(zooms=zooms)
+        return state._replace(zoom=zoom)
 
     def curvature(self, state: Descents) -> Memory:
         return Memory(*[getattr(state, name) for name in Memory._fields])
@@ -144,7 +150,7 @@ class Descent(NamedTuple):
             step = self._step(state, gradient)
         state = state._replace(trial=self._inside(state.x + step))
         state, settled = self._settled(state)
-        converged = (settled | hops.has_returned(state)) & ~walking | trial.new & ~usable
+        converged = (settled | _has_returned(state)) & ~walking | trial.new & ~usable
         if self.habits.walking[0]:
             state = self._walked(state, told, noise, walking)
         return state, News(trial.accepted.long() - 1, converged, gain)
@@ -269,6 +275,10 @@ class Descent(NamedTuple):
 
     def _inside(self, u: Tensor) -> Tensor:
         return u.clamp(self.box.low, self.box.high)
+
+
+def _has_returned(state: Descents) -> Tensor:
+    return (state.value >= state.parent_value) & (norm(state.x - state.parent)[..., 0] < RETURNED * state.hop)
 
 
 def _corrects(failures: Tensor, trial: Trial) -> Tensor:

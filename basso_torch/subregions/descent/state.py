@@ -32,7 +32,7 @@ class Descents(NamedTuple):
     parent: Tensor  # (d,)
     parent_value: Tensor
     hop: Tensor  # The distance from there.
-    zooms: Tensor  # (kinds,): the run's factors on the sizes of its starts, the same in all subregions.
+    zoom: Tensor  # The run's factor on the distance of uniform starts, the same in all subregions.
     walk: Tensor  # Rounds left in which it follows the gradients of noisy points, whatever the values say.
     noise: Tensor
     cooling: Tensor
