@@ -31,7 +31,10 @@ def test_the_subregions_have_the_whole_round_and_the_trace_accounts_for_them():
     assert list(trace.columns) == ["evaluation", "move", "cost", "gain", "radius", "value"]
     assert trace.cost[trace.move == "pairs"].sum() == (history.source[history.round < 8] == "pairs").sum()
     assert (trace.gain >= 0).all() and trace.value.iloc[-1] == history.y[: trace.evaluation.iloc[-1]].min()
-    assert [line.get_label() for line in plots.trace(result)[0].lines] == list(dict.fromkeys(trace.move))
+    assert [line.get_label() for line in plots.trace(result)[0].lines] == [
+        "quadratics in subregions",
+        "checks for noise",
+    ]
     plots.pyplot.close("all")
 
 
