@@ -462,7 +462,7 @@ def test_a_wide_round_in_float32_decomposes_nothing_large_and_multiplies_in_floa
         if "eigh" in str(operator):
             sizes.append(arguments[0].shape[-1])
         if "mm" in str(operator):
-            operations[:] += launches.cost_of(operator, arguments, result)[1:]
+            operations[:] += launches.cost_of(operator, arguments, result)
 
     with simulation(watch):
         optimizer = bt.Optimizer(torch.tensor([[-1.0] * 400, [1.0] * 400]).to(DEVICE), dtype="float32", seed=0)
