@@ -5,12 +5,21 @@ from torch import Tensor
 
 from basso_torch.numerics.gp.isotropic import IsotropicGP
 from basso_torch.numerics.gp.step import Region
-from basso_torch.numerics.linear_algebra import eigen
+from basso_torch.numerics.linear_algebra import eigen, norm
 from basso_torch.numerics.metric import stretches
 from basso_torch.numerics.subproblem.constrained import Step
 
 _CONDITION = 300.0  # One update takes no curvature as more than this many times below the greatest.
 _LONGEST = 0.5  # Over √k: the longest axis of a region, in widths of the cube.
+_ON_BOUND = 1e-6  # Of the region's reach along a coordinate. A step that a bound holds misses it by less.
+
+
+def onto_bounds(region: Region, z: Tensor) -> Tensor:
+    """Return the points of the cube for `z`. Those that were meant to lie on a bound do so exactly."""
+    unit = region.to_cube(z)
+    bound = unit.round()
+    near = (unit - bound).abs() < _ON_BOUND * norm(region.frame).mT
+    return torch.where(near if region.held is None else near & ~region.held, bound, unit)
 
 
 def least_known(model: IsotropicGP, candidates: Tensor, count: int) -> Tensor:

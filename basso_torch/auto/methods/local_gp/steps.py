@@ -14,7 +14,7 @@ from basso_torch.arrays import Array, Stateful, clip, to_host_together
 from basso_torch.auto.context.context import Context
 from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.methods.local_gp.bands import Bands, unfolded
-from basso_torch.auto.methods.local_gp.geometry import least_known, reshaped, unspanned_directions
+from basso_torch.auto.methods.local_gp.geometry import least_known, onto_bounds, reshaped, unspanned_directions
 from basso_torch.auto.methods.local_gp.neighbourhood import Neighbourhood, Neighbours, model_size
 from basso_torch.auto.parameters import FEW, LONGER
 from basso_torch.auto.trust_region.subproblem import Subproblem
@@ -130,7 +130,7 @@ class GPSteps(Stateful):
             count = np.where(ready, count, np.maximum(part, np.minimum(self._context.batching.room[runs], count)))
             design = self._design(subset, region, near, int(count.max()))
             z = torch.where(subset.column(ready)[..., None], _padded(z, count.max()), design)
-        return Round(region.to_cube(z), count, read.get("rungs", np.zeros_like(count)))
+        return Round(onto_bounds(region, z), count, read.get("rungs", np.zeros_like(count)))
 
     def _look_around(self, subset: RunSubset, feed: Feed, radius: Tensor) -> tuple[Region, Neighbours]:
         runs = subset.runs
