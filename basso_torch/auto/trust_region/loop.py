@@ -72,6 +72,10 @@ class TrustRegionMove(Move):
         self.subproblem.reset(runs)
         self.stalled[runs] = False
 
+    def take_back_failures(self, runs: Array) -> None:
+        """They have turned out to be noise, so the region is no smaller than at first."""
+        self.region.resize(runs, 1.0, self.first_radius(runs))
+
     def start(self, subset: RunSubset) -> None:
         runs = subset.runs
         self.region.resize(runs, 1.0, REOPENED * self.stalled[runs])

@@ -253,7 +253,7 @@ class GaussNewton(ProbingMove):
         if len(runs := runs[noise > 0]):
             self.age[runs] = np.inf
             self.failures[runs] = 0
-            super().reset(RunSubset(self._context, runs))
+            self.take_back_failures(runs)
 
     def _at_minimum(self, runs: Array) -> Array:
         value = np.abs(self._merit(runs, self.row[runs]))
