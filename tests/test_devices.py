@@ -125,7 +125,6 @@ def test_constraints_noise_and_choices(variant, noisy, device):
             {"n_constraints": 1, "variant": bt.variant("auto", moves=[methods.InterpolatingQuadratic])},
         ),
         ("multistart", lambda x: 0 * x[:, 0], 2, 40, {"variant": bt.variant("auto", survey=False)}),
-        ("bridges", lambda x: (bowl(x), bowl(-x)), 3, 60, {"n_objectives": 2, "variant": "fast"}),
         ("survey", lambda x: (bowl(x), bowl(-x)), 2, 6, {"n_objectives": 2}),
         ("regression", bowl, 2, 30, {"noisy": True, "variant": bt.variant("auto", survey=False)}),
     ],

@@ -17,7 +17,7 @@ from basso_torch.auto.methods.cma.routine import LongCMAES
 from basso_torch.auto.methods.gauss_newton.move import is_averaged
 from basso_torch.auto.methods.lbfgs.sqp import SQP
 from basso_torch.auto.move import Move
-from basso_torch.auto.multiobjective.routines import Bridges, FrontSurvey
+from basso_torch.auto.multiobjective.survey import FrontSurvey
 from basso_torch.auto.noise.check import NoiseCheck
 from basso_torch.auto.noise.replicates import Replicates
 from basso_torch.auto.parameters import (
@@ -212,7 +212,6 @@ TABLE: dict[type[Planner], Role] = {
         lambda c: c.space.objectives > 1 and _surveyed(c),
         plays=lambda c, runs: c.runs.ledger.told[runs] < (FRONT_SURVEY if _exact(c) else WHOLE_NOISY_SURVEY),
     ),
-    Bridges: Role(lambda c: c.space.objectives > 1),
     Replicates: Role(lambda c: c.space.noisy and c.space.objectives == 1, plays=_after_survey),
     # These two need a score that holds still.
     NoiseCheck: Role(lambda c: _exact(c) and c.space.objectives == 1),

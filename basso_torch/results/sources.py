@@ -33,7 +33,6 @@ NAMES = {
     "scale": "probes of scales",
     "noise-check": "checks for noise",
     "gradient-check": "checks of the gradient",
-    "bridges": "points between neighbours",
     "descent": "descents",
     "subregion": "uniform starts",
     "crossing": "crossed starts",

@@ -7,7 +7,7 @@ from basso_torch.auto.context.subset import RunSubset
 from basso_torch.auto.cycles.rounds import without_autograd
 from basso_torch.auto.global_model.model import GlobalModel
 from basso_torch.auto.multiobjective.hypervolume import spans, thinned
-from basso_torch.auto.multiobjective.routines import MOST_PICKED, FrontSurvey
+from basso_torch.auto.multiobjective.survey import MOST_PICKED, FrontSurvey
 from basso_torch.auto.noise.recommendation import estimated_fronts
 from basso_torch.auto.parameters import FIRST_RADIUS
 from basso_torch.auto.search import ZoomSearch
