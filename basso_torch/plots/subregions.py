@@ -157,7 +157,7 @@ def probabilities(result: Result, ax: "Axes | None" = None, *, colorbar: bool = 
     ax.hlines(*corners[height > _OUTLINED][:, [3, 0, 1]].T, color="white", linewidth=0.5)
     if shares.of_rounds:
         born = corners[np.unique(shares.subregion[order], return_index=True)[1]]
-        ax.vlines(*born[:, [0, 2, 3]].T, color="white", linewidth=0.5)
+        ax.vlines(*born[:, [0, 2, 3]].T, color="white", linewidth=1.2)
     ax.set(xlim=edges[[0, -1]], ylim=(0, 1), facecolor="0.92", xlabel="evaluations")
     ax.set_ylabel("share of a round" if shares.of_rounds else "probability")
     if colorbar and len(levels):
