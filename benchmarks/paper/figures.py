@@ -44,7 +44,9 @@ def convergence(curves: Curves, dim: int) -> Any:
         }
         if runs:
             plots.convergence(runs, ax, minimum=0, legend=False)
-        ax.set(title=f"{name}, {'moved' if ending else 'as printed'}", ylabel="regret", xscale="log")
+        ax.set_title("", loc="right")  # The figure's title says what lines and bands are.
+        title = f"{name.replace('_', ' ')}, {'moved' if ending else 'as printed'}"
+        ax.set(title=title, ylabel="regret", xscale="log")
         if runs and max(run.max() for run in runs.values()) < 30 * min(run.min() for run in runs.values()):
             ax.set(yscale="linear")
     figure.suptitle(f"d = {dim}: median and range of the replications, with regret cut off at 1e-4")
