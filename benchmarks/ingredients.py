@@ -25,7 +25,7 @@ def smooth(seed: int) -> objectives.Task:
 # For each variant and class of problems: the runs, and the switches.
 CLASSES = {
     ("auto", "all of COCO, d=10, 300"): (coco_case(10, 300, range(1, 25), 10), ("models", "metric")),
-    ("auto", "Hartmann among 200, 200"): (Case(partial(objectives.hidden, "Hartmann", 200), 200, 6), ("sparse",)),
+    ("auto", "Hartmann among 200, 200"): (Case(partial(objectives.hidden, "Hartmann", 200), 200, 60), ("sparse",)),
     ("auto", "three smooth functions, d=120, 1200"): (Case(smooth, 1200, 60), ("quadratic",)),
     ("auto", "the same functions, d=120, 240"): (Case(smooth, 240, 30), ("linear",)),
     ("fast", "random peaks, COCO f21 and f22, d=5, 1200"): (
